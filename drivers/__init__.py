@@ -1,0 +1,1 @@
+"""Sources of samples, and the ring buffer that they write into."""

@@ -1,0 +1,74 @@
+"""What to simulate."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+
+@dataclass(frozen=True, slots=True)
+class Scene:
+    electrode: Literal["needle", "surface"] = "needle"
+    seed: int = 1
+    rate_hz: float = 24_000
+    counts_per_mv: float = 5_000
+    bits: int = 16
+    units: int = 4
+    distant_units: int = 6  # unlabelled background
+    rates_hz: tuple[float, float] = (7, 13)
+    interval_cov: float = 0.14
+    noise_uv: float = 4
+    hum_uv: float = 10
+    hum_hz: float = 50
+    drift: float = 0  # needle: mm that it wanders; surface: share by which amplitudes change
+    drift_period_s: float = 60
+    # Needle
+    near_fibres: tuple[int, int] = (2, 3)
+    separation_ms: tuple[float, float] = (0.9, 2.2)  # between successive near fibres
+    jitter_us: float = 25  # MCD of a pair
+    jitter_step: tuple[float, float] | None = None  # from this time on, this MCD
+    blocking: float = 0  # chance that a unit's last fibre fails
+    recruit_every_s: float = 0  # units start one after another
+    jumps_s: tuple[float, ...] = ()  # the needle moves to a new site
+    pauses_s: tuple[tuple[float, float], ...] = ()  # the muscle rests
+    # Surface
+    sporadic_units: int = 0  # of `units`; they fire at random
+    sporadic_rates_hz: tuple[float, float] = (0.5, 1.5)
+    doublets: float = 0
+    on_off_s: float = 0  # mean length of a unit's active and silent spells; 0 for always active
+    spasms_per_hour: float = 0
+    artifacts_per_hour: float = 0  # cable movement
+    phone_per_hour: float = 0  # bursts of 217 Hz pulses
+    gaps_per_hour: float = 0
+
+    @property
+    def channels(self) -> int:
+        return 2 if self.electrode == "surface" else 1
+
+
+NEEDLE = Scene()
+SURFACE = Scene(
+    electrode="surface",
+    rate_hz=3_200,
+    counts_per_mv=682,
+    bits=12,
+    units=8,
+    distant_units=0,
+    sporadic_units=3,
+    rates_hz=(4.5, 7),
+    interval_cov=0.18,
+    noise_uv=3,
+    doublets=0.02,
+)
+DAY = replace(
+    SURFACE,
+    units=16,
+    sporadic_units=8,
+    sporadic_rates_hz=(0.08, 1.5),
+    drift=0.2,
+    drift_period_s=12 * 3600,
+    on_off_s=3600,
+    spasms_per_hour=6,
+    artifacts_per_hour=2,
+    phone_per_hour=2,
+    gaps_per_hour=1,
+)
+SCENES = {"needle": NEEDLE, "surface": SURFACE, "day": DAY}

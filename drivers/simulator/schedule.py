@@ -1,0 +1,53 @@
+"""When things happen: discharges, and episodes such as spasms. Both are endless and seeded."""
+
+import math
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .scene import Scene
+
+_Item = TypeVar("_Item", bound=tuple)
+
+
+class Upcoming(Generic[_Item]):
+    """A stream of tuples in order of their first element, taken a stretch at a time."""
+
+    def __init__(self, items: Iterator[_Item]) -> None:
+        self._items = items
+        self._next = next(items, None)
+
+    def before(self, end_s: float) -> list[_Item]:
+        taken = []
+        while self._next is not None and self._next[0] < end_s:
+            taken.append(self._next)
+            self._next = next(self._items, None)
+        return taken
+
+
+def discharges(scene: Scene, rng: np.random.Generator, start_s: float, sporadic: bool) -> Iterator[tuple[float]]:
+    rate_hz = math.exp(rng.uniform(*np.log(scene.sporadic_rates_hz if sporadic else scene.rates_hz)))
+    time_s, phase = start_s + rng.uniform(0, 1 / rate_hz), rng.uniform(0, 2 * math.pi)
+    while True:
+        stop_s = time_s + scene.on_off_s * rng.uniform(0.3, 2.5) if scene.on_off_s else math.inf
+        while time_s < stop_s:
+            if not any(start <= time_s < end for start, end in scene.pauses_s):
+                yield (time_s,)
+                if scene.doublets and rng.random() < scene.doublets:
+                    time_s += rng.uniform(0.006, 0.016)
+                    yield (time_s,)
+            if sporadic:
+                time_s += 0.04 + rng.exponential(1 / rate_hz)
+            else:
+                effort = 1 + 0.06 * math.sin(phase + time_s / 2)
+                time_s += max(0.45, rng.normal(1, scene.interval_cov)) / (rate_hz * effort)
+        time_s += rng.exponential(scene.on_off_s)
+
+
+def episodes(per_hour: float, length_s: tuple[float, float], rng: np.random.Generator) -> Iterator[tuple[float, float]]:
+    end_s = 10.0
+    while per_hour:
+        start_s = end_s + 2 + rng.exponential(3600 / per_hour)
+        end_s = start_s + rng.uniform(*length_s)
+        yield start_s, end_s
