@@ -1,0 +1,1 @@
+"""Signal processing: arrays in, results out. No files, sockets, threads or clock."""

@@ -1,0 +1,57 @@
+"""Array types, and a bounded window onto a stream. Signals are shaped (samples, channels)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+F32 = NDArray[np.float32]
+F64 = NDArray[np.float64]
+I64 = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Records = NDArray[np.void]
+
+
+class Tape:
+    """The latest part of a signal, addressed by stream position. It reads zero elsewhere."""
+
+    def __init__(self, channels: int) -> None:
+        self._data = np.zeros((1024, channels), np.float32)
+        self._head = 0
+        self.start = 0
+        self.end = 0
+
+    @property
+    def samples(self) -> F32:
+        """A writable view of everything held."""
+        return self._data[self._head : self._head + self.end - self.start]
+
+    def append(self, block: F32) -> None:
+        held = self.end - self.start
+        if self._head + held + len(block) > len(self._data):
+            data = np.zeros((3 * (held + len(block)) // 2 + 1024, self._data.shape[1]), np.float32)
+            data[:held] = self.samples
+            self._data, self._head = data, 0
+        self._data[self._head + held : self._head + held + len(block)] = block
+        self.end += len(block)
+
+    def forget_before(self, position: int) -> None:
+        position = min(max(position, self.start), self.end)
+        self._head += position - self.start
+        self.start = position
+
+    def read(self, start: int, end: int) -> F32:
+        out = np.zeros((end - start, self._data.shape[1]), np.float32)
+        low, high = max(start, self.start), min(end, self.end)
+        if high > low:
+            out[low - start : high - start] = self.samples[low - self.start : high - self.start]
+        return out
+
+
+def runs(mask: Mask) -> I64:
+    """The start and end of each run of True, a row a run."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def median(values: NDArray[np.floating]) -> float:
+    """The median of a short vector, at a tenth of the cost of `np.median`."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2

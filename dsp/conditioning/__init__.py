@@ -1,0 +1,1 @@
+"""Causal filters and signal checks that come before decomposition."""

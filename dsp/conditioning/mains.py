@@ -1,0 +1,181 @@
+"""Mains cancellation by subtracting tracked sinusoids.
+
+A notch filter rings after every potential. Here each harmonic's amplitude is measured over whole
+frames from a clipped error, so a potential barely moves it, and a harmonic is subtracted only
+while it stands clear of its own uncertainty.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from ..arrays import F32, Records
+from ..kernels import add_scaled, dot, kernel
+
+_FRAME_S = 0.1  # whole cycles of both 50 and 60 Hz
+_HARMONICS = 13
+_ALWAYS_TRACKED = 3  # higher harmonics are tracked only for the stronger family, as 300 Hz is in both
+_MAX_OFFSET_HZ = 1.5
+_SINES = _HARMONICS + _ALWAYS_TRACKED
+_WAVE, _TURN, _TRACKED, _APPLIED, _ERROR = range(5)
+
+_FAMILY = np.dtype(
+    [
+        ("nominal_hz", "f8"),
+        ("hz", "f8"),
+        ("phasor", "c16"),
+        ("power", "f8"),
+        ("tracked", "i8"),
+        ("locked", "f8"),  # frames since the family first stood out
+        ("amplitude", "c16", _HARMONICS),
+        ("applied", "c16", _HARMONICS),
+        ("error", "c16", _HARMONICS),
+        ("previous", "c16", _HARMONICS),
+        ("trend", "c16", _HARMONICS),
+        ("variance", "f8", _HARMONICS),
+        ("frames", "f8", _HARMONICS),
+    ],
+    align=True,
+)
+_FRAME = np.dtype([(name, "f8") for name in ("seen", "used", "inside", "size", "usual", "limit")], align=True)
+
+
+@kernel
+def _update_family(family: np.void, scale: float) -> None:
+    slip = weight = power = 0.0
+    for h in range(family["tracked"]):
+        error = family["error"][h] * scale
+        family["frames"][h] += 1
+        frames = family["frames"][h]
+        # Successive errors differ by noise alone, whereas a lagging estimate is common to both.
+        change = abs(error - family["previous"][h]) ** 2 / 2 if frames > 2 else abs(error) ** 2
+        family["variance"][h] += (change - family["variance"][h]) * max(1 / max(frames - 1, 1), 0.05)
+        family["previous"][h] = error
+        family["trend"][h] += 0.2 * (error - family["trend"][h])
+        variance = family["variance"][h] + 1e-30
+        gain = max(1 / frames, 0.015, min(0.7, 0.3 * (abs(family["trend"][h]) ** 2 / variance - 0.4)))
+        amplitude = family["amplitude"][h]
+        level = abs(amplitude) ** 2
+        share = max(0.0, 1 - 5 * variance * max(1 / frames, 0.01) / (level + 1e-30))
+        if share > 0 and frames > 1:
+            trust = (h + 1) ** 2 * level / variance
+            slip += trust * cmath.phase(1 + error / amplitude) / (h + 1) * gain
+            weight += trust
+        family["amplitude"][h] += gain * error
+        family["applied"][h] = family["amplitude"][h] * min(1.0, 2 * share)
+        power += abs(family["applied"][h]) ** 2
+    family["power"] = power
+    if weight > 0:
+        family["locked"] += 1
+        hz = family["hz"] + max(0.04, min(0.4, 4 / family["locked"])) * slip / weight / (2 * math.pi * _FRAME_S)
+        family["hz"] = min(max(hz, family["nominal_hz"] - _MAX_OFFSET_HZ), family["nominal_hz"] + _MAX_OFFSET_HZ)
+    else:
+        family["locked"] = 0
+        family["hz"] += 0.05 * (family["nominal_hz"] - family["hz"])
+
+
+@kernel
+def _end_frame(families: Records, frame: np.void, errors: F32, length: int) -> None:
+    lane = 0
+    for family in families:
+        for h in range(family["tracked"]):
+            family["error"][h] = complex(errors[lane], -errors[_SINES + lane])
+            lane += 1
+    if frame["used"] == length and frame["size"] > 0:
+        size, scale = frame["size"] / length, 2 / max(frame["inside"], length / 2)
+        frame["usual"] = (
+            min(size, 1.01 * frame["usual"])
+            if not size < frame["usual"] < np.inf
+            else 0.9 * frame["usual"] + 0.1 * size
+        )
+        # A spasm says little about the hum beneath it. A frame that is loud with hum says much.
+        hum = scale * max(np.abs(families[0]["error"][:3]).max(), np.abs(families[1]["error"][:3]).max())
+        trust = 1.0 if hum > 1.1 * size else min(1.0, (1.5 * frame["usual"] / size) ** 3)
+        for f in range(2):
+            _update_family(families[f], scale * trust)
+        frame["limit"] = 2 * size
+    for f in range(2):
+        family = families[f]
+        family["tracked"] = _HARMONICS if family["power"] > families[1 - f]["power"] else _ALWAYS_TRACKED
+        family["phasor"] /= abs(family["phasor"])
+        family["frames"][family["tracked"] :] = 0
+        family["applied"][family["tracked"] :] = 0
+        family["amplitude"][family["tracked"] :] = 0
+    frame["seen"] = frame["used"] = frame["inside"] = frame["size"] = 0
+
+
+@kernel
+def _start_frame(families: Records, lanes: F32, rate_hz: float) -> None:
+    """Lay the harmonics of both families side by side, cosines then sines, for the vector operations."""
+    lanes[:] = 0
+    lane = 0
+    for family in families:
+        turn = cmath.exp(2j * math.pi * family["hz"] / rate_hz)
+        for h in range(family["tracked"]):
+            values = (
+                family["phasor"] ** (h + 1),
+                turn ** (h + 1),
+                family["amplitude"][h].conjugate(),
+                family["applied"][h].conjugate(),
+            )
+            for row in range(4):
+                lanes[row, lane], lanes[row, _SINES + lane] = values[row].real, values[row].imag
+            lane += 1
+        family["phasor"] *= turn ** round(_FRAME_S * rate_hz)
+
+
+@kernel
+def _cancel(block: F32, families: Records, frames: Records, all_lanes: F32, rate_hz: float) -> F32:
+    out = np.zeros_like(block)
+    length, width = round(_FRAME_S * rate_hz), 2 * _SINES
+    for c in range(block.shape[1]):
+        frame, lanes = frames[c], all_lanes[c]
+        wave, turn = lanes[_WAVE], lanes[_TURN]
+        for i in range(len(block)):
+            if frame["seen"] == 0:
+                _start_frame(families[c], lanes, rate_hz)
+            if math.isfinite(block[i, c]):
+                out[i, c] = block[i, c] - dot(wave, 0, lanes, _APPLIED * width, width)
+                error = block[i, c] - dot(wave, 0, lanes, _TRACKED * width, width)
+                clipped = min(max(error, -frame["limit"]), frame["limit"])
+                frame["used"] += 1
+                frame["inside"] += clipped == error
+                frame["size"] += min(abs(error), 2 * frame["limit"])
+                add_scaled(lanes, _ERROR * width, wave, 0, width, clipped)
+            for k in range(_SINES):
+                cos, sin = wave[k], wave[_SINES + k]
+                wave[k], wave[_SINES + k] = (
+                    cos * turn[k] - sin * turn[_SINES + k],
+                    cos * turn[_SINES + k] + sin * turn[k],
+                )
+            frame["seen"] += 1
+            if frame["seen"] == length:
+                _end_frame(families[c], frame, lanes[_ERROR], length)
+    return out
+
+
+class MainsCanceller:
+    """Finds 50 or 60 Hz on each channel and follows it. Missing samples (NaN) come out as zero."""
+
+    def __init__(self, rate_hz: float, channels: int) -> None:
+        self._rate_hz = float(rate_hz)
+        self._families = np.zeros((channels, 2), _FAMILY)
+        self._families["nominal_hz"] = self._families["hz"] = (50, 60)
+        self._families["phasor"] = 1
+        self._families["tracked"] = _ALWAYS_TRACKED
+        self._frames = np.zeros(channels, _FRAME)
+        self._frames["limit"] = np.inf
+        self._frames["usual"] = np.inf
+        self._lanes = np.zeros((channels, 5, 2 * _SINES), np.float32)
+
+    def process(self, block: F32) -> F32:
+        return _cancel(block, self._families, self._frames, self._lanes, self._rate_hz)
+
+    @property
+    def hum(self) -> tuple[float | None, float]:
+        """The mains frequency, if any stands out, and the RMS removed from the worst channel."""
+        strongest = self._families.ravel()[np.argmax(self._families["power"])]
+        if strongest["locked"] < 10:
+            return None, 0.0
+        return float(strongest["hz"]), math.sqrt(strongest["power"] / 2)

@@ -1,0 +1,72 @@
+"""Flat leads, clipping and missing samples, judged a second at a time."""
+
+import math
+
+import numpy as np
+
+from ..arrays import F32, Records
+from ..events import Notice
+from ..kernels import kernel
+
+_REPEAT_S = 60.0  # a fault must stay away this long before it is announced again
+_TALLY = np.dtype([(name, "f8") for name in ("low", "high", "at_low", "at_high", "last", "seen", "step")], align=True)
+
+
+@kernel
+def _tally(block: F32, tallies: Records) -> None:
+    """Count the samples that repeat the extreme value: a rail is hit again and again, a peak is not."""
+    for c in range(block.shape[1]):
+        tally = tallies[c]
+        for x in block[:, c]:
+            if math.isfinite(x):
+                if tally["seen"] == 0 or x > tally["high"]:
+                    tally["high"], tally["at_high"] = x, 0
+                if tally["seen"] == 0 or x < tally["low"]:
+                    tally["low"], tally["at_low"] = x, 0
+                if x == tally["last"]:
+                    tally["at_high"] += x == tally["high"]
+                    tally["at_low"] += x == tally["low"]
+                elif tally["seen"]:
+                    step = abs(x - tally["last"])
+                    tally["step"] = step if tally["step"] == 0 else min(tally["step"], step)
+                tally["last"] = x
+                tally["seen"] += 1
+
+
+class QualityMonitor:
+    def __init__(self, rate_hz: float, channels: int, start: int) -> None:
+        self._rate_hz, self._position = rate_hz, start
+        self._second = round(rate_hz)
+        self._tallies = np.zeros(channels, _TALLY)
+        self._last_seen: dict[tuple[str, int], float] = {}
+        self.faults: list[str] = []  # of the latest second
+
+    def process(self, block: F32) -> list[Notice]:
+        notices: list[Notice] = []
+        while len(block):
+            part = block[: self._second - self._position % self._second]
+            _tally(part, self._tallies)
+            self._position += len(part)
+            block = block[len(part) :]
+            if self._position % self._second == 0:
+                notices += self._judge()
+        return notices
+
+    def _judge(self) -> list[Notice]:
+        now_s = self._position / self._rate_hz
+        notices, self.faults = [], []
+        for c, (low, high, at_low, at_high, _, seen, step) in enumerate(self._tallies.tolist(), 1):
+            if seen < self._second / 2:
+                continue
+            if low == high:
+                fault, advice = "flat", "Check the lead and the amplifier."
+            elif max(at_low, at_high) >= max(6, seen / 2000) and high - low > 50 * step:
+                fault, advice = "clipping", "Lower the gain: amplitudes and jitter are unreliable."
+            else:
+                continue
+            self.faults.append(f"Channel {c} is {fault}")
+            if now_s - self._last_seen.get((fault, c), -math.inf) > _REPEAT_S:
+                notices.append(Notice("warning", max(0.0, now_s - 1), text=f"Channel {c} is {fault}. {advice}"))
+            self._last_seen[fault, c] = now_s
+        self._tallies[:] = 0
+        return notices

@@ -1,0 +1,1 @@
+"""From a conditioned signal to motor unit trains."""

@@ -1,0 +1,100 @@
+"""The two settings of the engine, in physical units, and their conversion to samples."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..kernels import LANES
+
+Electrode = Literal["needle", "surface"]
+
+
+@dataclass(frozen=True, slots=True)
+class Preset:
+    rate_hz: float  # of the working signal
+    highpass_hz: float
+    half_window_ms: float  # a template reaches this far to either side of its largest peak
+    core_ms: float  # half the width of one spike
+    segment_ms: float  # longer activity is cut at its quietest point
+    guard_ms: float  # and is solved this far past the cut
+    wait_ms: float  # the live pass cuts both short, to decide within this time of an onset
+    refractory_ms: float  # the shortest doublet
+    doublet_ms: float  # up to this, a short interval is no sign of a second unit
+    shape_modes: int  # ways in which a unit's shape may vary, beyond lag and size
+    tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
+    first_review_s: float
+    review_s: float
+    review_delay_s: float  # from a review's snapshot to its effect
+    refresh_s: float  # the longest that a firing unit keeps its template unchanged
+    learning_s: float  # the stretch that is decomposed again when the set of units changes
+    history_s: float  # verdicts older than this are final
+    pool_s: float  # how long an unexplained potential waits for others like it
+    spasms: bool
+
+
+PRESETS: dict[Electrode, Preset] = {
+    "needle": Preset(
+        rate_hz=10_000,
+        highpass_hz=250,
+        half_window_ms=8,
+        core_ms=1.2,
+        segment_ms=8,
+        guard_ms=4,
+        wait_ms=25,
+        refractory_ms=3,
+        doublet_ms=8,
+        shape_modes=7,
+        tail_weight=8,
+        first_review_s=0.5,
+        review_s=0.5,
+        review_delay_s=0.35,
+        refresh_s=2,
+        learning_s=4,
+        history_s=16,
+        pool_s=20,
+        spasms=False,
+    ),
+    "surface": Preset(
+        rate_hz=2_000,
+        highpass_hz=20,
+        half_window_ms=16,
+        core_ms=6,
+        segment_ms=20,
+        guard_ms=10,
+        wait_ms=54,
+        refractory_ms=4,
+        doublet_ms=22,
+        shape_modes=0,
+        tail_weight=30,
+        first_review_s=2,
+        review_s=30,
+        review_delay_s=1,
+        refresh_s=120,
+        learning_s=30,
+        history_s=240,
+        pool_s=900,
+        spasms=True,
+    ),
+}
+
+
+class Layout:
+    """A preset in samples of the working signal, for one source."""
+
+    def __init__(self, electrode: Electrode, source_rate_hz: float, channels: int) -> None:
+        self.electrode: Electrode = electrode
+        self.preset = preset = PRESETS[electrode]
+        self.channels = channels
+        # A slow source is oversampled, so that its whole band can be shifted between samples.
+        self.rate_hz = float(min(preset.rate_hz, 1.25 * source_rate_hz))
+        self.half = LANES * max(3, round(preset.half_window_ms * self.rate_hz / 1000 / LANES))
+        self.length = 2 * self.half
+        self.core = max(6, self.samples(preset.core_ms / 1000))
+        self.cell = LANES // channels  # samples in one vector of interleaved channels
+        self.margin = 4 * self.half + LANES * (self.samples(preset.segment_ms / 500) // LANES)
+
+    def samples(self, seconds: float) -> int:
+        return round(seconds * self.rate_hz)
+
+    def aligned(self, seconds: float) -> int:
+        """Samples, rounded to whole vectors."""
+        return LANES * round(seconds * self.rate_hz / LANES)

@@ -1,0 +1,178 @@
+"""Tests that decide whether a train is two units, two trains are one unit, or a shape is a sum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import F32, F64, I64, Mask, median
+from ..kernels import kernel
+from ..measures.firing import filter_intervals
+from .layout import Layout
+from .model import NO_UNIT, SPIKE
+from .passes import decompose_stretch
+from .relations import interdependence, locked_lag
+from .template import align
+from .unit import BANK, Unit
+
+_FORM_ENERGY = 500.0  # a fainter shape must also look like the unit that it is joined to
+_WINDOW_S = 0.025  # Stashuk 1999, 2.2.4.1
+
+
+@kernel
+def _two_means(scores: F32, side: Mask) -> Mask:
+    side = side.copy()
+    for _ in range(6):
+        centres, count = np.zeros((2, scores.shape[1])), side.sum()
+        if count == 0 or count == len(side):
+            break
+        for i in range(len(side)):
+            for k in range(scores.shape[1]):
+                centres[int(side[i]), k] += scores[i, k] / (count if side[i] else len(side) - count)
+        for i in range(len(side)):
+            lean = 0.0
+            for k in range(scores.shape[1]):
+                lean += (scores[i, k] - centres[0, k]) ** 2 - (scores[i, k] - centres[1, k]) ** 2
+            side[i] = lean > 0
+    return side
+
+
+def _mixing_evidence(pairs: I64, side: Mask) -> float:
+    """A unit cannot follow itself closely. The z-score by which close pairs straddle the two sides."""
+    chance = 2 * side.mean() * (1 - side.mean())
+    if min(side.sum(), (~side).sum()) < 5:
+        return 0.0
+    crossing = np.count_nonzero(side[pairs[:, 0]] != side[pairs[:, 1]])
+    return float((crossing - chance * len(pairs)) / np.sqrt(len(pairs) * chance * (1 - chance)))
+
+
+def find_split(unit: Unit, layout: Layout) -> Mask | None:
+    """Which of a unit's stored discharges belong to another unit, if its firing says that some do."""
+    if len(unit.windows) < 14 or (unit.regular and unit.intervals.short < 0.04):
+        return None
+    close = (
+        0.6 * unit.typical
+        if unit.intervals.regular > 0.7
+        else max(0.6 * unit.intervals.mean * unit.regular, layout.samples(0.05))
+    )
+    gaps = unit.bank_times[None] - unit.bank_times[:, None]
+    pairs = np.argwhere((gaps < close) & (gaps > layout.samples(layout.preset.doublet_ms / 1000)))
+    if len(pairs) < 4:
+        return None
+    flat = unit.windows[:, unit.shape.low : unit.shape.high].reshape(len(unit.windows), -1)
+    flat = flat - unit.shape.mean[unit.shape.low : unit.shape.high].ravel()
+    norms = np.linalg.norm(flat, axis=1)
+    flat *= np.minimum(1, 1.5 * median(norms) / (norms + 1e-9))[:, None]
+    scores = flat @ np.linalg.eigh(flat.T @ flat)[1][:, :-7:-1]
+    sides = [_two_means(scores, scores[:, k] > median(scores[:, k])) for k in range(3)]
+    sides += [scores[:, k] > median(scores[:, k]) for k in range(3)]
+    # Of two discharges that are too close, the odder one is probably the intruder.
+    intruders = np.zeros(len(scores), bool)
+    intruders[np.take_along_axis(pairs, norms[pairs].argmax(axis=1)[:, None], axis=1)] = True
+    sides += [_two_means(view, intruders) for view in (scores, scores / (scores.std(axis=0) + np.float32(1e-6)))]
+    evidence = [_mixing_evidence(pairs, side) for side in sides]
+    side = sides[int(np.argmax(evidence))]
+    if max(evidence) < (1.5 if unit.crowded and len(unit.windows) >= 60 and unit.margin > 6 else 2.8):
+        return None
+    return side if side.sum() < len(side) / 2 else ~side
+
+
+@kernel
+def _hole_evidence(train: F64, times: F64, interval: float, same: float) -> float:
+    """Log odds that `times` lie in the holes of `train` by more than chance."""
+    room = span = 0.0
+    for gap in np.diff(train):
+        if gap < 5 * interval:
+            room, span = room + max(0.0, gap - 1.2 * interval), span + gap
+    chance = min(0.8, 0.03 + room / (span + 1))
+    evidence = 0.0
+    for time in times:
+        k = np.searchsorted(train, time)
+        if 0 < k < len(train) and train[k] - train[k - 1] < 5 * interval:
+            gap = min(time - train[k - 1], train[k] - time)
+            if gap > same:  # else both claimed one discharge, at different times
+                evidence += np.log(0.85 / chance) if gap > 0.6 * interval else np.log(0.15 / (1 - chance))
+    return evidence
+
+
+def _fills_holes(unit: Unit, times: F64, layout: Layout) -> bool:
+    """Whether these discharges lie where a regular train lacks one, as a rare form of it would."""
+    if unit.irregular > 0.3 or len(times) > len(unit.train):
+        return False
+    if len(times) > 10 and median(np.diff(times)) < 1.3 * unit.typical and unit.intervals.regular > 0.8:
+        return False  # both trains are full
+    # Before the unit was known, anything may have taken its discharges.
+    return _hole_evidence(unit.train, times[times > unit.born][-40:], unit.typical, float(layout.half)) > 8
+
+
+def same_unit(a: Unit, b: Unit, layout: Layout) -> float | None:
+    """If `b` is `a` over again, the delay that aligns its shape with `a`'s."""
+    smaller, larger = sorted((a.shape.energy, b.shape.energy))
+    if smaller < 0.1 * larger:
+        return None
+    delay, distance = align(a.shape, b.shape)
+    if distance > 0.95 * larger:
+        return None
+    times = b.train - delay
+    plausible = smaller > _FORM_ENERGY or distance < 0.3 * larger
+    if plausible and (_fills_holes(a, times, layout) or _fills_holes(b, a.train + delay, layout)):
+        return delay
+    if smaller < 0.25 * larger:
+        return None
+    test = interdependence(a.train, times, layout.samples(_WINDOW_S))
+    uncertainty = len(a.shape.profile) * (a.misfit / len(a.windows) + b.misfit / len(b.windows))
+    # Alike is not enough: the firing of two faint units can tell them apart where their shapes barely do.
+    independent = test.observed > 0.5 * test.expected
+    if distance < uncertainty + (1 + 0.0005 * smaller if independent else 6 + 0.005 * smaller) and not (
+        a.regular and b.regular and test.observed > 1
+    ):
+        return delay
+    # The paper's window is short, which makes chance exclusions common. Joined, the train must be regular too.
+    first = max(a.train.min(initial=np.inf), times.min(initial=np.inf))
+    joined = np.sort(np.concatenate([a.train[a.train >= first], times[times >= first]]))
+    if len(joined) < 12 or test.observed > 0.3 * test.expected:
+        return None
+    stats = filter_intervals(np.diff(joined))
+    if any(unit.intervals.regular > 0.55 and stats.mean < 0.7 * unit.intervals.mean for unit in (a, b)):
+        return None  # two units of one rate can keep out of step for seconds
+    wide = interdependence(a.train, times, 0.55 * stats.mean)
+    exclusive = wide.relation == "exclusive" and wide.statistic > (4 if distance < 0.25 * smaller else 9)
+    return delay if exclusive and stats.short < 0.08 and stats.regular > 0.6 else None
+
+
+def _locked(a: Unit, b: Unit, layout: Layout) -> tuple[int, float]:
+    return locked_lag(a.train[-BANK:], b.train[-BANK:], _WINDOW_S * layout.rate_hz, layout.core / 3)
+
+
+def _count_during(unit: Unit, other: Unit) -> int:
+    train, span = unit.train[-BANK:], other.train[-BANK:]
+    return int(np.count_nonzero((train >= span.min(initial=np.inf)) & (train <= span.max(initial=0))))
+
+
+def linked_lag(a: Unit, b: Unit, layout: Layout) -> float | None:
+    """If the two are parts of one potential, the lag at which `b` follows `a`."""
+    count, lag = _locked(a, b, layout)
+    if count < 5 or count < 0.6 * min(_count_during(a, b), _count_during(b, a)):
+        return None
+    return lag if interdependence(a.train, b.train - lag, layout.samples(_WINDOW_S)).relation == "linked" else None
+
+
+def share_locked(unit: Unit, others: Sequence[Unit], layout: Layout) -> list[Unit]:
+    """The units that between them account for most of this one's discharges, each at its own lag."""
+    owners, total = [], 0
+    for other in others:
+        count, lag = _locked(other, unit, layout)
+        if count >= max(5, 0.12 * _count_during(unit, other)) and abs(lag) < layout.half - layout.core:
+            owners.append(other)
+            total += count
+    return owners if total > 0.5 * len(unit.train[-BANK:]) else []
+
+
+def is_sum(unit: Unit, known: Sequence[Unit], layout: Layout, least: int = 1) -> bool:
+    """Whether a unit's mean shape is just `least` or more of the other known units."""
+    others = [other for other in known if other is not unit]
+    signal = np.pad(unit.shape.mean, ((layout.margin, layout.margin), (0, 0)))
+    result = decompose_stretch(signal, 0, layout.margin, len(signal), others, layout, np.zeros(0, SPIKE))
+    parts = result.spikes[result.spikes["template"] != NO_UNIT]
+    allowed = 4 + 3 * len(parts) + 1.5 * len(unit.shape.profile) * unit.misfit / len(unit.windows)
+    allowed += (0.015 if len(parts) > 1 else 0.003) * unit.shape.energy
+    return len(parts) >= least and bool((result.residual**2).sum() + (parts["weights"] ** 2).sum() < allowed)

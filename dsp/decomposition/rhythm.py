@@ -1,0 +1,40 @@
+"""What a unit's firing pattern says about a discharge at a given time."""
+
+import math
+
+import numpy as np
+
+from ..kernels import inner_kernel
+
+_SILENT_INTERVALS = 6  # after this many, the unit has probably stopped
+_HOLE_ODDS = 4.0  # a hole in a regular train is more often a missed discharge than a pause
+
+
+@inner_kernel
+def _relative_density(template: np.void, gap: float) -> float:
+    """Density of discharges `gap` samples from a known one, over that of a random train."""
+    cycles = gap / template["interval"]
+    if cycles > _SILENT_INTERVALS:
+        return 1.0
+    regular = 0.0
+    for k in range(max(1, int(cycles)), int(cycles) + 2):
+        spread = template["spread"] / template["interval"] * math.sqrt(k)
+        z = (cycles - k) / spread
+        regular += (1 + z * z / 12) ** -6.5 * 0.39 / spread  # Student's t: real intervals have tails
+    return template["irregular"] + (1 - template["irregular"]) * regular
+
+
+@inner_kernel
+def rhythm_odds(template: np.void, since: float, until: float) -> float:
+    """Log odds over a random train, between two known discharges. Either may be infinitely far."""
+    silent = _SILENT_INTERVALS * template["interval"]
+    if min(since, until) > silent:
+        return -1.5
+    if template["irregular"] >= 1:
+        return 0.0
+    odds = _relative_density(template, since) * _relative_density(template, until)
+    if since + until < silent:
+        odds /= max(0.3, _relative_density(template, since + until))
+        if since + until > 1.5 * template["interval"]:
+            odds *= 1 + (_HOLE_ODDS - 1) * (1 - template["irregular"])
+    return math.log(max(odds, template["irregular"] ** 1.5))

@@ -1,0 +1,208 @@
+"""The search for the discharges in one segment, superpositions included.
+
+A beam adds one discharge at a time. The best set is then taken apart and rebuilt, one discharge at
+a time. Every set that was scored stays in the workspace, as a rival for the certainty.
+"""
+
+import math
+
+from ..kernels import dot, inner_kernel
+from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate
+from .model import PHASES, ROWS, Model
+from .rhythm import rhythm_odds
+
+_BEAM = 4
+_BRANCHES = 5
+_SAME_LAG = 3
+_CLOSE_RIVAL, _ANY_RIVAL = 8.0, 1000.0
+_LARGE_ENERGY = 300.0
+_CLEAN_MISFIT = 1.6  # of the usual misfit
+
+
+@inner_kernel
+def _offer(work: Workspace, gain: float, template: int, lag: int) -> None:
+    """Keep the proposal if it is among the best _BRANCHES."""
+    k = _BRANCHES
+    while k > 0 and work.gains[k - 1] < gain:
+        work.gains[k] = work.gains[k - 1]
+        work.proposals[k, 0], work.proposals[k, 1] = work.proposals[k - 1, 0], work.proposals[k - 1, 1]
+        k -= 1
+    work.gains[k], work.proposals[k, 0], work.proposals[k, 1] = gain, template, lag
+
+
+@inner_kernel
+def _propose(model: Model, work: Workspace, index: int) -> None:
+    """Rank the peaks of each template's correlation with a hypothesis's residual."""
+    segment, channels, c = work.segment[0], model.channels, work.correlation
+    base, low, high = index * work.residuals.shape[1], segment["low"], segment["high"]
+    for k in range(_BRANCHES):
+        work.gains[k] = IMPOSSIBLE
+    for k in range(segment["size"]):
+        work.sums[k + 1] = work.sums[k] + work.residuals[index, k] ** 2
+    for u in range(len(model.templates)):
+        template = model.templates[u]
+        first, size, energy = template["first"], template["size"], template["energy"]
+        rows = u * PHASES * ROWS * model.basis.shape[3]
+        needed = 0.3 * energy + 0.5 * size
+        if work.sums[segment["size"]] < needed:
+            continue
+        for t in range(low - 1, high + 1):
+            at = t * channels + first
+            enough = work.sums[at + size] - work.sums[at] > needed
+            c[t] = dot(work.residuals, base + at, model.basis, rows, size) if enough else 0.0
+        for t in range(low, high):
+            if c[t] > 0.3 * energy and c[t] >= c[t - 1] and c[t] > c[t + 1]:
+                shift = (c[t + 1] - c[t - 1]) / (2 * (2 * c[t] - c[t - 1] - c[t + 1]))
+                removed = 2 * (c[t] + (c[t + 1] - c[t - 1]) * shift / 4) - energy
+                at = t * channels + first
+                present = work.sums[at + size] - work.sums[at]
+                gain = 20 * math.log((present + 20) / (max(present - removed, 0.0) + 20))
+                owner, time = template["owner"], t + template["offset"]
+                if gain + 4 > work.gains[_BRANCHES - 1] and time - work.latest[owner] >= model.refractory:
+                    gain += rhythm_odds(template, abs(time - work.previous[owner]), abs(work.following[owner] - time))
+                    _offer(work, gain, u, max(low * PHASES, round((t + shift) * PHASES)))
+
+
+@inner_kernel
+def _find_twin(work: Workspace, index: int) -> int:
+    """An earlier hypothesis with the same discharges, or -1."""
+    guess = work.hypotheses[index]
+    for h in range(index):
+        other = work.hypotheses[h]
+        same = other["count"] == guess["count"]
+        i = 0
+        while same and i < guess["count"]:
+            same = False
+            for j in range(other["count"]):
+                if other["template"][j] == guess["template"][i]:
+                    lag = guess["lag"][i]
+                    same |= min(abs(other["lag"][j] - lag), abs(other["proposed"][j] - lag)) < _SAME_LAG
+            i += 1
+        if same:
+            return h
+    return -1
+
+
+@inner_kernel
+def _try(model: Model, work: Workspace, parent: int, without: int, template: int, lag: int) -> int:
+    """Score `parent` less one discharge or plus one (-1 for neither). Returns its index."""
+    index = work.segment[0]["tried"]
+    if index == MAX_HYPOTHESES:
+        return parent
+    guess, source = work.hypotheses[index], work.hypotheses[parent]
+    count = 0
+    for i in range(source["count"]):
+        if i != without:
+            guess["template"][count], guess["lag"][count] = source["template"][i], source["lag"][i]
+            count += 1
+    if template >= 0:
+        guess["template"][count], guess["lag"][count] = template, lag
+        count += 1
+    for i in range(count):
+        guess["proposed"][i] = guess["lag"][i]
+    guess["count"], guess["expanded"], guess["reduced"] = count, 0, 0
+    twin = _find_twin(work, index)
+    if twin >= 0:
+        return twin
+    evaluate(model, work, index)
+    twin = _find_twin(work, index)
+    if twin >= 0:
+        if guess["score"] <= work.hypotheses[twin]["score"]:
+            return twin
+        work.hypotheses[twin]["score"] = IMPOSSIBLE
+    work.segment[0]["tried"] += 1
+    return index
+
+
+@inner_kernel
+def _expand(model: Model, work: Workspace, index: int, within: float) -> None:
+    """Try the proposals that rank `within` this much of the best."""
+    guess = work.hypotheses[index]
+    if guess["expanded"] or guess["count"] == MAX_SPIKES:
+        return
+    guess["expanded"] = 1
+    _propose(model, work, index)
+    for k in range(_BRANCHES):
+        if work.gains[k] < (-3 if guess["count"] == 0 else 0):
+            break
+        if work.gains[k] < work.gains[0] - within:
+            guess["expanded"] = 0
+            break
+        _try(model, work, index, -1, work.proposals[k, 0], work.proposals[k, 1])
+
+
+@inner_kernel
+def _best(work: Workspace, count: int) -> int:
+    """The best hypothesis of all (count -1), or the best unexpanded one of `count` discharges."""
+    best, score = -1, IMPOSSIBLE / 2
+    for h in range(work.segment[0]["tried"]):
+        guess = work.hypotheses[h]
+        if guess["score"] > score and (count < 0 or (guess["count"] == count and not guess["expanded"])):
+            best, score = h, guess["score"]
+    return best
+
+
+@inner_kernel
+def _is_clean(model: Model, work: Workspace, index: int) -> bool:
+    guess = work.hypotheses[index]
+    clean = guess["count"] > 0
+    for i in range(guess["count"]):
+        usual = model.templates[guess["template"][i]]["misfit"]
+        clean &= guess["misfit"][i] < _CLEAN_MISFIT * usual and guess["rhythm"][i] > -2
+    return clean
+
+
+@inner_kernel
+def _is_plain(model: Model, work: Workspace, index: int) -> bool:
+    """No discharge needed much deforming, and none overlaps another unless both are large."""
+    guess = work.hypotheses[index]
+    for i in range(guess["count"]):
+        template, strain = model.templates[guess["template"][i]], 0.0
+        for m in range(1, template["modes"]):
+            strain += guess["weights"][i, m] ** 2
+        if strain > 6 + 2 * template["modes"]:
+            return False
+        for j in range(guess["count"]):
+            near = j != i and abs(guess["lag"][j] - guess["lag"][i]) < model.core * PHASES
+            if near and template["energy"] < _LARGE_ENERGY:
+                return False
+    return True
+
+
+@inner_kernel
+def search(model: Model, work: Workspace, settled: bool) -> int:
+    """Explain `work.signal`, and return the best hypothesis. A `settled` hint that fits ends the search."""
+    work.segment[0]["tried"] = 0
+    hint = _try(model, work, HINT, -1, -1, 0)
+    if settled and _is_clean(model, work, hint):
+        return hint
+    work.hypotheses[HINT]["count"] = 0
+    _try(model, work, HINT, -1, -1, 0)
+    # Most segments yield to a greedy fit. It stands if it leaves only noise and no part of it is faint.
+    best, previous = _best(work, -1), -1
+    while best != previous:
+        _expand(model, work, best, _CLOSE_RIVAL)
+        best, previous = _best(work, -1), best
+    if _is_clean(model, work, best) and _is_plain(model, work, best):
+        return best
+    for count in range(MAX_SPIKES):
+        best = _best(work, -1)
+        if work.hypotheses[best]["count"] < count - 1:
+            break
+        narrow = _is_clean(model, work, best) or work.segment[0]["tried"] > MAX_HYPOTHESES // 2
+        if narrow:
+            _expand(model, work, best, _ANY_RIVAL)
+        for _ in range(0 if narrow else _BEAM):
+            index = _best(work, count)
+            if index >= 0:
+                _expand(model, work, index, _ANY_RIVAL)
+    for _ in range(4):
+        best = _best(work, -1)
+        guess = work.hypotheses[best]
+        if guess["reduced"]:
+            break
+        guess["reduced"] = 1
+        _expand(model, work, best, _ANY_RIVAL)
+        for i in range(guess["count"]):
+            _expand(model, work, _try(model, work, best, i, -1, 0), _ANY_RIVAL)
+    return _best(work, -1)

@@ -1,0 +1,150 @@
+"""The engine: blocks of samples in, events out. Live runs, replay and `analyze` all use it."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import F32, Tape
+from .conditioning.electrode import guess_electrode
+from .conditioning.highpass import HighPass
+from .conditioning.mains import MainsCanceller
+from .conditioning.quality import QualityMonitor
+from .decomposition.layout import Electrode
+from .events import Checkpoint, Event, Notice
+from .pipeline import Pipeline
+from .settings import Settings, check_signal
+
+_OFFSET_HZ = 2.0
+_LOOK_S = 0.5  # how often an unknown electrode is looked at
+_LOOK_BACK_S = 4.0
+_BRIDGED_S = 10.0  # a longer gap ends the pipeline, and the next one inherits its units
+_PATIENCE_S = 10.0  # without a unit, before the user is warned
+
+
+class Engine:
+    """Decomposes one stream. The same samples give the same results, however they are cut into blocks.
+
+    With an `executor`, learning runs on it while `push` goes on classifying. `resume` is the state
+    of a `Checkpoint`, and `start` the stream position of the first sample.
+    """
+
+    def __init__(
+        self,
+        rate_hz: float,
+        channels: int = 1,
+        settings: Settings | None = None,
+        *,
+        executor: Executor | None = None,
+        resume: dict[str, Any] | None = None,
+        start: int = 0,
+    ) -> None:
+        self._settings = settings or Settings()
+        check_signal(rate_hz, channels, self._settings)
+        self._rate_hz, self._channels, self._executor = float(rate_hz), channels, executor
+        self._state = {"next_unit": 1, "next_potential": 0, "site": 1} | (resume or {})
+        self.electrode: Electrode | None = self._settings.electrode or self._state.get("electrode")
+        self._position = start
+        self._missing = 0  # samples of a gap whose end has not come
+        self._warn_at: int | None = start + round(_PATIENCE_S * rate_hz)
+        self._finished = False
+        self._begin()
+
+    @property
+    def time_s(self) -> float:
+        return (self._position + self._missing) / self._rate_hz
+
+    @property
+    def quality(self) -> dict[str, Any]:
+        """The latest second's faults, and the hum that is being removed."""
+        hum_hz, hum_rms = self._mains.hum
+        return {"faults": self._monitor.faults, "hum_hz": hum_hz, "hum_rms": hum_rms}
+
+    def push(self, block: ArrayLike) -> list[Event]:
+        """Analyse the next samples, shaped (samples,) or (samples, channels). NaN marks a missing one."""
+        if self._finished:
+            raise ValueError("This engine has finished. Make a new one for more signal.")
+        samples = np.asarray(block, np.float32)
+        samples = np.require(samples[:, None] if samples.ndim == 1 else samples, requirements="CW")
+        if samples.ndim != 2 or samples.shape[1] != self._channels:
+            raise ValueError(f"Expected a block shaped (samples, {self._channels}), not {samples.shape}.")
+        events = self._close_gap() if self._missing and len(samples) else []
+        return events + self._analyse(samples)
+
+    def skip(self, samples: int) -> None:
+        """Let the clock run on over samples that were lost."""
+        self._missing += samples
+
+    def new_site(self) -> None:
+        """Close the present units and learn afresh from here."""
+        if self._pipeline:
+            self._pipeline.new_site()
+
+    def finish(self) -> list[Event]:
+        """End the stream. Every verdict is final after these events."""
+        if self._finished:
+            return []
+        self._finished = True
+        events = self._end()
+        return events + (self._warn_if_no_unit() if self._warn_at is not None else [])
+
+    def _begin(self) -> None:
+        self._offset = HighPass(_OFFSET_HZ, self._rate_hz, self._channels)
+        self._mains = MainsCanceller(self._rate_hz, self._channels)
+        self._monitor = QualityMonitor(self._rate_hz, self._channels, self._position)
+        self._waiting, self._waiting_since = Tape(self._channels), self._position
+        self._pipeline = self._make_pipeline(self.electrode, self._position) if self.electrode else None
+
+    def _make_pipeline(self, electrode: Electrode, origin: int) -> Pipeline:
+        return Pipeline(electrode, self._rate_hz, self._channels, self._settings, origin, self._state, self._executor)
+
+    def _end(self) -> list[Event]:
+        if self._pipeline is None:
+            return []
+        events = self._pipeline.finish()
+        self._state = self._pipeline.state()
+        self._pipeline = None
+        return [*events, Checkpoint(self.time_s, self._state)]
+
+    def _close_gap(self) -> list[Event]:
+        missing, self._missing = self._missing, 0
+        if missing <= _BRIDGED_S * self._rate_hz:
+            return self._analyse(np.full((missing, self._channels), np.nan, np.float32))
+        events = self._end()
+        self._position += missing
+        self._begin()
+        return events
+
+    def _analyse(self, samples: F32) -> list[Event]:
+        if self._warn_at is not None and self._position + len(samples) > self._warn_at:
+            early, self._warn_at = max(0, self._warn_at - self._position), None
+            return self._analyse(samples[:early]) + self._warn_if_no_unit() + self._analyse(samples[early:])
+        events: list[Event] = [*self._monitor.process(samples)]
+        wide = self._mains.process(self._offset.process(samples))
+        self._position += len(samples)
+        events += self._pipeline.push(wide) if self._pipeline else self._await_potentials(wide)
+        if any(isinstance(event, Checkpoint) and event.state["next_unit"] > 1 for event in events):
+            self._warn_at, self._state["next_unit"] = None, max(2, self._state["next_unit"])
+        return events
+
+    def _await_potentials(self, wide: F32) -> list[Event]:
+        """Hold the signal until it shows which kind of electrode recorded it."""
+        waiting, step = self._waiting, round(_LOOK_S * self._rate_hz)
+        first = (waiting.end // step + 1) * step
+        waiting.append(wide)
+        for end in range(first, waiting.end + 1, step):
+            waiting.forget_before(end - round(_LOOK_BACK_S * self._rate_hz))
+            recent = waiting.read(max(0, end - 2 * step), end)[:, : 1 if self._settings.macro else None]
+            if electrode := guess_electrode(recent, self._rate_hz):
+                self.electrode = electrode
+                self._pipeline = self._make_pipeline(electrode, self._waiting_since + waiting.start)
+                self._pipeline.catch_up(waiting.read(waiting.start, end))
+                return self._pipeline.push(waiting.read(end, waiting.end))
+        return []
+
+    def _warn_if_no_unit(self) -> list[Event]:
+        if self._state["next_unit"] > 1:
+            return []
+        text = "No motor unit has been found: no potential recurs clearly above the noise."
+        return [Notice("warning", self._position / self._rate_hz, text=text)]

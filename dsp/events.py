@@ -1,0 +1,118 @@
+"""What the engine reports. Times are seconds of stream time: a sample count over the nominal rate.
+
+Amplitudes are in the unit of the samples that went in: µV if the source is calibrated.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from .arrays import F32, Records
+
+UNASSIGNED = 0  # units are numbered from 1
+
+POTENTIAL = np.dtype([("id", "i8"), ("time_s", "f8"), ("unit", "i8"), ("certainty", "f8"), ("published_s", "f8")])
+REVISION = np.dtype(
+    [("id", "i8"), ("time_s", "f8"), ("unit", "i8"), ("certainty", "f8"), ("previous_unit", "i8"), ("change", "i8")]
+)
+CHANGES = ("changed", "added", "removed")  # what a revision's `change` indexes
+CHANGED, ADDED, REMOVED = range(3)
+
+UnitState = Literal["appeared", "changed", "silent", "merged", "dropped", "closed"]
+NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site"]
+
+
+@dataclass(frozen=True, slots=True)
+class Potentials:
+    """First verdicts, a row of `POTENTIAL` each."""
+
+    rows: Records
+    waveforms: F32 | None  # (rows, samples, channels) at the source's rate, centred on `time_s`
+
+
+@dataclass(frozen=True, slots=True)
+class Revisions:
+    """Later verdicts, a row of `REVISION` each."""
+
+    rows: Records
+
+
+@dataclass(frozen=True, slots=True)
+class Waveform:
+    samples: F32  # (samples, channels)
+    rate_hz: float
+    start_ms: float  # of the first sample, from the discharge time
+
+
+@dataclass(frozen=True, slots=True)
+class UnitUpdate:
+    time_s: float
+    unit: int
+    state: UnitState
+    site: int
+    valid: bool
+    accuracy: float | None  # the unit's own estimate, from 0 to 1
+    reason: str  # why it is not valid
+    measures: dict[str, Any]
+    template: Waveform | None
+    macro: Waveform | None = None
+    merged_into: int | None = None
+    shift_s: float = 0.0  # add to a merged unit's discharge times
+
+
+@dataclass(frozen=True, slots=True)
+class JitterEstimate:
+    n: int
+    mcd_us: float
+    mcd_low_us: float  # 95% interval
+    mcd_high_us: float
+    msd_us: float  # mean difference after sorting by the preceding interval between discharges
+    noise_us: float  # the MCD that noise alone gives; already taken out of `mcd_us`
+    blocking_pct: float
+
+
+@dataclass(frozen=True, slots=True)
+class FibrePair:
+    pair: int  # numbered from 1 within its unit, and never reused
+    ipi_us: float
+    fibres_ms: tuple[float, float]  # the two rising edges, from the discharge time
+    methods: tuple[str, ...]
+    agree: bool | None  # None where only one method found the pair
+    comparable: bool  # with clinical limits
+    rolling: JitterEstimate | None
+    whole: JitterEstimate | None
+    reason: str = ""  # why there is no estimate
+
+
+@dataclass(frozen=True, slots=True)
+class JitterUpdate:
+    time_s: float
+    unit: int
+    site: int
+    pairs: tuple[FibrePair, ...]
+    reason: str  # why no pair has an estimate
+    usable: int  # discharges so far that no neighbour overlaps
+    needed: int
+    stack: Waveform | None = None  # the latest discharges, one a column
+    marks_ms: F32 | None = None  # (discharges, pairs, 2): the timed points in `stack`, NaN if untimed
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    kind: NoticeKind
+    time_s: float
+    end_s: float | None = None
+    text: str = ""
+    size: float | None = None  # peak to peak
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    """What an engine needs to go on with the same units after a restart."""
+
+    time_s: float
+    state: dict[str, Any] = field(repr=False)
+
+
+Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Checkpoint

@@ -1,0 +1,1 @@
+"""Neuromuscular jitter and blocking."""

@@ -1,0 +1,84 @@
+"""A unit's discharges as accelerations on one fine grid, and what the background does to their timing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import F32, F64, Mask
+from ..conditioning.resample import cut_windows
+from ..kernels import kernel
+from .acceleration import accelerate
+
+STEPS = 2.5  # grid points in one SD of the filter; lengths below are in grid points
+EDGE = 20  # the filter leaves this much at each end unusable
+MCD_PER_SD = 2 / math.sqrt(math.pi)
+
+
+@dataclass(frozen=True, slots=True)
+class Ensemble:
+    rows: F32  # (discharges, points)
+    clear: Mask  # False where another unit's potential lies
+    step_us: float
+
+    def take(self, rows: np.ndarray | slice) -> "Ensemble":
+        return Ensemble(self.rows[rows], self.clear[rows], self.step_us)
+
+
+def cut_accelerations(signal: F32, starts: F64, points: int, rate_hz: float, sd_us: float) -> F32:
+    """Accelerations of a one-channel signal, from fractional start positions."""
+    step = sd_us / STEPS * rate_hz / 1e6
+    finer = math.ceil(step - 0.1)  # filter before thinning a fast source, or its noise would fold down
+    windows = cut_windows(signal, starts, points * max(1, finer), step / max(1, finer))[:, :, 0]
+    return np.ascontiguousarray(accelerate(windows, STEPS * max(1, finer))[:, :: max(1, finer)])
+
+
+@kernel
+def robust_sd(values: F64) -> float:
+    """SD of the finite values, leaving out wild ones. Infinite if there are too few."""
+    kept = np.sort(values[np.isfinite(values)])
+    if len(kept) < 4:
+        return np.inf
+    centre = kept[len(kept) // 2]
+    scale = (kept[(17 * len(kept)) // 20] - kept[(3 * len(kept)) // 20]) / 2.07
+    kept = kept[np.abs(kept - centre) <= 4 * scale + 1e-9]
+    return kept.std() * math.sqrt(len(kept) / max(1, len(kept) - 1))
+
+
+class Background:
+    """Stretches of the ensemble that hold neither the unit nor a large neighbour."""
+
+    LENGTH = 32
+
+    def __init__(self, ensemble: Ensemble, span: tuple[int, int]) -> None:
+        points = ensemble.rows.shape[1]
+        starts = [
+            *range(EDGE, span[0] - self.LENGTH, self.LENGTH),
+            *range(span[1], points - EDGE - self.LENGTH, self.LENGTH),
+        ]
+        index = np.array(starts, int)[:, None] + np.arange(self.LENGTH)
+        pieces = ensemble.rows[:, index] - np.median(ensemble.rows[:40], axis=0)[index]
+        self.pieces = pieces[ensemble.clear[:, index].all(axis=2)].reshape(-1, self.LENGTH)
+        self.rms = math.inf
+        if len(self.pieces) >= 5:
+            power = (self.pieces**2).mean(axis=1)
+            self.rms = math.sqrt(np.minimum(power, np.quantile(power, 0.9)).mean()) + 1e-9
+
+    def covariance(self, max_power: float) -> F64:
+        """Over the stretches that are quiet enough to have been accepted beneath a fibre."""
+        pieces = self.pieces[(self.pieces**2).mean(axis=1) <= max(max_power, 2 * self.rms**2)].astype(np.float64)
+        return pieces.T @ pieces / max(1, len(pieces))
+
+
+def timing_weights(shape: F32) -> F64:
+    """The weights by which a least-squares lag responds to noise added to `shape`."""
+    slope = np.gradient(shape.astype(np.float64))
+    return slope / (slope @ slope + 1e-30)
+
+
+def timing_variance(weights: F64, covariance: F64) -> float:
+    return float(weights @ covariance[: len(weights), : len(weights)] @ weights)
+
+
+def without_noise(sd: float, variance: float) -> float:
+    return math.sqrt(max(0.0, sd * sd - variance))

@@ -1,0 +1,86 @@
+"""A pair's intervals over time, and the statistics of them."""
+
+import math
+
+import numpy as np
+
+from ..arrays import F64, median
+from ..events import JitterEstimate
+from .ensemble import MCD_PER_SD
+from .timing import Timings
+
+MIN_MCD_US = 5.0  # below it the two spikes are one split fibre
+_KEPT = 2000  # discharges; older ones are folded into sums
+_SORTED_RUN = 100
+# A row a discharge: its time, the interval in µs (NaN if untimed), 1 if it blocked, and the noise variance.
+_TIME, _INTERVAL, _BLOCKED, _VARIANCE = range(4)
+
+
+def interval_rows(times: F64, first: Timings, second: Timings, step_us: float, variance: float) -> F64:
+    """Rows for the discharges in which nothing hid either fibre. So an overlap is never a block."""
+    rows = np.column_stack(
+        [
+            times,
+            (second.times - first.times) * step_us,
+            first.blocked | second.blocked,
+            np.full(len(times), variance * step_us**2),
+        ]
+    )
+    return rows[first.judged & second.judged & ~(first.blocked & second.blocked)]
+
+
+def _sums(rows: F64) -> F64:
+    """Additive statistics: see `Series.estimate` for their order."""
+    timed = np.isfinite(rows[:, _INTERVAL])
+    if timed.any():
+        offsets = np.abs(rows[:, _INTERVAL] - median(rows[timed, _INTERVAL]))
+        timed &= offsets <= 3.5 * np.quantile(offsets[timed], 0.9) + 1  # beyond 5.7 SD: another spike was timed
+    intervals = rows[timed, _INTERVAL]
+    preceding = np.diff(rows[:, _TIME], prepend=-np.inf)[timed]
+    by_rate = intervals[np.lexsort((preceding, np.arange(len(intervals)) // _SORTED_RUN))]
+    steps = (np.abs(np.diff(x)).sum() for x in (intervals, by_rate))
+    totals = intervals.sum(), rows[timed, _VARIANCE].sum(), rows[:, _BLOCKED].sum()
+    return np.array([len(rows), len(intervals), max(0, len(intervals) - 1), *steps, *totals])
+
+
+class Series:
+    def __init__(self) -> None:
+        self._rows = np.zeros((0, 4))
+        self._folded = np.zeros(8)
+
+    def replace(self, start: float, end: float, rows: F64) -> None:
+        first, last = np.searchsorted(self._rows[:, _TIME], (start, end))
+        self._rows = np.concatenate([self._rows[:first], rows, self._rows[last:]])
+        if len(self._rows) > 2 * _KEPT:
+            self._folded += _sums(self._rows[:_KEPT])
+            self._rows = self._rows[_KEPT:]
+
+    @property
+    def timed(self) -> int:
+        return int(self._folded[1] + np.isfinite(self._rows[:, _INTERVAL]).sum())
+
+    @property
+    def ipi_us(self) -> float | None:
+        timed = self._rows[np.isfinite(self._rows[:, _INTERVAL]), _INTERVAL]
+        return float(timed.mean()) if len(timed) else None
+
+    def estimate(self, window: int | None, min_discharges: int) -> JitterEstimate | None:
+        """Over the last `window` timed discharges, or over all. A discharge that was not timed is stepped over."""
+        if window is None:
+            sums = self._folded + _sums(self._rows)
+        else:
+            timed = np.flatnonzero(np.isfinite(self._rows[:, _INTERVAL]))
+            sums = _sums(self._rows[timed[-window] if len(timed) > window else 0 :])
+        judged, n, steps, consecutive, by_rate, _, variance, blocked = sums.tolist()
+        if n < max(3, min(min_discharges, 0.9 * (window or math.inf))):
+            return None
+        noise = MCD_PER_SD * math.sqrt(variance / n)
+
+        def net(mcd: float, noise: float = noise) -> float:
+            return math.sqrt(max(0.0, mcd**2 - noise**2))
+
+        # Successive differences share a term, which gives a relative SE of 0.91 / sqrt(n). The 2% stands
+        # for what neighbouring fibres do to each other, and the noise floor is known to about 15%.
+        error, raw = math.exp(1.96 * math.hypot(0.91 / math.sqrt(steps), 0.02)), consecutive / steps
+        low, high = net(raw / error, 1.15 * noise), net(raw * error, 0.85 * noise)
+        return JitterEstimate(int(n), net(raw), low, high, net(by_rate / steps), noise, 100 * blocked / judged)

@@ -1,0 +1,162 @@
+"""Which fibre pairs of a unit can be trusted: both published methods, each a check on the other."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import F32
+from .ensemble import EDGE, Background, Ensemble
+from .he import SEARCH_US, TrackedFibre, track_fibres
+from .isolation import find_isolated
+from .malanda import Scan
+from .peaks import polarity
+from .timing import Fibre, learn_fibre, pair_sd
+
+ONE_FIBRE = "one fibre only"
+NO_FIBRE = "no sharp fibre spike: move the needle closer"
+TOO_CLOSE = "spikes too close: fibres overlap"
+TOO_FEW = "too few discharges"
+TOO_NOISY = "too noisy"
+LOW_BANDWIDTH = "bandwidth too low"
+DISAGREE = "the two methods disagree"
+
+MIN_SEPARATION = 22.7  # grid points: 0.5 ms for a fast source (Malanda 2022)
+_SLOW_SEPARATION_US = 1500.0  # for a slow one, whose grid is far coarser than its spikes
+_MARGIN = 22
+_MATCH = 14  # grid points within which the two methods mean the same fibre
+_MAX_WOBBLE = 0.22  # of the pair's SD
+_MAX_WOBBLE_ALONE = 0.15  # where one method stands alone
+_MAX_NOISE = 1.0  # noise SD over jitter SD
+
+
+@dataclass(frozen=True, slots=True)
+class Pair:
+    first: Fibre
+    second: Fibre
+    methods: tuple[str, ...]
+    agree: bool | None
+    reliability: float
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    sign: float = 1.0  # that the ensemble must be multiplied by before it is timed
+    span: tuple[int, int] = (0, 0)  # where the unit's spikes lie
+    fibre_count: int | None = None
+    pairs: list[Pair] = field(default_factory=list)
+    reason: str = TOO_FEW  # why there is no pair
+
+
+@dataclass(slots=True)
+class _Candidate:
+    at: float
+    tracked: TrackedFibre | None = None
+    segment: int | None = None
+    fibre: Fibre | None = None
+
+
+def find_span(template: F32) -> tuple[int, int]:
+    size = np.abs(template)
+    loud = np.flatnonzero(size >= max(0.06 * size.max(), min(6 * float(np.median(size)), 0.6 * size.max())))
+    return max(EDGE, int(loud[0]) - _MARGIN), min(len(template) - EDGE, int(loud[-1]) + _MARGIN)
+
+
+def _independent(pairs: list[Pair]) -> list[Pair]:
+    """Malanda's step 12: of N fibres only N - 1 pairs are independent. Keep the most reliable."""
+    groups: list[set[float]] = []
+    kept = []
+    for pair in sorted(pairs, key=lambda pair: -pair.reliability):
+        ends = {pair.first.at, pair.second.at}
+        if not any(ends <= group for group in groups):
+            touched = [group for group in groups if group & ends]
+            groups = [group for group in groups if not group & ends] + [ends.union(*touched)]
+            kept.append(pair)
+    return sorted(kept, key=lambda pair: (pair.first.at, pair.second.at))
+
+
+def survey(ensemble: Ensemble, known: tuple[tuple[float, float], ...] = ()) -> Survey:
+    """`known` are the fibre positions of pairs already published, which are preferred to their equals."""
+    masked = np.where(ensemble.clear, ensemble.rows, 0)
+    span = find_span(masked.sum(axis=0) / np.maximum(1, ensemble.clear.sum(axis=0)))
+    whole = ensemble.clear[:, span[0] + _MARGIN - 6 : span[1] - _MARGIN + 6].all(axis=1)
+    if whole.sum() < 5:
+        return Survey(span=span)
+    rows = ensemble.rows[whole]
+    rows = rows[find_isolated(rows[:, span[0] : span[1]])]
+    template = np.median(rows, axis=0)
+    sign = polarity(template)
+    rows, template = rows * np.float32(sign), template * np.float32(sign)
+    background = Background(ensemble, span)
+    if not math.isfinite(background.rms):
+        return Survey(sign, span, reason=TOO_NOISY)
+
+    tracked = track_fibres(rows, template, span, background.rms, ensemble.step_us)
+    slow = ensemble.step_us > 40
+    separation = min(MIN_SEPARATION, max(500, _SLOW_SEPARATION_US * slow) / ensemble.step_us)
+    steep = np.flatnonzero(-np.diff(template) > max(0.15 * -np.diff(template).min(), 0.5 * background.rms))
+    if not len(steep) or steep[-1] - steep[0] < separation:
+        weak = np.ptp(template) < 8 * background.rms
+        reason = (
+            LOW_BANDWIDTH if slow else TOO_NOISY if weak else (NO_FIBRE, ONE_FIBRE, TOO_CLOSE)[min(2, len(tracked))]
+        )
+        return Survey(sign, span, len(tracked), reason=reason)
+
+    scan = Scan(rows, span, background.covariance(0.2 * float((template**2).max())), ensemble.step_us)
+    segments = scan.fibres()
+    scanned = scan.pairs(segments)
+    candidates = [_Candidate(fibre.at, fibre) for fibre in tracked]
+    for k, segment in sorted(enumerate(segments), key=lambda item: -item[1].reliability):
+        at = float(segment.points[np.argmin(np.gradient(template)[segment.points])])
+        nearest = min(candidates, key=lambda c: abs(c.at - at), default=None)
+        if nearest and abs(nearest.at - at) < _MATCH:
+            nearest.segment = k if nearest.segment is None else nearest.segment
+        elif int(at) in steep:
+            candidates.append(_Candidate(at, segment=k))
+    candidates.sort(key=lambda c: c.at)
+    for c in candidates:
+        gap = min((abs(other.at - c.at) for other in candidates if other is not c), default=1000)
+        if c.tracked is None or c.tracked.single:
+            c.fibre = learn_fibre(rows, c.at, int(min(SEARCH_US / ensemble.step_us, 0.6 * gap)), background)
+
+    clean = Ensemble(rows, np.ones(rows.shape, bool), ensemble.step_us)
+    pairs, reasons = [], []
+    for a, b in itertools.combinations(candidates, 2):
+        verdict = _judge(a, b, clean, scanned, separation)
+        if isinstance(verdict, str):
+            reasons.append(verdict)
+            continue
+        familiar = any(abs(a.at - x) < _MATCH and abs(b.at - y) < _MATCH for x, y in known)
+        quality = sum(segments[c.segment].reliability for c in (a, b) if c.segment is not None)
+        rank = 1e6 * (verdict.agree is not False) + 1e5 * familiar + 1e4 * len(verdict.methods) + quality
+        pairs.append(Pair(verdict.first, verdict.second, verdict.methods, verdict.agree, rank))
+    reason = TOO_NOISY if TOO_NOISY in reasons else LOW_BANDWIDTH if slow else TOO_CLOSE
+    if len(candidates) < 2 and not slow:
+        reason = ONE_FIBRE if candidates else NO_FIBRE
+    return Survey(sign, span, len(tracked), _independent(pairs), reason)
+
+
+def _judge(
+    a: _Candidate, b: _Candidate, clean: Ensemble, scanned: dict[tuple[int, int], float], separation: float
+) -> Pair | str:
+    if a.fibre is None or b.fibre is None or b.fibre.at - a.fibre.at < separation:
+        return TOO_CLOSE
+    variance = a.fibre.variance + b.fibre.variance
+    sd = pair_sd(a.fibre.time(clean).times, b.fibre.time(clean).times, variance)
+    if not math.isfinite(sd) or math.sqrt(variance) > _MAX_NOISE * sd:
+        return TOO_NOISY
+    estimates = {}
+    if a.tracked and b.tracked:
+        estimates["he"] = pair_sd(a.tracked.times, b.tracked.times, a.tracked.variance + b.tracked.variance)
+    if a.segment is not None and b.segment is not None:
+        key = (min(a.segment, b.segment), max(a.segment, b.segment))
+        estimates |= {"malanda": scanned[key]} if key in scanned else {}
+    # A sum of fibres changes shape as they jitter, and its timing then says nothing of any one of them.
+    limit = _MAX_WOBBLE if len(estimates) == 2 else _MAX_WOBBLE_ALONE
+    if not estimates or max(a.fibre.wobble, b.fibre.wobble) > limit * sd + 0.4 * math.sqrt(variance):
+        return TOO_CLOSE
+    close = all(abs(other - sd) <= 0.2 * sd + 0.5 * math.sqrt(variance) for other in estimates.values())
+    if len(estimates) == 1 and not close:
+        return TOO_CLOSE
+    return Pair(a.fibre, b.fibre, tuple(estimates), close if len(estimates) == 2 else None, 0)

@@ -1,0 +1,99 @@
+"""The timing that is published: each fibre's own spike, slid along each discharge by least squares."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import F32, F64, Mask, median
+from ..conditioning.resample import cut_windows
+from ..kernels import kernel
+from .ensemble import Background, Ensemble, robust_sd, timing_variance, timing_weights, without_noise
+
+HALF = 9  # grid points of the spike to either side of its steep edge
+_BLOCKED_SIZE = 0.4
+
+
+class Timings(NamedTuple):
+    times: F64  # NaN where the fibre is blocked, overlapped or distorted
+    blocked: Mask
+    judged: Mask  # nothing hid the fibre, so it is known whether it fired
+
+
+@dataclass(frozen=True, slots=True)
+class Fibre:
+    at: float
+    shape: F32
+    reach: int
+    tolerance: float  # of the misfit, as a share of the shape's energy
+    variance: float  # of its times, from noise
+    wobble: float  # change of shape beyond noise, as the lag that would change it as much
+
+    def time(self, ensemble: Ensemble) -> Timings:
+        centre = round(self.at)
+        times, misfits, sizes = _slide(ensemble.rows, self.shape, centre, self.reach)
+        reach = HALF + self.reach // 2
+        clear = ensemble.clear[:, centre - reach : centre + reach + 1].all(axis=1)
+        blocked = clear & (sizes < _BLOCKED_SIZE)
+        timed = clear & ~blocked & (misfits <= self.tolerance)
+        return Timings(np.where(timed, times, np.nan), blocked, clear)
+
+
+@kernel
+def _slide(rows: F32, shape: F32, centre: int, reach: int) -> tuple[F64, F64, F64]:
+    """For each row: the best place, the misfit there, and the largest size that fits anywhere."""
+    times, misfits, sizes = np.zeros(len(rows)), np.full(len(rows), np.inf), np.zeros(len(rows))
+    energy = (shape**2).sum()
+    costs = np.zeros(2 * reach + 1)
+    for i in range(len(rows)):
+        for s in range(len(costs)):
+            cost = product = 0.0
+            for k in range(len(shape)):
+                value = rows[i, centre - reach - HALF + s + k]
+                cost += (value - shape[k]) ** 2
+                product += value * shape[k]
+            costs[s] = cost / energy
+            if costs[s] < 0.7:  # or the side lobe of a larger neighbour would pass for the fibre
+                sizes[i] = max(sizes[i], product / energy)
+        best = costs.argmin()
+        if 0 < best < 2 * reach:
+            shift = (costs[best - 1] - costs[best + 1]) / (
+                2 * (costs[best - 1] - 2 * costs[best] + costs[best + 1]) + 1e-30
+            )
+            times[i] = centre - reach + best + shift
+            misfits[i] = costs[best] - shift * (costs[best - 1] - costs[best + 1]) / 4
+    return times, misfits, sizes
+
+
+def learn_fibre(rows: F32, at: float, reach: int, background: Background) -> Fibre | None:
+    """Sharpen a fibre's shape by aligning the discharges on it. None if it has no steady shape."""
+    centre = round(at)
+    reach = min(reach, centre - HALF, rows.shape[1] - centre - HALF - 1)
+    if reach < 3:
+        return None
+    shape = np.median(rows[:, centre - HALF : centre + HALF + 1], axis=0)
+    aligned, times = rows, np.zeros(0)
+    for _ in range(3):
+        if not shape.any():
+            return None
+        times, misfits, sizes = _slide(rows, shape, centre, reach)
+        fired = np.flatnonzero((sizes >= _BLOCKED_SIZE) & np.isfinite(misfits))
+        if len(fired) < max(4, 0.25 * len(rows)):
+            return None
+        fired = fired[misfits[fired] <= 4 * median(misfits[fired]) + 0.01]
+        times = times[fired]
+        aligned = cut_windows(rows.reshape(-1, 1), fired * rows.shape[1] + times - HALF, 2 * HALF + 1)[:, :, 0]
+        shape = aligned.mean(axis=0)
+    energy, errors = float(shape @ shape), ((aligned - shape) ** 2).sum(axis=1)
+    tolerance = min(0.6, 5 * median(errors) / energy + 0.03)
+    covariance = background.covariance(tolerance * energy / len(shape))
+    weights = timing_weights(shape)
+    noise = np.trace(covariance[: len(shape), : len(shape)]) - timing_variance(weights, covariance) / (
+        weights @ weights
+    )
+    wobble = np.sqrt(max(0.0, float(errors.mean()) - noise) * (weights @ weights))
+    return Fibre(float(times.mean()), shape, reach, tolerance, timing_variance(weights, covariance), float(wobble))
+
+
+def pair_sd(a: F64, b: F64, variance: float) -> float:
+    return without_noise(robust_sd(b - a), variance)

@@ -1,0 +1,202 @@
+"""One unit's jitter as it fires: survey its fibres now and then, and time every discharge."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import F32, F64, Mask
+from ..conditioning.resample import cut_windows
+from ..decomposition.layout import Electrode
+from ..events import FibrePair, JitterUpdate, Waveform
+from ..measures.potential import largest_channel
+from ..settings import Settings
+from .acceleration import smoothing_us
+from .ensemble import STEPS, Ensemble, cut_accelerations
+from .series import MIN_MCD_US, Series, interval_rows
+from .survey import DISAGREE, LOW_BANDWIDTH, NO_FIBRE, ONE_FIBRE, TOO_FEW, Pair, Survey, survey
+
+MIN_DISCHARGES = 50
+CLINICAL_RATE_HZ = 20_000  # clinical limits were measured with a 10 kHz band
+_MIN_SPIKE_UV = 50.0
+_BANK = 120
+_STACK = 20
+_SAME_US = 300.0
+_HALF_WINDOW_US = 10_000
+
+
+@dataclass(slots=True)
+class TrackedPair:
+    id: int
+    pair: Pair
+    series: Series = field(default_factory=Series)
+    withdrawn: bool = False  # the latest survey did not confirm it
+
+
+def time_pair(pair: Pair, ensemble: Ensemble, times: F64) -> F64:
+    variance = pair.first.variance + pair.second.variance
+    return interval_rows(times, pair.first.time(ensemble), pair.second.time(ensemble), ensemble.step_us, variance)
+
+
+def describe_pair(
+    tracked: TrackedPair, step_us: float, centre: float, rate_hz: float, window: int, min_discharges: int
+) -> FibrePair:
+    pair = tracked.pair
+    rolling, whole = (tracked.series.estimate(size, min_discharges) for size in (window, None))
+    reason = (
+        DISAGREE
+        if pair.agree is False
+        else TOO_FEW
+        if whole is None
+        else ONE_FIBRE
+        if whole.mcd_us < MIN_MCD_US
+        else ""
+    )
+    return FibrePair(
+        tracked.id,
+        tracked.series.ipi_us or (pair.second.at - pair.first.at) * step_us,
+        ((pair.first.at - centre) * step_us / 1000, (pair.second.at - centre) * step_us / 1000),
+        pair.methods,
+        pair.agree,
+        rate_hz >= CLINICAL_RATE_HZ,
+        None if reason else rolling,
+        None if reason else whole,
+        reason,
+    )
+
+
+class JitterTracker:
+    """Positions are in samples of the source."""
+
+    def __init__(self, rate_hz: float, electrode: Electrode, settings: Settings) -> None:
+        self._rate_hz, self._settings = rate_hz, settings
+        self._sd_us = smoothing_us(rate_hz)
+        self._step_us = self._sd_us / STEPS
+        self._half = max(150, round(_HALF_WINDOW_US / self._step_us))
+        self._step = self._step_us * rate_hz / 1e6
+        self._enabled = settings.jitter and electrode == "needle"
+        self._survey = Survey() if electrode == "needle" else Survey(reason=LOW_BANDWIDTH)
+        self._bank: list[tuple[float, F32, Mask]] = []
+        self._stack: list[F32] = []
+        self._pairs: list[TrackedPair] = []
+        self._channel: int | None = None
+        self._usable = self._seen = self._settled = 0
+        self._next_survey = 35
+        self._told: object = None
+        self.next_pair = 1
+        self.objection = ""  # why the train itself cannot be trusted
+
+    @property
+    def has_pairs(self) -> bool:
+        return bool(self._pairs)
+
+    @property
+    def fibre_count(self) -> int | None:
+        return self._survey.fibre_count
+
+    def _cut(self, signal: F32, origin: int, positions: F64, others: F64) -> Ensemble:
+        starts = positions - self._half * self._step
+        channel = signal[:, self._channel or 0, None]
+        rows = cut_accelerations(channel, starts - origin, 2 * self._half, self._rate_hz, self._sd_us)
+        clear = np.ones(rows.shape, bool)
+        ends = np.round((others[None] - starts[:, None, None]) / self._step).astype(int)
+        for k, j in np.argwhere((ends[:, :, 1] > 0) & (ends[:, :, 0] < rows.shape[1])).tolist():
+            clear[k, max(0, ends[k, j, 0]) : ends[k, j, 1]] = False
+        return Ensemble(rows, clear, self._step_us)
+
+    def _signed(self, ensemble: Ensemble) -> Ensemble:
+        return Ensemble(ensemble.rows * np.float32(self._survey.sign), ensemble.clear, self._step_us)
+
+    def _banked(self, count: int) -> tuple[F64, Ensemble]:
+        times, rows, clear = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
+        return times, Ensemble(rows, clear, self._step_us)
+
+    def add(self, signal: F32, origin: int, positions: F64, others: F64, template: Waveform | None) -> None:
+        """Take in new discharges. `others` holds the start and end of each large neighbour."""
+        if not self._enabled:
+            return
+        if self._channel is None and template:
+            self._channel = largest_channel(template)
+        self._seen += len(positions)
+        if not self._pairs and self._seen < self._next_survey - _BANK // 2 and self._usable >= MIN_DISCHARGES:
+            return  # nothing to time, and the next survey is far off
+        fresh = self._cut(signal, origin, positions, others)
+        self._bank = [*self._bank, *zip(positions.tolist(), fresh.rows, fresh.clear, strict=True)][-_BANK:]
+        self._usable += int(fresh.clear[:, self._half - 40 : self._half + 40].all(axis=1).sum())
+        if self._settings.waveforms:
+            starts = positions[-_STACK:] - self._half * self._step - origin
+            self._stack = [
+                *self._stack,
+                *cut_windows(signal[:, self._channel or 0, None], starts, self._half, 2 * self._step),
+            ][-_STACK:]
+        if self._pairs:
+            self._record(self._signed(fresh), positions, positions[0], np.inf, self._pairs)
+        if self._seen >= self._next_survey:
+            self._resurvey(template)
+
+    def settle(self, signal: F32, origin: int, positions: F64, others: F64, start: float, end: float) -> None:
+        """Time a stretch again from its final verdicts, which may have gained or lost discharges."""
+        self._settled += 1
+        self._record(self._signed(self._cut(signal, origin, positions, others)), positions, start, end, self._pairs)
+
+    def _record(self, ensemble: Ensemble, times: F64, start: float, end: float, pairs: list[TrackedPair]) -> None:
+        for tracked in pairs:
+            tracked.series.replace(start, end, time_pair(tracked.pair, ensemble, times))
+
+    def _resurvey(self, template: Waveform | None) -> None:
+        times, ensemble = self._banked(_BANK)
+        known = tuple((t.pair.first.at, t.pair.second.at) for t in self._pairs if not t.withdrawn)
+        self._survey = found = survey(ensemble, known)
+        self._next_survey = self._seen + min(max(25, self._seen * 2 // 3), 100 if found.pairs else 300)
+        pairs = [pair for pair in found.pairs if self._large_enough(pair, template)]
+        if found.pairs and not pairs:
+            self._survey = Survey(found.sign, found.span, found.fibre_count, reason=NO_FIBRE)
+        for tracked in self._pairs:
+            tracked.withdrawn = True
+        for pair in pairs:
+            tracked = next((t for t in self._pairs if t.withdrawn and self._same(t.pair, pair)), None)
+            if tracked is None:
+                self._pairs.append(tracked := TrackedPair(self.next_pair, pair))
+                self.next_pair += 1
+            tracked.pair, tracked.withdrawn = pair, False
+            self._record(self._signed(ensemble), times, times[0], np.inf, [tracked])
+        self._pairs = sorted(self._pairs, key=lambda tracked: tracked.withdrawn)[:8]
+
+    def _same(self, a: Pair, b: Pair) -> bool:
+        return (
+            max(abs(a.first.at - b.first.at), abs(a.second.at - b.second.at)) * self._step_us < _SAME_US + self._step_us
+        )
+
+    def _large_enough(self, pair: Pair, template: Waveform | None) -> bool:
+        if template is None or not self._settings.calibrated or self._rate_hz < CLINICAL_RATE_HZ:
+            return True
+        wave = template.samples[:, self._channel or 0]
+        ms = template.start_ms + 1000 * np.arange(len(wave)) / template.rate_hz
+        places = [(fibre.at - self._half) * self._step_us / 1000 for fibre in (pair.first, pair.second)]
+        return all(np.ptp(wave[np.abs(ms - place) < 0.3]) >= _MIN_SPIKE_UV for place in places)
+
+    def update(self, time_s: float, unit: int, site: int) -> JitterUpdate | None:
+        """The present estimates, or None if nothing has changed since they were last given."""
+        state = (
+            self._seen if self._pairs else min(self._usable, MIN_DISCHARGES),
+            self._survey.reason,
+            self.objection,
+            self._settled,
+        )
+        if state == self._told:
+            return None
+        self._told = state
+        shown = [] if self.objection else [tracked for tracked in self._pairs if not tracked.withdrawn]
+        window = self._settings.jitter_window
+        pairs = tuple(describe_pair(t, self._step_us, self._half, self._rate_hz, window, MIN_DISCHARGES) for t in shown)
+        reason = "" if any(pair.whole for pair in pairs) else pairs[0].reason if pairs else self._survey.reason
+        if self.objection and self._survey.pairs:
+            reason = f"the train is not reliable: {self.objection}"
+        stack, marks = None, None
+        if self._stack and shown:
+            start_ms = -self._half * self._step_us / 1000
+            stack = Waveform(np.hstack(self._stack), 1e6 / (2 * self._step_us), start_ms)
+            latest = self._signed(self._banked(len(self._stack))[1])
+            points = [[fibre.time(latest).times for fibre in (t.pair.first, t.pair.second)] for t in shown]
+            marks = (start_ms + np.transpose(points, (2, 0, 1)) * self._step_us / 1000).astype(np.float32)
+        usable = max((t.series.timed for t in shown), default=self._usable)
+        return JitterUpdate(time_s, unit, site, pairs, reason, usable, MIN_DISCHARGES, stack, marks)

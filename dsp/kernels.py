@@ -1,0 +1,93 @@
+"""How hot loops are compiled, and the vector operations that they spend their time in."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+LANES = 8  # the vector operations take lengths that are multiples of this
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls."""
+    return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """Compile a function that only kernels call and that allocates nothing.
+
+    It skips reference counting, which costs more than the arithmetic in short functions.
+    """
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast(_Function, numba.njit(**options)(function))
+
+
+def _lanes_at(context: Any, builder: Any, kind: Any, array: Any, *offsets: Any) -> Any:
+    pointer = context.make_array(kind)(context, builder, array).data
+    for offset in offsets:
+        pointer = builder.gep(pointer, [offset])
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+def _each_vector(builder: Any, length: Any) -> Any:
+    return cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES))
+
+
+# The compiler's own vectoriser unrolls too far for runs of 24 to 100 values, and finishes most of
+# them one value at a time. Explicit lanes also fix the order of the sums on every processor.
+def _reduction(term: Callable[[Any, Any, Any], Any]) -> Callable[..., float]:
+    def typed(_typing: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
+            with _each_vector(builder, args[4]) as (k, _):
+                x = builder.load(_lanes_at(context, builder, a, args[0], args[1], k), align=4)
+                y = builder.load(_lanes_at(context, builder, b, args[2], args[3], k), align=4)
+                builder.store(builder.fadd(builder.load(total), term(builder, x, y)), total)
+            lanes = builder.load(total)
+            for half in (4, 2, 1):
+                swap = ir.VectorType(ir.IntType(32), LANES)([lane ^ half for lane in range(LANES)])
+                lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, swap))
+            return builder.extract_element(lanes, ir.IntType(32)(0))
+
+        return types.float32(a, types.intp, b, types.intp, types.intp), generate
+
+    return cast(Callable[..., float], intrinsic(typed))
+
+
+def _add_scaled(_typing: Any, a: Any, i: Any, b: Any, j: Any, n: Any, scale: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        scales = _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            scales = builder.insert_element(scales, args[5], ir.IntType(32)(lane))
+        with _each_vector(builder, args[4]) as (k, _):
+            target = _lanes_at(context, builder, a, args[0], args[1], k)
+            y = builder.load(_lanes_at(context, builder, b, args[2], args[3], k), align=4)
+            builder.store(builder.fadd(builder.load(target, align=4), builder.fmul(scales, y)), target, align=4)
+        return context.get_dummy_value()
+
+    return types.void(a, types.intp, b, types.intp, types.intp, types.float32), generate
+
+
+def _copy_run(_typing: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        with _each_vector(builder, args[4]) as (k, _):
+            y = builder.load(_lanes_at(context, builder, b, args[2], args[3], k), align=4)
+            builder.store(y, _lanes_at(context, builder, a, args[0], args[1], k), align=4)
+        return context.get_dummy_value()
+
+    return types.void(a, types.intp, b, types.intp, types.intp), generate
+
+
+# Each takes (a, i, b, j, n): contiguous float32 arrays of any shape, flat offsets and a length.
+# With x = a[i:i+n] and y = b[j:j+n], and no check of bounds:
+dot = _reduction(lambda builder, x, y: builder.fmul(x, y))  # x @ y
+weighted_energy = _reduction(lambda builder, x, y: builder.fmul(builder.fmul(x, x), y))  # x**2 @ y
+add_scaled = cast(Callable[..., None], intrinsic(_add_scaled))  # x += scale * y, with scale as a sixth argument
+copy_run = cast(Callable[..., None], intrinsic(_copy_run))  # x[:] = y

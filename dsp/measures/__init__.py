@@ -1,0 +1,1 @@
+"""Measures of a motor unit: its potential, its firing and its activity."""

@@ -1,0 +1,80 @@
+"""Rolling averages of a unit's potential on the wide-band signal."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import F32, F64
+from ..conditioning.resample import cut_windows
+from ..decomposition.template import robust_mean
+from ..events import Waveform
+from ..jitter.acceleration import accelerate, smoothing_us
+from ..kernels import LANES
+from .jiggle import jiggle
+from .potential import largest_channel, shape_measures
+
+_MAX_RATE_HZ = 20_000
+_BANK = 160
+_BEFORE_MS, _LENGTH_MS = 20.0, 50.0
+_JIGGLE_MS = 5.0
+_MACRO_BEFORE_MS, _MACRO_LENGTH_MS, _MACRO_MEMORY = 40.0, 100.0, 1000
+REACH_S = (_MACRO_LENGTH_MS - _MACRO_BEFORE_MS) / 1000 + 0.01  # of signal needed after a discharge
+
+
+class TemplateAverage:
+    """A robust mean of the latest isolated potentials, with its measures."""
+
+    def __init__(self, source_rate_hz: float, channels: int, calibrated: bool) -> None:
+        self._source_rate_hz, self._calibrated = source_rate_hz, calibrated
+        self._rate_hz = min(_MAX_RATE_HZ, 2 * source_rate_hz)
+        self._length = LANES * round(_LENGTH_MS * self._rate_hz / 1000 / LANES)
+        self._bank: list[F32] = []
+        self._fresh = 0
+        self._channels = channels
+        self.template: Waveform | None = None
+        self.measures: dict[str, Any] = {}
+
+    def add(self, signal: F32, positions: F64) -> None:
+        starts = positions[-_BANK:] - _BEFORE_MS / 1000 * self._source_rate_hz
+        windows = cut_windows(signal[:, : self._channels], starts, self._length, self._source_rate_hz / self._rate_hz)
+        self._bank = [*self._bank, *(window.copy() for window in windows)][-_BANK:]
+        self._fresh += len(windows)
+
+    def update(self, force: bool) -> bool:
+        if len(self._bank) < 3 or self._fresh <= (0 if force else len(self._bank) // 4):
+            return False
+        self._fresh = 0
+        bank = np.stack(self._bank)
+        mean = robust_mean(bank, np.ones(len(bank)))[0]
+        self.template = Waveform(mean, self._rate_hz, -_BEFORE_MS)
+        centre, half = (round(ms * self._rate_hz / 1000) for ms in (_BEFORE_MS, _JIGGLE_MS / 2))
+        latest = np.ascontiguousarray(bank[-50:, : centre + 2 * half, largest_channel(self.template)])
+        sharp = accelerate(latest, smoothing_us(self._source_rate_hz) * self._rate_hz / 1e6)
+        spike, baseline = slice(centre - half, centre + half), slice(half, 3 * half)
+        self.measures = shape_measures(self.template, self._calibrated) | {
+            "averaged": len(bank),
+            "jiggle": jiggle(latest, spike, baseline),
+            "acceleration_jiggle": jiggle(sharp, spike, baseline),
+        }
+        return True
+
+
+class MacroAverage:
+    """The spike-triggered average of the second channel. It needs many discharges, so it is a plain mean."""
+
+    def __init__(self, source_rate_hz: float) -> None:
+        self._source_rate_hz = source_rate_hz
+        self._rate_hz = min(source_rate_hz, 10_000)
+        self._mean = np.zeros((round(_MACRO_LENGTH_MS * self._rate_hz / 1000), 1), np.float32)
+        self._count = 0
+
+    def add(self, signal: F32, positions: F64) -> None:
+        if len(positions):
+            starts = positions - _MACRO_BEFORE_MS / 1000 * self._source_rate_hz
+            windows = cut_windows(signal[:, 1:], starts, len(self._mean), self._source_rate_hz / self._rate_hz)
+            self._count = min(self._count, _MACRO_MEMORY) + len(windows)
+            self._mean = self._mean + (windows - self._mean).sum(axis=0) / np.float32(self._count)
+
+    @property
+    def waveform(self) -> Waveform | None:
+        return Waveform(self._mean, self._rate_hz, -_MACRO_BEFORE_MS) if self._count >= 10 else None

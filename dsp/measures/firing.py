@@ -1,0 +1,102 @@
+"""Firing statistics that tolerate missed and false discharges (Stashuk 1999, 2.3.3)."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import F64
+from ..kernels import kernel
+
+HISTOGRAM_BIN_S = 0.01
+HISTOGRAM_BINS = 40
+FIRING_MEASURES = (
+    "firing",
+    "rate_hz",
+    "instantaneous_rate_hz",
+    "interval_ms",
+    "interval_sd_ms",
+    "interval_cov",
+    "rate_mcd_hz",
+    "identification_pct",
+)
+_PAUSE_INTERVALS = 6
+_HAMMING = np.hamming(10)
+
+
+class Intervals(NamedTuple):
+    """Error-filtered statistics, in the unit of the intervals given."""
+
+    mean: float
+    sd: float
+    regular: float  # share of the intervals that lie in the main peak
+    short: float  # share that are too short for the rhythm
+
+
+@kernel
+def _filter_intervals(intervals: F64) -> tuple[float, float, float, float]:
+    ordered = np.sort(intervals)
+    # Start from the window of fixed relative width that holds the most intervals.
+    mean, most, end = ordered[0], 0.0, 0
+    for start in range(len(ordered)):
+        while end < len(ordered) and ordered[end] <= 1.5 * ordered[start]:
+            end += 1
+        if end - start > most:
+            mean, most = ordered[(start + end - 1) // 2], end - start
+    sd, kept = 0.15 * mean, 0
+    for _ in range(5):
+        reach = min(max(3 * sd, 0.2 * mean), 0.5 * mean)
+        inside = ordered[np.searchsorted(ordered, mean - reach) : np.searchsorted(ordered, mean + reach, "right")]
+        kept = len(inside)
+        if kept > 1:
+            mean = inside.mean()
+            sd = inside.std() * math.sqrt(kept / (kept - 1))
+    short = np.searchsorted(ordered, mean - min(max(3 * sd, 0.35 * mean), 0.55 * mean))
+    return mean, sd, kept / len(ordered), short / len(ordered)
+
+
+def filter_intervals(intervals: F64) -> Intervals:
+    """A missed discharge doubles an interval and a false one splits it; both fall outside the peak."""
+    return Intervals(*_filter_intervals(np.ascontiguousarray(intervals, np.float64)))
+
+
+def missed_discharges(intervals: F64, stats: Intervals) -> int:
+    """Discharges that the holes in a regular train would hold. A long hole is a pause."""
+    cycles = intervals / stats.mean
+    holes = cycles[(cycles > max(1.6, 1 + 3 * stats.sd / stats.mean)) & (cycles < _PAUSE_INTERVALS)]
+    return int((np.round(holes) - 1).sum())
+
+
+def instantaneous_rates(times_s: F64, stats: Intervals) -> F64:
+    """At each discharge, the inverse of a Hamming-weighted mean of the ten valid intervals around it."""
+    intervals = np.diff(times_s)
+    valid = np.abs(intervals - stats.mean) <= 3 * stats.sd + 1e-9
+    if not valid.any():
+        return np.full(len(times_s), np.nan)
+    rates = np.convolve(np.ones(valid.sum()), _HAMMING) / np.convolve(intervals[valid], _HAMMING)
+    return rates[np.append(0, np.cumsum(valid)) + len(_HAMMING) // 2 - 1]
+
+
+def firing_measures(times_s: F64) -> dict[str, Any]:
+    """Measures of a sorted train. Those that assume a rhythm are None where it has none."""
+    intervals = np.diff(times_s)
+    measures: dict[str, Any] = dict.fromkeys(FIRING_MEASURES)
+    bins = (intervals[intervals < HISTOGRAM_BINS * HISTOGRAM_BIN_S] / HISTOGRAM_BIN_S).astype(int)
+    measures["interval_histogram"] = np.bincount(bins, minlength=HISTOGRAM_BINS).tolist()
+    if len(intervals) < 5:
+        return measures
+    stats = filter_intervals(intervals)
+    if stats.mean <= 0 or stats.regular < 0.45 or stats.short > 0.25:
+        measures["firing"] = "sporadic"
+        return measures
+    valid = intervals[np.abs(intervals - stats.mean) <= 3 * stats.sd + 1e-9]
+    return measures | {
+        "firing": "tonic",
+        "interval_ms": 1000 * stats.mean,
+        "interval_sd_ms": 1000 * stats.sd,
+        "interval_cov": stats.sd / stats.mean,
+        "rate_hz": 1 / stats.mean,
+        "instantaneous_rate_hz": float(instantaneous_rates(times_s[-40:], stats)[-1]),
+        "rate_mcd_hz": float(np.abs(np.diff(1 / valid)).mean()),
+        "identification_pct": 100 * len(times_s) / (len(times_s) + missed_discharges(intervals, stats)),
+    }

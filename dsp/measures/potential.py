@@ -1,0 +1,130 @@
+"""Size and shape of an averaged potential (Stashuk 1999, 2.3.1 and 2.3.4).
+
+Amplitudes are in the signal's own unit. The limits stated in µV apply only to a calibrated signal.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import F32, F64, median, runs
+from ..events import Waveform
+from ..kernels import kernel
+
+SHAPE_MEASURES = (
+    "amplitude",
+    "duration_ms",
+    "onset_ms",
+    "end_ms",
+    "phases",
+    "turns",
+    "area",
+    "thickness_ms",
+    "size_index",
+)
+MACRO_MEASURES = (
+    "macro_amplitude",
+    "macro_area",
+    "macro_duration_ms",
+    "macro_negative_amplitude",
+    "macro_negative_area",
+    "macro_negative_duration_ms",
+    "electrotonic_twitch",
+)
+_TURN_UV = 25.0
+_PHASE_UV = 20.0
+_PHASE_MS = 0.24
+_MARKER_UV = 10.0
+_BASELINE_MS = 1.5  # the potential has ended once it stays at the baseline this long
+
+
+@kernel
+def _count_turns(wave: F64, threshold: float) -> int:
+    turns, direction, extreme = 0, 0, 0.0
+    for x in wave:
+        if direction * (x - extreme) > 0:
+            extreme = x
+        elif abs(x - extreme) >= threshold:
+            turns += direction != 0
+            direction, extreme = (1 if x > extreme else -1), x
+    return turns + (direction != 0 and direction * extreme >= threshold)
+
+
+def _level(samples: F32) -> tuple[F64, float]:
+    """The wave less the line through its two ends, and the RMS of those ends."""
+    wave = samples.astype(np.float64)
+    edge = len(wave) // 8
+    wave -= np.interp(
+        np.arange(len(wave)), (edge / 2, len(wave) - edge / 2), (median(wave[:edge]), median(wave[-edge:]))
+    )
+    return wave, math.sqrt((wave[:edge] @ wave[:edge] + wave[-edge:] @ wave[-edge:]) / (2 * edge))
+
+
+def _markers(wave: F64, threshold: float, gap: float) -> tuple[int, int]:
+    """From the largest peak outward, to where the wave stays within `threshold` for `gap` samples."""
+    peak = int(np.abs(wave).argmax())
+    # A late spike belongs to the potential even after a longer silence.
+    spikes = np.flatnonzero(np.abs(wave) >= min(abs(wave[peak]), max(4 * threshold, 0.15 * abs(wave[peak]))))
+    above = np.flatnonzero(np.abs(wave) >= min(threshold, abs(wave[peak])))
+    breaks = np.flatnonzero(np.diff(above) > gap)
+    starts, ends = above[np.append(0, breaks + 1)], above[np.append(breaks, -1)]
+    return int(starts[starts <= spikes[0]].max()), int(ends[ends >= spikes[-1]].min()) + 1
+
+
+def largest_channel(template: Waveform) -> int:
+    return int(np.ptp(template.samples, axis=0).argmax())
+
+
+def shape_measures(
+    template: Waveform, calibrated: bool, markers_ms: tuple[float, float] | None = None
+) -> dict[str, Any]:
+    """Measures on the channel where the potential is largest. `markers_ms` overrides onset and end."""
+    wave, noise = _level(template.samples[:, largest_channel(template)])
+    step_ms, span = 1000 / template.rate_hz, float(np.ptp(wave))
+    microvolt = 1.0 if calibrated else span / 500  # uncalibrated: as if the potential were 500 µV
+    if markers_ms is None:
+        onset, end = _markers(wave, max(2.5 * noise, min(_MARKER_UV * microvolt, 0.04 * span)), _BASELINE_MS / step_ms)
+    else:
+        onset, end = (int(np.clip(round((ms - template.start_ms) / step_ms), 0, len(wave) - 1)) for ms in markers_ms)
+    inside = wave[onset : max(end, onset + 1)]
+    amplitude, area = float(np.ptp(inside)), float(np.abs(inside).sum() * step_ms)
+    lobes = sorted(
+        (a, sign)
+        for sign in (1, -1)
+        for a, b in runs(sign * inside > 0).tolist()
+        if (b - a) * step_ms >= _PHASE_MS and (sign * inside[a:b]).max() >= _PHASE_UV * microvolt
+    )
+    thickness = area / amplitude if amplitude else None
+    return {
+        "amplitude": amplitude,
+        "duration_ms": len(inside) * step_ms,
+        "onset_ms": template.start_ms + onset * step_ms,
+        "end_ms": template.start_ms + (onset + len(inside)) * step_ms,
+        "phases": max(1, int(np.count_nonzero(np.diff([0, *(sign for _, sign in lobes)])))),
+        "turns": int(_count_turns(inside, _TURN_UV * microvolt)),
+        "area": area,
+        "thickness_ms": thickness,
+        "size_index": 2 * math.log10(amplitude / 1000) + thickness if calibrated and thickness else None,
+    }
+
+
+def macro_measures(average: Waveform, rate_hz: float | None) -> dict[str, Any]:
+    """Measures of a spike-triggered average. Negative means below zero in the samples as given."""
+    wave, noise = _level(average.samples[:, 0])
+    step_ms = 1000 / average.rate_hz
+    onset, end = _markers(wave, max(2.5 * noise, 0.02 * float(np.ptp(wave))), 3 / step_ms)
+    inside = wave[onset:end]
+    trough = int(wave.argmin())
+    first, last = next(((a, b) for a, b in runs(wave < 0).tolist() if a <= trough < b), (trough, trough))
+    negative = wave[max(first, onset) : min(last, end)]
+    area = float(np.abs(inside).sum() * step_ms)
+    return {
+        "macro_amplitude": float(np.ptp(inside)),
+        "macro_area": area,
+        "macro_duration_ms": len(inside) * step_ms,
+        "macro_negative_amplitude": float(-negative.min(initial=0)),
+        "macro_negative_area": float(-negative.sum() * step_ms),
+        "macro_negative_duration_ms": len(negative) * step_ms,
+        "electrotonic_twitch": area * rate_hz if rate_hz else None,
+    }

@@ -1,0 +1,170 @@
+"""One unbroken run of the analysis: the live classifier, and the reviews that teach it.
+
+A review starts on a snapshot at a set sample and takes effect at a set later one, whether it ran
+inline or on a worker. So the result cannot depend on block size, speed or load.
+"""
+
+import math
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import numpy as np
+
+from .arrays import F32, Records, Tape
+from .checkpoint import restore_units, save_units
+from .conditioning.highpass import HighPass
+from .conditioning.resample import Resampler
+from .decomposition.layout import Electrode, Layout
+from .decomposition.ledger import VERDICT, join_records, verdicts_of
+from .decomposition.live import WAVEFORM_REACH, Knowledge, LiveClassifier
+from .decomposition.model import SPIKE
+from .decomposition.reviewer import Reviewer
+from .events import POTENTIAL, Checkpoint, Event, Potentials
+from .reporter import Reporter
+from .settings import Settings
+
+TICK_S = 0.002  # the live classifier runs on whole ticks
+_CHECKPOINT_S = 120.0
+
+_Outcome = tuple[Knowledge | None, list[Event]]
+
+
+class Pipeline:
+    def __init__(
+        self,
+        electrode: Electrode,
+        rate_hz: float,
+        channels: int,
+        settings: Settings,
+        origin: int,
+        state: dict[str, Any],
+        executor: Executor | None,
+    ) -> None:
+        self.layout = layout = Layout(electrode, rate_hz, 1 if settings.macro else channels)
+        self._rate_hz, self._settings, self._origin, self._executor = rate_hz, settings, origin, executor
+        self._resampler = Resampler(rate_hz, layout.rate_hz, layout.channels)
+        self._highpass = HighPass(layout.preset.highpass_hz, layout.rate_hz, layout.channels)
+        self._live = LiveClassifier(layout)
+        self._reviewer = Reviewer(layout, state["next_unit"], state["next_potential"])
+        self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"])
+        self._next_id = state["next_potential"] + state["next_potential"] % 2
+        restore_units(self._reviewer, state)
+        if knowledge := self._reviewer.knowledge():
+            self._live.adopt(knowledge)
+
+        self._wide, self._work = Tape(channels), Tape(layout.channels)
+        self._spikes, self._shown = [np.zeros(0, SPIKE)], [np.zeros(0, VERDICT)]
+        self._tick = max(1, round(TICK_S * rate_hz))
+        self._done = 0  # samples that the live classifier has had
+        self._handed = 0  # and that a review has had
+        self._due = self._ticks(layout.preset.first_review_s)
+        self._job: Future[_Outcome] | None = None
+        self._new_site: int | None = None
+        self._saved: tuple[int, dict[int, int]] = (0, {})
+
+    def _ticks(self, seconds: float) -> int:
+        return self._tick * round(seconds * self._rate_hz / self._tick)
+
+    def new_site(self) -> None:
+        self._new_site = self._work.end
+
+    def catch_up(self, wide: F32) -> None:
+        """Take the signal from before the pipeline was made. Only reviews report on it: it is not live."""
+        self._wide.append(wide)
+        self._done = len(wide) // self._tick * self._tick
+        self._work.append(work := self._condition(wide[: self._done]))
+        self._live.process(work)
+        self._due = self._done + self._tick
+
+    def _condition(self, wide: F32) -> F32:
+        return self._highpass.process(self._resampler.process(wide[:, : self.layout.channels]))
+
+    def push(self, wide: F32) -> list[Event]:
+        """Take samples that are free of offset and hum."""
+        self._wide.append(wide)
+        events: list[Event] = []
+        preset = self.layout.preset
+        while (end := min(self._due, self._wide.end // self._tick * self._tick)) > self._done:
+            events += self._classify(self._wide.read(self._done, end))
+            if end < self._due:
+                break
+            if self._job is None:
+                self._job = self._start_review(last=False)
+                self._due += self._ticks(preset.review_delay_s)
+            else:
+                events += self._take_review()
+                # Often at first, when there is most to learn.
+                period_s = min(preset.review_s, max(preset.first_review_s, 0.7 * math.sqrt(end / self._rate_hz)))
+                self._due = self._handed + self._ticks(period_s)
+        return events
+
+    def finish(self) -> list[Event]:
+        """Decide what is left and make every verdict final."""
+        events = self._take_review() if self._job else []
+        tail = self._resampler.look_ahead + round(self.layout.margin * self._rate_hz / self.layout.rate_hz)
+        events += self._classify(self._wide.read(self._done, self._wide.end + tail))
+        self._job = self._start_review(last=True)
+        return events + self._take_review()
+
+    def state(self) -> dict[str, Any]:
+        counters = {
+            "next_unit": self._reviewer.learner.next_id,
+            "next_potential": max(self._next_id, self._reviewer.ledger.next_id),
+        }
+        return save_units(self._reviewer) | counters | {"site": self._reporter.site}
+
+    def _classify(self, wide: F32) -> list[Event]:
+        layout = self.layout
+        self._done += len(wide)
+        work = self._condition(wide)
+        self._work.append(work)
+        spikes = self._live.process(work)
+        if not len(spikes) or self._live.knowledge is None:
+            return []
+        shown = verdicts_of(spikes, self._live.knowledge.names, layout)
+        shown["id"] = self._next_id + 2 * np.arange(len(spikes))
+        self._next_id += 2 * len(spikes)
+        self._spikes.append(spikes)
+        self._shown.append(shown)
+
+        ratio = self._rate_hz / layout.rate_hz
+        needed = np.ceil((spikes["decided"] * ratio + self._resampler.look_ahead + 1) / self._tick) * self._tick
+        rows = np.zeros(len(spikes), POTENTIAL)
+        rows["id"], rows["unit"], rows["certainty"] = shown["id"], shown["unit"], shown["certainty"]
+        rows["time_s"] = self._origin / self._rate_hz + spikes["position"] / layout.rate_hz
+        rows["published_s"] = (self._origin + np.minimum(needed, self._wide.end)) / self._rate_hz
+        waveforms = None
+        if self._settings.waveforms:
+            half = int(WAVEFORM_REACH * layout.half * ratio)
+            centres = np.round(spikes["position"] * ratio).astype(int).tolist()
+            waveforms = np.stack([self._wide.read(centre - half, centre + half + 1) for centre in centres])
+        return [Potentials(rows, waveforms)]
+
+    def _start_review(self, last: bool) -> Future[_Outcome]:
+        wide, work = self._wide.read(self._handed, self._done), self._work.samples.copy()
+        snapshot = (wide, work, join_records(*self._spikes), join_records(*self._shown), self._new_site, last)
+        self._spikes, self._shown, self._new_site = [np.zeros(0, SPIKE)], [np.zeros(0, VERDICT)], None
+        self._handed = self._done
+        self._work.forget_before(self._work.end)
+        self._wide.forget_before(self._done - round(0.2 * self._rate_hz))
+        if self._executor:
+            return self._executor.submit(self._review, *snapshot)
+        job: Future[_Outcome] = Future()
+        job.set_result(self._review(*snapshot))
+        return job
+
+    def _review(self, wide: F32, work: F32, spikes: Records, shown: Records, site: int | None, last: bool) -> _Outcome:
+        self._reviewer.ledger.add_live(spikes, shown)
+        findings = self._reviewer.review(work, site, last)
+        events = self._reporter.report(wide, findings, last)
+        return self._reviewer.knowledge(), events
+
+    def _take_review(self) -> list[Event]:
+        assert self._job is not None
+        (knowledge, events), self._job = self._job.result(), None
+        if knowledge:
+            self._live.adopt(knowledge)
+            if knowledge.names != self._saved[1] or self._done - self._saved[0] > _CHECKPOINT_S * self._rate_hz:
+                self._saved = (self._done, knowledge.names)
+                events.append(Checkpoint((self._origin + self._done) / self._rate_hz, self.state()))
+        return events
