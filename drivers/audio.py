@@ -1,0 +1,130 @@
+"""Soundcards and audio-class acquisition boxes, through PortAudio."""
+
+import contextlib
+import os
+import re
+import subprocess
+from typing import Any
+
+import numpy as np
+
+from ..dsp.conditioning.resample import Resampler
+from .device import POLL_S, Break, Device
+from .ring import Ring
+from .source import Channel, Gap, Piece, SourceInfo, SourceOptions, UserError
+
+_OVERFLOW = "the soundcard's buffer overflowed"
+_SOUND_SERVERS = ("default", "pulse", "pipewire")
+_DECIMATOR_ZEROS = 24
+
+
+def _sounddevice() -> Any:
+    try:
+        import sounddevice
+    except OSError:
+        raise UserError("Sound input needs PortAudio. Install the package libportaudio2 (macOS: portaudio).") from None
+    return sounddevice
+
+
+def _server_format() -> tuple[int, float] | None:
+    """A sound server offers any rate and converts in silence. Ask it for its source's own channels and rate."""
+
+    def ask(*words: str) -> str:
+        return subprocess.run(["pactl", *words], capture_output=True, text=True, timeout=2, check=False).stdout
+
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        name = os.environ.get("PULSE_SOURCE") or ask("get-default-source").strip()
+        if found := re.search(rf"\t{re.escape(name)}\t.* (\d+)ch (\d+)Hz", ask("list", "short", "sources")):
+            return int(found[1]), float(found[2])
+    return None
+
+
+class AudioDevice(Device):
+    def __init__(self, wanted: str, options: SourceOptions) -> None:
+        super().__init__(f"audio:{wanted}", options)
+        self._sd, self._stream = _sounddevice(), None
+        try:
+            found = self._sd.query_devices(int(wanted) if wanted.isdecimal() else wanted or None, "input")
+        except (ValueError, self._sd.PortAudioError) as error:
+            raise UserError(
+                f"Cannot use {self.name}: {' '.join(str(error).split())}. See `myostream devices`."
+            ) from None
+        self._device, notes = found["name"], ()
+        inputs, own_hz = found["max_input_channels"], found["default_samplerate"]
+        if found["name"] in _SOUND_SERVERS:
+            if server := _server_format():
+                inputs, own_hz = server
+            else:
+                notes = (f"{self.name} may resample without saying so. Prefer a hw: device from `myostream devices`.",)
+        numbers = [int(word) for word in options.channels or () if word.isdecimal()]
+        self._channels = min(inputs, max([2, *numbers]))
+        self._rate_hz = max(own_hz, options.rate_hz or 0)
+        channels = tuple(Channel(str(k + 1)) for k in range(self._channels))
+        self.info = SourceInfo(self.name, options.rate_hz or own_hz, channels, notes=notes)
+        self._opened = False
+        self.connect()
+
+    def connect(self) -> None:
+        assert self.info is not None
+        if self._opened:  # PortAudio lists devices only as it starts
+            self._sd._terminate()
+            self._sd._initialize()
+        self._opened = True
+        self._ring = ring = Ring(int(10 * self._rate_hz), self._channels)
+        self._reader = ring.reader()
+        self._decimator: Resampler | None = None
+        if self.info.rate_hz < self._rate_hz:
+            self._decimator = Resampler(self._rate_hz, self.info.rate_hz, self._channels, _DECIMATOR_ZEROS)
+
+        def copy(samples: np.ndarray, _frames: int, _time: object, status: Any) -> None:
+            if status.input_overflow:
+                ring.skip(Gap(1, _OVERFLOW))
+            ring.write(samples)
+
+        try:
+            self._stream = self._sd.InputStream(
+                device=self._device,
+                channels=self._channels,
+                samplerate=self._rate_hz,
+                dtype="int16" if self.options.bits == 16 else "int32",
+                blocksize=round(self._rate_hz / 100),
+                latency=0.2,  # room for a stall of this process; blocks still come every 10 ms
+                dither_off=True,
+                callback=copy,
+            )
+            self._stream.start()
+        except (ValueError, self._sd.PortAudioError) as error:
+            raise UserError(f"Cannot open {self.name} at {self._rate_hz:g} Hz: {error}.") from None
+
+    def read(self) -> list[Piece | Break]:
+        pieces: list[Piece | Break] = []
+        wait_s = POLL_S
+        while (piece := self._reader.read(1 << 16, wait_s)) is not None:
+            wait_s = 0
+            if isinstance(piece, Gap):
+                pieces.append(Break(piece.reason))
+                continue
+            counts = piece if self.options.bits == 16 else piece >> 8
+            if self._decimator:
+                limit = 1 << self.options.bits - 1
+                slower = self._decimator.process(counts.astype(np.float32))
+                counts = np.clip(np.round(slower), -limit, limit - 1).astype(np.int32)
+            pieces += [counts] * (len(counts) > 0)
+        if not pieces and not (self._stream and self._stream.active):
+            raise OSError("the stream has stopped")
+        return pieces
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.abort()
+            self._stream.close()
+            self._stream = None
+
+
+def list_audio() -> list[tuple[str, str]]:
+    devices = _sounddevice().query_devices()
+    return [
+        (f"audio:{device['index']}", f"{device['name']}, {device['max_input_channels']} inputs")
+        for device in devices
+        if device["max_input_channels"]
+    ]

@@ -1,0 +1,160 @@
+"""What all hardware shares: noticing silence, reopening, and timing gaps by the host's clock."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from threading import Event
+
+import numpy as np
+
+from .pacing import length_of
+from .source import Gap, Piece, Source, SourceInfo, SourceOptions, Trouble, UserError, choose_channels, with_gain
+
+POLL_S = 0.05  # the longest that `Device.read` may wait
+_SILENT_S = 1.0
+_REOPEN_S = 3.0  # of silence on a port that still seems to be there
+_RETRY_S = 0.25
+_BUCKET_S = 5.0
+_CLOCK_DOUBT_S = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Break:
+    """Samples were lost, and the device cannot say how many, or says so by a counter that may have restarted."""
+
+    reason: str
+    counted: int | None = None
+
+
+class RateMeter:
+    """The true sampling rate. Delivery is only ever late, so each stretch's earliest arrival is the one to trust."""
+
+    def __init__(self, nominal_hz: float) -> None:
+        self._nominal_hz = nominal_hz
+        self.rate_hz: float | None = None
+        self._span = 0.0
+        self.restart()
+
+    def restart(self) -> None:
+        self._first: tuple[float, float] | None = None
+        self._best: tuple[float, float] | None = None
+        self._previous: tuple[float, float] | None = None
+        self._bucket_end = 0.0
+
+    def note(self, position: int, now: float) -> None:
+        stream_s = position / self._nominal_hz
+        if self._best is None:
+            self._bucket_end = now + _BUCKET_S
+        if self._best is None or now - stream_s < self._best[1] - self._best[0]:
+            self._best = (stream_s, now)
+        if now >= self._bucket_end:
+            self._previous, self._best = self._best, None
+            self._first = self._first or self._previous
+            span = self._previous[1] - self._first[1]
+            if span > max(_BUCKET_S / 2, min(self._span, 600)):
+                self._span, self.rate_hz = span, self._nominal_hz * (self._previous[0] - self._first[0]) / span
+
+    def expected(self, now: float) -> int | None:
+        """The stream position that an unbroken device would have reached."""
+        known = self._best or self._previous
+        if known is None:
+            return None
+        return round(known[0] * self._nominal_hz + (now - known[1]) * (self.rate_hz or self._nominal_hz))
+
+
+class Device(Source):
+    """A driver supplies `connect`, `read` and `close`, and sets `info` once it knows it."""
+
+    live = True
+
+    def __init__(self, name: str, options: SourceOptions) -> None:
+        self.name, self.options = name, options
+        self.info: SourceInfo | None = None
+        self._columns: list[int] = []
+        self._early: list[Piece | Break] = []
+
+    @abstractmethod
+    def connect(self) -> None:
+        """Open the device, or raise UserError."""
+
+    @abstractmethod
+    def read(self) -> list[Piece | Break]:
+        """What has arrived, with every channel. Raises OSError if the device has gone."""
+
+    def describe(self, stop: Event) -> SourceInfo | None:
+        while self.info is None:
+            if stop.is_set():
+                return None
+            try:
+                self._early += self.read()
+            except OSError:
+                self._reconnect(stop)
+        info = self.info
+        self._columns = choose_channels(self.name, [channel.name for channel in info.channels], self.options.channels)
+        channels = tuple(info.channels[k] for k in self._columns)
+        return with_gain(
+            SourceInfo(self.name, info.rate_hz, channels, info.electrode, notes=info.notes), self.options.gain
+        )
+
+    def _reconnect(self, stop: Event) -> None:
+        self.close()
+        while not stop.wait(_RETRY_S):
+            try:
+                return self.connect()
+            except (UserError, OSError):
+                continue
+
+    def pieces(self, stop: Event) -> Iterator[Piece]:
+        assert self.info is not None
+        rate_hz = self.info.rate_hz
+        meter, position, silent_s, troubled = RateMeter(rate_hz), 0, 0.0, False
+        broken: Break | None = None
+        while not stop.is_set():
+            began = time.monotonic()
+            try:
+                arrived, self._early = self._early or self.read(), []
+            except OSError as error:
+                troubled, silent_s, broken = True, 0.0, Break("the device was unplugged")
+                yield Trouble(f"{self.name} has gone ({error}). Trying to open it again.")
+                self._reconnect(stop)
+                continue
+            now = time.monotonic()
+            if not any(isinstance(piece, np.ndarray) for piece in arrived):
+                # Only time spent asking counts. If this process was held up, the samples are still queued.
+                silent_s += min(now - began, 2 * POLL_S)
+                if silent_s > _SILENT_S and not troubled:
+                    troubled, broken = True, Break("the device stopped sending")
+                    yield Trouble(f"{self.name} is sending no samples.")
+                if silent_s > _REOPEN_S and position:
+                    silent_s = 0.0
+                    self._reconnect(stop)
+            to_come = sum(length_of(piece) for piece in arrived if not isinstance(piece, Break))
+            for piece in arrived:
+                if isinstance(piece, Break):
+                    broken = Break(broken.reason if broken else piece.reason, piece.counted)
+                    continue
+                if isinstance(piece, np.ndarray):
+                    if broken and (expected := meter.expected(now)) is not None:
+                        lost = _lost_samples(broken, expected - position - to_come, rate_hz)
+                        if lost != broken.counted:
+                            meter.restart()
+                        if lost:
+                            position += lost
+                            yield Gap(lost, broken.reason)
+                    if troubled:
+                        yield Trouble("")
+                    broken, troubled, silent_s = None, False, 0.0
+                    piece = piece[:, self._columns]
+                position, to_come = position + length_of(piece), to_come - length_of(piece)
+                yield piece
+            if silent_s == 0 and position and not broken:
+                meter.note(position, now)
+                self.measured_rate_hz = meter.rate_hz
+
+
+def _lost_samples(broken: Break, by_clock: int, rate_hz: float) -> int:
+    """A counter is exact, and is believed unless the clock says that the device restarted or paused."""
+    if broken.counted is not None and abs(broken.counted - by_clock) < _CLOCK_DOUBT_S * rate_hz + 0.02 * by_clock:
+        return broken.counted
+    return max(1, by_clock)

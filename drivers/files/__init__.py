@@ -1,0 +1,1 @@
+"""Readers for recorded files. Each gives a `Table`; `source.FileSource` does the rest."""

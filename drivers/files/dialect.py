@@ -1,0 +1,92 @@
+"""How a text file is written: its encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf", "-inf"}
+_CLOCK = re.compile(r"(?:(\d+):)?(\d{1,2}):(\d{2}(?:\.\d+)?)")
+
+
+def find_encoding(head: bytes) -> str:
+    for mark, name in _BOMS:
+        if head.startswith(mark):
+            return name
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"  # numbers are the same in every code page, and most have µ where this one does
+    return "utf-8-sig"
+
+
+@dataclass(frozen=True, slots=True)
+class Dialect:
+    separator: str | None  # None: runs of spaces
+    decimal_comma: bool
+
+    def split(self, line: str) -> list[str]:
+        if '"' in line:
+            return next(csv.reader([line.strip("\r\n")], delimiter=self.separator or " ", skipinitialspace=True), [])
+        return line.strip("\r\n").split(self.separator)
+
+    def number(self, cell: str) -> float | None:
+        """NaN for a missing value, and None for text. A time of day is given in seconds."""
+        cell = cell.strip().lstrip("'=").replace("−", "-")
+        if cell.lower() in _MISSING:
+            return math.nan
+        if self.decimal_comma:
+            if "." in cell and "," not in cell:
+                return None
+            cell = cell.replace(".", "").replace(",", ".")
+        try:
+            return float(re.sub(r"(?<=\d)[,'\u00a0\u202f](?=\d{3}(\D|$))", "", cell) if "_" not in cell else "")
+        except ValueError:
+            if clock := _CLOCK.fullmatch(cell):
+                return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3])
+        try:
+            return datetime.fromisoformat(cell).timestamp() if ":" in cell else None
+        except ValueError:
+            return None
+
+    def is_data(self, line: str) -> bool:
+        """A row of mostly numbers."""
+        values = [self.number(cell) for cell in self.split(line)]
+        numbers = sum(value is not None and not math.isnan(value) for value in values)
+        return (
+            numbers > 0
+            and numbers >= values.count(None)
+            and not (len(values) > 1 and values[0] is None and numbers == 1)
+        )
+
+
+def find_dialect(lines: list[str]) -> Dialect | None:
+    """The way of reading these rows under which the most cells are numbers, in rows of one length."""
+    # In "0,05" the comma is a decimal mark. In "512,498" and "3,-4" it is more likely a separator.
+    fractions = sum(bool(re.fullmatch(r"-?\d+,0\d+|-0,\d+", line.strip())) for line in lines)
+
+    def merit(dialect: Dialect) -> tuple[float, int]:
+        rows = [[dialect.number(cell) for cell in dialect.split(line)] for line in lines]
+        width, count = Counter(map(len, rows)).most_common(1)[0]
+        cells = [value for row in rows for value in row]
+        numbers = sum(value is not None and not math.isnan(value) for value in cells)
+        share = numbers / max(1, numbers + cells.count(None))
+        return round(share * (0.5 + count / len(rows) / 2), 1), -width if fractions else width
+
+    dialects = [Dialect(s, comma) for s in (",", ";", "\t", "|", None) for comma in (False, True)]
+    # A comma between digits may group thousands only where decimal points show that it is not the decimal mark.
+    if not any("." in line for line in lines):
+        dialects.sort(key=lambda d: not d.decimal_comma if d.separator != "," or fractions else d.decimal_comma)
+    best = max(dialects, key=merit) if lines else None
+    return best if best and merit(best)[0] >= 0.3 else None

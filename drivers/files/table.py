@@ -1,0 +1,69 @@
+"""A file's signal as its reader sees it, before channels are chosen, and the limits on any file."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..source import Gap, Marker, UserError
+
+MAX_CHANNELS = 4096
+MAX_HEADER_BYTES = 2 << 20
+MAX_LINE_BYTES = 256 << 10
+CHUNK_BYTES = 1 << 20
+
+Chunk = np.ndarray | Gap | Marker
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    name: str
+    rate_hz: float | None = None
+    per_mv: float | None = None  # values in one mV
+    zero: float = 0
+    length: int | None = None
+    scale: float = 1.0  # values in one of the file's own units, where that is not a voltage
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    columns: Sequence[Column]
+    read: Callable[[list[int]], Iterator[Chunk]]  # the chosen columns from the start; NaN is a missing value
+    electrode: Literal["needle", "surface"] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def check_channels(path: Path, count: int) -> None:
+    if not 1 <= count <= MAX_CHANNELS:
+        raise UserError(f"{path.name} claims {count} channels; a file may have from 1 to {MAX_CHANNELS}.")
+
+
+def cut_off(path: Path, held: int, stated: int, what: str = "samples") -> UserError:
+    return UserError(
+        f"{path.name} is cut off: it holds {held} of the {stated} {what} that its header states. Copy it again."
+    )
+
+
+def decode_samples(data: bytes, kind: str) -> np.ndarray:
+    """`kind` is a NumPy type such as '<i2', or '<i3' for 24 bits."""
+    if kind[1:] != "i3":
+        return np.frombuffer(data, kind)
+    triples = np.frombuffer(data, np.uint8).reshape(-1, 3)[:, :: 1 if kind[0] == "<" else -1]
+    return np.pad(triples, ((0, 0), (1, 0))).copy("C").view("<i4").ravel() >> 8
+
+
+def read_frames(
+    path: Path, offset: int, frames: int, channels: int, kind: str, columns: list[int]
+) -> Iterator[np.ndarray]:
+    """Interleaved samples, a chunk at a time."""
+    frame_bytes = channels * int(kind[2:])
+    step = max(1, CHUNK_BYTES // frame_bytes)
+    with path.open("rb") as file:
+        file.seek(offset)
+        for done in range(0, frames, step):
+            wanted = min(step, frames - done) * frame_bytes
+            if len(data := file.read(wanted)) < wanted:
+                raise cut_off(path, done + len(data) // frame_bytes, frames)
+            yield decode_samples(data, kind).reshape(-1, channels)[:, columns]

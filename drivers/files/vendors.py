@@ -1,0 +1,72 @@
+"""Spike2 and other vendors' formats, through neo's raw readers."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..source import Gap, SourceOptions, UserError, millivolts
+from .table import Chunk, Column, Table
+
+_ROWS = 1 << 16
+
+
+def _open(path: Path) -> Any:
+    advice = "If it is headerless binary, give its layout with --raw."
+    try:
+        import neo.rawio
+    except ImportError:
+        raise UserError(
+            f"{path.name} is in no built-in format. For a vendor's, install myostream's neo extra. {advice}"
+        ) from None
+    kinds: Any = neo.rawio.get_rawio(path, exclusive_rawio=False)
+    cause = "no reader knows it"
+    for kind in kinds or []:
+        if kind.__name__ in ("RawBinarySignalRawIO", "ExampleRawIO"):  # they would accept anything
+            continue
+        try:
+            reader = kind(filename=str(path))
+            reader.parse_header()
+            if len(reader.header["signal_channels"]):
+                return reader
+        except Exception as error:  # each vendor's reader fails in its own way
+            cause = f"{kind.__name__} says: {' '.join(str(error).split())[:120]}"
+    raise UserError(f"Cannot read {path.name}: {cause}. {advice}")
+
+
+def read_table(path: Path, options: SourceOptions) -> Table:
+    reader = _open(path)
+    channels, streams = reader.header["signal_channels"], list(reader.header["signal_streams"]["id"])
+
+    def column(entry: Any) -> Column:
+        gain, mv = 1 / float(entry["gain"] or 1), millivolts(str(entry["units"]))
+        return Column(
+            str(entry["name"]),
+            float(entry["sampling_rate"]),
+            gain / mv if mv else None,
+            -float(entry["offset"]) * gain,
+            scale=gain,
+        )
+
+    def read(columns: list[int]) -> Iterator[Chunk]:
+        if len(set(channels["stream_id"][columns])) > 1:
+            raise UserError(
+                f"The chosen channels of {path.name} were not sampled together. Choose one with --channels."
+            )
+        first = channels[columns[0]]
+        stream, position = streams.index(first["stream_id"]), 0
+        began_s = reader.get_signal_t_start(0, 0, stream)
+        for segment in range(reader.segment_count(0)):
+            missing = (
+                round((reader.get_signal_t_start(0, segment, stream) - began_s) * first["sampling_rate"]) - position
+            )
+            if missing > 1:
+                position += missing
+                yield Gap(missing, "the recording was paused")
+            size = reader.get_signal_size(0, segment, stream)
+            for start in range(0, size, _ROWS):
+                yield reader.get_analogsignal_chunk(
+                    0, segment, start, min(size, start + _ROWS), stream, channel_ids=list(channels["id"][columns])
+                )
+            position += size
+
+    return Table([column(entry) for entry in channels], read)

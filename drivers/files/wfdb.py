@@ -1,0 +1,139 @@
+"""WFDB records. The header is parsed here because EMGLAB's end their lines with CR, which `wfdb` refuses."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..source import SourceOptions, UserError, millivolts
+from .table import CHUNK_BYTES, MAX_HEADER_BYTES, Chunk, Column, Table, check_channels, cut_off, read_frames
+
+# The stored type, what it is offset by, and bits in a sample. The most negative value marks a missing sample.
+FORMATS = {"16": ("<i2", 0, 16), "61": (">i2", 0, 16), "24": ("<i3", 0, 24), "32": ("<i4", 0, 32)}
+FORMATS |= {"80": ("<u1", 128, 8), "160": ("<u2", 32768, 16), "212": ("", 0, 12)}
+_NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    file: Path
+    format: str
+    offset: int
+    column: Column
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    signals: list[Signal]
+    length: int | None
+    comments: dict[str, str]
+
+    def frames_held(self, signal: Signal) -> int:
+        together = sum(other.file == signal.file for other in self.signals)
+        return max(0, signal.file.stat().st_size - signal.offset) * 8 // (together * FORMATS[signal.format][2])
+
+    def electrode(self) -> Literal["needle", "surface"] | None:
+        said = self.comments.get("electrode", " ".join(self.comments)).lower()
+        return "needle" if re.search("needle|wire", said) else "surface" if "surface" in said else None
+
+
+def read_header(path: Path) -> Header:
+    if path.stat().st_size > MAX_HEADER_BYTES:
+        raise UserError(f"{path.name} is too large to be a WFDB header: the limit is {MAX_HEADER_BYTES} bytes.")
+    data = path.read_bytes()
+    text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", "replace")
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    comments = {
+        key.strip(): value.strip() for line in lines if line[0] == "#" for key, _, value in [line[1:].partition(":")]
+    }
+    lines = [line for line in lines if line[0] != "#"]
+    record = re.match(rf"(\S+)\s+(\d+)(?:\s+({_NUMBER})(?:/\S+)?(?:\s+(\d+))?)?(?:\s|$)", lines[0]) if lines else None
+    if not record or len(lines) <= int(record[2]):
+        raise UserError(f"{path.name} is not a whole WFDB header: it needs a record line, then a line for each signal.")
+    if "/" in record[1]:
+        raise UserError(f"{path.name} is a multi-segment record. Give one of its segments.")
+    check_channels(path, int(record[2]))
+    try:
+        rate_hz = float(record[3]) if record[3] else None
+        signals = [_signal(path, k, line, rate_hz) for k, line in enumerate(lines[1 : 1 + int(record[2])], 1)]
+    except (ValueError, IndexError):
+        raise UserError(f"{path.name} has a record or signal line that is not valid WFDB.") from None
+    return Header(signals, int(record[4] or 0) or None, comments)
+
+
+def _signal(path: Path, number: int, line: str, rate_hz: float | None) -> Signal:
+    fields = line.split(None, 8)
+    kind = re.fullmatch(r"(\d+)(?:x1)?(?::0)?(?:\+(\d+))?", fields[1])
+    if not kind or kind[1] not in FORMATS:
+        raise UserError(f"{path.name} uses WFDB format {fields[1]}. Supported are {', '.join(FORMATS)}.")
+    scale = re.fullmatch(rf"({_NUMBER})(?:\((-?\d+)\))?(?:/(\S+))?", fields[2] if len(fields) > 2 else "0")
+    if not scale:
+        raise ValueError(line)
+    gain, mv = float(scale[1]), millivolts(scale[3] or "mV")
+    zero = int(scale[2] or (fields[4] if len(fields) > 4 else 0))
+    name = fields[8] if len(fields) > 8 else str(number)
+    column = Column(name, rate_hz, gain / mv if gain and mv else None, zero, scale=gain or 1)
+    return Signal(path.parent / Path(fields[0]).name, kind[1], int(kind[2] or 0), column)
+
+
+def _read_212(signal: Signal, frames: int, together: int) -> Iterator[np.ndarray]:
+    step = 2 * max(1, CHUNK_BYTES // (3 * together))
+    with signal.file.open("rb") as file:
+        file.seek(signal.offset)
+        for done in range(0, frames, step):
+            data = file.read(step * together * 3 // 2)
+            a, b, c = np.frombuffer(data + bytes(-len(data) % 3), np.uint8).reshape(-1, 3).astype(np.int16).T
+            values = np.column_stack([a | (b & 0x0F) << 8, c | (b & 0xF0) << 4]).ravel() << 4 >> 4
+            yield values[: min(step, frames - done) * together].reshape(-1, together)
+
+
+def read_signals(header: Header, columns: list[int], frames: int) -> Iterator[np.ndarray]:
+    """The stored values of signals that share a file."""
+    signal = header.signals[columns[0]]
+    together = [k for k, other in enumerate(header.signals) if other.file == signal.file]
+    inside = [together.index(k) for k in columns]
+    kind, bias, _ = FORMATS[signal.format]
+    if not kind:
+        return (chunk[:, inside] for chunk in _read_212(signal, frames, len(together)))
+    chunks = read_frames(signal.file, signal.offset, frames, len(together), kind, inside)
+    return (chunk.astype(np.int32) - bias for chunk in chunks) if bias else chunks
+
+
+def _side_by_side(first: Iterator[np.ndarray], second: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    spare = np.zeros((0, 1), np.int32)
+    for chunk in first:
+        while len(spare) < len(chunk):
+            spare = np.concatenate([spare, next(second)])
+        yield np.hstack([chunk, spare[: len(chunk)]])
+        spare = spare[len(chunk) :]
+
+
+def read_table(path: Path, options: SourceOptions) -> Table:
+    header = read_header(path)
+    for signal in header.signals:
+        if not signal.file.is_file():
+            raise UserError(f"{path.name} names the signal file {signal.file.name}, which is not beside it.")
+    held, shortest = min((header.frames_held(signal), signal.file) for signal in header.signals)
+    if held == 0:
+        raise UserError(f"{shortest.name} is empty.")
+    if header.length and held < header.length:
+        raise cut_off(shortest, held, header.length)
+    frames = header.length or held
+
+    def read(columns: list[int]) -> Iterator[Chunk]:
+        apart = len({header.signals[k].file for k in columns}) > 1
+        chunks = (
+            _side_by_side(*(read_signals(header, [k], frames) for k in columns))
+            if apart
+            else read_signals(header, columns, frames)
+        )
+        invalid = np.array([-(1 << FORMATS[header.signals[k].format][2] - 1) for k in columns])
+        for chunk in chunks:
+            missing = chunk == invalid
+            yield np.where(missing, np.nan, chunk) if missing.any() else chunk
+
+    columns = [replace(signal.column, length=frames) for signal in header.signals]
+    return Table(columns, read, header.electrode())

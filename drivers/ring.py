@@ -1,0 +1,110 @@
+"""A preallocated ring of samples with one writer, and a cursor for each reader."""
+
+import threading
+from collections import deque
+
+import numpy as np
+
+from .source import Counts, Gap
+
+OVERRUN = "a reader fell behind and the buffer overran"
+
+
+class Ring:
+    """Gaps take no room: each is a mark between two stored samples."""
+
+    def __init__(self, capacity: int, channels: int, start: int = 0) -> None:
+        self._data = np.zeros((capacity, channels), np.int32)
+        self._changed = threading.Condition()
+        self._written = 0
+        self._first_offset = self._offset = start  # stream position less stored samples
+        self._marks: deque[tuple[int, int, str]] = deque()  # stored samples before it, offset after it, reason
+        self._readers: list[Reader] = []
+        self._closed = False
+
+    @property
+    def position(self) -> int:
+        with self._changed:
+            return self._written + self._offset
+
+    def reader(self) -> "Reader":
+        with self._changed:
+            self._readers.append(reader := Reader(self))
+            return reader
+
+    def write(self, counts: Counts) -> None:
+        """Never waits. A reader that is more than the capacity behind will be told what it lost."""
+        capacity = len(self._data)
+        with self._changed:
+            kept = counts[-capacity:]
+            at = (self._written + len(counts) - len(kept)) % capacity
+            first = min(len(kept), capacity - at)
+            self._data[at : at + first], self._data[: len(kept) - first] = kept[:first], kept[first:]
+            self._written += len(counts)
+            while self._marks and self._marks[0][0] < self._written - capacity:
+                self._first_offset = self._marks.popleft()[1]
+            self._changed.notify_all()
+
+    def wait_for_room(self, samples: int, timeout_s: float) -> bool:
+        """For a source that can wait, such as a file: whether every pacing reader has room for this many more."""
+
+        def room() -> bool:
+            behind = max((self._written - r.index for r in self._readers if r.paces), default=0)
+            return behind == 0 or behind + samples <= len(self._data) // 8
+
+        with self._changed:
+            return self._changed.wait_for(room, timeout_s)
+
+    def skip(self, gap: Gap) -> None:
+        with self._changed:
+            self._offset += gap.samples
+            if self._marks and self._marks[-1][0] == self._written:
+                self._marks.pop()
+            self._marks.append((self._written, self._offset, gap.reason))
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def _read(self, reader: "Reader", limit: int, timeout_s: float) -> Counts | Gap | None:
+        capacity = len(self._data)
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or reader.position < self._written + self._offset, timeout_s)
+            if reader.position == self._written + self._offset:
+                reader.finished = self._closed
+                return None
+            overrun = reader.index < self._written - capacity
+            if overrun:  # go well inside the ring, or the next write would overrun it again
+                reader.index = self._written - capacity // 2
+            offset, reason, end = self._first_offset, OVERRUN, self._written
+            for index, after, why in reversed(self._marks):
+                if index <= reader.index:
+                    offset, reason = after, OVERRUN if overrun else why
+                    break
+                end = index
+            if lost := reader.index + offset - reader.position:
+                reader.position += lost
+                reader.overruns += overrun
+                return Gap(lost, reason)
+            at = reader.index % capacity
+            counts = self._data[at : at + min(limit, end - reader.index)].copy()
+            reader.index += len(counts)
+            reader.position += len(counts)
+            self._changed.notify_all()
+            return counts
+
+
+class Reader:
+    def __init__(self, ring: Ring) -> None:
+        self._ring = ring
+        self.index = ring._written
+        self.position = ring._written + ring._offset  # in the stream, of the next piece
+        self.overruns = 0
+        self.paces = True  # a source that can wait does so for this reader
+        self.finished = False  # the ring is closed and all of it has been read
+
+    def read(self, limit: int, timeout_s: float) -> Counts | Gap | None:
+        """The next samples or gap. None if there is none in time."""
+        return self._ring._read(self, limit, timeout_s)

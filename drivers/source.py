@@ -1,0 +1,157 @@
+"""What every driver gives: a description of its signal, then samples, gaps and markers in order."""
+
+import itertools
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from threading import Event
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
+MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
+_UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
+
+
+class UserError(Exception):
+    """Something that the user can put right. The message names the cause and the way out, in one line."""
+
+
+def millivolts(unit: str) -> float | None:
+    """mV in one of `unit`. None if it is not a voltage."""
+    word = re.sub("[µμæ]", "u", unit.strip().lower()).removesuffix("s")
+    return MILLIVOLTS.get(_UNIT_WORDS.get(word, word))
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    name: str
+    gain: float = 1.0  # counts in one mV or, if it is not calibrated, in one of the source's own units
+    zero: int = 0
+    calibrated: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class SourceInfo:
+    name: str
+    rate_hz: float
+    channels: tuple[Channel, ...]
+    electrode: Literal["needle", "surface"] | None = None
+    length: int | None = None  # samples, where known
+    notes: tuple[str, ...] = ()  # what the user should know about how it was opened
+
+    @property
+    def calibrated(self) -> bool:
+        return all(channel.calibrated for channel in self.channels)
+
+    @property
+    def unit(self) -> str:
+        return "uV" if self.calibrated else "counts"
+
+    def physical(self, counts: Counts) -> NDArray[np.float32]:
+        """Samples in `unit`."""
+        scale = 1000 if self.calibrated else 1
+        zeros, gains = [c.zero for c in self.channels], [c.gain / scale for c in self.channels]
+        return ((counts - np.array(zeros, np.float64)) / gains).astype(np.float32)
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    samples: int
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Marker:
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Trouble:
+    """A device stopped sending, or, with no text, sends again."""
+
+    text: str
+
+
+Piece = Counts | Gap | Marker | Trouble
+
+
+@dataclass(frozen=True, slots=True)
+class SourceOptions:
+    """What the user says of a source. Whatever is None is worked out."""
+
+    rate_hz: float | None = None
+    channels: tuple[str, ...] | None = None  # names, or numbers from 1
+    unit: str | None = None  # of a file's values
+    gain: tuple[float, ...] | None = None  # counts in a mV: one for all channels, or one each
+    raw: str | None = None  # the layout of a headerless file
+    protocol: str = "logger"
+    baud: int | None = None
+    bits: int = 16  # of a soundcard
+
+
+class Source(ABC):
+    live = False  # a live source keeps its own pace and cannot wait for its readers
+    measured_rate_hz: float | None = None  # by the host's clock
+
+    @abstractmethod
+    def describe(self, stop: Event) -> SourceInfo | None:
+        """Wait until the signal's form is known. None if stopped first."""
+
+    @abstractmethod
+    def pieces(self, stop: Event) -> Iterator[Piece]:
+        """The signal from its start, until it ends or `stop` is set."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release the device."""
+
+
+def choose_channels(source: str, names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
+    listing = ", ".join(f"{k} ({name[:40]})" for k, name in enumerate(names[:12], 1)) + ", ..." * (len(names) > 12)
+    if wanted is None:
+        emg = [k for k, name in enumerate(names) if "emg" in name.lower()]
+        chosen = emg or list(range(len(names)))
+        if len(names) == 2 and emg and re.search("macro|surface|cannula", " ".join(names).lower()):
+            return [0, 1]
+        if len(chosen) > 2:
+            raise UserError(f"{source} has {len(names)} channels: {listing}. Choose one or two with --channels.")
+        return chosen
+    chosen = []
+    for word in wanted:
+        matches = [k for k, name in enumerate(names) if name.strip().lower() == word.strip().lower()]
+        if len(matches) != 1 and word.isdecimal() and 1 <= int(word) <= len(names):
+            matches = [int(word) - 1]
+        if len(matches) != 1:
+            raise UserError(f"{source} has no single channel {word!r}. Give --channels from: {listing}.")
+        chosen += matches
+    if not 1 <= len(chosen) <= 2 or len(set(chosen)) < len(chosen):
+        raise UserError("--channels takes one channel, or two different ones.")
+    return chosen
+
+
+def with_gain(info: SourceInfo, gain: Sequence[float] | None) -> SourceInfo:
+    """The description with the user's calibration, which is in the source's own units to a mV."""
+    if gain is None:
+        return info
+    if len(gain) not in (1, len(info.channels)):
+        raise UserError(f"--gain takes one value, or one for each of the {len(info.channels)} channels.")
+    gains = list(gain) * (len(info.channels) // len(gain))
+    channels = (
+        replace(c, gain=g * (1 if c.calibrated else c.gain), calibrated=True)
+        for c, g in zip(info.channels, gains, strict=True)
+    )
+    return replace(info, channels=tuple(channels))
+
+
+def split_missing(values: NDArray[np.float64], reason: str) -> list[Counts | Gap]:
+    """Values as counts, with a gap for each run of rows that holds a NaN."""
+    missing = ~np.isfinite(values).all(axis=1)
+    edges = [0, *(np.flatnonzero(np.diff(missing)) + 1).tolist(), len(values)]
+    return [
+        Gap(end - start, reason) if missing[start] else np.round(values[start:end]).astype(np.int32)
+        for start, end in itertools.pairwise(edges)
+        if end > start
+    ]
