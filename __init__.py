@@ -1,3 +1,51 @@
-"""Live motor unit decomposition and jitter estimation for EMG."""
+"""Live motor unit decomposition and jitter estimation for EMG.
+
+The names listed here, and `myostream.messages` and `myostream.events`, are the public API. See docs/api.md.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+__all__ = [
+    "Engine",
+    "Settings",
+    "Subscriber",
+    "UserError",
+    "decompose",
+    "estimate_jitter",
+    "events",
+    "messages",
+    "open_capture",
+]
+
+if TYPE_CHECKING:
+    from .clients import messages
+    from .clients.arrays import decompose
+    from .clients.review.capture import open_capture
+    from .clients.subscriber import Subscriber
+    from .drivers.source import UserError
+    from .dsp import events
+    from .dsp.engine import Engine
+    from .dsp.jitter.aligned import estimate_jitter
+    from .dsp.settings import Settings
+
+_HOMES = {
+    "Engine": ".dsp.engine",
+    "Settings": ".dsp.settings",
+    "Subscriber": ".clients.subscriber",
+    "UserError": ".drivers.source",
+    "decompose": ".clients.arrays",
+    "estimate_jitter": ".dsp.jitter.aligned",
+    "open_capture": ".clients.review.capture",
+}
+_MODULES = {"events": ".dsp.events", "messages": ".clients.messages"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a subscriber does not pay for the compiler."""
+    if name in _MODULES:
+        return importlib.import_module(_MODULES[name], __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -20,7 +20,7 @@ CHANGES = ("changed", "added", "removed")  # what a revision's `change` indexes
 CHANGED, ADDED, REMOVED = range(3)
 
 UnitState = Literal["appeared", "changed", "silent", "merged", "dropped", "closed"]
-NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site"]
+NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site", "pause"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +105,7 @@ class Notice:
     end_s: float | None = None
     text: str = ""
     size: float | None = None  # peak to peak
+    lost_to: str = ""  # of a gap: "signal" if the source lost it, else only "capture" or "analysis"
 
 
 @dataclass(frozen=True, slots=True)

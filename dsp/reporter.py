@@ -10,11 +10,12 @@ from .decomposition.unit import Unit
 from .decomposition.validity import assess, is_interference
 from .events import Event, Notice, Revisions, UnitState, UnitUpdate
 from .jitter.tracker import JitterTracker
-from .measures.average import REACH_S, MacroAverage, TemplateAverage
+from .measures.average import REACH_S, MacroAverage, Neighbours, TemplateAverage
 from .measures.firing import firing_measures
 from .measures.potential import macro_measures
 from .settings import Settings
 
+_NO_KEY = -2
 _UPDATE_S = 0.9
 _SILENT_S = 2.0
 _ISOLATION_S = 0.003  # Stashuk 1999, 2.3.1
@@ -44,6 +45,7 @@ class Reporter:
         self._wide = Tape(channels)
         self._watches: dict[int, _Watch] = {}
         self._announced: set[int] = set()
+        self._templates = np.array([_NO_KEY]), np.zeros((1, 1, 1), np.float32)  # keys in order, then one that is none
         self.site = site
 
     def _seconds(self, position: float) -> float:
@@ -60,6 +62,12 @@ class Reporter:
         if findings.new_site is not None:
             self.site += 1
             events.append(Notice("site", self._seconds(findings.new_site), text=f"Needle site {self.site}"))
+        known = {
+            key: template.samples
+            for key, watch in sorted(self._watches.items())
+            if (template := watch.average.template)
+        }
+        self._templates = np.array([*known, _NO_KEY]), np.array(list(known.values()) or [[[0]]], np.float32)
         for unit in self._reviewer.learner.units:
             if unit.id:
                 events += self._follow(unit, findings, last)
@@ -137,12 +145,25 @@ class Reporter:
             signal, first, positions, others = self._in_source(own, starts, ends)
             reach = layout.samples(_ISOLATION_S) - layout.core
             busy = np.searchsorted(np.sort(starts), own + reach) > np.searchsorted(np.sort(ends), own - reach)
-            watch.average.add(signal, positions[~busy if not busy.all() or watch.average.template else busy] - first)
+            watch.average.add(
+                signal,
+                positions[~busy if not busy.all() or watch.average.template else busy] - first,
+                self._neighbours(unit, own, first),
+            )
             if watch.macro:
                 watch.macro.add(signal, positions - first)
             watch.jitter.add(signal, first, positions, others, watch.average.template)
         if stale and watch.average.update(last):
             watch.average_due = end + min((end - unit.born) / 2, 2 * layout.samples(layout.preset.refresh_s))
+
+    def _neighbours(self, unit: Unit, own: F64, first: int) -> Neighbours:
+        """The discharges around these of every other unit that has a template."""
+        reach = self._layout.samples(REACH_S)
+        near = self._reviewer.ledger.between(own[0] - reach, own[-1] + reach)
+        keys, templates = self._templates
+        rows = np.searchsorted(keys[:-1], near["key"])
+        known = (keys[rows] == near["key"]) & (near["key"] != unit.key) & (near["certainty"] >= MIN_CERTAINTY)
+        return Neighbours(near["position"][known] * self._ratio - first, rows[known], templates)
 
     def _update(
         self, unit: Unit, watch: _Watch, state: UnitState, now: int, gone: Departure | None = None

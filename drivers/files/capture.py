@@ -64,7 +64,7 @@ def read_stretch(
                 yield Gap(stop - position, "nothing was recorded")
             else:
                 stop = min(end, segment.end, gap[0] if gap else end)
-                offset = (position - segment.start) * channels * int(kind[2:])
+                offset = signal.offset + (position - segment.start) * channels * int(kind[2:])
                 yield from read_frames(signal.file, offset, stop - position, channels, kind, columns)
             position = stop
     if position < end:

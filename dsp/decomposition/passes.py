@@ -9,11 +9,11 @@ from ..arrays import F32, F64, Records
 from ..conditioning.resample import cut_windows
 from ..kernels import LANES
 from .classify import MIN_CERTAINTY, classify, remember
-from .synthesis import add_spikes, restore_pieces
-from .ledger import join_records
 from .fit import make_workspace
 from .layout import Layout
+from .ledger import join_records
 from .model import NO_UNIT, SPIKE, Model
+from .synthesis import add_spikes, restore_pieces
 from .unit import BANK, Unit, build_model
 
 

@@ -176,3 +176,9 @@ def is_sum(unit: Unit, known: Sequence[Unit], layout: Layout, least: int = 1) ->
     allowed = 4 + 3 * len(parts) + 1.5 * len(unit.shape.profile) * unit.misfit / len(unit.windows)
     allowed += (0.015 if len(parts) > 1 else 0.003) * unit.shape.energy
     return len(parts) >= least and bool((result.residual**2).sum() + (parts["weights"] ** 2).sum() < allowed)
+
+
+def load_kernels(windows: F32) -> None:
+    """Run the kernels that a short signal may never reach."""
+    _two_means(windows[:, :, 0].copy(), np.arange(len(windows)) > 2)
+    _hole_evidence(np.arange(3.0), np.arange(3.0), 1.0, 1.0)

@@ -1,15 +1,15 @@
 """Rolling averages of a unit's potential on the wide-band signal."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import F32, F64
+from ..arrays import F32, F64, I64
 from ..conditioning.resample import cut_windows
 from ..decomposition.template import robust_mean
 from ..events import Waveform
 from ..jitter.acceleration import accelerate, smoothing_us
-from ..kernels import LANES
+from ..kernels import LANES, add_scaled, kernel
 from .jiggle import jiggle
 from .potential import largest_channel, shape_measures
 
@@ -19,6 +19,23 @@ _BEFORE_MS, _LENGTH_MS = 20.0, 50.0
 _JIGGLE_MS = 5.0
 _MACRO_BEFORE_MS, _MACRO_LENGTH_MS, _MACRO_MEMORY = 40.0, 100.0, 1000
 REACH_S = (_MACRO_LENGTH_MS - _MACRO_BEFORE_MS) / 1000 + 0.01  # of signal needed after a discharge
+
+
+class Neighbours(NamedTuple):
+    positions: F64  # in time order
+    rows: I64  # of each one's template
+    templates: F32
+
+
+@kernel
+def _subtract(windows: F32, positions: F64, others: F64, rows: I64, templates: F32) -> None:
+    _, length, channels = windows.shape
+    for k in range(len(windows)):
+        for j in range(np.searchsorted(others, positions[k] - length), np.searchsorted(others, positions[k] + length)):
+            shift = round(others[j] - positions[k])
+            size = (length - abs(shift)) * channels // LANES * LANES
+            mine, theirs = k * length + max(0, shift), rows[j] * length + max(0, -shift)
+            add_scaled(windows, mine * channels, templates, theirs * channels, size, -1.0)
 
 
 class TemplateAverage:
@@ -34,9 +51,18 @@ class TemplateAverage:
         self.template: Waveform | None = None
         self.measures: dict[str, Any] = {}
 
-    def add(self, signal: F32, positions: F64) -> None:
-        starts = positions[-_BANK:] - _BEFORE_MS / 1000 * self._source_rate_hz
+    def add(self, signal: F32, positions: F64, others: Neighbours) -> None:
+        """Other units' potentials are taken out first: their slow tails would blur the onset and the end."""
+        positions = positions[-_BANK:]
+        starts = positions - _BEFORE_MS / 1000 * self._source_rate_hz
         windows = cut_windows(signal[:, : self._channels], starts, self._length, self._source_rate_hz / self._rate_hz)
+        _subtract(
+            windows,
+            positions * self._rate_hz / self._source_rate_hz,
+            others.positions * self._rate_hz / self._source_rate_hz,
+            others.rows,
+            others.templates,
+        )
         self._bank = [*self._bank, *(window.copy() for window in windows)][-_BANK:]
         self._fresh += len(windows)
 

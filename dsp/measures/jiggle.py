@@ -12,5 +12,7 @@ def jiggle(potentials: F32, spike: slice, baseline: slice) -> float | None:
     if len(potentials) < MIN_DISCHARGES:
         return None
     size = np.abs(potentials[:, spike].mean(axis=0)).mean()
-    change, noise = (median(np.abs(np.diff(potentials[:, part], axis=0)).mean(axis=1)) for part in (spike, baseline))
+    changes, noises = (np.sort(np.abs(np.diff(potentials[:, part], axis=0)).mean(axis=1)) for part in (spike, baseline))
+    # The spike is isolated from other units and the baseline is not, so the baseline's quieter part is its match.
+    change, noise = median(changes), noises[len(noises) // 4]
     return float(max(0.0, change - noise) / size) if size > 0 else None

@@ -1,0 +1,1 @@
+"""Joins a source to the engine, the capture and the sockets."""

@@ -1,0 +1,115 @@
+"""The thread that feeds the engine from the ring. If the engine fails, it starts again; the recording never notices."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from ..drivers.ring import OVERRUN, Reader
+from ..drivers.source import Counts, Gap, SourceInfo
+from ..dsp.engine import Engine
+from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
+from ..dsp.settings import Settings
+from .setup import gap_notice
+from .warmup import load_kernels
+
+log = logging.getLogger(__name__)
+
+_BLOCK_S = 0.5  # the most that is taken at once when catching up
+_ALARM_S = 60.0
+
+
+class Analysis(threading.Thread):
+    def __init__(
+        self, info: SourceInfo, settings: Settings, reader: Reader, state: dict[str, Any], emit: Callable[[Event], None]
+    ) -> None:
+        super().__init__(name="analysis", daemon=True)
+        self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
+        self._worker = ThreadPoolExecutor(1, "review")
+        self._commands: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._paused_s: float | None = None
+        self._failure = (-_ALARM_S, "")
+        self.engine = self._make_engine()
+
+    @property
+    def paused(self) -> bool:
+        return self._paused_s is not None
+
+    @property
+    def alarm(self) -> str:
+        return self._failure[1] if time.monotonic() - self._failure[0] < _ALARM_S else ""
+
+    def command(self, name: str) -> None:
+        self._commands.put(name)
+
+    def _make_engine(self) -> Engine:
+        info = self._info
+        return Engine(
+            info.rate_hz,
+            len(info.channels),
+            self._settings,
+            executor=self._worker,
+            resume=self._state,
+            start=self.reader.position,
+        )
+
+    def run(self) -> None:
+        self._guarded(load_kernels)
+        while not self.reader.finished:
+            start, piece = self.reader.position, self.reader.read(round(_BLOCK_S * self._info.rate_hz), 0.1)
+            while not self._commands.empty():
+                self._obey(self._commands.get(), start / self._info.rate_hz)
+            if piece is not None:
+                self._guarded(lambda start=start, piece=piece: self._analyse(start, piece))
+        self._obey("resume", self.engine.time_s)
+        self._guarded(lambda: self._pass_on(self.engine.finish()))
+        self._worker.shutdown()
+
+    def _obey(self, name: str, now_s: float) -> None:
+        if name == "new-site":
+            self.engine.new_site()
+        elif name == "pause" and self._paused_s is None:
+            self._paused_s = now_s
+        elif name == "resume" and self._paused_s is not None:
+            self._emit(Notice("pause", self._paused_s, now_s, "The analysis was paused"))
+            self._paused_s = None
+
+    def _analyse(self, start: int, piece: Counts | Gap) -> None:
+        if isinstance(piece, Gap):
+            self.engine.skip(piece.samples)
+            if piece.reason == OVERRUN:
+                self._emit(gap_notice(start, piece, self._info.rate_hz, "analysis"))
+        elif self.paused:
+            self.engine.skip(len(piece))
+        else:
+            self._pass_on(self.engine.push(self._info.physical(piece)))
+
+    def _pass_on(self, events: list[Event]) -> None:
+        """Keep what a new engine would need, with counters past every name already given."""
+        state = self._state
+        for event in events:
+            if isinstance(event, Checkpoint):
+                self._state = state = event.state | {
+                    key: max(state[key], event.state[key]) for key in ("next_unit", "next_potential")
+                }
+            elif isinstance(event, Potentials | Revisions):
+                state["next_potential"] = max(state["next_potential"], int(event.rows["id"].max()) + 2)
+            elif isinstance(event, UnitUpdate):
+                state["next_unit"] = max(state["next_unit"], event.unit + 1)
+            self._emit(event)
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except Exception as error:
+            text = f"The analysis failed and was restarted: {type(error).__name__}: {error}"
+            if self.alarm:  # it failed again: perhaps the learned units are the cause
+                self._state = {key: value for key, value in self._state.items() if key != "units"}
+            else:
+                log.exception("The analysis failed. The recording goes on.")
+                self._emit(Notice("warning", self.reader.position / self._info.rate_hz, text=text))
+            self._failure = (time.monotonic(), text)
+            self.engine = self._make_engine()

@@ -1,0 +1,87 @@
+"""Many files through `analyze`, on this machine's cores or on a Dask cluster."""
+
+import contextlib
+import multiprocessing
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from ..drivers.source import UserError
+from .capture.folder import DATABASE, SIGNAL, Folder
+from .capture.results import Results
+from .config import Config
+from .offline import analyze_file, discard_unfinished
+from .warmup import compile_kernels
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    path: Path
+    state: Literal["done", "skipped", "failed"]
+    error: str = ""
+
+
+def output_folders(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
+    """A folder named after each file. Files of one name are told apart by their suffix, then their folders."""
+    unique = list(dict.fromkeys(path.resolve() for path in paths))
+    names = {path: path.stem for path in unique}
+    for depth in range(1, max(len(path.parts) for path in unique)):
+        counts = Counter(names.values())
+        names |= {path: "_".join(path.parts[-depth:]) for path, name in names.items() if counts[name] > 1}
+    return {path: out.resolve() / name for path, name in names.items()}
+
+
+def _analyze_one(path: Path, out: Path, config: Config, block_ms: float) -> Outcome:
+    try:
+        if (out / DATABASE).exists() and not (out / SIGNAL).exists():
+            folder = Folder(out)
+            try:
+                with Results(out) as results:
+                    meta = results.meta
+                if meta.get("kind") == "analyze" and meta["source"] == str(path):
+                    if meta["finished"]:
+                        return Outcome(path, "skipped")
+                    discard_unfinished(out)
+            finally:
+                folder.release()
+        analyze_file(path, out, config, block_ms)
+    except UserError as error:
+        return Outcome(path, "failed", str(error))
+    return Outcome(path, "done")
+
+
+@contextlib.contextmanager
+def _executor(jobs: int | None, cluster: str | None) -> Iterator[Executor]:
+    if cluster is None:
+        compile_kernels()
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UserError("--dask needs Dask. Install myostream's dask extra.") from None
+    try:
+        client = Client(cluster, timeout=10)
+    except (OSError, ValueError) as error:
+        raise UserError(f"Cannot reach the Dask scheduler at {cluster}: {str(error).splitlines()[0]}.") from None
+    with client:
+        yield client.get_executor(pure=False)
+
+
+def analyze_files(
+    paths: Sequence[Path], out: Path, config: Config, block_ms: float, jobs: int | None, cluster: str | None
+) -> Iterator[Outcome]:
+    """Each file's outcome, as it comes."""
+    with _executor(jobs, cluster) as executor:
+        pending = {
+            executor.submit(_analyze_one, path, folder, config, block_ms): path
+            for path, folder in output_folders(paths, out).items()
+        }
+        while pending:
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                path, error = pending.pop(future), future.exception()
+                yield Outcome(path, "failed", f"{type(error).__name__}: {error}") if error else future.result()

@@ -1,0 +1,1 @@
+"""The output folder: the signal, the results and their CSV views."""

@@ -1,0 +1,63 @@
+"""The output folder: private, held by one process, and never overwritten."""
+
+import fcntl
+import os
+from pathlib import Path
+
+from ...drivers.source import UserError
+
+DATABASE = "results.sqlite"
+SIGNAL = "signal"
+VIEWS = ("firings.csv", "live.csv", "units.csv", "jitter.csv", "spasms.csv")
+
+
+def private(path: str, flags: int) -> int:
+    """An `opener` for files that only their owner may read."""
+    return os.open(path, flags, 0o600)
+
+
+def sync_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def replace_file(path: Path, text: str) -> None:
+    """A crash leaves either the old file or the new one."""
+    draft = path.with_name(f".{path.name}.new")
+    with open(draft, "w", encoding="utf-8", opener=private) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    sync_folder(path.parent)
+
+
+def holds_results(path: Path) -> bool:
+    return any((path / name).exists() for name in (DATABASE, SIGNAL, *VIEWS))
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._created = not path.exists()
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock = os.open(path, os.O_RDONLY)
+            if not any(path.iterdir()) and path.stat().st_uid == os.getuid():
+                path.chmod(0o700)
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise UserError(f"Cannot use {path} as the output folder: {cause}.") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._lock)
+            raise UserError(f"Another myostream is writing to {path}. Choose another --out.") from None
+
+    def release(self) -> None:
+        if self._created and self.path.is_dir() and not any(self.path.iterdir()):
+            self.path.rmdir()
+        os.close(self._lock)

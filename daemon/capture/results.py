@@ -1,0 +1,82 @@
+"""Reading results.sqlite, while it is being written or after."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ...drivers.source import Channel, SourceInfo
+from ...dsp.arrays import F64, Records
+from ...dsp.events import JitterUpdate, Notice, UnitUpdate
+from ...dsp.measures.activity import activity_measures, join_spans
+from ..codec import jitter_from, unit_from, unpack
+from .store import connect, read_meta
+
+FIRING = np.dtype([("id", "i8"), ("time_s", "f8"), ("unit", "i4"), ("certainty", "f4")])  # unit 0 is unassigned
+_BATCH = 50_000
+
+
+class Results:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.database = connect(folder, write=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.database.close()
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        return read_meta(self.database)
+
+    @property
+    def info(self) -> SourceInfo:
+        meta = self.meta
+        channels = tuple(Channel(**channel) for channel in meta["channels"])
+        return SourceInfo(meta["source"], meta["rate_hz"], channels, meta["electrode"])
+
+    def units(self) -> dict[int, UnitUpdate]:
+        return {
+            unit: unit_from(unpack(data)) for unit, data in self.database.execute("SELECT unit, message FROM units")
+        }
+
+    def jitter(self) -> dict[int, JitterUpdate]:
+        return {
+            unit: jitter_from(unpack(data)) for unit, data in self.database.execute("SELECT unit, message FROM jitter")
+        }
+
+    def notices(self) -> list[Notice]:
+        query = "SELECT kind, time_s, end_s, text, size, lost_to FROM events ORDER BY time_s"
+        return [Notice(*row) for row in self.database.execute(query)]
+
+    def firings(self, start_s: float = -1.0) -> Iterator[Records]:
+        """The latest verdicts in time order, in batches of `FIRING`."""
+        query = "SELECT id, time_s, ifnull(unit, 0), certainty FROM potentials WHERE time_s >= ? ORDER BY time_s, unit"
+        cursor = self.database.execute(query, (start_s,))
+        while rows := cursor.fetchmany(_BATCH):
+            yield np.array(rows, FIRING)
+
+
+def excluded_spans(notices: list[Notice]) -> F64:
+    """Where the analysis could not see discharges."""
+    unseen = [
+        n
+        for n in notices
+        if n.kind in ("spasm", "pause")
+        or (n.kind == "gap" and n.lost_to != "capture")
+        or (n.kind == "artifact" and n.size)
+    ]
+    return join_spans([(notice.time_s, notice.end_s) for notice in unseen if notice.end_s])
+
+
+def whole_measures(unit: UnitUpdate, times_s: F64, excluded: F64, meta: dict[str, Any]) -> dict[str, Any]:
+    """A unit's latest shape measures, with its firing and activity over the whole capture."""
+    measures = unit.measures | activity_measures(
+        times_s, excluded, 0, max(meta["duration_s"], times_s.max(initial=0) + 1e-6)
+    )
+    amplitude, m_wave_mv = measures.get("amplitude"), meta["settings"].get("m_wave")
+    relative = amplitude / (10 * m_wave_mv) if amplitude and m_wave_mv and meta["amplitude_unit"] == "uV" else None
+    return measures | {"m_wave_pct": relative, "amplitude_unit": meta["amplitude_unit"]}

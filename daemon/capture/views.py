@@ -1,0 +1,157 @@
+"""The CSV files of an output folder."""
+
+import contextlib
+import csv
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from ...dsp.arrays import F64, Records
+from ...dsp.events import JitterUpdate, Notice, UnitUpdate
+from ...dsp.measures.activity import EPOCH_S, epoch_counts, on_regions
+from ...dsp.measures.firing import FIRING_MEASURES
+from ...dsp.measures.potential import MACRO_MEASURES, SHAPE_MEASURES
+from .folder import private
+from .results import Results, excluded_spans, whole_measures
+
+UNIT_MEASURES = (
+    "amplitude_unit",
+    *SHAPE_MEASURES,
+    "m_wave_pct",
+    *FIRING_MEASURES,
+    "on_s",
+    "duty_pct",
+    "jiggle",
+    "acceleration_jiggle",
+    "fibre_count",
+    *MACRO_MEASURES,
+)
+_JITTER_COLUMNS = (
+    "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
+)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        return round(value, 4) if abs(value) >= 1 else f"{value:.4g}"
+    # A spreadsheet would run this as a formula.
+    return (
+        "'" + value
+        if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        else value
+    )
+
+
+@contextlib.contextmanager
+def _creating(path: Path) -> Iterator[TextIO]:
+    """The file appears whole or not at all."""
+    draft = path.with_name(f".{path.name}.new")
+    try:
+        with open(draft, "w", encoding="utf-8", newline="", opener=private) as file:
+            yield file
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with _creating(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_cell(value) for value in row] for row in rows)
+
+
+def write_firings(folder: Path, batches: Iterable[Records]) -> dict[int, F64]:
+    """Returns each unit's train."""
+    parts: dict[int, list[F64]] = {}
+    with _creating(folder / "firings.csv") as file:
+        file.write("time_s,unit,certainty\n")
+        for batch in batches:
+            file.writelines(f"{time_s:.6f},{unit or ''},{sure:.3f}\n" for _, time_s, unit, sure in batch.tolist())
+            for unit in np.unique(batch["unit"][batch["unit"] > 0]).tolist():
+                parts.setdefault(unit, []).append(batch["time_s"][batch["unit"] == unit])
+    return {unit: np.concatenate(parts.pop(unit)) for unit in sorted(parts)}
+
+
+def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list[Any]]:
+    pairs = [(pair, pair.whole) for pair in update.pairs if pair.whole] if update else []
+    for pair, e in pairs:
+        first = [unit.unit, pair.ipi_us, e.n, e.mcd_us, e.mcd_low_us, e.mcd_high_us, e.blocking_pct, ""]
+        yield [*first, pair.pair, unit.site, e.msd_us, e.noise_us, "+".join(pair.methods), pair.agree, pair.comparable]
+    if not pairs:
+        yield [
+            unit.unit,
+            *[None] * 6,
+            update.reason if update else "jitter was not estimated",
+            None,
+            unit.site,
+            *[None] * 5,
+        ]
+
+
+def write_summaries(
+    folder: Path,
+    trains: Mapping[int, F64],
+    units: Mapping[int, UnitUpdate],
+    jitter: Mapping[int, JitterUpdate],
+    notices: list[Notice],
+    meta: dict[str, Any],
+) -> None:
+    excluded, rows = excluded_spans(notices), []
+    listed = [units[unit] for unit in trains if unit in units]
+    for unit in listed:
+        measures = whole_measures(unit, trains[unit.unit], excluded, meta)
+        first = [
+            unit.unit,
+            len(trains[unit.unit]),
+            unit.valid,
+            unit.accuracy,
+            unit.reason,
+            unit.site,
+            measures.get("name"),
+        ]
+        rows.append([*first, *(measures.get(name) for name in UNIT_MEASURES)])
+    write_table(
+        folder / "units.csv",
+        ["unit", "discharges", "valid", "accuracy", "reason", "site", "name", *UNIT_MEASURES],
+        rows,
+    )
+    write_table(
+        folder / "jitter.csv",
+        _JITTER_COLUMNS.split(","),
+        (row for u in listed for row in _jitter_rows(u, jitter.get(u.unit))),
+    )
+    write_table(
+        folder / "spasms.csv",
+        ["start_s", "end_s", "size"],
+        ((n.time_s, n.end_s, n.size) for n in notices if n.kind == "spasm"),
+    )
+    write_table(
+        folder / "events.csv",
+        ["kind", "start_s", "end_s", "text", "size", "lost_to"],
+        ((n.kind, n.time_s, n.end_s, n.text, n.size, n.lost_to) for n in notices),
+    )
+    regions = ((unit, *region) for unit, train in trains.items() for region in on_regions(train).tolist())
+    write_table(folder / "on_regions.csv", ["unit", "start_s", "end_s"], regions)
+    counts = (
+        (unit, k * EPOCH_S, count)
+        for unit, train in trains.items()
+        for k, count in enumerate(epoch_counts(train, meta["duration_s"]).tolist())
+    )
+    write_table(folder / "epochs.csv", ["unit", "start_s", "discharges"], counts)
+
+
+def write_views(folder: Path) -> None:
+    with Results(folder) as results:
+        trains = write_firings(folder, results.firings())
+        write_summaries(folder, trains, results.units(), results.jitter(), results.notices(), results.meta)
+        query = "SELECT live_time_s, live_unit, live_certainty, published_s FROM potentials WHERE published_s > 0 ORDER BY id"
+        with _creating(folder / "live.csv") as file:
+            file.write("time_s,unit,certainty,published_s\n")
+            file.writelines(
+                f"{t:.6f},{unit or ''},{sure:.3f},{at:.6f}\n" for t, unit, sure, at in results.database.execute(query)
+            )

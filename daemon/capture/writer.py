@@ -1,0 +1,126 @@
+"""The signal as append-only WFDB segments. See docs/files.md for the format."""
+
+import contextlib
+import os
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ...drivers.files.capture import FORMAT_VERSION, GAPS_FILE
+from ...drivers.source import Counts, Gap, SourceInfo
+from .folder import private, replace_file, sync_folder
+
+SEGMENT_S = 600.0
+_FILLED_GAP_S = 2.0  # a shorter gap is filled with WFDB's invalid value; a longer one ends the segment
+
+
+def wfdb_header(
+    name: str, info: SourceInfo, bits: int, length: int | None, began: datetime | None, comments: dict[str, object]
+) -> str:
+    record = f"{name} {len(info.channels)} {info.rate_hz:.12g}"
+    if length:
+        record += f" {length}" + (f" {began:%H:%M:%S.%f %d/%m/%Y}" if began else "")
+    signals = [
+        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 0 0 0 {' '.join(c.name.split())}"
+        for c in info.channels
+    ]
+    comments = comments | ({"electrode": info.electrode} if info.electrode else {})
+    return "\n".join([record, *signals, *(f"# {key}: {value}" for key, value in comments.items()), ""])
+
+
+class SignalWriter:
+    """After an OSError nothing is half done: call again with the same piece."""
+
+    def __init__(self, folder: Path, info: SourceInfo) -> None:
+        self._folder, self._info = folder, info
+        self._file: BinaryIO | None = None
+        self._bits = 16
+        self._start = self._end = 0
+        self._began = datetime.now(UTC)
+
+    def write(self, position: int, piece: Counts | Gap, wall_s: float) -> None:
+        """`wall_s` is when the first sample was taken."""
+        try:
+            if isinstance(piece, Gap):
+                self._note_gap(position, piece)
+                if self._file is None or piece.samples > _FILLED_GAP_S * self._info.rate_hz:
+                    return self.close()
+                piece = np.full((piece.samples, len(self._info.channels)), -(1 << self._bits - 1), np.int32)
+            wide = self._bits == 16 and (piece.min() < -32768 or piece.max() > 32767)
+            if wide or position != self._end or position - self._start >= SEGMENT_S * self._info.rate_hz:
+                self.close()
+            self._bits = 32 if wide else self._bits
+            file = self._file or self._open(position, wall_s)
+            data = piece.astype(f"<i{self._bits // 8}").tobytes()
+            if file.write(data) != len(data):
+                raise OSError(28, os.strerror(28))
+            self._end += len(piece)
+        except OSError:
+            self._abandon()
+            raise
+
+    def sync(self) -> None:
+        """Also notices a file that has vanished, which would otherwise take writes in silence."""
+        if self._file:
+            try:
+                os.fsync(self._file.fileno())
+                if not os.path.samestat(os.fstat(self._file.fileno()), self._path(".dat").stat()):
+                    raise FileNotFoundError(2, "The signal file was replaced")
+            except OSError:
+                self._abandon()
+                raise
+
+    def close(self) -> None:
+        self.sync()
+        if self._file:
+            self._file.close()
+            self._file = None
+            with contextlib.suppress(OSError):  # the header without a length serves as well
+                self._write_header(self._end - self._start)
+
+    def _abandon(self) -> None:
+        if self._file:
+            with contextlib.suppress(OSError):
+                self._file.truncate((self._end - self._start) * len(self._info.channels) * self._bits // 8)
+            with contextlib.suppress(OSError):
+                self._file.close()
+                if self._end == self._start:
+                    self._path(".hea").unlink(missing_ok=True)
+                    self._path(".dat").unlink()
+            self._file = None
+
+    def _path(self, suffix: str) -> Path:
+        return self._folder / f"{self._start:014d}{suffix}"
+
+    def _write_header(self, length: int | None) -> None:
+        comments = {"myostream format": FORMAT_VERSION, "first sample": self._start, "started": self._began.isoformat()}
+        replace_file(
+            self._path(".hea"), wfdb_header(self._path("").name, self._info, self._bits, length, self._began, comments)
+        )
+
+    def _open(self, position: int, wall_s: float) -> BinaryIO:
+        self._folder.mkdir(mode=0o700, exist_ok=True)  # but not its parent: that may be a drive that has gone
+        self._start = self._end = position
+        self._began = datetime.fromtimestamp(wall_s, UTC)
+        path = self._path(".dat")
+        if path.exists() and path.stat().st_size < len(self._info.channels) * 2:
+            path.unlink()  # a crash came before its first sample
+        self._file = open(path, "xb", buffering=0, opener=private)  # noqa: SIM115
+        self._write_header(None)
+        return self._file
+
+    def _note_gap(self, position: int, gap: Gap) -> None:
+        self._folder.mkdir(mode=0o700, exist_ok=True)
+        with open(self._folder / GAPS_FILE, "ab+", buffering=0, opener=private) as file:
+            size = file.seek(0, os.SEEK_END)
+            whole = size > 0 and os.pread(file.fileno(), 1, size - 1) == b"\n"
+            lead = "" if whole else "\n" if size else "first_sample,samples,reason\n"
+            line = f"{lead}{position},{gap.samples},{gap.reason.replace(',', ';')}\n".encode()
+            if file.write(line) != len(line):
+                file.truncate(size)
+                raise OSError(28, os.strerror(28))
+            os.fsync(file.fileno())
+        if not size:
+            sync_folder(self._folder)

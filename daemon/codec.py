@@ -1,0 +1,56 @@
+"""msgpack with arrays as bytes, and the engine's events as plain maps. Nothing is pickled."""
+
+import dataclasses
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from ..dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate, Waveform
+
+
+def fields_of(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
+    if isinstance(value, np.generic):
+        return value.item()
+    return fields_of(value)
+
+
+def _decode(value: dict[str, Any]) -> Any:
+    if "dtype" in value and value.keys() == {"dtype", "shape", "data"}:
+        return np.frombuffer(value["data"], np.dtype(value["dtype"])).reshape(value["shape"])
+    return value
+
+
+def pack(value: Any) -> bytes:
+    return msgpack.packb(value, default=_encode) or b""
+
+
+def unpack(data: bytes) -> Any:
+    return msgpack.unpackb(data, object_hook=_decode)
+
+
+def _build(kind: Any, values: dict[str, Any] | None, **nested: Any) -> Any:
+    """Keys that a later version adds are ignored."""
+    if values is None:
+        return None
+    return kind(
+        **{field.name: values[field.name] for field in dataclasses.fields(kind) if field.name in values} | nested
+    )
+
+
+def unit_from(values: dict[str, Any]) -> UnitUpdate:
+    return _build(UnitUpdate, values, **{key: _build(Waveform, values[key]) for key in ("template", "macro")})
+
+
+def jitter_from(values: dict[str, Any]) -> JitterUpdate:
+    pairs = tuple(
+        _build(FibrePair, pair, **{key: _build(JitterEstimate, pair[key]) for key in ("rolling", "whole")})
+        for pair in values["pairs"]
+    )
+    return _build(JitterUpdate, values, pairs=pairs, stack=_build(Waveform, values["stack"]))

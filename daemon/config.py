@@ -1,0 +1,166 @@
+"""Every option once: its TOML key, its flag, its check and its help."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+from ..drivers.source import SourceOptions, UserError
+from ..dsp.jitter.study import MUSCLES
+from .network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
+
+Check = Callable[[Any], Any]
+
+
+def number(low: float, high: float = math.inf, whole: bool = False, above: bool = False) -> Check:
+    def check(value: Any) -> float:
+        try:
+            result = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            result = math.nan
+        if not (math.isfinite(result) and low <= result <= high) or (above and result == low) or (whole and result % 1):
+            bounds = (
+                f"from {low:g} to {high:g}" if high < math.inf else f"above {low:g}" if above else f"{low:g} or more"
+            )
+            raise ValueError(f"must be a {'whole ' * whole}number {bounds}, not {value!r}")
+        return int(result) if whole else result
+
+    return check
+
+
+positive = number(0, above=True)
+
+
+def one_of(*choices: Any) -> Check:
+    def check(value: Any) -> Any:
+        for choice in choices:
+            if str(choice) == str(value):
+                return choice
+        raise ValueError(f"must be {' or '.join(map(str, choices))}, not {value!r}")
+
+    return check
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"must be text, not {value!r}")
+    return value
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"must be true or false, not {value!r}")
+    return value
+
+
+def _list_of(check: Check, count: int | None = None) -> Check:
+    def check_all(value: Any) -> tuple[Any, ...]:
+        items = value if isinstance(value, list | tuple) else str(value).split(",")
+        if not items or (count and len(items) != count):
+            raise ValueError(f"must be {count or 'one or more'} values with commas between, not {value!r}")
+        return tuple(check(item) for item in items)
+
+    return check_all
+
+
+def _option(default: Any, check: Check, metavar: str, text: str, group: str = "signal") -> Any:
+    return field(default=default, metadata={"check": check, "metavar": metavar, "help": text, "group": group})
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    source: str | None = _option(None, _text, "", "", "")
+    out: str | None = _option(None, _text, "", "", "")
+    rate: float | None = _option(None, positive, "HZ", "the sampling rate, where the source does not state it")
+    channels: tuple[str, ...] | None = _option(
+        None, _list_of(lambda v: str(v).strip()), "LIST", "one or two names, or numbers from 1"
+    )
+    unit: str | None = _option(None, _text, "UNIT", "what a file's values are in (V, mV, uV), where it does not say")
+    gain: tuple[float, ...] | None = _option(None, _list_of(positive), "LIST", "counts in a mV, from `calibrate`")
+    raw: str | None = _option(
+        None, _text, "LAYOUT", "read headerless binary: TYPE[,CHANNELS[,HEADER_BYTES]], as int16,2"
+    )
+
+    electrode: Literal["needle", "surface"] | None = _option(
+        None, one_of("needle", "surface"), "needle|surface", "default: worked out", "analysis"
+    )
+    macro: bool = _option(False, _switch, "", "the second channel is a macro electrode", "analysis")
+    jitter: bool = _option(True, _switch, "", "estimate jitter (default: yes)", "analysis")
+    jitter_window: int = _option(
+        100, number(20, 1000, whole=True), "N", "discharges in the rolling MCD (default: 100)", "analysis"
+    )
+    muscle: str | None = _option(None, one_of(*MUSCLES), "NAME", f"jitter limits of {', '.join(MUSCLES)}", "study")
+    limits: tuple[float, float] | None = _option(
+        None, _list_of(positive, 2), "MEAN,PAIR", "your laboratory's MCD limits in µs", "study"
+    )
+    m_wave: float | None = _option(
+        None, positive, "MV", "peak-to-peak M-wave, to give amplitudes relative to it", "study"
+    )
+
+    protocol: str = _option(
+        "logger",
+        one_of("logger", "spikerbox", "text"),
+        "NAME",
+        "of a serial source: logger (default), spikerbox or text",
+        "device",
+    )
+    baud: int | None = _option(None, number(300, 2e7, whole=True), "N", "default: the protocol's", "device")
+    bits: int = _option(16, one_of(16, 24), "16|24", "of a soundcard (default: 16)", "device")
+
+    pub: str = _option(DEFAULT_PUB, str, "ENDPOINT", f"where messages go out (default: {DEFAULT_PUB})", "daemon")
+    control: str = _option(
+        DEFAULT_CONTROL, str, "ENDPOINT", f"where requests come in (default: {DEFAULT_CONTROL})", "daemon"
+    )
+    web: int | None = _option(None, number(0, 65535, whole=True), "PORT", "also serve the monitor", "daemon")
+    speed: float = _option(
+        1.0, number(0), "X", "of a file or simulator; 0 is as fast as possible (default: 1)", "daemon"
+    )
+    duration: float | None = _option(None, positive, "SECONDS", "stop after this much signal", "daemon")
+    resume: bool = _option(False, _switch, "", "go on with the capture that is in the folder", "daemon")
+    keys: str | None = _option(None, _text, "DIR", "encrypt both sockets with the keys from `myostream keys`", "daemon")
+    insecure: bool = _option(False, _switch, "", "allow binding beyond loopback without keys", "daemon")
+    lsl_outlet: str | None = _option(None, _text, "NAME", "also send discharges as this LSL stream", "daemon")
+
+    def source_options(self) -> SourceOptions:
+        return SourceOptions(
+            self.rate, self.channels, self.unit, self.gain, self.raw, self.protocol, self.baud, self.bits
+        )
+
+
+OPTIONS = {option.name: option for option in fields(Config)}
+
+
+def make_config(flags: Mapping[str, Any], path: Path | None = None) -> Config:
+    """Flags that are not None override the file."""
+    given = {key: (value, f"{key} in {path}") for key, value in _read_toml(path).items()} if path else {}
+    given |= {
+        key: (value, f"--{key.replace('_', '-')}")
+        for key, value in flags.items()
+        if key in OPTIONS and value is not None
+    }
+    values = {}
+    for key, (value, where) in given.items():
+        if key not in OPTIONS:
+            near = difflib.get_close_matches(key, OPTIONS, 1)
+            raise UserError(
+                f"{path} has an unknown key {key!r}. "
+                + (f"Did you mean {near[0]!r}?" if near else "Keys are the flags of `run`, without tables.")
+            )
+        try:
+            values[key] = OPTIONS[key].metadata["check"](value)
+        except ValueError as error:
+            raise UserError(f"{where} {error}.") from None
+    return Config(**values)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        return tomllib.loads(data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"))
+    except OSError as error:
+        raise UserError(f"Cannot read the configuration {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise UserError(f"{path} is not valid TOML in UTF-8: {error}.") from None

@@ -1,0 +1,7 @@
+"""The names and numbers that both ends of the sockets know. See docs/protocol.md."""
+
+VERSION = 1
+DEFAULT_PUB = "tcp://127.0.0.1:5570"
+DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
+TOPICS = ("raw", "potential", "revision", "unit", "jitter", "event", "status")
+COMMANDS = ("status", "snapshot", "marker", "new-site", "pause", "resume", "stop")

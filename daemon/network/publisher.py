@@ -1,0 +1,111 @@
+"""The messages that go out, and the state that a late subscriber needs. See docs/protocol.md."""
+
+import dataclasses
+import threading
+import time
+import uuid
+from collections import deque
+from typing import Any
+
+import zmq
+
+from ...dsp.events import CHANGES, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ..codec import fields_of, pack
+from .protocol import TOPICS, VERSION
+from .security import Guard
+
+_QUEUE = 4000  # messages held for each subscriber; past it, that subscriber alone misses some
+_KEPT_UNITS = 400
+_KEPT_FIRINGS = 4000
+
+
+class Publisher:
+    """Safe to call from any thread. It never waits for a subscriber."""
+
+    def __init__(self, context: zmq.Context, guard: Guard, endpoint: str, capture: str) -> None:
+        self._socket = context.socket(zmq.PUB)
+        self._socket.sndhwm, self._socket.sndbuf, self._socket.linger = _QUEUE, 1 << 17, 1000
+        self._socket.maxmsgsize = 1024  # a subscriber only ever sends topics
+        try:
+            self.endpoint = guard.bind(self._socket, endpoint, "--pub")
+        except Exception:
+            self._socket.close()
+            raise
+        self._header = {"v": VERSION, "capture": capture, "run": uuid.uuid4().hex[:12]}
+        self._lock = threading.Lock()
+        self._sequence = dict.fromkeys(TOPICS, 0)
+        self._units: dict[int, UnitUpdate] = {}
+        self._jitter: dict[int, JitterUpdate] = {}
+        self._notices: deque[Notice] = deque(maxlen=200)
+        self._firings: dict[int, tuple[float, int]] = {}
+        self.waveform_rate_hz = 0.0
+
+    def send(self, topic: str, body: dict[str, Any]) -> None:
+        with self._lock:
+            self._send(topic, body)
+
+    def _send(self, topic: str, body: dict[str, Any]) -> None:
+        message = pack(self._header | {"seq": self._sequence[topic], "sent": time.time()} | body)
+        self._sequence[topic] += 1
+        self._socket.send(topic.encode(), zmq.SNDMORE)
+        self._socket.send(message)
+
+    def publish(self, event: Event) -> None:
+        match event:
+            case Potentials(rows, waveforms):
+                for k, (id_, time_s, unit, certainty, published_s) in enumerate(rows.tolist()):
+                    verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
+                    shape = {"waveform": None if waveforms is None else waveforms[k], "rate_hz": self.waveform_rate_hz}
+                    self._send_verdict("potential", verdict | shape | {"published_s": published_s}, False)
+            case Revisions(rows):
+                for id_, time_s, unit, certainty, previous, change in rows.tolist():
+                    verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
+                    body = verdict | {"previous_unit": previous or None, "change": CHANGES[change]}
+                    self._send_verdict("revision", body, CHANGES[change] == "removed")
+            case UnitUpdate() | JitterUpdate() | Notice():
+                with self._lock:
+                    self.remember(event)
+                    self._send(
+                        {UnitUpdate: "unit", JitterUpdate: "jitter", Notice: "event"}[type(event)], fields_of(event)
+                    )
+
+    def _send_verdict(self, topic: str, body: dict[str, Any], removed: bool) -> None:
+        with self._lock:
+            self._firings[body["id"]] = (body["time_s"], body["unit"] or 0)
+            if removed or len(self._firings) > _KEPT_FIRINGS:
+                del self._firings[body["id"] if removed else next(iter(self._firings))]
+            self._send(topic, body)
+
+    def remember(self, event: UnitUpdate | JitterUpdate | Notice) -> None:
+        """Put something in the snapshot."""
+        if isinstance(event, Notice):
+            self._notices.append(event)
+        elif isinstance(event, JitterUpdate):
+            self._jitter[event.unit] = dataclasses.replace(event, stack=None, marks_ms=None)
+        else:
+            self._units.pop(event.unit, None)
+            self._units[event.unit] = event
+            if event.merged_into:
+                moved = {
+                    k: (t + event.shift_s, event.merged_into)
+                    for k, (t, unit) in self._firings.items()
+                    if unit == event.unit
+                }
+                self._firings |= moved
+            for unit in [event.unit] * (event.state in ("merged", "dropped")) + list(self._units)[:-_KEPT_UNITS]:
+                self._units.pop(unit, None)
+                self._jitter.pop(unit, None)
+
+    def snapshot(self) -> dict[str, Any]:
+        with self._lock:
+            return self._header | {
+                "seq": dict(self._sequence),
+                "units": list(self._units.values()),
+                "jitter": list(self._jitter.values()),
+                "events": list(self._notices),
+                "firings": [(id_, time_s, unit or None) for id_, (time_s, unit) in self._firings.items()],
+            }
+
+    def close(self) -> None:
+        with self._lock:
+            self._socket.close()

@@ -1,0 +1,102 @@
+"""Who may connect: loopback by default, and CURVE keys beyond it."""
+
+import ipaddress
+import os
+import re
+from pathlib import Path
+
+import zmq
+import zmq.auth
+
+from ...drivers.source import UserError
+
+
+def full_endpoint(text: str) -> str:
+    """`5570`, `:5570` and `host:5570` are short for TCP endpoints."""
+    if "://" not in text:
+        host, _, port = text.rpartition(":")
+        text = f"tcp://{host or '127.0.0.1'}:{port}"
+    found = re.fullmatch(r"tcp://.+:(\d+|\*)|ipc://.+", text)
+    if not found or (found[1] and found[1].isdecimal() and int(found[1]) > 65535):
+        raise UserError(f"{text} is not an endpoint. Write a port, tcp://HOST:PORT or ipc://PATH.")
+    return text.replace("://localhost:", "://127.0.0.1:")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def make_keys(folder: Path) -> None:
+    names = [f"{side}.key{kind}" for side in ("server", "client") for kind in ("", "_secret")]
+    if any((folder / name).exists() for name in names):
+        raise UserError(f"{folder} already holds keys. Choose another folder.")
+    previous = os.umask(0o077)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for side in ("server", "client"):
+            zmq.auth.create_certificates(folder, side)
+    finally:
+        os.umask(previous)
+
+
+def _load(folder: str | Path, name: str) -> tuple[bytes, bytes]:
+    try:
+        public, secret = zmq.auth.load_certificate(Path(folder) / name)
+    except (OSError, ValueError):
+        raise UserError(f"Cannot read the key {Path(folder) / name}. Make keys with `myostream keys DIR`.") from None
+    return public, secret or b""
+
+
+class Guard:
+    """Binds the daemon's sockets. With keys, only the holder of the client key gets in."""
+
+    def __init__(self, context: zmq.Context, keys: str | None, insecure: bool) -> None:
+        self._insecure = insecure
+        self._server = _load(keys, "server.key_secret") if keys else None
+        self._authenticator = None
+        if keys:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            self._client = _load(keys, "client.key")[0]
+            self._authenticator = ThreadAuthenticator(context)
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback("*", self)
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        return key == self._client
+
+    def bind(self, socket: zmq.Socket, endpoint: str, flag: str) -> str:
+        endpoint = full_endpoint(endpoint)
+        local = endpoint.startswith("ipc://") or is_loopback(endpoint.removeprefix("tcp://").rpartition(":")[0])
+        if not (local or self._server or self._insecure):
+            raise UserError(
+                f"{flag} {endpoint} reaches beyond this machine. Add --keys DIR (see `myostream keys`), or --insecure."
+            )
+        if self._server:
+            socket.curve_publickey, socket.curve_secretkey = self._server
+            socket.curve_server = True
+        try:
+            socket.ipv6 = "[" in endpoint
+            socket.bind(endpoint)
+        except zmq.ZMQError as error:
+            cause = "the port is in use" if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno)
+            raise UserError(f"Cannot bind {endpoint}: {cause}. Choose another with {flag}.") from None
+        return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def close(self) -> None:
+        if self._authenticator:
+            self._authenticator.stop()
+
+
+def connect(socket: zmq.Socket, endpoint: str, keys: str | Path | None) -> None:
+    if keys:
+        socket.curve_publickey, socket.curve_secretkey = _load(keys, "client.key_secret")
+        socket.curve_serverkey = _load(keys, "server.key")[0]
+    try:
+        socket.ipv6 = "[" in endpoint
+        socket.connect(full_endpoint(endpoint))
+    except zmq.ZMQError as error:
+        raise UserError(f"Cannot connect to {endpoint}: {zmq.strerror(error.errno)}.") from None

@@ -1,0 +1,159 @@
+"""The daemon: the folder and sockets for as long as it lives, and a session once the source is known."""
+
+import contextlib
+import logging
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from .. import __version__
+from ..drivers.source import Source, UserError
+from ..drivers.sources import is_device, open_source
+from ..dsp.events import Notice
+from .capture.folder import DATABASE, SIGNAL, Folder, holds_results
+from .capture.store import Store
+from .config import Config
+from .network.control import ControlServer
+from .network.publisher import Publisher
+from .network.security import Guard
+from .session import Session
+from .setup import NEW_SITE, engine_settings, new_capture_id
+from .systemd import notify
+from .warmup import compile_kernels, is_compiled
+
+log = logging.getLogger(__name__)
+
+_STATUS_S = 1.0
+_SWITCH_S = 0.0005  # Python's default lets a busy review hold up a potential for 5 ms at each step
+
+
+class Daemon:
+    """Entering it checks the source, takes the folder and binds the sockets. `run` records."""
+
+    def __init__(self, config: Config) -> None:
+        if not config.source or not config.out:
+            raise UserError("Give a SOURCE and --out DIR, on the command line or in the --config file.")
+        self._config, self._name, self.folder = config, config.source, Path(config.out)
+        self.stop = threading.Event()
+        self._closing = threading.Event()
+        self._state = "starting"
+        self._source: Source | None = None
+        self._session: Session | None = None
+
+    def __enter__(self) -> Self:
+        config = self._config
+        with contextlib.ExitStack() as stack:
+            if not is_device(self._name):
+                self._source = open_source(self._name, config.source_options())
+                if info := self._source.describe(self.stop):
+                    engine_settings(config, info, waveforms=False)
+            stack.callback(Folder(self.folder).release)
+            self._capture = self._capture_id()
+            context = zmq.Context()
+            stack.callback(context.term)
+            guard = stack.enter_context(contextlib.closing(Guard(context, config.keys, config.insecure)))
+            self._publisher = stack.enter_context(
+                contextlib.closing(Publisher(context, guard, config.pub, self._capture))
+            )
+            self._control = stack.enter_context(
+                contextlib.closing(ControlServer(context, guard, config.control, self._obey))
+            )
+            self.pub, self.control = self._publisher.endpoint, self._control.endpoint
+            server = threading.Thread(target=self._serve, name="control", daemon=True)
+            server.start()
+            stack.callback(server.join)
+            stack.callback(self._closing.set)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def request_stop(self) -> None:
+        """Safe in a signal handler, which may interrupt the very thread that holds the event's lock."""
+        threading.Thread(target=self.stop.set).start()
+
+    def _capture_id(self) -> str:
+        if not holds_results(self.folder):
+            return new_capture_id()
+        if not self._config.resume:
+            advice = "Choose another --out" + ", or go on with it with --resume" * (self.folder / SIGNAL).exists()
+            raise UserError(f"{self.folder} already holds a capture. {advice}.")
+        meta = {}
+        if (self.folder / DATABASE).exists():
+            with contextlib.closing(Store(self.folder, durable=True)) as store:
+                meta = store.meta
+        if meta.get("kind", "run") != "run":
+            raise UserError(
+                f"{self.folder} holds an analysis, not a capture that can be resumed. Choose another --out."
+            )
+        return meta.get("capture") or new_capture_id()
+
+    def run(self) -> None:
+        sys.setswitchinterval(_SWITCH_S)
+        if not is_compiled():
+            if self._source is None:  # a wrong port should not take a minute to report
+                open_source(self._name, self._config.source_options()).close()
+            self._state = "compiling"
+            compile_kernels()
+        source = self._source or open_source(self._name, self._config.source_options())
+        with contextlib.closing(source):
+            self._state = "waiting"
+            notify("READY=1")
+            if info := source.describe(self.stop):
+                self._session = Session(self._config, self.folder, self._capture, source, info, self._publisher)
+                log.info(
+                    "Recording %s at %g Hz in %s. Messages: %s. Control: %s.",
+                    self._name,
+                    info.rate_hz,
+                    self.folder,
+                    self.pub,
+                    self.control,
+                )
+                self._session.acquire(self.stop)
+
+    def _status(self) -> dict[str, Any]:
+        about = {
+            "version": __version__,
+            "source": self._name,
+            "folder": str(self.folder.resolve()),
+            "control": self.control,
+        }
+        if self._session is None:
+            return about | {"time_s": 0.0, "state": self._state, "recording": False, "alarms": []}
+        return about | self._session.status()
+
+    def _serve(self) -> None:
+        due, told = 0.0, None
+        while not self._closing.is_set():
+            status = self._status()
+            # A change of state or alarm goes out at once.
+            if time.monotonic() >= due or told != (status["state"], status["alarms"]):
+                due, told = time.monotonic() + _STATUS_S, (status["state"], status["alarms"])
+                self._publisher.send("status", status)
+                lines = [f"STATUS={'; '.join(status['alarms']) or status['state']}"]
+                notify("\n".join(lines + ["WATCHDOG=1"] * (self._session is None or self._session.healthy)))
+            self._control.serve(min(0.2, max(0.0, due - time.monotonic())))
+        notify("STOPPING=1")
+        self._publisher.send("status", self._status() | {"state": "stopped", "recording": False})
+
+    def _obey(self, command: str, text: str) -> dict[str, Any]:
+        if command == "status":
+            return {"status": self._status()}
+        if command == "snapshot":
+            return self._publisher.snapshot() | {"status": self._status()}
+        if command == "stop":
+            self.stop.set()
+            return {}
+        session = self._session
+        if session is None:
+            raise UserError(f"The daemon is still {self._state}, and has no signal yet.")
+        now_s = session.time_s
+        if command in ("marker", "new-site"):
+            session.emit(Notice("marker", now_s, text=text if command == "marker" else NEW_SITE))
+        session.analysis.command(command)
+        return {"time_s": now_s}

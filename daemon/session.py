@@ -1,0 +1,218 @@
+"""One source flowing through the ring to the capture, the analysis and the `raw` topic."""
+
+import dataclasses
+import logging
+import sqlite3
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..drivers.files.capture import read_segments
+from ..drivers.pacing import between, paced
+from ..drivers.ring import Ring
+from ..drivers.source import Counts, Gap, Marker, Source, SourceInfo, Trouble, UserError
+from ..dsp.events import Event, Notice, Potentials
+from .analysis import Analysis
+from .capture.folder import SIGNAL
+from .capture.recorder import ResultRecorder, SignalRecorder, disk_state
+from .capture.results import Results
+from .capture.store import ClockReading, Store
+from .capture.views import write_views
+from .config import Config
+from .network.outlet import LslOutlet
+from .network.publisher import Publisher
+from .setup import describe_capture, engine_settings, gap_notice
+
+log = logging.getLogger(__name__)
+
+_RING_S = 120.0
+_CLOCK_S = 10.0
+_STUCK_S = 10.0
+
+
+class Session:
+    def __init__(
+        self, config: Config, folder: Path, capture: str, source: Source, info: SourceInfo, publisher: Publisher
+    ) -> None:
+        self._config, self._folder, self._source, self._publisher = config, folder, source, publisher
+        self._settings = engine_settings(config, info, waveforms=True)
+        self.info = info = dataclasses.replace(info, electrode=self._settings.electrode)
+        self._outlet = LslOutlet(config.lsl_outlet, capture) if config.lsl_outlet else None
+        self._meta = describe_capture("run", capture, config, info)
+        try:
+            store = Store(folder, durable=True)
+            if earlier := store.meta:
+                self._continue(earlier)
+            store.write([], self._meta)
+        except (OSError, sqlite3.Error) as error:
+            raise UserError(f"Cannot write in {folder}: {getattr(error, 'strerror', None) or error}.") from None
+        self._start = max((segment.end for segment in read_segments(folder / SIGNAL)), default=0)
+        self._stopped_at = store.last_clock()
+        self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
+        self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
+        self.analysis = Analysis(info, self._settings, self._ring.reader(), store.engine_state(), self.emit)
+        self._results = ResultRecorder(folder, store, self._current_meta)
+        self._latest = (self._start, time.time())  # a stream position, and when it arrived
+        self._clock_due = 0.0
+        self._trouble = ""
+        self._gaps = [0, 0.0]
+        self._low_disk = False
+        publisher.waveform_rate_hz = info.rate_hz
+
+    def _continue(self, earlier: dict[str, Any]) -> None:
+        for key in ("rate_hz", "channels"):
+            if earlier[key] != self._meta[key]:
+                raise UserError(
+                    f"The capture in {self._folder} has other {key.removesuffix('_hz')} settings ({earlier[key]}). Choose another --out."
+                )
+        self._meta = earlier | {"finished": False}
+        with Results(self._folder) as results:
+            for event in (*results.jitter().values(), *results.units().values(), *results.notices()):
+                self._publisher.remember(event)
+
+    @property
+    def time_s(self) -> float:
+        return self._ring.position / self.info.rate_hz
+
+    def _wall_of(self, position: int) -> float:
+        latest, wall_s = self._latest
+        return wall_s - (latest - position) / self.info.rate_hz / (
+            1 if self._source.live else self._config.speed or 1000
+        )
+
+    def _current_meta(self) -> dict[str, Any]:
+        measured = self._source.measured_rate_hz or self._meta.get("measured_rate_hz")
+        return self._meta | {
+            "duration_s": self.time_s,
+            "electrode": self.analysis.engine.electrode,
+            "measured_rate_hz": measured,
+        }
+
+    def emit(self, event: Event) -> None:
+        self._publisher.publish(event)
+        if isinstance(event, Potentials):
+            if self._outlet:
+                self._outlet.send(event, self.time_s)
+            event = Potentials(event.rows, None)
+        elif isinstance(event, Notice) and event.kind == "gap":
+            self._gaps = [self._gaps[0] + 1, self._gaps[1] + (event.end_s or 0) - event.time_s]
+            if self._gaps[0] <= 20 or self._gaps[0] % 100 == 0:
+                log.warning(
+                    "Gap %d, of %.3f s at %.3f s: %s.",
+                    self._gaps[0],
+                    (event.end_s or 0) - event.time_s,
+                    event.time_s,
+                    event.text,
+                )
+        elif isinstance(event, Notice) and event.kind == "warning":
+            log.warning("At %.1f s: %s", event.time_s, event.text)
+        self._results.add(event)
+
+    def acquire(self, stop: threading.Event) -> None:
+        """Read the source until it ends, then settle and write everything."""
+        for thread in (self._signal, self._results, self.analysis):
+            thread.start()
+        try:
+            self._pump(stop)
+        finally:
+            self._source.close()
+            self._ring.close()
+            self._signal.ending.set()
+            self._signal.join()
+            self.analysis.join()
+            self._read_clock()
+            self._meta["finished"] = True
+            self._results.ending.set()
+            self._results.join()
+        if alarm := self._signal.alarm or self._results.alarm:
+            raise UserError(f"{alarm}. The end of the capture in {self._folder} is missing.")
+        try:
+            write_views(self._folder)
+        except OSError as error:
+            raise UserError(f"The capture is whole, but its CSV files cannot be written: {error.strerror}.") from None
+
+    def _pump(self, stop: threading.Event) -> None:
+        source, rate_hz = self._source, self.info.rate_hz
+        for note in self.info.notes:
+            self.emit(Notice("warning", self.time_s, text=note))
+        skipped = 0 if source.live else self._start
+        end = skipped + round(self._config.duration * rate_hz) if self._config.duration else None
+        pieces = between(source.pieces(stop), skipped, end)
+        for piece in pieces if source.live else paced(pieces, rate_hz, self._config.speed, stop):
+            if isinstance(piece, np.ndarray):
+                while not (source.live or self._ring.wait_for_room(len(piece), 0.1) or stop.is_set()):
+                    pass
+                self._take(piece)
+            elif isinstance(piece, Gap):
+                self._skip(piece)
+            elif isinstance(piece, Marker):
+                self.emit(Notice("marker", self.time_s, text=piece.text))
+            elif isinstance(piece, Trouble):
+                self._trouble = piece.text
+                self.emit(Notice("warning", self.time_s, text=piece.text or f"{self.info.name} is sending again."))
+
+    def _skip(self, gap: Gap) -> None:
+        self.emit(gap_notice(self._ring.position, gap, self.info.rate_hz))
+        self._ring.skip(gap)
+
+    def _take(self, counts: Counts) -> None:
+        now, rate_hz = time.time(), self.info.rate_hz
+        if self._source.live and (clock := self._stopped_at):
+            self._stopped_at = None
+            lost = (
+                round(clock.time_s * rate_hz + (now - clock.wall_s) * (clock.measured_rate_hz or rate_hz))
+                - self._start
+                - len(counts)
+            )
+            self._skip(Gap(max(1, lost), "the daemon was not running"))
+        position = self._ring.position
+        self._latest = (position + len(counts), now)
+        self._ring.write(counts)
+        body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self.info.unit}
+        self._publisher.send("raw", body | {"samples": self.info.physical(counts)})
+        if now >= self._clock_due:
+            self._read_clock()
+
+    def _read_clock(self) -> None:
+        position, wall_s = self._latest
+        if position > self._start:
+            self._clock_due = wall_s + _CLOCK_S
+            self._results.add(ClockReading(position / self.info.rate_hz, wall_s, self._source.measured_rate_hz))
+
+    @property
+    def healthy(self) -> bool:
+        """A restart could not mend a missing device or a full disk, so only a stuck recorder counts against it."""
+        return (
+            time.monotonic() - self._signal.beat_s < _STUCK_S or self._meta["finished"] or self._signal.ending.is_set()
+        )
+
+    def status(self) -> dict[str, Any]:
+        info, engine, disk = self.info, self.analysis.engine, disk_state(self._folder, self.info)
+        if disk["low"] and not self._low_disk:
+            self.emit(
+                Notice("warning", self.time_s, text=f"The disk has room for {disk['hours_left']:.1f} more hours.")
+            )
+        self._low_disk = disk["low"]
+        stuck = "" if self.healthy else "The signal is not being recorded: the disk does not answer"
+        return {
+            "time_s": self.time_s,
+            "state": "stalled" if self._trouble else "paused" if self.analysis.paused else "running",
+            "rate_hz": info.rate_hz,
+            "measured_rate_hz": self._source.measured_rate_hz,
+            "channels": [channel.name for channel in info.channels],
+            "amplitude_unit": info.unit,
+            "electrode": engine.electrode,
+            "recording": not (self._signal.alarm or stuck),
+            "recorded_s": self._signal.position / info.rate_hz,
+            "analysis_lag_s": self.time_s - self.analysis.reader.position / info.rate_hz,
+            "gaps": self._gaps[0],
+            "gap_s": self._gaps[1],
+            "disk": disk,
+            "quality": engine.quality,
+            "alarms": [
+                a for a in (self._trouble, self._signal.alarm, stuck, self._results.alarm, self.analysis.alarm) if a
+            ],
+        }

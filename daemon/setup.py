@@ -1,0 +1,53 @@
+"""What `run` and `analyze` share: the engine's settings, the capture's description, and how pieces reach the engine."""
+
+import dataclasses
+import uuid
+from datetime import UTC, datetime
+from typing import Any
+
+from .. import __version__
+from ..drivers.source import Gap, SourceInfo, UserError
+from ..dsp.events import Notice
+from ..dsp.settings import Settings, check_signal
+from .config import OPTIONS, Config
+
+NEW_SITE = "new needle site"  # the marker that the command leaves, so that `analyze` can follow it
+
+
+def new_capture_id() -> str:
+    return uuid.uuid4().hex
+
+
+def engine_settings(config: Config, info: SourceInfo, waveforms: bool) -> Settings:
+    electrode = config.electrode or info.electrode
+    settings = Settings(electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, waveforms)
+    try:
+        check_signal(info.rate_hz, len(info.channels), settings)
+    except ValueError as error:
+        raise UserError(f"{info.name}: {error}") from None
+    return settings
+
+
+def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) -> dict[str, Any]:
+    """The `meta` table of a new results.sqlite."""
+    groups = ("signal", "analysis", "study") + ("device",) * (kind == "run")
+    return {
+        "kind": kind,
+        "capture": capture,
+        "version": __version__,
+        "source": info.name,
+        "rate_hz": info.rate_hz,
+        "channels": [dataclasses.asdict(channel) for channel in info.channels],
+        "amplitude_unit": info.unit,
+        "electrode": config.electrode or info.electrode,
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "settings": {
+            name: getattr(config, name) for name, option in OPTIONS.items() if option.metadata["group"] in groups
+        },
+        "duration_s": 0.0,
+        "finished": False,
+    }
+
+
+def gap_notice(position: int, gap: Gap, rate_hz: float, lost_to: str = "signal") -> Notice:
+    return Notice("gap", position / rate_hz, (position + gap.samples) / rate_hz, gap.reason, lost_to=lost_to)

@@ -1,0 +1,92 @@
+"""A jitter study: pairs from all needle sites, held against a muscle's limits. It is a tally, not a diagnosis."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..events import FibrePair, JitterUpdate, UnitUpdate, Waveform
+
+TARGET_PAIRS = 20
+MAX_OVER_PCT = 10.0
+_BLOCKING_PCT = 2.0  # less could be a misplaced discharge
+_SAME_IPI_US = 100.0
+_SAME_SHAPE = 0.95
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    name: str
+    mean_mcd_us: float
+    pair_mcd_us: float
+
+
+# Concentric needle, voluntary activation (Stålberg et al. 2016, Muscle Nerve 53:351).
+MUSCLES = {
+    "orbicularis-oculi": Limits("Orbicularis oculi", 31, 45),
+    "frontalis": Limits("Frontalis", 28, 38),
+    "extensor-digitorum": Limits("Extensor digitorum", 30, 43),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class StudyPair:
+    site: int
+    unit: int
+    pair: FibrePair
+    excluded: str  # why it is not counted
+
+
+@dataclass(frozen=True, slots=True)
+class Study:
+    pairs: tuple[StudyPair, ...]
+    counted: int
+    target: int
+    limits: Limits | None
+    mean_mcd_us: float | None
+    over_limit_pct: float | None
+    blocking_pct: float | None  # of the pairs
+    outside_limits: bool | None  # None until the study is complete, or without limits
+
+
+def _alike(a: Waveform | None, b: Waveform | None) -> bool:
+    if a is None or b is None:
+        return False
+    x, y = np.diff(a.samples[:, 0]), np.diff(b.samples[:, 0])
+    return bool(np.correlate(x, y, "full").max() > _SAME_SHAPE * max(x @ x, y @ y))
+
+
+def tally_study(
+    jitter: Iterable[JitterUpdate],
+    units: Mapping[int, UnitUpdate],
+    limits: Limits | None,
+    judged: Mapping[tuple[int, int], bool] | None = None,
+) -> Study:
+    """`judged` says, by unit and pair, which the examiner kept or rejected."""
+    rows: list[StudyPair] = []
+    for update in sorted(jitter, key=lambda update: update.unit):
+        unit = units.get(update.unit)
+        if unit is None or unit.state in ("merged", "dropped"):
+            continue
+        for pair in (pair for pair in update.pairs if pair.whole):
+            verdict = (judged or {}).get((update.unit, pair.pair))
+            # The needle may come back to a unit, or a new site may be declared without its moving.
+            twin = verdict is None and any(
+                not row.excluded
+                and row.unit != update.unit
+                and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
+                and _alike(units[row.unit].template, unit.template)
+                for row in rows
+            )
+            excluded = "rejected" if verdict is False else "not comparable with clinical limits" * (not pair.comparable)
+            rows.append(StudyPair(update.site, update.unit, pair, excluded or "already counted" * twin))
+    estimates = [row.pair.whole for row in rows if row.pair.whole and not row.excluded]
+    if not estimates:
+        return Study(tuple(rows), 0, TARGET_PAIRS, limits, None, None, None, None)
+    mcds = np.array([estimate.mcd_us for estimate in estimates])
+    over = 100 * float(np.mean(mcds > limits.pair_mcd_us)) if limits else None
+    outside = None
+    if limits and over is not None and len(mcds) >= TARGET_PAIRS:
+        outside = bool(mcds.mean() > limits.mean_mcd_us or over > MAX_OVER_PCT)
+    blocking = 100 * float(np.mean([estimate.blocking_pct >= _BLOCKING_PCT for estimate in estimates]))
+    return Study(tuple(rows), len(mcds), TARGET_PAIRS, limits, float(mcds.mean()), over, blocking, outside)

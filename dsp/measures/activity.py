@@ -1,0 +1,68 @@
+"""When and how much a unit fired over a long recording (Winslow 2008, 4.3.8 and 5.9)."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import F64, I64
+from .firing import firing_measures
+
+EPOCH_S = 180.0
+RATE_BIN_HZ = 0.5
+RATE_BINS = 60
+_OFF_INTERVALS = 20  # a silence this many times the usual interval ends an ON region
+_OFF_S = (1.0, EPOCH_S)
+
+
+def on_regions(times_s: F64) -> F64:
+    """The start and end of each spell of firing, a row each. A lone discharge is none."""
+    if len(times_s) < 2:
+        return np.zeros((0, 2))
+    intervals = np.diff(times_s)
+    breaks = np.flatnonzero(intervals > np.clip(_OFF_INTERVALS * np.median(intervals), *_OFF_S))
+    regions = np.column_stack([times_s[np.append(0, breaks + 1)], times_s[np.append(breaks, -1)]])
+    return regions[regions[:, 1] > regions[:, 0]]
+
+
+def overlap_s(spans: F64, start_s: float, end_s: float) -> float:
+    return float(np.diff(np.clip(spans, start_s, end_s), axis=1).sum())
+
+
+def epoch_counts(times_s: F64, duration_s: float) -> I64:
+    return np.bincount((np.maximum(times_s, 0) // EPOCH_S).astype(int), minlength=int(-(-duration_s // EPOCH_S)))
+
+
+def unbroken_intervals(times_s: F64, excluded: F64) -> F64:
+    """Intervals with no spasm, artifact or gap in them. `excluded` is sorted, and its spans are apart."""
+    side = np.searchsorted(excluded.ravel(), times_s)
+    return np.diff(times_s)[(np.diff(side) == 0) & (side[1:] % 2 == 0)]
+
+
+def join_spans(spans: list[tuple[float, float]]) -> F64:
+    joined: list[list[float]] = []
+    for start, end in sorted(spans):
+        if joined and start <= joined[-1][1]:
+            joined[-1][1] = max(joined[-1][1], end)
+        else:
+            joined.append([start, end])
+    return np.array(joined).reshape(-1, 2)
+
+
+def activity_measures(times_s: F64, excluded: F64, start_s: float, end_s: float) -> dict[str, Any]:
+    """Firing and duty within a period. Excluded time counts neither as ON nor as OFF."""
+    regions = on_regions(times_s)
+    times_s = times_s[slice(*np.searchsorted(times_s, (start_s, end_s)))]
+    intervals = unbroken_intervals(times_s, excluded)
+    on_s = overlap_s(regions, start_s, end_s)
+    on_s -= sum(
+        overlap_s(regions, max(a, start_s), min(b, end_s)) for a, b in excluded.tolist() if a < end_s and b > start_s
+    )
+    observed_s = end_s - start_s - overlap_s(excluded, start_s, end_s)
+    rates = (1 / intervals[intervals > 1 / (RATE_BINS * RATE_BIN_HZ)] / RATE_BIN_HZ).astype(int)
+    return firing_measures(np.append(0, np.cumsum(intervals))) | {
+        "discharges": len(times_s),
+        "on_s": on_s,
+        "duty_pct": 100 * on_s / observed_s if observed_s > 0 else None,
+        "per_minute": 60 * len(times_s) / observed_s if observed_s > 0 else None,
+        "rate_histogram": np.bincount(rates, minlength=RATE_BINS)[:RATE_BINS].tolist(),
+    }
