@@ -1,0 +1,1 @@
+"""What a person or a program uses: command line, subscriber, monitor, report and export."""

@@ -1,0 +1,79 @@
+"""Decompose a file or a capture with the engine of `run`, as fast as it will go.
+
+With several files, each gets a folder inside --out, they run in parallel, one that fails does not
+stop the rest, and those that are already done are skipped.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress
+
+from ...daemon.batch import analyze_files
+from ...daemon.capture.results import Results
+from ...daemon.config import make_config, number
+from ...daemon.offline import DEFAULT_BLOCK_MS, analyze_file
+from .options import add_config_flags, typed
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE_OR_CAPTURE")
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of options, as for `run`")
+    parser.add_argument(
+        "--block-ms",
+        type=typed(number(0, 3.6e6, above=True)),
+        default=DEFAULT_BLOCK_MS,
+        metavar="N",
+        help="changes only the speed",
+    )
+    parser.add_argument(
+        "--jobs", type=typed(number(1, 1024, whole=True)), metavar="N", help="files at once (default: one a core)"
+    )
+    parser.add_argument(
+        "--dask", metavar="ADDRESS", help="use this Dask scheduler; its workers must see the same paths"
+    )
+    add_config_flags(parser, "signal", "analysis", "study")
+
+
+def run(args: argparse.Namespace) -> int:
+    config, out, failures = make_config(vars(args), args.config), Path(args.out), 0
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        if len(args.files) == 1 and not args.dask:
+            task = progress.add_task(escape(args.files[0].name), total=None)
+            analyze_file(
+                args.files[0],
+                out,
+                config,
+                args.block_ms,
+                lambda done, total: progress.update(task, completed=done, total=total),
+            )
+            progress.stop()
+            print(_summary(out))
+            return 0
+        task = progress.add_task("Files", total=len(args.files))
+        for outcome in analyze_files(args.files, out, config, args.block_ms, args.jobs, args.dask):
+            failures += outcome.state == "failed"
+            print(
+                f"{outcome.state}: {outcome.path} {outcome.error}".strip(),
+                file=sys.stderr if outcome.error else sys.stdout,
+            )
+            progress.advance(task)
+    return int(failures > 0)
+
+
+def _summary(out: Path) -> str:
+    with Results(out) as results:
+        units = [unit for unit in results.units().values() if unit.state not in ("merged", "dropped")]
+        pairs = sum(
+            pair.whole is not None
+            for unit, update in results.jitter().items()
+            for pair in update.pairs
+            if any(u.unit == unit for u in units)
+        )
+        seconds = results.meta["duration_s"]
+    return f"{seconds:.1f} s: {len(units)} units, {sum(unit.valid for unit in units)} of them valid; {pairs} fibre pairs. Results are in {out}."

@@ -1,0 +1,32 @@
+"""Write a capture, with its review edits, for other programs.
+
+edf   EDF+, with an annotation for each discharge and event
+wav   the signal alone
+wfdb  one record, with the discharges in NAME.mu
+eaf   EMGLAB annotations
+nwb   signal and units (needs the nwb extra)
+csv   a folder of the usual CSV files
+"""
+
+import argparse
+from pathlib import Path
+
+from ...drivers.source import UserError
+from ..export import FORMATS, export
+from ..review.capture import open_capture
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the output of `run` or `analyze`")
+    parser.add_argument("--format", choices=FORMATS, help="default: from the suffix of --out")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/export with the format's suffix")
+
+
+def run(args: argparse.Namespace) -> None:
+    by_suffix = {suffix: kind for kind, suffix in FORMATS.items() if suffix}
+    kind = args.format or (by_suffix.get(args.out.suffix.lower()) if args.out else None)
+    if kind is None:
+        raise UserError(f"Give --format ({', '.join(FORMATS)}), or an --out that ends in {', '.join(by_suffix)}.")
+    path = args.out or args.folder / f"export{FORMATS[kind]}"
+    export(open_capture(args.folder), kind, path)
+    print(f"Wrote {path}.")

@@ -1,0 +1,45 @@
+"""Flags that several subcommands share."""
+
+import argparse
+from typing import Any
+
+from ...daemon.config import OPTIONS, Check
+from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
+
+
+def add_config_flags(parser: argparse.ArgumentParser, *groups: str) -> None:
+    for group in groups:
+        section = parser.add_argument_group(f"{group} options")
+        for name, option in OPTIONS.items():
+            if option.metadata["group"] == group:
+                how: dict[str, Any] = {"metavar": option.metadata["metavar"]}
+                if isinstance(option.default, bool):
+                    how = {"action": argparse.BooleanOptionalAction if option.default else "store_true"}
+                section.add_argument(f"--{name.replace('_', '-')}", default=None, help=option.metadata["help"], **how)
+
+
+def add_daemon_address(parser: argparse.ArgumentParser, pub: bool = True) -> None:
+    if pub:
+        parser.add_argument(
+            "--pub", default=DEFAULT_PUB, metavar="ENDPOINT", help="the daemon's (default: %(default)s)"
+        )
+    default = None if pub else DEFAULT_CONTROL
+    parser.add_argument(
+        "--control",
+        default=default,
+        metavar="ENDPOINT",
+        help=f"the daemon's (default: {default or 'the one it announces'})",
+    )
+    parser.add_argument("--keys", metavar="DIR", help="if the daemon was started with --keys")
+
+
+def typed(check: Check) -> Check:
+    """A configuration check as an argparse type."""
+
+    def convert(text: str) -> Any:
+        try:
+            return check(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert

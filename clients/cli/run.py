@@ -1,0 +1,66 @@
+"""Record a source, decompose it as it comes, and publish the results over ZeroMQ.
+
+SOURCE is a file, serial:PORT, audio:DEVICE, lsl:NAME, sim:needle or sim:surface.
+It ends at the end of a file or of --duration, on Ctrl-C, or on `myostream ctl stop`.
+"""
+
+import argparse
+import contextlib
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from ...daemon.config import Config, make_config
+from ...daemon.service import Daemon
+from ...drivers.source import UserError
+from .options import add_config_flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", nargs="?", metavar="SOURCE")
+    parser.add_argument("--out", metavar="DIR", help="the folder for the signal and the results")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of these options; flags override it")
+    add_config_flags(parser, "daemon", "signal", "device", "analysis", "study")
+
+
+@contextlib.contextmanager
+def _monitor(daemon: Daemon, config: Config) -> Iterator[str]:
+    """The monitor in a process of its own, where it cannot slow acquisition. Gives its address."""
+    command = [sys.executable, "-m", "myostream", "monitor", "--port", str(config.web), "--with-parent"]
+    command += ["--pub", daemon.pub.replace("0.0.0.0", "127.0.0.1"), *(["--keys", config.keys] if config.keys else [])]
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    ) as child:
+        try:
+            line = child.stdout.readline().strip() if child.stdout else ""
+            if "http://" not in line:
+                raise UserError(
+                    line.removeprefix("myostream: ").replace("--port", "--web") or "The monitor did not start."
+                )
+            yield line.split()[-1]
+        finally:
+            child.terminate()
+
+
+def serve(config: Config, on_monitor: Callable[[str], object] | None = None) -> None:
+    daemon = Daemon(config)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: daemon.request_stop())
+    with daemon, contextlib.ExitStack() as stack:
+        if config.web is not None:
+            address = stack.enter_context(_monitor(daemon, config))
+            print(f"The monitor is at {address}", flush=True)
+            if on_monitor:
+                on_monitor(address)
+        daemon.run()
+
+
+def run(args: argparse.Namespace) -> None:
+    serve(make_config(vars(args), args.config))

@@ -1,0 +1,14 @@
+"""A folder of the usual CSV files."""
+
+from pathlib import Path
+
+from ...daemon.capture.views import write_firings, write_summaries
+from ..review.capture import Capture
+
+_BATCH = 50_000
+
+
+def write(capture: Capture, path: Path) -> None:
+    path.mkdir()
+    write_firings(path, (capture.firings[k : k + _BATCH] for k in range(0, len(capture.firings), _BATCH)))
+    write_summaries(path, capture.trains, capture.units, capture.jitter, capture.notices, capture.meta)

@@ -1,0 +1,19 @@
+"""An EMGLAB annotation file."""
+
+from pathlib import Path
+
+from ..review.capture import Capture
+
+_NAMESPACE = "http://ece.wpi.edu/~ted"  # fixed by the format
+
+
+def write(capture: Capture, path: Path) -> None:
+    with path.open("x", encoding="ascii") as file:
+        file.write(f'<?xml version="1.0" encoding="ASCII"?>\n<emglab_annotation_file xmlns="{_NAMESPACE}">\n')
+        file.write("<emglab_version>0.01</emglab_version>\n<emglab_spike_header>\n")
+        file.writelines(f"<{column}></{column}>\n" for column in ("time", "unit", "chan"))
+        file.write("</emglab_spike_header>\n<emglab_spike_events>\n")
+        file.writelines(
+            f"{time_s:.6f} {unit} 1\n" for _, time_s, unit, _ in capture.firings[capture.firings["unit"] > 0].tolist()
+        )
+        file.write("</emglab_spike_events>\n</emglab_annotation_file>\n")

@@ -1,0 +1,50 @@
+"""Neurodata Without Borders: the signal as a time series, the trains as units, and unseen time as invalid."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...drivers.source import UserError
+from ..review.capture import Capture
+
+_CHUNK_S = 10.0
+
+
+def write(capture: Capture, path: Path) -> None:
+    try:
+        import pynwb
+    except ImportError:
+        raise UserError("NWB export needs pynwb. Install myostream's nwb extra.") from None
+    library: Any = pynwb
+    info, meta = capture.info, capture.meta
+    length, step = round(meta["duration_s"] * info.rate_hz), round(_CHUNK_S * info.rate_hz)
+    file = library.NWBFile(
+        f"EMG decomposed by myostream {meta['version']}", meta["capture"], datetime.fromisoformat(meta["started"])
+    )
+    shape = (length, len(info.channels))
+    data = library.H5DataIO(
+        shape=shape, dtype=np.dtype("f4"), compression="gzip", chunks=(min(length, 1 << 15), shape[1])
+    )
+    unit, conversion = ("volts", 1e-6) if info.calibrated else ("counts", 1.0)
+    names = ", ".join(channel.name for channel in info.channels)
+    file.add_acquisition(
+        library.TimeSeries(
+            name="emg", data=data, unit=unit, conversion=conversion, rate=info.rate_hz, description=names
+        )
+    )
+    if capture.trains:
+        file.add_unit_column("valid", "whether the train passed myostream's checks")
+        file.add_unit_column("label", "the examiner's name for the unit")
+    for number, train in capture.trains.items():
+        update = capture.units[number]
+        file.add_unit(id=number, spike_times=train, valid=update.valid, label=update.measures.get("name", ""))
+    for start_s, end_s in capture.excluded.tolist():
+        file.add_invalid_time_interval(start_s, end_s)
+    for period in capture.periods:
+        file.add_epoch(float(period["start_s"]), float(period["end_s"]), [period["name"]])
+    with library.NWBHDF5IO(path, "w") as io:
+        io.write(file)
+        for start in range(0, length, step):
+            data.dataset[start : start + step] = capture.source.read(start, min(length, start + step))

@@ -1,0 +1,28 @@
+"""WAV, or RF64 past 4 GiB. It holds counts and a whole-numbered rate; gaps are silence."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from ..review.capture import Capture
+from .samples import filled, largest_count
+
+log = logging.getLogger(__name__)
+
+
+def write(capture: Capture, path: Path) -> None:
+    info, narrow = capture.info, largest_count(capture) < 2**15
+    if info.rate_hz % 1:
+        log.warning(
+            "WAV cannot state %g Hz, so the file says %d Hz. WFDB keeps the rate.", info.rate_hz, round(info.rate_hz)
+        )
+    size = capture.meta["duration_s"] * info.rate_hz * len(info.channels) * (2 if narrow else 4)
+    container, kind = "WAV" if size < 4e9 else "RF64", "PCM_16" if narrow else "PCM_32"
+    with (
+        path.open("xb") as raw,
+        soundfile.SoundFile(raw, "w", round(info.rate_hz), len(info.channels), kind, format=container) as file,
+    ):
+        for counts in filled(capture):
+            file.write(np.ascontiguousarray(counts, np.int16 if narrow else np.int32))

@@ -1,0 +1,39 @@
+"""One WFDB record, with the discharges in an MIT annotation file (.mu): a note each, whose text is the unit."""
+
+import re
+import struct
+from datetime import datetime
+from pathlib import Path
+
+from ...daemon.capture.writer import wfdb_header
+from ...drivers.source import UserError
+from ..review.capture import Capture
+from .samples import filled, largest_count
+
+_NOTE, _SKIP, _TEXT = 22, 59, 63
+
+
+def write(capture: Capture, path: Path) -> None:
+    if not re.fullmatch(r"[\w-]+", path.stem, re.ASCII):
+        raise UserError("A WFDB record's name may hold only letters, digits, - and _. Choose another --out.")
+    bits, length = 16 if largest_count(capture) < 2**15 else 32, 0
+    with path.with_suffix(".dat").open("xb") as file:
+        for counts in filled(capture, -(1 << bits - 1)):
+            file.write(counts.astype(f"<i{bits // 8}").tobytes())
+            length += len(counts)
+    began = datetime.fromisoformat(capture.meta["started"]) if capture.meta["kind"] == "run" else None
+    path.write_text(wfdb_header(path.stem, capture.info, bits, length, began, {}), "utf-8")
+    with path.with_suffix(".mu").open("xb") as file:
+        previous = 0
+        for _, time_s, unit, _ in capture.firings[capture.firings["unit"] > 0].tolist():
+            sample, text = (
+                max(1, round(time_s * capture.info.rate_hz)),
+                str(unit).encode(),
+            )  # notes at 0 are definitions
+            step, previous = sample - previous, sample
+            while step > 1023:
+                skip = min(step, 2**31 - 1)
+                file.write(struct.pack("<HHH", _SKIP << 10, skip >> 16, skip & 0xFFFF))
+                step -= skip
+            file.write(struct.pack("<HH", _NOTE << 10 | step, _TEXT << 10 | len(text)) + text + bytes(len(text) % 2))
+        file.write(bytes(2))

@@ -1,0 +1,128 @@
+"""The daemon's messages as typed values. docs/protocol.md gives the meaning of each field."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from ..daemon.codec import fields_of, jitter_from, unit_from
+from ..dsp.arrays import F32
+from ..dsp.events import FibrePair, JitterUpdate, NoticeKind, UnitState, UnitUpdate, Waveform
+
+__all__ = ["Event", "Jitter", "Message", "Potential", "Raw", "Revision", "Snapshot", "Status", "Unit"]
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    topic: str
+    capture: str
+    run: str
+    seq: int
+    time_s: float
+    sent: float
+    missed: int  # messages of this topic that this subscriber lost just before this one
+
+
+@dataclass(frozen=True, slots=True)
+class Raw(Message):
+    samples: F32
+    sample: int
+    rate_hz: float
+    amplitude_unit: str
+
+
+@dataclass(frozen=True, slots=True)
+class Potential(Message):
+    id: int
+    unit: int | None
+    certainty: float
+    published_s: float
+    waveform: F32
+    rate_hz: float
+
+
+@dataclass(frozen=True, slots=True)
+class Revision(Message):
+    id: int
+    unit: int | None
+    certainty: float
+    previous_unit: int | None
+    change: str
+
+
+@dataclass(frozen=True, slots=True)
+class Unit(Message):
+    unit: int
+    state: UnitState
+    site: int
+    valid: bool
+    accuracy: float | None
+    reason: str
+    measures: dict[str, Any]
+    template: Waveform | None
+    macro: Waveform | None
+    merged_into: int | None
+    shift_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Jitter(Message):
+    unit: int
+    site: int
+    pairs: tuple[FibrePair, ...]
+    reason: str
+    usable: int
+    needed: int
+    stack: Waveform | None
+    marks_ms: F32 | None
+
+
+@dataclass(frozen=True, slots=True)
+class Event(Message):
+    kind: NoticeKind
+    end_s: float | None
+    text: str
+    size: float | None
+    lost_to: str
+
+
+@dataclass(frozen=True, slots=True)
+class Status(Message):
+    state: str
+    recording: bool
+    alarms: list[str]
+    details: dict[str, Any]  # the whole message
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    status: dict[str, Any]
+    seq: dict[str, int]  # of the first message of each topic that it does not cover
+    units: dict[int, UnitUpdate]
+    jitter: dict[int, JitterUpdate]
+    events: list[dict[str, Any]]
+    firings: list[tuple[int, float, int | None]]  # id, time and unit of the latest potentials
+
+
+_KINDS = {kind.__name__.lower(): kind for kind in (Raw, Potential, Revision, Unit, Jitter, Event, Status)}
+_NAMES = {topic: [field.name for field in dataclasses.fields(kind)] for topic, kind in _KINDS.items()}
+
+
+def typed_message(topic: str, body: dict[str, Any], missed: int) -> Message | None:
+    """None for a topic that a later version added."""
+    if topic not in _KINDS:
+        return None
+    values = body | {"topic": topic, "missed": missed, "details": body}
+    if topic in ("unit", "jitter"):
+        values |= fields_of(unit_from(body) if topic == "unit" else jitter_from(body))
+    return _KINDS[topic](*(values[name] for name in _NAMES[topic]))
+
+
+def typed_snapshot(reply: dict[str, Any]) -> Snapshot:
+    return Snapshot(
+        reply["status"],
+        reply["seq"],
+        {unit["unit"]: unit_from(unit) for unit in reply["units"]},
+        {update["unit"]: jitter_from(update) for update in reply["jitter"]},
+        reply["events"],
+        [tuple(firing) for firing in reply["firings"]],
+    )

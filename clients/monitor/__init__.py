@@ -1,0 +1,3 @@
+"""The browser page, and the server that feeds it."""
+
+DEFAULT_PORT = 8570

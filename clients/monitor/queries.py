@@ -1,0 +1,115 @@
+"""What the review and jitter views ask of a capture."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...drivers.source import UserError
+from ...dsp.arrays import F32
+from ...dsp.measures.activity import on_regions
+from ..review.capture import Capture
+from ..review.close_ups import conditioned, firings_between, stack_discharges, take_apart
+
+_COLUMNS = 1500
+_TICKS = 6000  # with more discharges in view, ON regions are drawn instead
+_SIGNAL_S = 30.0
+_PARTS_S = 0.6
+_MAX_NOTICES = 2000
+_PERIOD_MEASURES = ("duty_pct", "per_minute", "rate_hz")
+
+
+def summary(capture: Capture) -> dict[str, Any]:
+    units = [
+        {
+            "unit": number,
+            "valid": unit.valid,
+            "reason": unit.reason,
+            "accuracy": unit.accuracy,
+            "template": unit.template,
+            "measures": capture.measures(number),
+        }
+        for number, unit in capture.units.items()
+    ]
+    periods = [
+        period
+        | {
+            "units": {
+                unit: {name: m[name] for name in _PERIOD_MEASURES}
+                for unit in capture.units
+                for m in [capture.period_measures(unit, period)]
+            }
+        }
+        for period in capture.periods
+    ]
+    about = {key: capture.meta[key] for key in ("duration_s", "amplitude_unit", "electrode", "finished")}
+    about |= {
+        "source": Path(capture.meta["source"]).name,
+        "channels": [channel.name for channel in capture.info.channels],
+    }
+    return about | {
+        "units": units,
+        "periods": periods,
+        "edits": capture.edits,
+        "jitter": capture.jitter,
+        "gaps": len(capture.gaps()),
+    }
+
+
+def _envelope(signal: F32) -> F32:
+    """The least and greatest sample in each column of pixels, in turn."""
+    if len(signal) <= 2 * _COLUMNS:
+        return signal
+    edges = np.arange(_COLUMNS) * len(signal) // _COLUMNS
+    return np.stack([np.fmin.reduceat(signal, edges), np.fmax.reduceat(signal, edges)], axis=1).reshape(
+        -1, signal.shape[1]
+    )
+
+
+def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
+    """As much detail as the length allows: ON regions, then discharges, then the signal, then its parts."""
+    if not 0 <= start_s < end_s <= capture.meta["duration_s"] + 3600:
+        raise UserError("That time is outside the capture.")
+    notices = [n for n in capture.notices if n.time_s <= end_s and (n.end_s or n.time_s) >= start_s]
+    view: dict[str, Any] = {"start_s": start_s, "end_s": end_s, "notices": notices[:: len(notices) // _MAX_NOTICES + 1]}
+    firings = firings_between(capture, start_s, end_s)
+    if len(firings) <= _TICKS and end_s - start_s <= 120:
+        view["firings"] = firings.tolist()
+    else:
+        pixel_s, view["regions"] = (end_s - start_s) / _COLUMNS, {}
+        for unit, times in capture.trains.items():
+            regions = on_regions(times)
+            regions = regions[(regions[:, 1] > start_s) & (regions[:, 0] < end_s)]
+            apart = regions[1:, 0] - regions[:-1, 1] > pixel_s
+            ends = (
+                (regions[np.append(True, apart), 0], regions[np.append(apart, True), 1]) if len(regions) else ((), ())
+            )
+            view["regions"][unit] = list(zip(*ends, strict=True))
+    if end_s - start_s <= _SIGNAL_S:
+        start, end = (round(time_s * capture.info.rate_hz) for time_s in (start_s, end_s))
+        try:
+            signal = conditioned(capture, start, max(end, start + 2))
+        except UserError as error:
+            return view | {"note": str(error)}
+        view["signal"] = _envelope(signal)
+        if end_s - start_s <= _PARTS_S:
+            parts, residual = take_apart(capture, signal, start)
+            view["residual"] = _envelope(residual)
+            view["parts"] = [
+                {
+                    "id": p.id,
+                    "unit": p.unit,
+                    "from": p.first / len(signal),
+                    "to": (p.first + len(p.samples) - 1) / len(signal),
+                    "samples": p.samples[:: 1 + len(signal) // 6000],
+                }
+                for p in parts
+            ]
+    return view
+
+
+def discharges(capture: Capture, unit: int) -> dict[str, Any]:
+    if unit not in capture.units:
+        raise UserError(f"There is no unit {unit}.")
+    stack, marks_ms = stack_discharges(capture, unit)
+    return {"stack": stack, "marks_ms": marks_ms}

@@ -1,0 +1,177 @@
+// The jitter view: one pair in large type, its discharges, and the study.
+
+import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
+import { $, about, colourOf, element, figure, fillSelect, fillTable, get, post, setText, sizeUnit, swatch, toast } from "./page.js";
+import { live, now } from "./stream.js";
+import { polarity } from "./trace.js";
+
+let [chosen, pinned, study, stored, listed] = [null, false, null, null, ""];
+const stacks = new Map(); // of a finished capture, by unit
+
+// An entry for each pair, then one for each unit that has none.
+function entries() {
+  const updates = (about.live ? [...live.jitter.values()] : Object.values(stored?.jitter ?? {})).sort((a, b) => a.unit - b.unit);
+  const pairs = updates.flatMap((update) => update.pairs.map((pair, index) => ({ key: `${update.unit}:${pair.pair}`, update, pair, index })));
+  return [...pairs, ...updates.filter((update) => !update.pairs.length).map((update) => ({ key: `${update.unit}`, update }))];
+}
+
+const estimateOf = (pair) => (about.live ? pair?.rolling : pair?.whole);
+const current = () => entries().find((entry) => entry.key === chosen);
+
+function choose(key) {
+  [chosen, pinned] = [key, true];
+  drawJitter();
+}
+
+export function nextPair() {
+  const all = entries();
+  const among = all.some((entry) => entry.pair) ? all.filter((entry) => entry.pair) : all;
+  if (among.length) choose(among[(among.findIndex((entry) => entry.key === chosen) + 1) % among.length].key);
+}
+
+export async function judgePair(keep) {
+  const entry = current();
+  if ($("jitter").hidden) return toast("Open the Jitter view (J) to see the pair before judging it.");
+  if (!estimateOf(entry?.pair)) return toast("There is no estimate to keep or reject.");
+  if (await post("edit", { kind: "pair", unit: entry.update.unit, pair: entry.pair.pair, keep })) {
+    toast(`Unit ${entry.update.unit}, pair ${entry.pair.pair} ${keep ? "kept" : "rejected"}`);
+    await loadStudy();
+  }
+}
+
+export async function loadStudy() {
+  if (!about.live) stored = await get("summary");
+  study = (await get("study", {}, about.live)) ?? study;
+  if (!study) return;
+  const { limits } = study;
+  const muscles = Object.entries(about.muscles);
+  const key = muscles.find(([, name]) => name === limits?.name)?.[0] ?? "";
+  if ($("muscle").value !== key || !$("muscle").length) fillSelect($("muscle"), [...(key ? [] : [["", limits?.name ?? "Choose a muscle"]]), ...muscles], key);
+  const parts = [`${study.counted} of ${study.target} pairs`];
+  if (study.counted) {
+    parts.push(`mean MCD ${figure(study.mean_mcd_us, 1)} µs${limits ? ` (limit ${limits.mean_mcd_us})` : ""}`);
+    if (limits) parts.push(`${figure(study.over_limit_pct)}% over ${limits.pair_mcd_us} µs (limit 10%)`);
+    parts.push(`${figure(study.blocking_pct)}% block`);
+  }
+  if (study.outside_limits !== null) parts.push(study.outside_limits ? "outside the limits" : "within the limits");
+  setText($("tally"), parts.join(" · "));
+  const rows = study.pairs.map(({ site, unit, pair: { pair, ipi_us: ipi, whole }, excluded }) => [
+    [swatch(unit), `${unit}`],
+    `${pair}`,
+    `${site}`,
+    figure(ipi),
+    `${whole.n}`,
+    `${figure(whole.mcd_us, 1)} (${figure(whole.mcd_low_us)} to ${figure(whole.mcd_high_us)})`,
+    figure(whole.blocking_pct, 1),
+    excluded || (limits && whole.mcd_us > limits.pair_mcd_us ? "▲ over the limit" : "counted"),
+  ]);
+  const columns = ["Unit", "Pair", "Site", "Interval µs", "Discharges", "Whole-train MCD µs (95%)", "Blocking %", "In the study"];
+  fillTable($("study"), columns, rows).forEach((row, k) => row.classList.toggle("muted", Boolean(study.pairs[k].excluded)));
+  drawJitter();
+}
+
+$("muscle").addEventListener("change", async () => (await post("edit", { kind: "muscle", name: $("muscle").value })) && loadStudy());
+
+function drawList(all) {
+  const names = all.map(({ update, pair }) => (pair ? `Unit ${update.unit}, pair ${pair.pair}` : `${update.unit}`));
+  if (listed === `${names} ${chosen}`) return;
+  listed = `${names} ${chosen}`;
+  const buttons = all.map((entry, k) => {
+    const button = element("button", "", swatch(entry.update.unit), names[k]);
+    button.setAttribute("aria-pressed", entry.key === chosen);
+    button.onclick = () => choose(entry.key);
+    return button;
+  });
+  const paired = all.filter((entry) => entry.pair).length;
+  $("pair-list").replaceChildren(...buttons.slice(0, paired), ...(paired < all.length ? ["Units with no pair:"] : []), ...buttons.slice(paired));
+}
+
+function drawFigures(entry) {
+  const { update, pair } = entry ?? {};
+  const estimate = estimateOf(pair);
+  const verdict = study?.pairs.find((row) => row.unit === update?.unit && row.pair.pair === pair?.pair)?.excluded;
+  setText($("pair-title"), entry ? `Unit ${update.unit}${pair ? `, pair ${pair.pair}: MCD` : ""}${verdict ? ` (${verdict})` : ""}` : "");
+  $("mcd").className = estimate ? "" : "reason";
+  setText($("mcd"), estimate ? `${figure(estimate.mcd_us)} µs` : `No estimate: ${pair?.reason || update?.reason || "no unit yet"}`);
+  setText($("interval"), estimate ? `95% interval ${figure(estimate.mcd_low_us)} to ${figure(estimate.mcd_high_us)} µs` : "");
+  setText($("blocking"), estimate ? `Blocking ${figure(estimate.blocking_pct)}%` : "");
+  const methods = pair?.agree ? "He's and Malanda's methods agree." : `Only ${pair?.methods[0] === "he" ? "He" : "Malanda"}'s method found it.`;
+  const details = estimate && `${about.live ? "Last" : "All"} ${estimate.n} discharges, ${figure(pair.ipi_us)} µs apart; noise of ${figure(estimate.noise_us, 1)} µs taken out. ${methods}`;
+  setText($("pair-details"), (details || "") + (pair && !pair.comparable ? " The sampling rate is too low to compare this with clinical limits." : ""));
+  $("enough").hidden = !update || Boolean(estimate) || update.usable >= update.needed;
+  if (update) Object.assign($("enough").firstChild, { max: update.needed, value: update.usable });
+  setText($("enough").lastChild, update ? `${update.usable} of ${update.needed} usable discharges` : "");
+  $("keep").disabled = $("reject").disabled = !estimate;
+}
+
+function dischargesOf({ update }) {
+  if (about.live) return update;
+  if (!stacks.has(update.unit)) {
+    stacks.set(update.unit, {});
+    get("discharges", { unit: update.unit }).then((found) => stacks.set(update.unit, found ?? {}) && drawJitter());
+  }
+  return stacks.get(update.unit);
+}
+
+function drawDischarges(canvas, entry, spread) {
+  const view = begin(canvas);
+  const { stack, marks_ms: marks } = entry ? dischargesOf(entry) : {};
+  if (!view || !stack) return;
+  const { g, width, height } = view;
+  const [first, second] = entry.pair?.fibres_ms ?? [-2, 2];
+  const margin = Math.max(0.8, 0.3 * (second - first));
+  const [from, to] = [first - margin, second + margin];
+  const indexOf = (ms) => ((ms - stack.start_ms) * stack.rate_hz) / 1000;
+  const [a, b] = [Math.max(0, Math.floor(indexOf(from - 0.5))), Math.ceil(indexOf(to + 0.5))];
+  const rows = stack.samples.map((samples) => samples.slice(a, b));
+  const sizes = rows.map((row) => extent([row])).sort((p, q) => p[1] - p[0] - q[1] + q[0]);
+  const [low, high] = sizes[sizes.length >> 1];
+  const scale = ((spread ? 0.16 : 0.72) * height) / (high - low);
+  const xOf = (ms) => ((ms - from) / (to - from)) * width;
+  rows.forEach((row, k) => {
+    const timed = (entry.pair && marks?.[k][entry.index]) || [null, null];
+    if (entry.pair && !spread && timed[0] === null) return;
+    const shift = timed[0] === null ? 0 : first - timed[0];
+    const middle = spread ? height * (0.1 + (0.74 * k) / rows.length) : 0.47 * height;
+    const yOf = (value) => middle - polarity() * (value - (low + high) / 2) * scale;
+    const colour = entry.pair && timed.includes(null) ? "#66707b" : colourOf(entry.update.unit);
+    line(g, row, (i) => xOf(stack.start_ms + (1000 * (a + i)) / stack.rate_hz + shift), yOf, colour, spread ? 1.3 : 0.8);
+    for (const ms of timed.filter((value) => value !== null)) {
+      const at = indexOf(ms) - a;
+      box(g, xOf(ms + shift) - 2.5, yOf(row[Math.floor(at)] + (at % 1) * (row[Math.ceil(at)] - row[Math.floor(at)])) - 2.5, 5, 5, INK);
+    }
+  });
+  const [barMs, bar] = [roundStep((to - from) / 4), roundStep((0.12 * height) / scale)];
+  scaleBars(g, 8, height - 8, xOf(from + barMs), bar * scale, `${bar} ${sizeUnit((live.status ?? stored).amplitude_unit)}, ${barMs} ms`);
+  if (spread && entry.pair) label(g, "■ timed; grey: not timed", width - 6, height - 8, DIM, "right", 13);
+}
+
+function drawTrend(entry) {
+  const view = begin($("trend"));
+  if (!view) return;
+  const { g, width, height } = view;
+  const [trend, limit] = [live.trends.get(entry?.key) ?? [], entry?.pair?.comparable && study?.limits?.pair_mcd_us];
+  const top = 1.15 * Math.max(50, limit || 0, ...trend.map((point) => point[3]));
+  const [xOf, yOf] = [(time) => width - ((now() - time) / 60) * (width - 50), (us) => height - 8 - (us / top) * (height - 12)];
+  for (let us = 0; us < top; us += roundStep(top / 2)) {
+    box(g, 50, yOf(us), width, 1, GRID);
+    label(g, `${us} µs`, 46, yOf(us) + 4, DIM, "right", 12);
+  }
+  for (const [time, low, , high] of trend) box(g, xOf(time), yOf(high), width / 100, yOf(low) - yOf(high), "#2d3843");
+  if (limit) box(g, 50, yOf(limit), width, 1, INK);
+  if (limit) label(g, "limit", 54, yOf(limit) - 3, INK, "left", 12);
+  line(g, trend.map((point) => point[2]), (k) => xOf(trend[k][0]), yOf, colourOf(entry?.update.unit), 2.5);
+}
+
+export function drawJitter() {
+  const all = entries();
+  // Until the examiner picks one, show the first pair that has an estimate, and stay with it.
+  if (!current()) pinned = false;
+  if (!pinned && !estimateOf(current()?.pair)) chosen = (all.find((entry) => estimateOf(entry.pair)) ?? all[0])?.key;
+  const entry = current();
+  drawList(all);
+  drawFigures(entry);
+  drawDischarges($("stacked"), entry, true);
+  drawDischarges($("superimposed"), entry, false);
+  drawTrend(entry);
+}

@@ -1,0 +1,71 @@
+// Small helpers for the page and the server. Strings only ever enter the page as text.
+
+export const $ = (id) => document.getElementById(id);
+export const about = await (await fetch("api/about")).json();
+export const UNASSIGNED = "#8b949e";
+export const colourOf = (unit) => (unit ? about.colours[(unit - 1) % about.colours.length] : UNASSIGNED);
+export const sizeUnit = (name) => (name === "uV" ? "µV" : "counts");
+
+export function element(name, className, ...children) {
+  const made = document.createElement(name);
+  if (className) made.className = className;
+  made.append(...children);
+  return made;
+}
+
+export function swatch(unit) {
+  const made = element("span", "swatch");
+  made.style.background = colourOf(unit);
+  return made;
+}
+
+export function setText(target, text) {
+  if (target.textContent !== text) target.textContent = text;
+}
+
+export function fillTable(table, columns, rows) {
+  const head = element("tr", "", ...columns.map((column) => element("th", "", column)));
+  const body = rows.map((cells) => element("tr", "", ...cells.map((cell) => element("td", "", ...[cell].flat()))));
+  table.replaceChildren(...(rows.length ? [element("thead", "", head), element("tbody", "", ...body)] : []));
+  return body;
+}
+
+export function fillSelect(select, options, chosen) {
+  select.replaceChildren(...options.map(([value, text]) => new Option(text, value, false, value === chosen)));
+}
+
+export function figure(value, places = 0) {
+  if (value === null || value === undefined) return "–";
+  return !places && value && Math.abs(value) < 1 ? value.toPrecision(2) : value.toFixed(places);
+}
+
+export function clock(seconds, places = 0) {
+  if (seconds < 600) return `${seconds.toFixed(places)} s`;
+  const rounded = Number(seconds.toFixed(places));
+  const minutes = String(Math.floor(rounded / 60) % 60).padStart(2, "0");
+  return `${Math.floor(rounded / 3600)}:${minutes}:${(rounded % 60).toFixed(places).padStart(places ? places + 3 : 2, "0")}`;
+}
+
+let toastTimer;
+export function toast(text) {
+  $("toast").textContent = text;
+  $("toast").hidden = false;
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => ($("toast").hidden = true), 4000);
+}
+
+// Null if the server refuses or has gone. Unless `quiet`, the user is told why.
+async function call(path, options, quiet) {
+  let answer;
+  try {
+    answer = await (await fetch(`api/${path}`, options)).json();
+  } catch {
+    answer = { error: "The monitor's server does not answer." };
+  }
+  if (answer.error && !quiet) toast(answer.error);
+  return answer.error ? null : answer;
+}
+
+export const get = (name, query = {}, quiet = false) => call(`${name}?${new URLSearchParams(query)}`, {}, quiet);
+export const post = (name, body = {}) =>
+  call(name, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });

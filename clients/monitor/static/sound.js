@@ -1,0 +1,31 @@
+// The EMG sound: the first channel, a little behind the signal so that uneven blocks do not click.
+
+const LEAD_S = 0.08;
+let [context, input, due] = [null, null, 0];
+
+export function toggleSound() {
+  if (context) {
+    context.close();
+    context = null;
+    return false;
+  }
+  context = new AudioContext();
+  input = new BiquadFilterNode(context, { type: "highpass", frequency: 40 });
+  input.connect(new DynamicsCompressorNode(context)).connect(context.destination);
+  due = 0;
+  return true;
+}
+
+export function play(values, rate, channels, fullScale) {
+  if (!context || due > context.currentTime + 4 * LEAD_S) return;
+  const repeat = Math.ceil(8000 / rate); // browsers play no lower rate
+  const count = values.length / channels;
+  const buffer = context.createBuffer(1, count * repeat, rate * repeat);
+  const out = buffer.getChannelData(0);
+  for (let k = 0; k < out.length; k++) out[k] = values[Math.floor(k / repeat) * channels] / fullScale;
+  const source = new AudioBufferSourceNode(context, { buffer });
+  source.connect(input);
+  if (due < context.currentTime) due = context.currentTime + LEAD_S;
+  source.start(due);
+  due += count / rate;
+}

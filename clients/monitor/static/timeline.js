@@ -1,0 +1,91 @@
+// The review's two drawings of a stretch: units over time, and the signal with its parts.
+
+import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
+import { $, clock, colourOf, sizeUnit } from "./page.js";
+
+export const LEFT = 78;
+const [RIGHT, AXIS, BAND] = [14, 24, 24];
+const STEPS_S = [15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
+const laneHeight = (summary) => (summary.units.length > 14 ? 18 : 24);
+
+export const timeAt = (view, canvas, x) => view.start_s + ((x - LEFT) / (canvas.clientWidth - LEFT - RIGHT)) * (view.end_s - view.start_s);
+const scaleOf = (view, width) => (time) => LEFT + ((time - view.start_s) / (view.end_s - view.start_s)) * (width - LEFT - RIGHT);
+const rowsOf = (summary) => [...summary.units.map(({ unit }) => unit), 0];
+export const unitAt = (summary, y) => rowsOf(summary)[Math.floor((y - BAND) / laneHeight(summary))];
+
+function drawAxis(g, view, xOf, width, height) {
+  const wanted = ((view.end_s - view.start_s) * 130) / width;
+  const step = wanted < 10 ? roundStep(2 * wanted) : (STEPS_S.find((s) => s >= wanted) ?? 86400 * Math.ceil(wanted / 86400));
+  for (let k = Math.ceil(view.start_s / step); k * step <= view.end_s; k++) {
+    const x = xOf(k * step);
+    box(g, x, 0, 1, height - AXIS, GRID);
+    if (x < width - 36) label(g, clock(k * step, Math.max(0, -Math.floor(Math.log10(step)))), x, height - 6, DIM, "center");
+  }
+}
+
+export function drawTimeline(summary, view, chosenId, drag) {
+  const [rows, lane] = [rowsOf(summary), laneHeight(summary)];
+  $("timeline").style.height = `${BAND + lane * rows.length + AXIS}px`;
+  const canvas = begin($("timeline"));
+  if (!canvas) return;
+  const { g, width, height } = canvas;
+  const xOf = scaleOf(view, width);
+  const span = (start, end, y, size, colour) => {
+    const x = Math.max(LEFT, xOf(start));
+    if (xOf(end) >= LEFT) box(g, x, y, Math.max(1.5, xOf(end) - x), size, colour);
+  };
+  const topOf = (unit) => BAND + lane * rows.indexOf(unit) + 3;
+  drawAxis(g, view, xOf, width, height);
+  let free = 0;
+  const periods = summary.periods.map((p) => ({ kind: "period", time_s: p.start_s, end_s: p.end_s, text: p.name }));
+  for (const { kind, time_s: start, end_s: end, text } of [...periods, ...view.notices].sort((a, b) => a.time_s - b.time_s)) {
+    span(start, end ?? start, BAND - 5, kind === "period" ? 4 : height - AXIS - BAND + 5, kind === "period" ? INK : "#ffffff44");
+    const [name, x] = [["marker", "period"].includes(kind) ? text : kind, Math.max(LEFT, xOf(start))];
+    if (x < free || xOf(end ?? start) < LEFT) continue;
+    label(g, name, x, 15, INK, "left", 13);
+    free = x + g.measureText(name).width + 8;
+  }
+  for (const [unit, regions] of Object.entries(view.regions ?? {})) {
+    for (const [start, end] of regions) span(start, end, topOf(Number(unit)), lane - 6, colourOf(Number(unit)));
+  }
+  const tick = view.end_s - view.start_s < 2 ? 4 : 1.2;
+  for (const [id, time, unit] of view.firings ?? []) {
+    if (id === chosenId) box(g, xOf(time) - 6, topOf(unit) - 3, 12, lane, INK);
+    box(g, xOf(time) - tick / 2, topOf(unit), tick, lane - 6, colourOf(unit));
+  }
+  for (const unit of rows) if (unit || view.firings) label(g, unit ? `Unit ${unit}` : "None", LEFT - 8, topOf(unit) + lane - 8, colourOf(unit), "right");
+  if (drag) box(g, Math.min(...drag), 0, Math.abs(drag[1] - drag[0]), height, "#ffffff33");
+}
+
+export function drawCloseUp(summary, view, chosenId) {
+  const layers = view.parts ? ["Signal", "Parts", "Residual"] : ["Signal"];
+  const channels = view.signal?.length ?? 0;
+  $("close-up").hidden = !channels;
+  $("close-up").style.height = `${view.parts ? 300 + 150 * channels : 190 * channels}px`;
+  const canvas = channels && begin($("close-up"));
+  if (!canvas) return;
+  const { g, width, height } = canvas;
+  const [low, high] = extent(view.signal);
+  const lane = (height - AXIS) / layers.length / channels;
+  const scale = (0.92 * lane) / (high - low);
+  const across = (list, from = 0, to = 1) => (k) => LEFT + (from + (k / (list.length - 1)) * (to - from)) * (width - LEFT - RIGHT);
+  drawAxis(g, view, scaleOf(view, width), width, height);
+  view.signal.forEach((samples, c) => {
+    layers.forEach((name, row) => {
+      const top = (c * layers.length + row) * lane;
+      const yOf = (value) => top + 0.04 * lane + (high - value) * scale;
+      label(g, name, LEFT - 8, top + 18, INK, "right");
+      if (channels > 1) label(g, summary.channels[c].slice(0, 9), LEFT - 8, top + 34, DIM, "right", 12);
+      const single = { Signal: samples, Residual: view.residual?.[c] }[name];
+      if (single) return line(g, single, across(single), yOf, row ? DIM : INK);
+      for (const { id, unit, from, to, samples: shapes } of view.parts.filter((part) => part.samples[c])) {
+        const [shape, xOf] = [shapes[c], across(shapes[c], from, to)];
+        line(g, shape, xOf, yOf, colourOf(unit), id === chosenId ? 3 : 1.3);
+        const peak = shape.indexOf(Math.max(...shape));
+        if (shape[peak] > 0.06 * (high - low)) label(g, unit, xOf(peak) + 5, Math.max(top + 12, yOf(shape[peak])), colourOf(unit));
+      }
+    });
+  });
+  const bar = roundStep((high - low) / 3);
+  scaleBars(g, 4, height - AXIS, 2, bar * scale, `${bar} ${sizeUnit(summary.amplitude_unit)}`, 13);
+}

@@ -1,0 +1,92 @@
+// The sweeping trace, ten divisions across and eight down for each channel.
+
+import { begin, box, DIM, GRID, label, scaleBars } from "./draw.js";
+import { $, colourOf, fillSelect, sizeUnit, UNASSIGNED } from "./page.js";
+import { live } from "./stream.js";
+
+const GAINS = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000];
+const SWEEPS_MS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000];
+const VERDICT_S = { needle: 0.04, surface: 0.08 }; // drawn this late, so that each potential has its colour
+let [setUpFor, chosenGain] = [null, false];
+
+export const gain = () => Number($("gain").value) || 200;
+export const polarity = () => ($("negative-up").checked ? -1 : 1);
+$("gain").addEventListener("change", () => (chosenGain = true));
+
+function setUp({ amplitude_unit: unit, electrode }) {
+  if (setUpFor === `${unit} ${electrode}`) return;
+  setUpFor = `${unit} ${electrode}`;
+  const gains = GAINS.filter((step) => unit !== "uV" || step >= 10);
+  const name = (step) => (unit === "uV" && step >= 1000 ? `${step / 1000} mV` : `${step} ${sizeUnit(unit)}`);
+  fillSelect($("gain"), gains.map((step) => [step, `${name(step)}/div`]), gains[0]);
+  fillSelect($("sweep"), SWEEPS_MS.map((ms) => [ms, `${ms} ms/div`]), electrode === "surface" ? 100 : 20);
+}
+
+// Until the user picks a gain, it steps up to hold the potentials of the first seconds.
+let fitting = 120;
+function fitGain(peak) {
+  if (chosenGain || fitting-- <= 0) return;
+  while (peak > 4.5 * gain() && $("gain").selectedIndex < $("gain").length - 1) $("gain").selectedIndex++;
+}
+
+function columnColours(width, xOf, from, to) {
+  const colours = new Array(width).fill(UNASSIGNED);
+  const marks = [];
+  for (const { time, unit } of live.firings.values()) {
+    const known = live.units.get(unit);
+    if (known && time >= from && time <= to) marks.push({ time, unit, ...known.measures });
+  }
+  for (const { time, unit, onset_ms: onset, end_ms: end } of marks.sort((a, b) => (a.amplitude ?? 0) - (b.amplitude ?? 0))) {
+    const limit = live.status.electrode === "surface" ? 12 : 5;
+    const [first, last] = [xOf(time + Math.max(onset ?? -2, -limit) / 1000), xOf(time + Math.min(end ?? 2, limit) / 1000)];
+    for (let x = Math.floor(first); x <= last; x++) colours[((x % width) + width) % width] = colourOf(unit);
+  }
+  return { colours, marks };
+}
+
+export function drawTrace() {
+  const [view, signal] = [begin($("trace")), live.signal];
+  if (!view || !signal || !live.status?.channels) return;
+  setUp(live.status);
+  const { g, width, height } = view;
+  const sweepMs = Number($("sweep").value);
+  const count = Math.round((sweepMs / 100) * signal.rate);
+  const end = Math.max(0, signal.end - Math.round((VERDICT_S[live.status.electrode] ?? 0) * signal.rate));
+  const xOf = (time) => (((time * signal.rate) % count) / count) * width;
+  const [from, to] = [(end - count) / signal.rate, end / signal.rate];
+  const { colours, marks } = columnColours(width, xOf, from, to);
+  const lane = (height - 22) / signal.channels.length;
+  const scale = (polarity() * lane) / 8 / gain();
+  for (let k = 1; k < 10; k++) box(g, Math.round((k * width) / 10), 0, 1, height, GRID);
+
+  signal.channels.forEach((_, c) => {
+    const middle = 22 + (c + 0.5) * lane;
+    for (let k = -3; k <= 4; k++) box(g, 0, Math.round(middle + (k * lane) / 8), width, 1, GRID);
+    const values = signal.read(c, end - count, count);
+    const turn = count - (end % count);
+    const at = (index) => values[(index + turn) % count];
+    let peak = 0;
+    // One upright stroke for each column of pixels: quick at any rate, and no peak is lost.
+    for (let x = 0; x < width; x++) {
+      const [a, b] = [(x * count) / width, Math.min(count - 1, ((x + 1) * count) / width)];
+      const between = (t) => at(Math.floor(t)) + (t % 1) * (at(Math.ceil(t)) - at(Math.floor(t)));
+      let [low, high] = [Math.min(between(a), between(b)), Math.max(between(a), between(b))];
+      for (let k = Math.ceil(a); k < b; k++) [low, high] = [Math.min(low, at(k)), Math.max(high, at(k))];
+      if (Number.isNaN(low)) continue;
+      peak = Math.max(peak, high, -low);
+      const [top, bottom] = [low, high].map((v) => Math.max(-lane / 2, Math.min(lane / 2, -v * scale))).sort((p, q) => p - q);
+      box(g, x - 0.5, middle + top - 1, 2, bottom - top + 2, colours[x]);
+    }
+    fitGain(peak);
+    label(g, live.status.channels[c] ?? "", width - 8, middle + lane / 2 - 8, DIM, "right");
+  });
+  if (marks.length < width / 14) for (const { time, unit } of marks) label(g, unit, xOf(time), 18, colourOf(unit), "center", 18);
+  for (const { kind, time_s: time, text } of live.events) {
+    if (kind !== "marker" || time < from || time > to) continue;
+    box(g, xOf(time), 22, 2, height, DIM);
+    label(g, text, xOf(time) + 6, 40);
+  }
+  g.clearRect(xOf(to) - 1, 0, 8, height);
+  const text = `${$("gain").selectedOptions[0].text.replace("/div", "")}, ${sweepMs} ms`;
+  scaleBars(g, 10, height - 8, width / 10, lane / 8, text, 16);
+}

@@ -1,0 +1,118 @@
+// A card for each unit, and the raster of their discharges.
+
+import { begin, box, DIM, extent, GRID, label, line } from "./draw.js";
+import { $, colourOf, element, figure, setText, sizeUnit } from "./page.js";
+import { live, now, trains } from "./stream.js";
+import { polarity } from "./trace.js";
+
+const RASTER_S = 10;
+const TOP_HZ = 25;
+const cards = new Map();
+let turn = 0;
+
+function makeCard(unit) {
+  const parts = {
+    rate: element("span"),
+    shape: element("canvas"),
+    intervals: element("canvas"),
+    measures: element("p"),
+    validity: element("p"),
+    jitter: element("p", "jitter"),
+  };
+  const title = element("h3", "", element("span", "", `Unit ${unit}`), parts.rate);
+  const plots = element("div", "plots", parts.shape, parts.intervals);
+  const card = element("article", "card", title, plots, parts.measures, parts.validity, parts.jitter);
+  card.style.borderColor = title.firstChild.style.color = colourOf(unit);
+  card.dataset.unit = unit;
+  return { card, ...parts };
+}
+
+function drawShape(canvas, { unit, template }, train) {
+  const view = begin(canvas);
+  if (!view || !template) return;
+  const { g, width, height } = view;
+  const half = live.status.electrode === "surface" ? 15 : 7.5;
+  const sizes = template.samples.map((samples) => extent([samples]));
+  const channel = sizes.length > 1 && sizes[1][1] - sizes[1][0] > sizes[0][1] - sizes[0][0] ? 1 : 0;
+  const [low, high] = sizes[channel];
+  const yOf = (value) => height / 2 - (polarity() * (value - (low + high) / 2) * (height - 12)) / (high - low);
+  const { signal } = live;
+  for (const time of signal ? train.slice(-8) : []) {
+    const count = Math.round((2 * half * signal.rate) / 1000);
+    line(g, signal.read(channel, Math.round(time * signal.rate - count / 2), count), (k) => (k * width) / count, yOf, "#4b5560");
+  }
+  const xOf = (k) => ((template.start_ms + (1000 * k) / template.rate_hz + half) * width) / (2 * half);
+  line(g, template.samples[channel], xOf, yOf, colourOf(unit), 2);
+  label(g, `${2 * half} ms`, width - 3, height - 3, DIM, "right", 11);
+}
+
+function drawIntervals(canvas, { unit, measures }) {
+  const view = begin(canvas);
+  if (!view) return;
+  const { g, width, height } = view;
+  const counts = measures.interval_histogram;
+  const top = Math.max(1, ...counts);
+  counts.forEach((count, k) => box(g, (k * width) / counts.length, height - 14, width / counts.length, (-count / top) * (height - 30), colourOf(unit)));
+  label(g, "Intervals", 3, 12, DIM, "left", 11);
+  label(g, "0", 3, height - 3, DIM, "left", 11);
+  label(g, `${10 * counts.length} ms`, width - 3, height - 3, DIM, "right", 11);
+}
+
+// The rate now, from the discharges themselves. A unit's own message may be some seconds old.
+function recentRate(train) {
+  const intervals = train.slice(-9).map((time, k, times) => time - times[k - 1]).slice(1).sort((a, b) => a - b);
+  const usual = intervals[intervals.length >> 1];
+  return intervals.length > 2 && now() - train.at(-1) < Math.max(1, 5 * usual) ? 1 / usual : null;
+}
+
+export function updateCards() {
+  const byUnit = trains();
+  for (const [unit, { card }] of cards) if (!live.units.has(unit)) cards.delete(unit) && card.remove();
+  const ranked = [...live.units.values()].sort((a, b) => a.unit - b.unit);
+  turn++;
+  for (const [k, unit] of ranked.entries()) {
+    const fresh = !cards.has(unit.unit);
+    if (fresh) cards.set(unit.unit, makeCard(unit.unit));
+    const [parts, train, m] = [cards.get(unit.unit), byUnit.get(unit.unit) ?? [], unit.measures];
+    const home = $(unit.valid || unit.accuracy === null ? "cards" : "other-cards");
+    const moved = parts.card.parentNode !== home;
+    if (moved) home.insertBefore(parts.card, [...home.children].find((card) => card.dataset.unit > unit.unit) ?? null);
+    const rate = recentRate(train);
+    parts.card.classList.toggle("silent", rate === null);
+    setText(parts.rate, rate === null ? "quiet" : `${figure(rate, 1)} Hz`);
+    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${figure(m.duration_ms, 1)} ms, ${figure(m.phases)} ph, ${figure(m.turns)} turns`);
+    setText(parts.validity, unit.valid ? `✓ Valid, accuracy about ${figure(100 * unit.accuracy)}%` : `✗ Not valid: ${unit.reason}`);
+    const mcds = (live.jitter.get(unit.unit)?.pairs ?? []).filter((pair) => pair.rolling).map((pair) => figure(pair.rolling.mcd_us));
+    setText(parts.jitter, mcds.length ? `MCD ${mcds.join(", ")} µs` : "");
+    if (moved || (k + turn) % 4 === 0) {
+      drawShape(parts.shape, unit, train);
+      drawIntervals(parts.intervals, unit);
+    }
+  }
+  const others = $("other-cards").children.length;
+  $("others").hidden = !others;
+  setText($("others").firstChild, `${others} more ${others === 1 ? "train is" : "trains are"} not valid`);
+  drawRaster(ranked, byUnit);
+}
+
+function drawRaster(units, byUnit) {
+  $("raster").style.height = `${Math.max(120, 26 * units.length + 22)}px`;
+  const view = begin($("raster"));
+  if (!view) return;
+  const { g, width, height } = view;
+  const [lane, end] = [(height - 22) / Math.max(1, units.length), now()];
+  const xOf = (time) => width - 8 - ((end - time) / RASTER_S) * (width - 48);
+  for (let time = Math.max(0, Math.ceil(end - RASTER_S)); time < end; time++) {
+    box(g, xOf(time), 0, 1, height - 20, GRID);
+    if (time % 2 === 0) label(g, `${time} s`, xOf(time), height - 4, DIM, "center");
+  }
+  units.forEach(({ unit }, row) => {
+    const [train, base] = [(byUnit.get(unit) ?? []).filter((time) => time > end - RASTER_S), (row + 1) * lane];
+    label(g, unit, 30, base - 5, colourOf(unit), "right", 17);
+    box(g, 40, base, width - 48, 1, GRID);
+    train.forEach((time, k) => {
+      box(g, xOf(time), base - 6, 1.5, 6, colourOf(unit));
+      if (k) box(g, xOf(time) - 1, base - (Math.min(TOP_HZ, 1 / (time - train[k - 1])) / TOP_HZ) * (lane - 3) - 3, 3, 3, "#eef1f4");
+    });
+  });
+}

@@ -1,0 +1,220 @@
+"""The clinical, decomposition and jitter summaries (after Stashuk 1999, 2.3)."""
+
+from typing import Any
+
+import numpy as np
+
+from ...drivers.source import UserError
+from ...dsp.jitter.study import MAX_OVER_PCT, Study, StudyPair
+from ...dsp.measures.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
+from ..labels import colour_of, figure
+from ..review.capture import Capture
+from ..review.close_ups import stack_discharges
+from . import charts
+from .html import Html, facts, note, table, tag
+
+
+def size_unit(capture: Capture) -> str:
+    return "µV" if capture.info.calibrated else "counts"
+
+
+def label(capture: Capture, unit: int) -> Html:
+    return charts.unit_label(unit, capture.measures(unit).get("name"))
+
+
+def _potential(capture: Capture, unit: int) -> Html | str:
+    template, measures = capture.units[unit].template, capture.measures(unit)
+    if template is None:
+        return "–"
+    markers = (measures["onset_ms"], measures["end_ms"])
+    return charts.waves(
+        template, (min(-10, markers[0] - 1), max(15, markers[1] + 1)), colour_of(unit), size_unit(capture), markers
+    )
+
+
+def _figures(measures: dict[str, Any], places: dict[str, int]) -> list[str]:
+    return [figure(measures.get(name), digits) for name, digits in places.items()]
+
+
+def clinical_summary(capture: Capture) -> Html:
+    size, valid = size_unit(capture), [unit for unit, update in capture.units.items() if update.valid]
+    places = {
+        "amplitude": 0,
+        "duration_ms": 1,
+        "phases": 0,
+        "turns": 0,
+        "area": 0,
+        "thickness_ms": 2,
+        "size_index": 2,
+        "rate_hz": 1,
+    }
+    columns = [
+        "Unit",
+        "Potential",
+        f"Amplitude {size}",
+        "Duration ms",
+        "Phases",
+        "Turns",
+        f"Area {size}·ms",
+        "Thickness ms",
+        "Size index",
+        "Rate Hz",
+    ]
+    rows: list[list[Any]] = [
+        [label(capture, unit), _potential(capture, unit), *_figures(capture.measures(unit), places)] for unit in valid
+    ]
+    values = {
+        name: [m[name] for unit in valid if (m := capture.measures(unit)).get(name) is not None] for name in places
+    }
+    rows.append(
+        [
+            "Mean",
+            f"{len(valid)} valid units",
+            *(
+                figure(np.mean(v) if v else None, 1 if name in ("phases", "turns") else places[name])
+                for name, v in values.items()
+            ),
+        ]
+    )
+    parts = [
+        tag("h2", "Motor unit potentials"),
+        table(columns, rows),
+        note("Positive is upward. Grey lines mark onset and end. A second channel is drawn in grey."),
+    ]
+    if others := [unit for unit in capture.units if unit not in valid]:
+        reasons = ([label(capture, unit), len(capture.trains[unit]), capture.units[unit].reason] for unit in others)
+        parts += [
+            tag("h3", "Trains that are not valid, and are left out above"),
+            table(["Unit", "Discharges", "Why"], reasons),
+        ]
+    if macros := [(unit, macro) for unit in valid if (macro := capture.units[unit].macro)]:
+        places = dict.fromkeys(
+            (
+                "macro_amplitude",
+                "macro_area",
+                "macro_duration_ms",
+                "macro_negative_amplitude",
+                "macro_negative_area",
+                "macro_negative_duration_ms",
+                "electrotonic_twitch",
+            ),
+            0,
+        )
+        columns = [
+            "Unit",
+            "Macro potential",
+            f"Amplitude {size}",
+            f"Area {size}·ms",
+            "Duration ms",
+            f"Negative peak {size}",
+            f"Its area {size}·ms",
+            "Its duration ms",
+            f"Twitch {size}·ms/s",
+        ]
+        rows = [
+            [
+                label(capture, u),
+                charts.waves(macro, (-40, 60), colour_of(u), size),
+                *_figures(capture.measures(u), places),
+            ]
+            for u, macro in macros
+        ]
+        parts += [tag("h3", "Macro potentials"), table(columns, rows)]
+    return tag("section", *parts)
+
+
+def decomposition_summary(capture: Capture) -> Html:
+    rows = []
+    for unit, times in capture.trains.items():
+        measures, update, colour = capture.measures(unit), capture.units[unit], colour_of(unit)
+        rates = instantaneous_rates(times, filter_intervals(np.diff(times))) if measures["firing"] == "tonic" else None
+        drawings = (
+            charts.train(times, rates, max(capture.meta["duration_s"], 1), colour),
+            charts.histogram(measures["interval_histogram"], 1000 * HISTOGRAM_BIN_S, "ms", colour),
+        )
+        accuracy = figure(update.accuracy and 100 * update.accuracy) + " (not valid)" * (not update.valid)
+        rows.append(
+            [
+                label(capture, unit),
+                *drawings,
+                len(times),
+                *_figures(measures, {"interval_ms": 0, "interval_cov": 2, "identification_pct": 0}),
+                accuracy,
+            ]
+        )
+    columns = ["Unit", "Discharges and rate", "Intervals", "n", "Mean ms", "COV", "Found %", "Accuracy %"]
+    return tag(
+        "section", tag("h2", "Decomposition"), table(columns, rows), note("Accuracy is each unit's own estimate.")
+    )
+
+
+def _pair_row(capture: Capture, row: StudyPair, study: Study) -> list[Any]:
+    pair, whole = row.pair, row.pair.whole
+    assert whole is not None
+    try:
+        span = (pair.fibres_ms[0] - 1.5, pair.fibres_ms[1] + 1.5)
+        drawing = charts.waves(
+            stack_discharges(capture, row.unit)[0], span, colour_of(row.unit), size_unit(capture), pair.fibres_ms
+        )
+    except UserError:
+        drawing = "–"
+    over = study.limits is not None and not row.excluded and whole.mcd_us > study.limits.pair_mcd_us
+    mcd = tag("b", f"{whole.mcd_us:.1f}"), f" ({whole.mcd_low_us:.0f} to {whole.mcd_high_us:.0f})"
+    methods = " and ".join(method.title() for method in pair.methods)
+    numbers = figure(pair.ipi_us), whole.n, tag("span", *mcd), figure(whole.msd_us, 1), figure(whole.blocking_pct, 1)
+    return [label(capture, row.unit), row.site, drawing, *numbers, methods, row.excluded or "over the limit" * over]
+
+
+def jitter_summary(capture: Capture) -> Html:
+    study, parts = capture.study(), [tag("h2", "Jitter")]
+    tally = [
+        ("Pairs counted", f"{study.counted} of {study.target}"),
+        ("Mean MCD", f"{figure(study.mean_mcd_us, 1)} µs"),
+    ]
+    tally.append(("Pairs that block", f"{figure(study.blocking_pct)} %"))
+    if limits := study.limits:
+        outcome = (
+            "too few pairs to compare"
+            if study.outside_limits is None
+            else "outside the limits"
+            if study.outside_limits
+            else "within the limits"
+        )
+        tally.append(
+            (
+                "Limits",
+                f"{limits.name}: mean {limits.mean_mcd_us:g} µs; at most {MAX_OVER_PCT:g}% of pairs over {limits.pair_mcd_us:g} µs",
+            )
+        )
+        tally += [("Pairs over the limit", f"{figure(study.over_limit_pct)} %"), ("The measurements are", outcome)]
+    else:
+        tally.append(("Limits", "none chosen"))
+    parts.append(facts(tally))
+    if study.pairs:
+        columns = [
+            "Unit",
+            "Site",
+            "Last discharges",
+            "Interval µs",
+            "n",
+            "MCD µs (95%)",
+            "MSD µs",
+            "Blocking %",
+            "Found by",
+            "Remark",
+        ]
+        parts.append(table(columns, (_pair_row(capture, row, study) for row in study.pairs)))
+    places = {"fibre_count": 0, "jiggle": 2, "acceleration_jiggle": 2}
+    rows = (
+        [
+            label(capture, u),
+            *_figures(capture.measures(u), places),
+            capture.jitter[u].reason if u in capture.jitter else "",
+        ]
+        for u in capture.units
+    )
+    parts += [
+        tag("h3", "Stability of each unit"),
+        table(["Unit", "Near fibres", "Jiggle", "Acceleration jiggle", "Why there is no pair"], rows),
+    ]
+    return tag("section", *parts)

@@ -1,0 +1,77 @@
+"""What was recorded, with what settings and calibration, and what is missing from it."""
+
+from ... import __version__
+from ..labels import clock, figure
+from ..review.capture import Capture
+from .html import Html, facts, note, table, tag
+
+_MAX_EVENTS = 300
+
+
+def overview(capture: Capture) -> Html:
+    meta, gaps = capture.meta, capture.gaps()
+    lost_s = sum((gap.end_s or 0) - gap.time_s for gap in gaps)
+    return tag(
+        "section",
+        note("Research software, not a certified medical device. These are measurements, not a diagnosis."),
+        facts(
+            [
+                (
+                    "Recorded" if meta["kind"] == "run" else "Analysed",
+                    meta["started"].replace("T", " ").replace("+00:00", " UTC"),
+                ),
+                ("Length", clock(meta["duration_s"]) + " (still running, or not closed)" * (not meta["finished"])),
+                (
+                    "Signal",
+                    f"{meta['electrode'] or 'unknown'} electrode, {meta['rate_hz']:g} Hz, channel {' and '.join(c.name for c in capture.info.channels)}",
+                ),
+                ("Gaps", f"{len(gaps)}, {lost_s:.3f} s in all" if gaps else "none"),
+                ("Warnings", sum(notice.kind == "warning" for notice in capture.notices) or "none"),
+                ("Edits by the examiner", len(capture.edits) or "none"),
+            ]
+        ),
+    )
+
+
+def details(capture: Capture) -> Html:
+    meta = capture.meta
+    about = [
+        ("Source", meta["source"]),
+        ("Capture", meta["capture"]),
+        ("Version", f"analysis {meta['version']}, report {__version__}"),
+    ]
+    if meta.get("measured_rate_hz"):
+        about.append(("Rate by the host's clock", f"{meta['measured_rate_hz']:.2f} Hz"))
+    about += [
+        (f"Calibration of {c.name}", f"{c.gain:g} counts in a mV" if c.calibrated else "none: amplitudes are in counts")
+        for c in capture.info.channels
+    ]
+    for check in meta.get("calibrations", []):
+        changes = ", ".join(f"{change:+.1f}%" for change in check["change_pct"])
+        about.append(
+            (
+                f"Calibration at {check['time']}",
+                ", ".join(figure(gain, 1) for gain in check["gain"])
+                + " counts in a mV"
+                + f" ({changes})" * bool(changes),
+            )
+        )
+    about.append(
+        ("Settings", ", ".join(f"{name} = {value}" for name, value in meta["settings"].items() if value is not None))
+    )
+    parts = [tag("h2", "Settings and calibration"), facts(about)]
+    if events := [notice for notice in capture.notices if notice.kind != "spasm"]:
+        rows = (
+            (n.kind, clock(n.time_s), figure(n.end_s and n.end_s - n.time_s, 3), n.text) for n in events[:_MAX_EVENTS]
+        )
+        parts += [tag("h2", "Gaps, markers and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
+        parts += [note(f"The first {_MAX_EVENTS} of {len(events)}. events.csv has them all.")] * (
+            len(events) > _MAX_EVENTS
+        )
+    if capture.edits:
+        rows = (
+            (edit["kind"], ", ".join(f"{key} = {value}" for key, value in edit.items() if key != "kind"))
+            for edit in capture.edits
+        )
+        parts += [tag("h2", "Edits"), table(["Kind", "Details"], rows)]
+    return tag("section", *parts)

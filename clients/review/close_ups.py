@@ -1,0 +1,87 @@
+"""Views of a capture's signal: a stretch taken apart into its potentials, and a unit's discharges stacked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsp.arrays import F32, Records
+from ...dsp.conditioning.highpass import HighPass
+from ...dsp.conditioning.mains import MainsCanceller
+from ...dsp.conditioning.resample import cut_windows
+from ...dsp.events import Waveform
+from ...dsp.jitter.aligned import mark_fibres
+from ...dsp.measures.potential import largest_channel
+from .capture import Capture
+
+_SETTLE_S = 2.0  # for the hum to be found
+_STACK_MS = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    id: int
+    unit: int
+    first: int  # the sample of the stretch at which it starts
+    samples: F32
+
+
+def conditioned(capture: Capture, start: int, end: int) -> F32:
+    """Without offset and hum, as the templates are. NaN in gaps."""
+    rate_hz, channels = capture.info.rate_hz, len(capture.info.channels)
+    lead = round(_SETTLE_S * rate_hz)
+    raw = capture.source.read(start - lead, end)
+    clean = MainsCanceller(rate_hz, channels).process(HighPass(2.0, rate_hz, channels).process(raw))
+    return np.where(np.isnan(raw), raw, clean)[lead:]
+
+
+def firings_between(capture: Capture, start_s: float, end_s: float) -> Records:
+    first, last = np.searchsorted(capture.firings["time_s"], (start_s, end_s))
+    return capture.firings[first:last]
+
+
+def take_apart(capture: Capture, signal: F32, start: int) -> tuple[list[Part], F32]:
+    """Each unit's template at each of its discharges, scaled to fit, and what is left."""
+    rate_hz, parts = capture.info.rate_hz, []
+    residual = signal.copy()
+    for id_, time_s, unit, _ in firings_between(
+        capture, start / rate_hz - 0.03, (start + len(signal)) / rate_hz + 0.02
+    ).tolist():
+        template = capture.units[unit].template if unit in capture.units else None
+        if template is None:
+            continue
+        onset = (time_s + template.start_ms / 1000) * rate_hz - start
+        first = max(0, int(np.ceil(onset)))
+        count = min(len(signal), int(onset + len(template.samples) / template.rate_hz * rate_hz)) - first
+        if count > 1:
+            step = template.rate_hz / rate_hz
+            samples = cut_windows(template.samples, np.array([(first - onset) * step]), count, step)[0]
+            residual[first : first + count, : samples.shape[1]] -= samples
+            parts.append(Part(id_, unit, first, samples))
+    for part in parts:  # the template is the latest one, and sizes drift
+        left = residual[part.first : part.first + len(part.samples), : part.samples.shape[1]]
+        slope = np.diff(part.samples, axis=0)
+        change = np.clip(np.nansum(np.diff(left, axis=0) * slope) / (np.sum(slope**2) + 1e-30), -0.3, 0.3)
+        left -= change * part.samples
+        part.samples[:] *= 1 + change
+    return parts, residual
+
+
+def stack_discharges(capture: Capture, unit: int, count: int = 20) -> tuple[Waveform, F32 | None]:
+    """A unit's last discharges, one a column, with the timed points of its fibre pairs in ms."""
+    rate_hz, template = capture.info.rate_hz, capture.units[unit].template
+    channel, half = largest_channel(template) if template else 0, round(_STACK_MS * 2 / 1000 * rate_hz)
+    rows = []
+    for time_s in capture.trains[unit][-count - 1 : -1 if len(capture.trains[unit]) > 1 else None].tolist():
+        first = int(time_s * rate_hz) - half - 8
+        raw = np.nan_to_num(capture.source.read(first, first + 2 * half + 17)[:, channel, None])
+        rows.append(cut_windows(raw - np.median(raw), np.array([time_s * rate_hz - half - first]), 2 * half)[0, :, 0])
+    start_ms, pairs = -1000 * half / rate_hz, capture.jitter[unit].pairs if unit in capture.jitter else ()
+    marks = None
+    if pairs:
+        places_ms = np.array([pair.fibres_ms for pair in pairs]) - start_ms
+        marks = (
+            (mark_fibres(np.array(rows), rate_hz, places_ms.ravel()) + start_ms)
+            .reshape(len(rows), -1, 2)
+            .astype(np.float32)
+        )
+    return Waveform(np.array(rows).T, rate_hz, start_ms), marks

@@ -1,0 +1,53 @@
+"""Trains from wherever they are kept: an output folder, an EMGLAB .eaf file, or a CSV with time_s and unit."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..drivers.files.dialect import find_encoding
+from ..drivers.source import UserError
+from ..dsp.arrays import F64
+from .review.capture import open_capture
+
+
+def _gather(path: Path, rows: Iterable[dict[str, str]], time: str) -> dict[str, F64]:
+    times: dict[str, list[float]] = {}
+    for number, row in enumerate(rows, 1):
+        try:
+            unit, time_s = row["unit"].strip(), float(row[time].replace(",", "."))
+            if not math.isfinite(time_s):
+                raise ValueError
+        except (KeyError, ValueError, AttributeError):
+            raise UserError(f"Discharge {number} of {path.name} needs a number for {time} and a unit.") from None
+        if unit not in ("", "0"):
+            times.setdefault(unit, []).append(time_s)
+    return {unit: np.sort(train) for unit, train in times.items()}
+
+
+def read_trains(path: Path) -> dict[str, F64]:
+    if path.is_dir():
+        return {str(unit): train for unit, train in open_capture(path).trains.items()}
+    data = path.read_bytes()
+    text = data.decode(find_encoding(data[: 1 << 16]), "replace")
+    if "<emglab_annotation_file" not in text:
+        lines = [line for line in text.splitlines() if line.strip(" ,;\t")]
+        start = next((k for k, line in enumerate(lines) if "time_s" in line.lower()), None)
+        if start is None:
+            raise UserError(f"{path.name} is neither an .eaf file nor a table with the columns time_s and unit.")
+        separator = max(",;\t", key=lines[start].count)
+        names = [name.strip(' "').lower() for name in lines[start].split(separator)]
+        return _gather(path, csv.DictReader(lines[start + 1 :], names, delimiter=separator), "time_s")
+    text = re.sub(r"<!--.*?-->", "", text, flags=re.DOTALL)
+    header, events = (
+        re.search(f"<emglab_spike_{part}>(.*?)</emglab_spike_{part}>", text, re.DOTALL) for part in ("header", "events")
+    )
+    if not events:
+        raise UserError(f"{path.name} has no list of spike events, or is cut off.")
+    names = re.findall(r"<(\w+)", header[1]) if header else ["time", "unit"]
+    return _gather(
+        path, (dict(zip(names, line.split(), strict=False)) for line in events[1].splitlines() if line.strip()), "time"
+    )
