@@ -32,7 +32,7 @@ def figure(value: Any, places: int = 0) -> str:
 
 
 def clock(seconds: float) -> str:
-    if seconds < 600:
+    if seconds < 100:
         return f"{round(seconds, 2):g} s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"

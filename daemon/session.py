@@ -66,7 +66,8 @@ class Session:
         for key in ("rate_hz", "channels"):
             if earlier[key] != self._meta[key]:
                 raise UserError(
-                    f"The capture in {self._folder} has other {key.removesuffix('_hz')} settings ({earlier[key]}). Choose another --out."
+                    f"The capture in {self._folder} has other {key.removesuffix('_hz')} settings "
+                    f"({earlier[key]}). Choose another --out."
                 )
         self._meta = earlier | {"finished": False}
         with Results(self._folder) as results:

@@ -3,23 +3,30 @@
 import contextlib
 import hashlib
 import logging
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 from .. import dsp
 from ..drivers.simulator.scene import NEEDLE
 from ..drivers.simulator.truth import simulate
 from ..dsp.conditioning.resample import cut_windows
 from ..dsp.decomposition import classify, restructure, template
-from ..dsp.decomposition.relations import interdependence
+from ..dsp.decomposition.layout import Layout
+from ..dsp.decomposition.unit import Unit
 from ..dsp.engine import Engine
 from ..dsp.jitter.aligned import estimate_jitter
+from ..dsp.measures.average import Neighbours, TemplateAverage
 from ..dsp.settings import Settings
 
 log = logging.getLogger(__name__)
+
+_SCENE = replace(NEEDLE, rate_hz=10_000, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2))
 
 
 def _stamp() -> Path:
@@ -40,27 +47,48 @@ def compile_kernels() -> None:
     stamp = _stamp()
     if stamp.exists():
         return
-    log.info("First start: compiling the signal processing. This takes about a minute, once.")
+    log.info("First start: compiling the signal processing. This takes up to a minute, once.")
     with contextlib.suppress(OSError):
         for old in stamp.parent.glob("*.compiled"):
-            for stale in stamp.parent.glob("*.nbi"):
+            for stale in (
+                stamp.parent.parent.parent.rglob("*.nbi")
+                if stamp.parent.name == "__pycache__"
+                else stamp.parent.glob("*.nbi")
+            ):
                 stale.unlink(missing_ok=True)
             old.unlink(missing_ok=True)
-    load_kernels()
+    # A second process takes the kernels that the engine needs last, and leaves them in the cache.
+    helper = f"from {__name__} import _load_later_kernels; _load_later_kernels()"
+    with subprocess.Popen(
+        [sys.executable, "-c", helper], stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            load_kernels()
+        finally:
+            process.terminate()
     with contextlib.suppress(OSError):
         stamp.touch()
 
 
 def load_kernels() -> None:
     """Run every kernel once, so that none is compiled or read from disk in the middle of a recording."""
-    scene = replace(NEEDLE, rate_hz=10_000, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2))
-    recording = simulate(scene, 1)
-    engine = Engine(scene.rate_hz, 1, Settings("needle", jitter=False))
-    engine.push(recording.signal_uv)
+    engine = Engine(_SCENE.rate_hz, 1, Settings("needle", jitter=False))
+    engine.push(simulate(_SCENE, 1).signal_uv)
     engine.finish()
+    _load_later_kernels()
+
+
+def _load_later_kernels() -> None:
+    recording = simulate(_SCENE, 1)
     train = recording.trains[1]
-    windows = cut_windows(recording.signal_uv, (train - 0.008) * scene.rate_hz, 160)
-    estimate_jitter(windows[:, :, 0], scene.rate_hz)
-    interdependence(train, train, 1)
-    restructure.load_kernels(windows)
+    windows = cut_windows(recording.signal_uv, (train - 0.008) * _SCENE.rate_hz, 160)
+    layout = Layout("needle", _SCENE.rate_hz, 1)
+    unit = Unit(0, train * _SCENE.rate_hz, windows, layout, 0)
     template.match_windows(windows, windows[0], 64, 96, 0, 4)
+    restructure.same_unit(unit, unit, layout)
+    restructure.linked_lag(unit, unit, layout)
+    restructure.load_kernels(windows)
+    average = TemplateAverage(_SCENE.rate_hz, 1, calibrated=True)
+    average.add(recording.signal_uv, unit.train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
+    average.update(force=True)
+    estimate_jitter(windows[:, :, 0], _SCENE.rate_hz)

@@ -72,7 +72,9 @@ class LslDevice(Device):
         pieces: list[Piece | Break] = []
         for k, part in enumerate(np.split(values, jumps)):
             if k:
-                pieces.append(Break("the stream skipped samples", round(steps[jumps[k - 1]] * self.info.rate_hz) - 1))
+                pieces.append(
+                    Break("the stream skipped samples", round(float(steps[jumps[k - 1]]) * self.info.rate_hz) - 1)
+                )
             pieces += split_missing(
                 np.where(np.abs(part) < 2**31 - 1, part, np.nan), "a value was missing or out of range"
             )

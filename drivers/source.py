@@ -148,7 +148,7 @@ def with_gain(info: SourceInfo, gain: Sequence[float] | None) -> SourceInfo:
 
 def split_missing(values: NDArray[np.float64], reason: str) -> list[Counts | Gap]:
     """Values as counts, with a gap for each run of rows that holds a NaN."""
-    missing = ~np.isfinite(values).all(axis=1)
+    missing = ~np.asarray(np.isfinite(values).all(axis=1))
     edges = [0, *(np.flatnonzero(np.diff(missing)) + 1).tolist(), len(values)]
     return [
         Gap(end - start, reason) if missing[start] else np.round(values[start:end]).astype(np.int32)

@@ -1,13 +1,17 @@
 """Array types, and a bounded window onto a stream. Signals are shaped (samples, channels)."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-F32 = NDArray[np.float32]
-F64 = NDArray[np.float64]
+# The names say which precision a kernel expects. NumPy's stubs lose it in arithmetic, so they do not enforce it.
+F32 = NDArray[np.floating]
+F64 = NDArray[np.floating]
 I64 = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Records = NDArray[np.void]
+Record = Any  # a row of a structured array, whose fields the stubs cannot describe
+Records = Any
 
 
 class Tape:

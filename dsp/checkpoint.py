@@ -21,6 +21,7 @@ def save_units(reviewer: Reviewer) -> dict[str, Any]:
             "misfit": unit.misfit,
             "margin": unit.margin,
             "doubt": unit.doubt,
+            "established": unit.established,
         }
         for unit in reviewer.learner.units
         if unit.id
@@ -38,5 +39,6 @@ def restore_units(reviewer: Reviewer, state: dict[str, Any]) -> None:
         unit = reviewer.learner.create(long_ago - np.arange(len(windows))[::-1], windows, long_ago)
         unit.id, unit.misfit, unit.margin, unit.doubt = (saved[name] for name in ("id", "misfit", "margin", "doubt"))
         unit.train, unit.tried = saved["train"] + long_ago, True
+        unit.established = saved["established"]
         unit.time()
         reviewer.learner.units.append(unit)

@@ -43,7 +43,7 @@ class Engine:
         self._settings = settings or Settings()
         check_signal(rate_hz, channels, self._settings)
         self._rate_hz, self._channels, self._executor = float(rate_hz), channels, executor
-        self._state = {"next_unit": 1, "next_potential": 0, "site": 1} | (resume or {})
+        self._state: dict[str, Any] = {"next_unit": 1, "next_potential": 0, "site": 1} | (resume or {})
         self.electrode: Electrode | None = self._settings.electrode or self._state.get("electrode")
         self._position = start
         self._missing = 0  # samples of a gap whose end has not come
@@ -66,7 +66,7 @@ class Engine:
         if self._finished:
             raise ValueError("This engine has finished. Make a new one for more signal.")
         samples = np.asarray(block, np.float32)
-        samples = np.require(samples[:, None] if samples.ndim == 1 else samples, requirements="CW")
+        samples = np.require(samples[:, None] if samples.ndim == 1 else samples, requirements=["C", "W"])
         if samples.ndim != 2 or samples.shape[1] != self._channels:
             raise ValueError(f"Expected a block shaped (samples, {self._channels}), not {samples.shape}.")
         events = self._close_gap() if self._missing and len(samples) else []

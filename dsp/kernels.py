@@ -12,7 +12,7 @@ LANES = 8  # the vector operations take lengths that are multiples of this
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -25,7 +25,7 @@ def inner_kernel(function: _Function) -> _Function:
 
     It skips reference counting, which costs more than the arithmetic in short functions.
     """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    options = {"_nrt": False, "no_cpython_wrapper": True, **_OPTIONS}
     return cast(_Function, numba.njit(**options)(function))
 
 

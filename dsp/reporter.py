@@ -16,6 +16,7 @@ from .measures.potential import macro_measures
 from .settings import Settings
 
 _NO_KEY = -2
+_ESTABLISHED = 100  # discharges
 _UPDATE_S = 0.9
 _SILENT_S = 2.0
 _ISOLATION_S = 0.003  # Stashuk 1999, 2.3.1
@@ -121,6 +122,7 @@ class Reporter:
             watch.told = now
             events.append(update := self._update(unit, watch, watch.state, now))
             jitter.objection = update.reason
+            unit.established |= update.valid and len(unit.train) >= _ESTABLISHED
         if self._settings.jitter and unit.id and (pairs := jitter.update(self._seconds(now), unit.id, self.site)):
             events.append(pairs)
         return events

@@ -76,4 +76,5 @@ def _summary(out: Path) -> str:
             if any(u.unit == unit for u in units)
         )
         seconds = results.meta["duration_s"]
-    return f"{seconds:.1f} s: {len(units)} units, {sum(unit.valid for unit in units)} of them valid; {pairs} fibre pairs. Results are in {out}."
+    valid = sum(unit.valid for unit in units)
+    return f"{seconds:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs. Results are in {out}."

@@ -66,7 +66,8 @@ def run(args: argparse.Namespace) -> None:
         sine = fit_sine(samples, info.rate_hz, args.hz)
         if sine.purity < _MIN_PURITY:
             raise UserError(
-                f"Channel {channel.name} is not a clean {args.hz:g} Hz sine ({sine.purity:.0%} of it is). Check the generator, --hz and clipping."
+                f"Channel {channel.name} is not a clean {args.hz:g} Hz sine ({sine.purity:.0%} of it is). "
+                "Check the generator, --hz and clipping."
             )
         if np.ptp(samples) < 0.97 * sine.peak_to_peak * np.cos(np.pi * sine.hz / info.rate_hz):
             raise UserError(f"Channel {channel.name} is clipping. Use a smaller sine, and give its size with --mv.")

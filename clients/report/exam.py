@@ -7,6 +7,7 @@ import numpy as np
 from ...drivers.source import UserError
 from ...dsp.jitter.study import MAX_OVER_PCT, Study, StudyPair
 from ...dsp.measures.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
+from ...dsp.measures.potential import MACRO_MEASURES
 from ..labels import colour_of, figure
 from ..review.capture import Capture
 from ..review.close_ups import stack_discharges
@@ -88,18 +89,7 @@ def clinical_summary(capture: Capture) -> Html:
             table(["Unit", "Discharges", "Why"], reasons),
         ]
     if macros := [(unit, macro) for unit in valid if (macro := capture.units[unit].macro)]:
-        places = dict.fromkeys(
-            (
-                "macro_amplitude",
-                "macro_area",
-                "macro_duration_ms",
-                "macro_negative_amplitude",
-                "macro_negative_area",
-                "macro_negative_duration_ms",
-                "electrotonic_twitch",
-            ),
-            0,
-        )
+        places: dict[str, int] = dict.fromkeys(MACRO_MEASURES, 0)
         columns = [
             "Unit",
             "Macro potential",
@@ -183,7 +173,8 @@ def jitter_summary(capture: Capture) -> Html:
         tally.append(
             (
                 "Limits",
-                f"{limits.name}: mean {limits.mean_mcd_us:g} µs; at most {MAX_OVER_PCT:g}% of pairs over {limits.pair_mcd_us:g} µs",
+                f"{limits.name}: mean {limits.mean_mcd_us:g} µs; "
+                f"at most {MAX_OVER_PCT:g}% of pairs over {limits.pair_mcd_us:g} µs",
             )
         )
         tally += [("Pairs over the limit", f"{figure(study.over_limit_pct)} %"), ("The measurements are", outcome)]

@@ -23,7 +23,8 @@ def overview(capture: Capture) -> Html:
                 ("Length", clock(meta["duration_s"]) + " (still running, or not closed)" * (not meta["finished"])),
                 (
                     "Signal",
-                    f"{meta['electrode'] or 'unknown'} electrode, {meta['rate_hz']:g} Hz, channel {' and '.join(c.name for c in capture.info.channels)}",
+                    f"{meta['electrode'] or 'unknown'} electrode, {meta['rate_hz']:g} Hz, "
+                    f"channel {' and '.join(c.name for c in capture.info.channels)}",
                 ),
                 ("Gaps", f"{len(gaps)}, {lost_s:.3f} s in all" if gaps else "none"),
                 ("Warnings", sum(notice.kind == "warning" for notice in capture.notices) or "none"),

@@ -47,7 +47,7 @@ class Capture:
         self._apply_edits()
 
     def _apply_edits(self) -> None:
-        self.meta = self._meta | {"settings": dict(self._meta["settings"])}
+        self.meta: dict[str, Any] = self._meta | {"settings": dict(self._meta["settings"])}
         self.firings: Records = self._automatic.copy() if self.edits else self._automatic
         units, settings = dict(self._units), self.meta["settings"]
         self.periods: list[Edit] = []

@@ -22,7 +22,7 @@ class Signal:
     def __init__(self, folder: Path, meta: dict[str, Any], info: SourceInfo) -> None:
         self._folder, self._info, self._own = folder, info, meta["kind"] == "run"
         self._path = folder if self._own else Path(meta["source"])
-        told = {} if self._own else meta["settings"]
+        told: Any = {} if self._own else meta["settings"]
         self._options = SourceOptions(*(told.get(key) for key in ("rate", "channels", "unit", "gain", "raw")))
         self._segments: list[Segment] = []
         self._copy: BinaryIO | None = None

@@ -139,7 +139,7 @@ class ResultRecorder(threading.Thread):
 
 def _shrunk(batch: list[Event | ClockReading]) -> list[Event | ClockReading]:
     """Keep only the latest of each state and, past the limit, say which verdicts were given up."""
-    latest = {
+    latest: dict[object, object] = {
         (type(e), getattr(e, "unit", 0)): e for e in batch if isinstance(e, UnitUpdate | JitterUpdate | Checkpoint)
     }
     kept = [e for e in batch if latest.get((type(e), getattr(e, "unit", 0)), e) is e]

@@ -149,7 +149,8 @@ def write_views(folder: Path) -> None:
     with Results(folder) as results:
         trains = write_firings(folder, results.firings())
         write_summaries(folder, trains, results.units(), results.jitter(), results.notices(), results.meta)
-        query = "SELECT live_time_s, live_unit, live_certainty, published_s FROM potentials WHERE published_s > 0 ORDER BY id"
+        columns = "live_time_s, live_unit, live_certainty, published_s"
+        query = f"SELECT {columns} FROM potentials WHERE published_s > 0 ORDER BY id"
         with _creating(folder / "live.csv") as file:
             file.write("time_s,unit,certainty,published_s\n")
             file.writelines(

@@ -23,7 +23,8 @@ def wfdb_header(
     if length:
         record += f" {length}" + (f" {began:%H:%M:%S.%f %d/%m/%Y}" if began else "")
     signals = [
-        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 0 0 0 {' '.join(c.name.split())}"
+        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 0 0 0 "
+        f"{' '.join(c.name.split())}"
         for c in info.channels
     ]
     comments = comments | ({"electrode": info.electrode} if info.electrode else {})

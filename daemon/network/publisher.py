@@ -33,7 +33,7 @@ class Publisher:
             raise
         self._header = {"v": VERSION, "capture": capture, "run": uuid.uuid4().hex[:12]}
         self._lock = threading.Lock()
-        self._sequence = dict.fromkeys(TOPICS, 0)
+        self._sequence: dict[str, int] = dict.fromkeys(TOPICS, 0)
         self._units: dict[int, UnitUpdate] = {}
         self._jitter: dict[int, JitterUpdate] = {}
         self._notices: deque[Notice] = deque(maxlen=200)

@@ -82,7 +82,7 @@ class Guard:
             socket.ipv6 = "[" in endpoint
             socket.bind(endpoint)
         except zmq.ZMQError as error:
-            cause = "the port is in use" if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno)
+            cause = "the port is in use" if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno or 0)
             raise UserError(f"Cannot bind {endpoint}: {cause}. Choose another with {flag}.") from None
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
@@ -99,4 +99,4 @@ def connect(socket: zmq.Socket, endpoint: str, keys: str | Path | None) -> None:
         socket.ipv6 = "[" in endpoint
         socket.connect(full_endpoint(endpoint))
     except zmq.ZMQError as error:
-        raise UserError(f"Cannot connect to {endpoint}: {zmq.strerror(error.errno)}.") from None
+        raise UserError(f"Cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}.") from None

@@ -1,6 +1,7 @@
 """NumPy and MATLAB files: numeric variables as channels, and a scalar with a telling name as the rate."""
 
 import re
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -53,7 +54,16 @@ def _load(path: Path) -> Mapping[str, Any]:
 def read_table(path: Path, options: SourceOptions) -> Table:
     try:
         variables = dict(_flatten(_load(path)))
-    except (ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        ValueError,
+        EOFError,
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+        SyntaxError,
+        tokenize.TokenError,
+        TypeError,
+    ) as error:
         raise UserError(f"{path.name} is cut off, or is not a file of plain numeric arrays ({error}).") from None
     rate_hz, signals = None, []
     for name, value in variables.items():
@@ -84,6 +94,6 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         if len(lengths) > 1:
             raise UserError(f"The chosen arrays of {path.name} differ in length. Choose one with --channels.")
         for start in range(0, lengths.pop(), _ROWS):
-            yield np.column_stack([rows(*signals[k][1:], start, start + _ROWS) for k in columns])
+            yield np.column_stack([rows(signals[k][1], signals[k][2], start, start + _ROWS) for k in columns])
 
     return Table([Column(name, rate_hz, length=max(value.shape)) for name, value, _ in signals], read)

@@ -187,12 +187,13 @@ def _with_jumps(path: Path, chunks: Iterator[np.ndarray], clock: _Clock) -> Iter
         steps = np.diff(chunk[:, -1], prepend=last)
         if (backward := np.flatnonzero(steps < -max(clock.grain, 2 * clock.step))).size:
             raise UserError(
-                f"Time runs backward at sample {done + backward[0] + 1} of {path.name}. Save each recording as a file of its own."
+                f"Time runs backward at sample {done + backward[0] + 1} of {path.name}. "
+                "Save each recording as a file of its own."
             )
         jumps = np.flatnonzero(steps > clock.step + clock.grain)
         for k, part in enumerate(np.split(chunk[:, :-1], jumps)):
             if k:
-                yield Gap(max(1, round(steps[jumps[k - 1]] / clock.step) - 1), "rows are missing")
+                yield Gap(max(1, round(float(steps[jumps[k - 1]]) / clock.step) - 1), "rows are missing")
             if len(part):
                 yield part
         last, done = chunk[-1, -1], done + len(chunk)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..arrays import F32, Records
+from ..arrays import F32, Record, Records
 from ..kernels import add_scaled, dot, kernel
 
 _FRAME_S = 0.1  # whole cycles of both 50 and 60 Hz
@@ -38,11 +38,13 @@ _FAMILY = np.dtype(
     ],
     align=True,
 )
-_FRAME = np.dtype([(name, "f8") for name in ("seen", "used", "inside", "size", "usual", "limit")], align=True)
+_FRAME = np.dtype(
+    [(name, "f8") for name in ("seen", "used", "inside", "size", "usual", "humming", "limit")], align=True
+)
 
 
 @kernel
-def _update_family(family: np.void, scale: float) -> None:
+def _update_family(family: Record, scale: float) -> None:
     slip = weight = power = 0.0
     for h in range(family["tracked"]):
         error = family["error"][h] * scale
@@ -76,7 +78,7 @@ def _update_family(family: np.void, scale: float) -> None:
 
 
 @kernel
-def _end_frame(families: Records, frame: np.void, errors: F32, length: int) -> None:
+def _end_frame(families: Records, frame: Record, errors: F32, length: int) -> None:
     lane = 0
     for family in families:
         for h in range(family["tracked"]):
@@ -89,9 +91,10 @@ def _end_frame(families: Records, frame: np.void, errors: F32, length: int) -> N
             if not size < frame["usual"] < np.inf
             else 0.9 * frame["usual"] + 0.1 * size
         )
-        # A spasm says little about the hum beneath it. A frame that is loud with hum says much.
+        # A spasm says little about the hum beneath it. Frames on end that are loud with hum say much.
         hum = scale * max(np.abs(families[0]["error"][:3]).max(), np.abs(families[1]["error"][:3]).max())
-        trust = 1.0 if hum > 1.1 * size else min(1.0, (1.5 * frame["usual"] / size) ** 3)
+        frame["humming"] = frame["humming"] + 1 if hum > 1.1 * size else 0
+        trust = 1.0 if frame["humming"] > 5 else min(1.0, (1.5 * frame["usual"] / size) ** 3)
         for f in range(2):
             _update_family(families[f], scale * trust)
         frame["limit"] = 2 * size

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import F32, F64, I64, Records
+from ..arrays import F32, F64, I64, Record, Records
 from ..kernels import LANES, copy_run, dot, inner_kernel, kernel
 from .fit import HINT, IMPOSSIBLE, MAX_SPIKES, Workspace
 from .model import LAG_SD, MAX_MODES, NO_UNIT, PHASES, Model
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
 
 
 @inner_kernel
-def _is_sure(spike: np.void) -> bool:
+def _is_sure(spike: Record) -> bool:
     return spike["posterior"] > SURE and spike["rhythm"] > -3
 
 
@@ -111,7 +111,7 @@ def _find_segment(model: Model, signal: F32, start: int, available: int) -> tupl
 
 
 @inner_kernel
-def _weigh(model: Model, work: Workspace, best: int, i: int, spike: np.void) -> None:
+def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> None:
     """Fill in a discharge's certainty: Stashuk's three factors, from the scored hypotheses."""
     chosen = work.hypotheses[best]
     template = model.templates[chosen["template"][i]]

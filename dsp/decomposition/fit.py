@@ -210,7 +210,7 @@ def evaluate(model: Model, work: Workspace, index: int) -> None:
         _solve(model, work, index, unknowns)
         moved = False
         for i in range(count if attempt < 2 else 0):
-            step = work.solution[work.offsets[i, 2]] * LAG_SD * PHASES
+            step = float(work.solution[work.offsets[i, 2]]) * LAG_SD * PHASES
             if abs(step) > 0.8:
                 lag = guess["lag"][i] + round(min(max(step, -PHASES), PHASES))
                 guess["lag"][i] = min(max(lag, segment["low"] * PHASES), segment["high"] * PHASES - 1)

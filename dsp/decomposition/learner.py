@@ -201,7 +201,7 @@ class Learner:
         trial = self.layout.samples(self.layout.preset.pool_s / 5)
         for unit in sorted(self.units, key=lambda unit: len(unit.train)):
             count, suspect = len(unit.train), unit in refitted and not unit.regular
-            if not unit.tried:
+            if not unit.tried or unit.established:
                 continue
             idle = unit.margin * count < 25 or count < (_MIN_NAMED if result.end - unit.born > trial else 4)
             seldom = count < 20 and count < (result.end - unit.born) / self.layout.rate_hz

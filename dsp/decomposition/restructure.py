@@ -76,29 +76,23 @@ def find_split(unit: Unit, layout: Layout) -> Mask | None:
     return side if side.sum() < len(side) / 2 else ~side
 
 
-@kernel
 def _hole_evidence(train: F64, times: F64, interval: float, same: float) -> float:
     """Log odds that `times` lie in the holes of `train` by more than chance."""
-    room = span = 0.0
-    for gap in np.diff(train):
-        if gap < 5 * interval:
-            room, span = room + max(0.0, gap - 1.2 * interval), span + gap
-    chance = min(0.8, 0.03 + room / (span + 1))
-    evidence = 0.0
-    for time in times:
-        k = np.searchsorted(train, time)
-        if 0 < k < len(train) and train[k] - train[k - 1] < 5 * interval:
-            gap = min(time - train[k - 1], train[k] - time)
-            if gap > same:  # else both claimed one discharge, at different times
-                evidence += np.log(0.85 / chance) if gap > 0.6 * interval else np.log(0.15 / (1 - chance))
-    return evidence
+    gaps = np.diff(train)
+    firing = gaps < 5 * interval
+    chance = min(0.8, 0.03 + np.maximum(0, gaps[firing] - 1.2 * interval).sum() / (gaps[firing].sum() + 1))
+    after = np.searchsorted(train, times)
+    inside = np.concatenate([[False], firing, [False]])[after]
+    nearest = np.minimum(times[inside] - train[after[inside] - 1], train[after[inside]] - times[inside])
+    fitting = nearest[nearest > same] > 0.6 * interval  # closer than `same`, both claimed one discharge
+    return float(np.where(fitting, np.log(0.85 / chance), np.log(0.15 / (1 - chance))).sum())
 
 
 def _fills_holes(unit: Unit, times: F64, layout: Layout) -> bool:
     """Whether these discharges lie where a regular train lacks one, as a rare form of it would."""
-    if unit.irregular > 0.3 or len(times) > len(unit.train):
+    if unit.irregular > 0.3 or not 3 <= len(times) <= len(unit.train):
         return False
-    if len(times) > 10 and median(np.diff(times)) < 1.3 * unit.typical and unit.intervals.regular > 0.8:
+    if len(times) > 10 and unit.intervals.regular > 0.8 and median(np.diff(times)) < 1.3 * unit.typical:
         return False  # both trains are full
     # Before the unit was known, anything may have taken its discharges.
     return _hole_evidence(unit.train, times[times > unit.born][-40:], unit.typical, float(layout.half)) > 8
@@ -179,6 +173,5 @@ def is_sum(unit: Unit, known: Sequence[Unit], layout: Layout, least: int = 1) ->
 
 
 def load_kernels(windows: F32) -> None:
-    """Run the kernels that a short signal may never reach."""
+    """Run the kernel that a short signal may never reach."""
     _two_means(windows[:, :, 0].copy(), np.arange(len(windows)) > 2)
-    _hole_evidence(np.arange(3.0), np.arange(3.0), 1.0, 1.0)

@@ -2,8 +2,7 @@
 
 import math
 
-import numpy as np
-
+from ..arrays import Record
 from ..kernels import inner_kernel
 
 _SILENT_INTERVALS = 6  # after this many, the unit has probably stopped
@@ -11,7 +10,7 @@ _HOLE_ODDS = 4.0  # a hole in a regular train is more often a missed discharge t
 
 
 @inner_kernel
-def _relative_density(template: np.void, gap: float) -> float:
+def _relative_density(template: Record, gap: float) -> float:
     """Density of discharges `gap` samples from a known one, over that of a random train."""
     cycles = gap / template["interval"]
     if cycles > _SILENT_INTERVALS:
@@ -25,7 +24,7 @@ def _relative_density(template: np.void, gap: float) -> float:
 
 
 @inner_kernel
-def rhythm_odds(template: np.void, since: float, until: float) -> float:
+def rhythm_odds(template: Record, since: float, until: float) -> float:
     """Log odds over a random train, between two known discharges. Either may be infinitely far."""
     silent = _SILENT_INTERVALS * template["interval"]
     if min(since, until) > silent:

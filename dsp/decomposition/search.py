@@ -6,6 +6,8 @@ a time. Every set that was scored stays in the workspace, as a rival for the cer
 
 import math
 
+import numpy as np
+
 from ..kernels import dot, inner_kernel
 from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate
 from .model import PHASES, ROWS, Model
@@ -14,6 +16,8 @@ from .rhythm import rhythm_odds
 _BEAM = 4
 _BRANCHES = 5
 _SAME_LAG = 3
+# Plain integers would each get a compiled copy of the kernels that they are passed to.
+_NONE, _NO_LAG, _HINT = np.array([-1, 0, HINT])
 _CLOSE_RIVAL, _ANY_RIVAL = 8.0, 1000.0
 _LARGE_ENERGY = 300.0
 _CLEAN_MISFIT = 1.6  # of the usual misfit
@@ -128,7 +132,7 @@ def _expand(model: Model, work: Workspace, index: int, within: float) -> None:
         if work.gains[k] < work.gains[0] - within:
             guess["expanded"] = 0
             break
-        _try(model, work, index, -1, work.proposals[k, 0], work.proposals[k, 1])
+        _try(model, work, index, _NONE, work.proposals[k, 0], work.proposals[k, 1])
 
 
 @inner_kernel
@@ -173,20 +177,20 @@ def _is_plain(model: Model, work: Workspace, index: int) -> bool:
 def search(model: Model, work: Workspace, settled: bool) -> int:
     """Explain `work.signal`, and return the best hypothesis. A `settled` hint that fits ends the search."""
     work.segment[0]["tried"] = 0
-    hint = _try(model, work, HINT, -1, -1, 0)
+    hint = _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
     if settled and _is_clean(model, work, hint):
         return hint
     work.hypotheses[HINT]["count"] = 0
-    _try(model, work, HINT, -1, -1, 0)
+    _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
     # Most segments yield to a greedy fit. It stands if it leaves only noise and no part of it is faint.
-    best, previous = _best(work, -1), -1
+    best, previous = _best(work, _NONE), -1
     while best != previous:
         _expand(model, work, best, _CLOSE_RIVAL)
-        best, previous = _best(work, -1), best
+        best, previous = _best(work, _NONE), best
     if _is_clean(model, work, best) and _is_plain(model, work, best):
         return best
     for count in range(MAX_SPIKES):
-        best = _best(work, -1)
+        best = _best(work, _NONE)
         if work.hypotheses[best]["count"] < count - 1:
             break
         narrow = _is_clean(model, work, best) or work.segment[0]["tried"] > MAX_HYPOTHESES // 2
@@ -197,12 +201,12 @@ def search(model: Model, work: Workspace, settled: bool) -> int:
             if index >= 0:
                 _expand(model, work, index, _ANY_RIVAL)
     for _ in range(4):
-        best = _best(work, -1)
+        best = _best(work, _NONE)
         guess = work.hypotheses[best]
         if guess["reduced"]:
             break
         guess["reduced"] = 1
         _expand(model, work, best, _ANY_RIVAL)
         for i in range(guess["count"]):
-            _expand(model, work, _try(model, work, best, i, -1, 0), _ANY_RIVAL)
-    return _best(work, -1)
+            _expand(model, work, _try(model, work, best, i, _NONE, _NO_LAG), _ANY_RIVAL)
+    return _best(work, _NONE)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..arrays import F32, Records
+from ..arrays import F32, Record, Records
 from ..kernels import add_scaled, inner_kernel, kernel
 from .fit import locate
 from .model import PHASES, Model
 
 
 @inner_kernel
-def add_spike(model: Model, signal: F32, spike: np.void, origin: int, sign: float) -> None:
+def add_spike(model: Model, signal: F32, spike: Record, origin: int, sign: float) -> None:
     template = model.templates[spike["template"]]
     start, rows = locate(model, spike["template"], spike["lag"] - origin * PHASES)
     add_scaled(signal, start, model.basis, rows, template["size"], sign)

@@ -255,7 +255,7 @@ def _match(pool: F32, probe: F32, first: int, reach: int) -> tuple[F64, F64]:
 
 
 def match_windows(windows: F32, shape: F32, low: int, high: int, pad: int, reach: int) -> tuple[F64, F64]:
-    """Each window's least squared distance from a part of `shape`, and its lag. Windows are `pad` longer at each end."""
+    """Each window's least squared distance from a part of `shape`, and its lag. Windows have `pad` at each end."""
     return _match(windows, np.ascontiguousarray(phase_delays(len(shape))[:, low:high] @ shape), pad + low, reach)
 
 

@@ -51,6 +51,7 @@ class Unit:
         self.doubt = 0.0  # mean chance that one of its discharges is another's
         self.shadowed = 0.0  # share of its discharges that lie under a larger one
         self.generation = 0  # counts the changes that make earlier measures of it void
+        self.established = False  # it has had a long, valid train, and no bad spell will get it dropped
         self.tried = False  # a pass has used its template
         self.refit_due = born
         self.satellite = False  # a late part of another unit's potential

@@ -26,7 +26,9 @@ def is_interference(unit: Unit, layout: Layout) -> bool:
         return False
     stats, intervals_s = unit.intervals, np.diff(unit.train[-40:]) / layout.rate_hz
     mechanical = len(unit.train) >= 20 and stats.regular > 0.6 and stats.sd < 0.004 * stats.mean
-    mechanical |= any(np.cos(2 * np.pi * hz * intervals_s).mean() > 0.9 for hz in (100, 120, 216.7))  # mains, GSM
+    mechanical |= any(
+        np.mean(np.cos(2 * np.pi * hz * intervals_s) > 0.8) > 0.8 for hz in (100, 120, 216.7)
+    )  # mains, GSM
     buzzing = len(unit.train) >= 20 and stats.regular > 0.7 and stats.mean < layout.samples(0.012)
     sharp = layout.electrode == "surface" and emg_band_share(unit.shape.mean, layout.rate_hz) < 0.1
     return mechanical or buzzing or sharp

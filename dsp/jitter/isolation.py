@@ -3,10 +3,8 @@
 import numpy as np
 
 from ..arrays import F32, F64, I64, Mask, median
-from ..kernels import kernel
 
 
-@kernel
 def _grow_tree(distances: F32) -> tuple[I64, F64]:
     """Prim's algorithm from the most central member: the order of joining, and each one's edge."""
     count = len(distances)

@@ -33,7 +33,7 @@ class Fibre:
         centre = round(self.at)
         times, misfits, sizes = _slide(ensemble.rows, self.shape, centre, self.reach)
         reach = HALF + self.reach // 2
-        clear = ensemble.clear[:, centre - reach : centre + reach + 1].all(axis=1)
+        clear = np.asarray(ensemble.clear[:, centre - reach : centre + reach + 1].all(axis=1))
         blocked = clear & (sizes < _BLOCKED_SIZE)
         timed = clear & ~blocked & (misfits <= self.tolerance)
         return Timings(np.where(timed, times, np.nan), blocked, clear)

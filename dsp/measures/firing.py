@@ -34,10 +34,9 @@ class Intervals(NamedTuple):
 
 
 @kernel
-def _filter_intervals(intervals: F64) -> tuple[float, float, float, float]:
-    ordered = np.sort(intervals)
+def _filter_intervals(ordered: F64) -> tuple[float, float, float, float]:
     # Start from the window of fixed relative width that holds the most intervals.
-    mean, most, end = ordered[0], 0.0, 0
+    mean, most, end = ordered[0], 0, 0
     for start in range(len(ordered)):
         while end < len(ordered) and ordered[end] <= 1.5 * ordered[start]:
             end += 1
@@ -46,18 +45,21 @@ def _filter_intervals(intervals: F64) -> tuple[float, float, float, float]:
     sd, kept = 0.15 * mean, 0
     for _ in range(5):
         reach = min(max(3 * sd, 0.2 * mean), 0.5 * mean)
-        inside = ordered[np.searchsorted(ordered, mean - reach) : np.searchsorted(ordered, mean + reach, "right")]
-        kept = len(inside)
+        kept, total, squares = 0, 0.0, 0.0
+        for interval in ordered:
+            if abs(interval - mean) <= reach:
+                kept, total, squares = kept + 1, total + interval - mean, squares + (interval - mean) ** 2
         if kept > 1:
-            mean = inside.mean()
-            sd = inside.std() * math.sqrt(kept / (kept - 1))
-    short = np.searchsorted(ordered, mean - min(max(3 * sd, 0.35 * mean), 0.55 * mean))
+            mean, sd = mean + total / kept, math.sqrt(max(0.0, squares - total**2 / kept) / (kept - 1))
+    short, shortest = 0, mean - min(max(3 * sd, 0.35 * mean), 0.55 * mean)
+    while short < len(ordered) and ordered[short] < shortest:
+        short += 1
     return mean, sd, kept / len(ordered), short / len(ordered)
 
 
 def filter_intervals(intervals: F64) -> Intervals:
     """A missed discharge doubles an interval and a false one splits it; both fall outside the peak."""
-    return Intervals(*_filter_intervals(np.ascontiguousarray(intervals, np.float64)))
+    return Intervals(*_filter_intervals(np.sort(np.asarray(intervals, np.float64))))
 
 
 def missed_discharges(intervals: F64, stats: Intervals) -> int:

@@ -93,7 +93,7 @@ def shape_measures(
         (a, sign)
         for sign in (1, -1)
         for a, b in runs(sign * inside > 0).tolist()
-        if (b - a) * step_ms >= _PHASE_MS and (sign * inside[a:b]).max() >= _PHASE_UV * microvolt
+        if (b - a) * step_ms >= _PHASE_MS and (sign * inside[a:b]).max() >= max(_PHASE_UV * microvolt, 3 * noise)
     )
     thickness = area / amplitude if amplitude else None
     return {
@@ -102,7 +102,7 @@ def shape_measures(
         "onset_ms": template.start_ms + onset * step_ms,
         "end_ms": template.start_ms + (onset + len(inside)) * step_ms,
         "phases": max(1, int(np.count_nonzero(np.diff([0, *(sign for _, sign in lobes)])))),
-        "turns": int(_count_turns(inside, _TURN_UV * microvolt)),
+        "turns": int(_count_turns(inside, max(_TURN_UV * microvolt, 6 * noise))),
         "area": area,
         "thickness_ms": thickness,
         "size_index": 2 * math.log10(amplitude / 1000) + thickness if calibrated and thickness else None,

@@ -2,7 +2,7 @@
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
 import { $, about, colourOf, element, figure, fillSelect, fillTable, get, post, setText, sizeUnit, swatch, toast } from "./page.js";
-import { live, now } from "./stream.js";
+import { live, now, trains } from "./stream.js";
 import { polarity } from "./trace.js";
 
 let [chosen, pinned, study, stored, listed] = [null, false, null, null, ""];
@@ -98,14 +98,20 @@ function drawFigures(entry) {
   const methods = pair?.agree ? "He's and Malanda's methods agree." : `Only ${pair?.methods[0] === "he" ? "He" : "Malanda"}'s method found it.`;
   const details = estimate && `${about.live ? "Last" : "All"} ${estimate.n} discharges, ${figure(pair.ipi_us)} µs apart; noise of ${figure(estimate.noise_us, 1)} µs taken out. ${methods}`;
   setText($("pair-details"), (details || "") + (pair && !pair.comparable ? " The sampling rate is too low to compare this with clinical limits." : ""));
-  $("enough").hidden = !update || Boolean(estimate) || update.usable >= update.needed;
+  $("enough").hidden = !update || Boolean(estimate) || !(pair?.reason || update.reason).startsWith("too few");
   if (update) Object.assign($("enough").firstChild, { max: update.needed, value: update.usable });
   setText($("enough").lastChild, update ? `${update.usable} of ${update.needed} usable discharges` : "");
   $("keep").disabled = $("reject").disabled = !estimate;
 }
 
 function dischargesOf({ update }) {
-  if (about.live) return update;
+  if (about.live && (update.stack || !live.signal)) return update;
+  if (about.live) {
+    // A unit with no pair sends no stack. Its discharges still show why.
+    const { rate } = live.signal;
+    const samples = (trains().get(update.unit) ?? []).slice(-21, -1).map((time) => live.signal.read(0, Math.round((time - 0.01) * rate), Math.round(0.02 * rate)));
+    return samples.length ? { stack: { samples, rate_hz: rate, start_ms: -10 } } : {};
+  }
   if (!stacks.has(update.unit)) {
     stacks.set(update.unit, {});
     get("discharges", { unit: update.unit }).then((found) => stacks.set(update.unit, found ?? {}) && drawJitter());
@@ -118,7 +124,7 @@ function drawDischarges(canvas, entry, spread) {
   const { stack, marks_ms: marks } = entry ? dischargesOf(entry) : {};
   if (!view || !stack) return;
   const { g, width, height } = view;
-  const [first, second] = entry.pair?.fibres_ms ?? [-2, 2];
+  const [first, second] = entry.pair?.fibres_ms ?? [-3, 3];
   const margin = Math.max(0.8, 0.3 * (second - first));
   const [from, to] = [first - margin, second + margin];
   const indexOf = (ms) => ((ms - stack.start_ms) * stack.rate_hz) / 1000;

@@ -40,7 +40,7 @@ export function figure(value, places = 0) {
 }
 
 export function clock(seconds, places = 0) {
-  if (seconds < 600) return `${seconds.toFixed(places)} s`;
+  if (seconds < 100) return `${seconds.toFixed(places)} s`;
   const rounded = Number(seconds.toFixed(places));
   const minutes = String(Math.floor(rounded / 60) % 60).padStart(2, "0");
   return `${Math.floor(rounded / 3600)}:${minutes}:${(rounded % 60).toFixed(places).padStart(places ? places + 3 : 2, "0")}`;

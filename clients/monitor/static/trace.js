@@ -26,7 +26,7 @@ function setUp({ amplitude_unit: unit, electrode }) {
 let fitting = 120;
 function fitGain(peak) {
   if (chosenGain || fitting-- <= 0) return;
-  while (peak > 4.5 * gain() && $("gain").selectedIndex < $("gain").length - 1) $("gain").selectedIndex++;
+  while (peak > 5 * gain() && $("gain").selectedIndex < $("gain").length - 1) $("gain").selectedIndex++;
 }
 
 function columnColours(width, xOf, from, to) {
@@ -80,7 +80,12 @@ export function drawTrace() {
     fitGain(peak);
     label(g, live.status.channels[c] ?? "", width - 8, middle + lane / 2 - 8, DIM, "right");
   });
-  if (marks.length < width / 14) for (const { time, unit } of marks) label(g, unit, xOf(time), 18, colourOf(unit), "center", 18);
+  const labelled = []; // largest first, and none on top of another
+  for (const { time, unit } of marks.reverse()) {
+    if (labelled.some((x) => Math.abs(x - xOf(time)) < 24)) continue;
+    labelled.push(xOf(time));
+    label(g, unit, xOf(time), 18, colourOf(unit), "center", 18);
+  }
   for (const { kind, time_s: time, text } of live.events) {
     if (kind !== "marker" || time < from || time > to) continue;
     box(g, xOf(time), 22, 2, height, DIM);

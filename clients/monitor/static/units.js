@@ -80,8 +80,8 @@ export function updateCards() {
     const rate = recentRate(train);
     parts.card.classList.toggle("silent", rate === null);
     setText(parts.rate, rate === null ? "quiet" : `${figure(rate, 1)} Hz`);
-    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${figure(m.duration_ms, 1)} ms, ${figure(m.phases)} ph, ${figure(m.turns)} turns`);
-    setText(parts.validity, unit.valid ? `✓ Valid, accuracy about ${figure(100 * unit.accuracy)}%` : `✗ Not valid: ${unit.reason}`);
+    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${figure(m.duration_ms, 1)} ms\nphases ${figure(m.phases)}, turns ${figure(m.turns)}`);
+    setText(parts.validity, unit.valid ? `✓ Valid, accuracy ≈${figure(100 * unit.accuracy)}%` : `✗ Not valid: ${unit.reason}`);
     const mcds = (live.jitter.get(unit.unit)?.pairs ?? []).filter((pair) => pair.rolling).map((pair) => figure(pair.rolling.mcd_us));
     setText(parts.jitter, mcds.length ? `MCD ${mcds.join(", ")} µs` : "");
     if (moved || (k + turn) % 4 === 0) {

@@ -1,0 +1,150 @@
+import asyncio
+import contextlib
+import http.client
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestClient, TestServer
+from playwright.sync_api import expect, sync_playwright
+
+from myostream import open_capture
+from myostream.clients.monitor.access import guard
+from support import COMMAND, Running, need, until
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+INK = "id => document.getElementById(id).toDataURL()"
+COLOURED = """id => {
+  const canvas = document.getElementById(id);
+  const data = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+  return data.some((value, k) => k % 4 === 0 && data[k + 3] > 200 && Math.abs(value - data[k + 2]) > 100);
+}"""
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture
+def page():
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=need("chromium"), args=QUIET) as browser,
+    ):
+        page, errors = browser.new_page(viewport={"width": 1280, "height": 900}), []
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: "//127.0.0.1" not in request.url and errors.append(request.url))
+        yield page
+        assert not errors
+
+
+@contextlib.contextmanager
+def monitor(*words):
+    with subprocess.Popen([*COMMAND, "monitor", *words, "--port", "0"], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+def test_live(page, tmp_path):
+    out = tmp_path / "out"
+    with Running("sim:needle", out, "--muscle", "frontalis") as daemon, monitor("--pub", daemon.pub) as address:
+        page.goto(address)
+        expect(page.locator("#cards .card").first).to_contain_text("Hz")
+        expect(page.locator("#chips")).to_contain_text("Recording")
+        until(lambda: all(page.evaluate(COLOURED, name) for name in ("trace", "raster")))
+        page.keyboard.press("s")
+        expect(page.locator("#sound")).to_have_attribute("aria-pressed", "true")
+        page.keyboard.press("f")
+        expect(page.locator("#alarm")).to_contain_text("FROZEN")
+        frozen, time_s = page.evaluate(INK, "trace"), daemon.status()["time_s"]
+        daemon.reach(time_s + 0.5)
+        assert page.evaluate(INK, "trace") == frozen
+        page.keyboard.press("f")
+        until(lambda: page.evaluate(INK, "trace") != frozen)
+
+        page.fill("#marker-text", "<img src=x>")
+        page.keyboard.press("Enter")
+        expect(page.locator("#toast")).to_contain_text("<img src=x>")
+        page.keyboard.press("j")
+        expect(page.locator("#mcd")).to_contain_text("µs")
+        until(lambda: page.evaluate(COLOURED, "stacked"))
+        expect(page.locator("#study")).to_contain_text("counted")
+        page.keyboard.press("r")
+        expect(page.locator("#study")).to_contain_text("rejected")
+        page.keyboard.press("v")
+        expect(page.locator("#units tbody tr").first).to_be_visible()
+        page.keyboard.press("n")
+        expect(page.locator("#toast")).to_contain_text("site 2")
+
+        daemon.process.kill()
+        expect(page.locator("#alarm")).to_contain_text("NO CONNECTION")
+        expect(page.locator("body")).to_have_class("is-live stale")
+        page.close()
+    assert list(open_capture(out).judged.values()) == [False]
+
+
+def test_review(page, analysis):
+    def edited(kind):
+        expect(page.locator("#undo")).to_have_text(f"Undo {kind}")
+
+    with monitor(analysis) as address:
+        page.goto(address)
+        rows = page.locator("#units tbody tr")
+        count = until(rows.count)
+        until(lambda: page.evaluate(COLOURED, "timeline"))
+        page.click("#timeline", position={"x": 600, "y": 36})
+        expect(page.locator("#potential")).to_be_visible()
+        until(lambda: page.evaluate(COLOURED, "close-up"))
+        page.select_option("#reassign", "0")
+        edited("reassign")
+        page.fill("#unit-name", "<b>big</b>")
+        page.click("#rename")
+        expect(rows.first).to_contain_text("<b>big</b>")
+        page.click("#template", position={"x": 400, "y": 100})
+        edited("markers")
+        page.fill("#period-name", "asleep")
+        page.click("#mark-period")
+        expect(page.locator("#periods")).to_contain_text("asleep")
+        page.select_option("#merge", index=1)
+        expect(rows).to_have_count(count - 1)
+        page.click("#reject-unit")
+        expect(rows).to_have_count(count - 2)
+        for kind in ("merge", "period"):
+            page.click("#undo")
+            edited(kind)
+        expect(rows).to_have_count(count)
+        page.click("nav [data-view=jitter]")
+        expect(page.locator("#interval")).to_contain_text("95% interval")
+        until(lambda: page.evaluate(COLOURED, "superimposed"))
+        page.close()
+    assert [edit["kind"] for edit in open_capture(analysis).edits] == ["reassign", "rename", "markers", "period"]
+
+
+def test_other_hosts_and_origins_are_refused(analysis):
+    def status(method, path, **headers):
+        with contextlib.closing(http.client.HTTPConnection(address.split("/")[2])) as connection:
+            connection.request(
+                method, path, "{}" if method == "POST" else None, {k.replace("_", "-"): v for k, v in headers.items()}
+            )
+            return connection.getresponse().status
+
+    with monitor(analysis) as address:
+        assert status("GET", "/api/summary") == status("POST", "/api/undo", Content_Type="application/json") == 200
+        assert status("GET", "/api/summary", Host="elsewhere.example") == 403
+        assert status("POST", "/api/undo", Origin="http://elsewhere.example", Content_Type="application/json") == 403
+        assert status("POST", "/api/undo", Content_Type="text/plain") == 415
+
+
+def test_a_token_is_needed_once():
+    async def statuses():
+        async def hello(_):
+            return web.Response()
+
+        app = web.Application(middlewares=[guard("secret")])
+        app.router.add_get("/", hello)
+        async with TestClient(TestServer(app)) as client:
+            return [(await client.get(path)).status for path in ("/", "/?token=wrong", "/?token=secret", "/")]
+
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(asyncio.run, statuses()).result() == [403, 403, 200, 200]

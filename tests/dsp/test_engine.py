@@ -1,0 +1,108 @@
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from myostream import Engine, Settings, decompose
+from myostream.clients.arrays import final_verdicts
+from myostream.clients.scoring import match_trains, mean_accuracy
+from myostream.drivers.simulator.scene import NEEDLE, SURFACE
+from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.events import Checkpoint, Potentials, Revisions
+from support import decomposed
+
+SIGNALS = {
+    "needle": (simulate(replace(NEEDLE, rate_hz=23_437.5, distant_units=1), 3).signal_uv, 23_437.5),
+    "surface": (simulate(SURFACE, 12).signal_uv, 3200),
+}
+
+
+def run(signal, rate_hz, sizes, **options):
+    engine, events, at = Engine(rate_hz, signal.shape[1], **options), [], 0
+    while at < len(signal):
+        size = sizes[len(events) % len(sizes)]
+        events.append(engine.push(signal[at : at + size]))
+        at += size
+    return [event for batch in (*events, engine.finish()) for event in batch]
+
+
+def verdicts(events):
+    return [
+        np.concatenate([e.rows for e in events if isinstance(e, kind)]).tobytes() for kind in (Potentials, Revisions)
+    ]
+
+
+@settings(max_examples=6)
+@given(st.sampled_from(list(SIGNALS)), st.lists(st.integers(1, 9000), min_size=1, max_size=4))
+def test_results_depend_on_neither_block_size_nor_worker(name, sizes):
+    signal, rate_hz = SIGNALS[name]
+    with ThreadPoolExecutor(1) as worker:
+        assert verdicts(run(signal, rate_hz, [*sizes, 97], executor=worker)) == verdicts(
+            run(signal, rate_hz, [len(signal)])
+        )
+
+
+@pytest.mark.parametrize(("name", "limit_s"), [("needle", 0.03), ("surface", 0.06)])
+def test_a_verdict_goes_out_when_it_says_and_soon(name, limit_s):
+    signal, rate_hz = SIGNALS[name]
+    engine, delays = Engine(rate_hz, signal.shape[1]), []
+    for at in range(0, len(signal), 16):
+        for event in engine.push(signal[at : at + 16]):
+            if isinstance(event, Potentials):
+                assert np.allclose(event.rows["published_s"], engine.time_s - 8 / rate_hz, atol=8.01 / rate_hz, rtol=0)
+                delays += list(event.rows["published_s"] - event.rows["time_s"])
+    assert engine.electrode == name
+    assert 0 < np.quantile(delays, 0.99) <= limit_s
+
+
+@pytest.mark.parametrize(
+    ("signal", "word"),
+    [("noise", "No motor unit"), ("hum", "No motor unit"), ("flat", "flat"), ("clipped", "clipping")],
+)
+@pytest.mark.parametrize("electrode", ["needle", "surface", None])
+def test_a_signal_without_units_gets_a_warning_and_no_units(signal, word, electrode):
+    noise = np.random.default_rng(0).normal(0, 5, 60_000)
+    hum = 300 * np.sin(2 * np.pi * 50.05 * np.arange(len(noise)) / 10_000)
+    samples = {
+        "noise": noise,
+        "hum": noise + hum,
+        "flat": 0 * noise + 7,
+        "clipped": np.clip(100 * noise, -400, 400).round(),
+    }
+    result = decompose(samples[signal], 10_000, Settings(electrode))
+    assert not result.trains
+    assert any(word in notice.text for notice in result.notices if notice.kind == "warning")
+
+
+@pytest.mark.parametrize("gap_s", [0.3, 15])
+def test_units_outlast_a_gap_and_time_runs_on(gap_s):
+    recording = simulate(SURFACE, 75)
+    engine, cut, gap = Engine(3200, 2), 40 * 3200, round(gap_s * 3200)
+    events = engine.push(recording.signal_uv[:cut])
+    engine.skip(gap)
+    result = final_verdicts(events + engine.push(recording.signal_uv[cut + gap :]) + engine.finish())
+    truth = {unit: train[(train < 40) | (train > 40 + gap_s)] for unit, train in recording.trains.items()}
+    assert mean_accuracy(truth, result.trains) > 0.93
+
+
+def test_a_checkpoint_gives_a_new_engine_the_same_units():
+    recording, _ = decomposed(SURFACE, 60)
+    first = run(recording.signal_uv[: 45 * 3200], 3200, [32_000])
+    state = [event for event in first if isinstance(event, Checkpoint)][-1].state
+    second = run(recording.signal_uv[45 * 3200 :], 3200, [32_000], resume=state, start=45 * 3200)
+    assert min(m.accuracy for m in match_trains(recording.trains, final_verdicts(first + second).trains)) > 0.85
+
+
+def test_impossible_input_is_refused():
+    for arguments, words in (
+        ((500, 1), "too low"),
+        ((10_000, 3), "two channels"),
+        ((10_000, 1, Settings(macro=True)), "second"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            Engine(*arguments)
+    with pytest.raises(ValueError, match="shaped"):
+        Engine(10_000, 2).push(np.zeros(5))

@@ -1,0 +1,168 @@
+"""What tests share: the command line, a daemon in its own process, and recordings."""
+
+import csv
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tty
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from myostream import Subscriber, UserError, decompose
+from myostream.clients.subscriber import request
+from myostream.drivers.serial.logger import SAMPLES, encode_frame
+from myostream.drivers.simulator.truth import simulate
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+COMMAND = [sys.executable, "-m", "myostream"]
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"../shared/{name} is absent")
+    return SHARED / name
+
+
+def need(program):
+    """CI installs every program, so there a missing one is a failure."""
+    path = shutil.which(program)
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+    return path
+
+
+def cli(*words, **options):
+    return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=300, **options)
+
+
+def succeed(*words, **options):
+    result = cli(*words, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def rows(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def until(condition, timeout_s=40):
+    """The first true value of `condition`. The limit only keeps a failure from hanging."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return value
+
+
+@functools.cache
+def decomposed(scene, duration_s):
+    recording = simulate(scene, duration_s)
+    return recording, decompose(recording.signal_uv, scene.rate_hz)
+
+
+def frames(counts, first=0):
+    return [encode_frame(first + k, counts[k : k + SAMPLES]) for k in range(0, len(counts), SAMPLES)]
+
+
+def stored_counts(folder, channels):
+    data = b"".join(path.read_bytes() for path in sorted((folder / "signal").glob("*.dat")))
+    return np.frombuffer(data, "<i2").reshape(-1, channels)
+
+
+class Line:
+    """A pseudo-terminal behind a fixed name, as udev gives a device. It can be unplugged and plugged in again."""
+
+    def __init__(self, path):
+        self.path = path
+        self.plug()
+
+    def plug(self):
+        self.ours, self.theirs = os.openpty()
+        tty.setraw(self.theirs)
+        self.path.symlink_to(os.ttyname(self.theirs))
+
+    def unplug(self):
+        if self.path.is_symlink():
+            self.path.unlink()
+            os.close(self.ours)
+            os.close(self.theirs)
+
+    def write(self, data):
+        while data:
+            data = data[os.write(self.ours, data) :]
+
+
+class Running:
+    """`myostream run` in a process of its own, on sockets of its own."""
+
+    def __init__(self, source, out, *flags, sockets=None, keys=None, command=COMMAND, **options):
+        self.sockets = sockets or tempfile.mkdtemp()
+        self.pub, self.control, self.keys = f"ipc://{self.sockets}/pub", f"ipc://{self.sockets}/control", keys
+        words = ["run", source, "--out", out, "--pub", self.pub, "--control", self.control, *flags]
+        self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        self.process = subprocess.Popen(
+            [*command, *map(str, words)], stderr=self._log, stdout=subprocess.PIPE, text=True, **options
+        )
+
+    def ask(self, command, text=""):
+        return request(self.control, command, text, self.keys, timeout_s=20)
+
+    def status(self):
+        assert self.process.poll() is None, self.log()
+        try:
+            return request(self.control, "status", keys=self.keys, timeout_s=1)["status"]
+        except UserError:
+            return {"state": "unreachable", "time_s": 0}
+
+    def reach(self, time_s=0):
+        return until(lambda: (s := self.status())["time_s"] >= time_s and "rate_hz" in s and s)
+
+    def subscribe(self, **options):
+        return Subscriber(self.pub, self.control, keys=self.keys, **options)
+
+    def log(self):
+        self._log.seek(0)
+        return self._log.read()
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0, self.log()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.communicate()
+        self._log.close()
+        shutil.rmtree(self.sockets, ignore_errors=True)
+
+
+def next_message(subscriber, wanted):
+    return until(lambda: _drain(subscriber, wanted))
+
+
+def _drain(subscriber, wanted):
+    for _ in range(2000):
+        message = subscriber.receive(0.02)
+        if message is None or wanted(message):
+            return message
+    return None
+
+
+def spikerbox_bytes(counts):
+    data = np.stack([counts >> 7, counts & 0x7F], axis=2).reshape(len(counts), -1).astype(np.uint8)
+    data[:, 0] |= 0x80
+    return data.tobytes()
+
+
+def spikerbox_message(text):
+    return b"\xff\xff\x01\x01\x80\xff" + text + b"\xff\xff\x01\x01\x81\xff"
