@@ -158,11 +158,11 @@ class Learner:
         since = max(a.born, b.born)
         count_a, count_b = (int(np.count_nonzero(unit.train > since)) + 3 for unit in (a, b))
         # Of two shapes too unlike to average, the fuller leads, unless it is much the rarer.
-        if unlike and count_b > count_a * (0.3 if b.shape.energy > a.shape.energy else 3.3):
+        if unlike and count_b > count_a * (0.3 if b.bulk > a.bulk else 3.3):
             a, b, delay = b, a, -delay
             if a.id is None and b.id:
                 self._name(a)
-        if unlike and b.shape.energy < 0.8 * a.shape.energy:
+        if unlike and b.bulk < a.bulk:
             delay = place_part(b.shape, a.windows)
         train = np.sort(np.concatenate([a.train, b.train - delay]))[-TRAIN:]
         train = train[np.diff(train, prepend=-np.inf) > self.layout.core]

@@ -266,8 +266,10 @@ def place_part(part: Shape, windows: F32) -> float:
     """
     reach = len(part.mean) // 2
     padded = np.pad(windows[-15:], ((0, 0), (reach + LANES, reach + LANES), (0, 0)))
-    size = LANES * -(-(part.loud[1] - part.loud[0]) // LANES)
-    low = min(part.loud[0], len(part.mean) - size)
+    # Only its spikes are compared: the next fibre lies on its tail.
+    spikes = np.flatnonzero(np.abs(part.mean).max(axis=1) > 0.4 * np.abs(part.mean).max())
+    size = LANES * -(-int(spikes[-1] - spikes[0] + 1) // LANES)
+    low = int(np.clip((spikes[0] + spikes[-1] + 1 - size) // 2, 0, len(part.mean) - size))
     lags = match_windows(padded, part.mean, low, low + size, reach + LANES, reach)[1]
     return float(np.sort(lags)[len(lags) // 2])
 

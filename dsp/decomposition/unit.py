@@ -109,6 +109,11 @@ class Unit:
         return self.irregular < 0.2
 
     @property
+    def bulk(self) -> float:
+        """The energy of a usual discharge. That of the mean is less, by as much as jitter blunts it."""
+        return median((self.windows[:, self.shape.low : self.shape.high] ** 2).sum(axis=(1, 2)))
+
+    @property
     def may_block(self) -> bool:
         """Blocked forms would patch other units' overlaps, so they are tried only where there is a sign of need."""
         holes = missed_discharges(np.diff(self.train[-_RHYTHM:]), self.intervals)

@@ -1,0 +1,99 @@
+"""A simulated day of 2 × 3.2 kHz: accuracy, identity, time and memory of `analyze`, and the monitor's views of it.
+
+Give a number of hours, then a seed, to change them from 24 and 1.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import psutil
+from common import COMMAND, heading, line, myostream
+
+from myostream import UserError, open_capture
+from myostream.clients.scoring import count_common, match_trains
+from myostream.clients.trains import read_trains
+from myostream.daemon.capture.results import Results
+from myostream.daemon.warmup import compile_kernels
+from myostream.dsp.measures.activity import epoch_counts
+
+ON_DISCHARGES = 3  # in an epoch
+
+
+def analyse(record: Path, out: Path) -> np.ndarray:
+    """Rows of seconds spent, hours done and MB resident."""
+    began, samples = time.monotonic(), [(0.0, 0.0, 0.0)]
+    process = psutil.Popen([*COMMAND, "analyze", record, "--out", out], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        try:
+            with Results(out) as results:
+                samples.append(
+                    (time.monotonic() - began, results.meta["duration_s"] / 3600, process.memory_info().rss / 1e6)
+                )
+        except (UserError, KeyError, psutil.Error):
+            pass
+        time.sleep(0.25)
+    assert process.returncode == 0
+    return np.array(samples)
+
+
+def view_times(out: Path, duration_s: float) -> None:
+    with subprocess.Popen([*COMMAND, "monitor", out, "--port", "0"], stdout=subprocess.PIPE, text=True) as monitor:
+        began = time.monotonic()
+        address = monitor.stdout.readline().split()[-1]
+        starting_s, taken = time.monotonic() - began, []
+        lengths = [length for length in (duration_s, duration_s / 10, 100, 20, 0.2) if length <= duration_s]
+        for query in (
+            "summary",
+            "study",
+            *(f"stretch?start_s={(duration_s - s) * 0.9}&end_s={(duration_s - s) * 0.9 + s}" for s in lengths),
+        ):
+            began = time.monotonic()
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{address}api/{query}") as answer:
+                assert not answer.read().startswith(b'{"error"')
+            taken.append(time.monotonic() - began)
+        monitor.terminate()
+    print(f"The monitor opens it in {starting_s:.1f} s; its slowest view then takes {max(taken):.2f} s.")
+
+
+def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
+    compile_kernels()
+    myostream("simulate", "day", "--duration", 3600 * hours, "--seed", int(seed), "--out", folder / "day")
+    spent_s, done_h, resident_mb = analyse(folder / "day.hea", folder / "out").T
+    truth, capture = read_trains(folder / "day.firings.csv"), open_capture(folder / "out")
+    matches = match_trains(truth, capture.trains)
+    spare = [train for unit, train in capture.trains.items() if unit not in {match.found for match in matches}]
+    second_ids = sum(any(count_common(true, train) > len(train) / 2 for true in truth.values()) for train in spare)
+
+    def on(train: np.ndarray) -> np.ndarray:
+        return epoch_counts(train, 3600 * hours)[: int(20 * hours)] >= ON_DISCHARGES
+
+    agreement = np.mean([on(truth[m.reference]) == on(capture.trains.get(m.found, np.zeros(0))) for m in matches])
+    print(
+        f"Mean accuracy {np.mean([m.accuracy for m in matches]):.1%}, "
+        f"worst unit {min(m.accuracy for m in matches):.1%}."
+    )
+    print(
+        f"{len(capture.trains)} ids for {len(truth)} units; {second_ids} are second ids. "
+        f"Epoch agreement {agreement:.1%}."
+    )
+    print(f"`analyze` took {spent_s[-1]:.0f} s and at most {resident_mb.max():.0f} MB.")
+    heading("Hours", "Seconds an hour", "MB at the end")
+    edges = np.unique(np.minimum([0, 1, 2.4, 6, 12, 18, hours], hours - 0.1))
+    reached = np.searchsorted(done_h, edges)
+    for k in range(1, len(edges)):
+        line(
+            f"{edges[k - 1]:g} to {edges[k]:g}",
+            f"{(spent_s[reached[k]] - spent_s[reached[k - 1]]) / (edges[k] - edges[k - 1]):.1f}",
+            f"{resident_mb[reached[k]]:.0f}",
+        )
+    view_times(folder / "out", 3600 * hours)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch), *map(float, sys.argv[1:]))
