@@ -27,7 +27,8 @@ def spasm_cover(truth: Path, out: Path) -> str:
     true, found = (
         inside([[float(r["start_s"]), float(r["end_s"])] for r in rows(path)]) for path in (truth, out / "spasms.csv")
     )
-    return f"{found[true].mean():.1%} of spasm time found; {inside(capture.excluded)[~true].mean():.2%} of other time excluded"
+    excluded = inside(capture.excluded)[~true].mean()
+    return f"{found[true].mean():.1%} of spasm time found; {excluded:.2%} of other time excluded"
 
 
 def main(scratch: Path) -> None:
