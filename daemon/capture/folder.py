@@ -8,7 +8,16 @@ from ...drivers.source import UserError
 
 DATABASE = "results.sqlite"
 SIGNAL = "signal"
-VIEWS = ("firings.csv", "live.csv", "units.csv", "jitter.csv", "spasms.csv")
+VIEWS = (
+    "firings.csv",
+    "live.csv",
+    "units.csv",
+    "jitter.csv",
+    "spasms.csv",
+    "events.csv",
+    "on_regions.csv",
+    "epochs.csv",
+)
 
 
 def private(path: str, flags: int) -> int:

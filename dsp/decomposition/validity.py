@@ -13,6 +13,7 @@ _MIN_DISCHARGES = 15
 _MAX_FALSE = 0.03
 _MIN_ACCURACY = 0.9
 _MIN_MARGIN = 10.0
+_MACHINE_HZ = np.array([50, 60, 100, 120, 216.7])[:, None]  # mains, and a GSM phone
 
 
 class Assessment(NamedTuple):
@@ -26,9 +27,7 @@ def is_interference(unit: Unit, layout: Layout) -> bool:
         return False
     stats, intervals_s = unit.intervals, np.diff(unit.train[-40:]) / layout.rate_hz
     mechanical = len(unit.train) >= 20 and stats.regular > 0.6 and stats.sd < 0.004 * stats.mean
-    mechanical |= any(
-        np.mean(np.cos(2 * np.pi * hz * intervals_s) > 0.8) > 0.8 for hz in (100, 120, 216.7)
-    )  # mains, GSM
+    mechanical |= bool(((np.cos(2 * np.pi * _MACHINE_HZ * intervals_s) > 0.8).mean(axis=1) > 0.8).any())
     buzzing = len(unit.train) >= 20 and stats.regular > 0.7 and stats.mean < layout.samples(0.012)
     sharp = layout.electrode == "surface" and emg_band_share(unit.shape.mean, layout.rate_hz) < 0.1
     return mechanical or buzzing or sharp

@@ -21,9 +21,6 @@ class Ensemble:
     clear: Mask  # False where another unit's potential lies
     step_us: float
 
-    def take(self, rows: np.ndarray | slice) -> "Ensemble":
-        return Ensemble(self.rows[rows], self.clear[rows], self.step_us)
-
 
 def cut_accelerations(signal: F32, starts: F64, points: int, rate_hz: float, sd_us: float) -> F32:
     """Accelerations of a one-channel signal, from fractional start positions."""
