@@ -55,13 +55,11 @@ def estimate_jitter(potentials: ArrayLike, rate_hz: float, *, min_discharges: in
     if rows.ndim != 2 or not len(rows) or not np.isfinite(rows).all() or not rate_hz > 0:
         raise ValueError("Give a positive rate and finite potentials shaped (discharges, samples).")
     ensemble = _ensemble(rows, rate_hz)
-    accelerations, step_us = ensemble.rows, ensemble.step_us
     found = survey(ensemble)
-    signed = Ensemble(accelerations * np.float32(found.sign), ensemble.clear, step_us)
     pairs = []
     for number, pair in enumerate(found.pairs, 1):
         tracked = TrackedPair(number, pair)
-        tracked.series.replace(0, np.inf, time_pair(pair, signed, np.arange(len(rows), dtype=float)))
-        pairs.append(describe_pair(tracked, step_us, 0, rate_hz, len(rows), min_discharges))
+        tracked.series.replace(0, np.inf, time_pair(pair, ensemble, np.arange(len(rows), dtype=float)))
+        pairs.append(describe_pair(tracked, ensemble.step_us, 0, rate_hz, len(rows), min_discharges))
     reason = "" if any(pair.whole for pair in pairs) else pairs[0].reason if pairs else found.reason
     return JitterResult(tuple(pairs), reason, found.fibre_count)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .he import SEARCH_US, TrackedFibre, track_fibres
 from .isolation import find_isolated
 from .malanda import Scan
 from .peaks import polarity
-from .timing import Fibre, learn_fibre, pair_sd
+from .timing import Fibre, interval_gain, learn_fibre, pair_sd
 
 ONE_FIBRE = "one fibre only"
 NO_FIBRE = "no sharp fibre spike: move the needle closer"
@@ -37,13 +38,13 @@ class Pair:
     second: Fibre
     methods: tuple[str, ...]
     agree: bool | None
-    reliability: float
+    gain: float  # see `interval_gain`
+    sign: float = 1.0  # which way up the unit was taken to be
+    reliability: float = 0
 
 
 @dataclass(frozen=True, slots=True)
 class Survey:
-    sign: float = 1.0  # that the ensemble must be multiplied by before it is timed
-    span: tuple[int, int] = (0, 0)  # where the unit's spikes lie
     fibre_count: int | None = None
     pairs: list[Pair] = field(default_factory=list)
     reason: str = TOO_FEW  # why there is no pair
@@ -76,21 +77,21 @@ def _independent(pairs: list[Pair]) -> list[Pair]:
     return sorted(kept, key=lambda pair: (pair.first.at, pair.second.at))
 
 
-def survey(ensemble: Ensemble, known: tuple[tuple[float, float], ...] = ()) -> Survey:
-    """`known` are the fibre positions of pairs already published, which are preferred to their equals."""
+def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
+    """`known` pairs have been published. They are preferred to their equals, and settle which way up the unit is."""
     masked = np.where(ensemble.clear, ensemble.rows, 0)
     span = find_span(masked.sum(axis=0) / np.maximum(1, ensemble.clear.sum(axis=0)))
     whole = ensemble.clear[:, span[0] + _MARGIN - 6 : span[1] - _MARGIN + 6].all(axis=1)
     if whole.sum() < 5:
-        return Survey(span=span)
+        return Survey()
     rows = ensemble.rows[whole]
     rows = rows[find_isolated(rows[:, span[0] : span[1]])]
     template = np.median(rows, axis=0)
-    sign = polarity(template)
+    sign = known[0].sign if known else polarity(template)
     rows, template = rows * np.float32(sign), template * np.float32(sign)
     background = Background(ensemble, span)
     if not math.isfinite(background.rms):
-        return Survey(sign, span, reason=TOO_NOISY)
+        return Survey(reason=TOO_NOISY)
 
     tracked = track_fibres(rows, template, span, background.rms, ensemble.step_us)
     slow = ensemble.step_us > 40
@@ -101,7 +102,7 @@ def survey(ensemble: Ensemble, known: tuple[tuple[float, float], ...] = ()) -> S
         reason = (
             LOW_BANDWIDTH if slow else TOO_NOISY if weak else (NO_FIBRE, ONE_FIBRE, TOO_CLOSE)[min(2, len(tracked))]
         )
-        return Survey(sign, span, len(tracked), reason=reason)
+        return Survey(len(tracked), reason=reason)
 
     scan = Scan(rows, span, background.covariance(0.2 * float((template**2).max())), ensemble.step_us)
     segments = scan.fibres()
@@ -127,14 +128,15 @@ def survey(ensemble: Ensemble, known: tuple[tuple[float, float], ...] = ()) -> S
         if isinstance(verdict, str):
             reasons.append(verdict)
             continue
-        familiar = any(abs(a.at - x) < _MATCH and abs(b.at - y) < _MATCH for x, y in known)
+        familiar = any(abs(a.at - pair.first.at) < _MATCH and abs(b.at - pair.second.at) < _MATCH for pair in known)
         quality = sum(segments[c.segment].reliability for c in (a, b) if c.segment is not None)
         rank = 1e6 * (verdict.agree is not False) + 1e5 * familiar + 1e4 * len(verdict.methods) + quality
-        pairs.append(Pair(verdict.first, verdict.second, verdict.methods, verdict.agree, rank))
+        first, second = (replace(f, shape=f.shape * np.float32(sign)) for f in (verdict.first, verdict.second))
+        pairs.append(replace(verdict, first=first, second=second, sign=sign, reliability=rank))
     reason = TOO_NOISY if TOO_NOISY in reasons else LOW_BANDWIDTH if slow else TOO_CLOSE
     if len(candidates) < 2 and not slow:
         reason = ONE_FIBRE if candidates else NO_FIBRE
-    return Survey(sign, span, len(tracked), _independent(pairs), reason)
+    return Survey(len(tracked), _independent(pairs), reason)
 
 
 def _judge(
@@ -159,4 +161,5 @@ def _judge(
     close = all(abs(other - sd) <= 0.2 * sd + 0.5 * math.sqrt(variance) for other in estimates.values())
     if len(estimates) == 1 and not close:
         return TOO_CLOSE
-    return Pair(a.fibre, b.fibre, tuple(estimates), close if len(estimates) == 2 else None, 0)
+    agree = close if len(estimates) == 2 else None
+    return Pair(a.fibre, b.fibre, tuple(estimates), agree, interval_gain(a.fibre, b.fibre, clean))

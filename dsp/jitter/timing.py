@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import F32, F64, Mask, median
+from ..arrays import F32, F64, I64, Mask, median
 from ..conditioning.resample import cut_windows
 from ..kernels import kernel
 from .ensemble import Background, Ensemble, robust_sd, timing_variance, timing_weights, without_noise
 
 HALF = 9  # grid points of the spike to either side of its steep edge
 _BLOCKED_SIZE = 0.4
+_EMPTY = 0.6  # of the spike's energy
+_USUAL_DRAG = 0.06  # RMS share of the jitter that a neighbouring fibre hides
 
 
 class Timings(NamedTuple):
@@ -34,6 +36,9 @@ class Fibre:
         times, misfits, sizes = _slide(ensemble.rows, self.shape, centre, self.reach)
         reach = HALF + self.reach // 2
         clear = np.asarray(ensemble.clear[:, centre - reach : centre + reach + 1].all(axis=1))
+        # A block leaves the fibre's place empty. Anything else there is a potential that was not resolved.
+        present = (ensemble.rows[:, centre - HALF : centre + HALF + 1] ** 2).sum(axis=1)
+        clear &= (sizes >= _BLOCKED_SIZE) | (present < _EMPTY * (self.shape @ self.shape))
         blocked = clear & (sizes < _BLOCKED_SIZE)
         timed = clear & ~blocked & (misfits <= self.tolerance)
         return Timings(np.where(timed, times, np.nan), blocked, clear)
@@ -65,6 +70,35 @@ def _slide(rows: F32, shape: F32, centre: int, reach: int) -> tuple[F64, F64, F6
     return times, misfits, sizes
 
 
+def _aligned(rows: F32, which: I64, times: F64) -> F32:
+    return cut_windows(rows.reshape(-1, 1), which * rows.shape[1] + times - HALF, 2 * HALF + 1)[:, :, 0]
+
+
+def interval_gain(first: Fibre, second: Fibre, ensemble: Ensemble) -> float:
+    """What a pair's changes of interval must be multiplied by.
+
+    One fibre's tail lies under the other's spike and drags it along, which hides jitter. Across one
+    spike that tail is nearly straight. Timing that ignores straight lines is too noisy to publish,
+    but its regression on the plain timing shows the drag.
+    """
+    times = np.array([fibre.time(ensemble).times for fibre in (first, second)])
+    timed = np.flatnonzero(np.isfinite(times).all(axis=0))
+    if len(timed) < 10:
+        return 1.0
+    intervals = times[1, timed] - times[0, timed]
+    intervals -= intervals.mean()
+    lines = np.linalg.qr(np.vander(np.arange(-HALF, HALF + 1.0), 2))[0]
+    extra = np.zeros(len(timed))
+    for fibre, at, sign in zip((first, second), times, (1, -1), strict=True):
+        slope = np.gradient(fibre.shape.astype(np.float64))
+        bent = slope - lines @ (lines.T @ slope)
+        extra += sign * _aligned(ensemble.rows, timed, at[timed]) @ bent / (bent @ slope + 1e-30)
+    spread = intervals @ intervals + 1e-30
+    drag = extra @ intervals / spread
+    doubt = np.var(extra - drag * intervals) / spread
+    return 1 + float(np.clip(drag / (1 + doubt / _USUAL_DRAG**2), 0, 0.3))
+
+
 def learn_fibre(rows: F32, at: float, reach: int, background: Background) -> Fibre | None:
     """Sharpen a fibre's shape by aligning the discharges on it. None if it has no steady shape."""
     centre = round(at)
@@ -82,7 +116,7 @@ def learn_fibre(rows: F32, at: float, reach: int, background: Background) -> Fib
             return None
         fired = fired[misfits[fired] <= 4 * median(misfits[fired]) + 0.01]
         times = times[fired]
-        aligned = cut_windows(rows.reshape(-1, 1), fired * rows.shape[1] + times - HALF, 2 * HALF + 1)[:, :, 0]
+        aligned = _aligned(rows, fired, times)
         shape = aligned.mean(axis=0)
     energy, errors = float(shape @ shape), ((aligned - shape) ** 2).sum(axis=1)
     tolerance = min(0.6, 5 * median(errors) / energy + 0.03)

@@ -33,8 +33,11 @@ class TrackedPair:
 
 
 def time_pair(pair: Pair, ensemble: Ensemble, times: F64) -> F64:
-    variance = pair.first.variance + pair.second.variance
-    return interval_rows(times, pair.first.time(ensemble), pair.second.time(ensemble), ensemble.step_us, variance)
+    variance = (pair.first.variance + pair.second.variance) * pair.gain**2
+    first, second = pair.first.time(ensemble), pair.second.time(ensemble)
+    change = second.times - first.times - (pair.second.at - pair.first.at)
+    second = second._replace(times=second.times + (pair.gain - 1) * change)
+    return interval_rows(times, first, second, ensemble.step_us, variance)
 
 
 def describe_pair(
@@ -103,9 +106,6 @@ class JitterTracker:
             clear[k, max(0, ends[k, j, 0]) : ends[k, j, 1]] = False
         return Ensemble(rows, clear, self._step_us)
 
-    def _signed(self, ensemble: Ensemble) -> Ensemble:
-        return Ensemble(ensemble.rows * np.float32(self._survey.sign), ensemble.clear, self._step_us)
-
     def _banked(self, count: int) -> tuple[F64, Ensemble]:
         times, rows, clear = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
         return times, Ensemble(rows, clear, self._step_us)
@@ -129,14 +129,14 @@ class JitterTracker:
                 *cut_windows(signal[:, self._channel or 0, None], starts, self._half, 2 * self._step),
             ][-_STACK:]
         if self._pairs:
-            self._record(self._signed(fresh), positions, positions[0], np.inf, self._pairs)
+            self._record(fresh, positions, positions[0], np.inf, self._pairs)
         if self._seen >= self._next_survey:
             self._resurvey(template)
 
     def settle(self, signal: F32, origin: int, positions: F64, others: F64, start: float, end: float) -> None:
         """Time a stretch again from its final verdicts, which may have gained or lost discharges."""
         self._settled += 1
-        self._record(self._signed(self._cut(signal, origin, positions, others)), positions, start, end, self._pairs)
+        self._record(self._cut(signal, origin, positions, others), positions, start, end, self._pairs)
 
     def _record(self, ensemble: Ensemble, times: F64, start: float, end: float, pairs: list[TrackedPair]) -> None:
         for tracked in pairs:
@@ -144,12 +144,12 @@ class JitterTracker:
 
     def _resurvey(self, template: Waveform | None) -> None:
         times, ensemble = self._banked(_BANK)
-        known = tuple((t.pair.first.at, t.pair.second.at) for t in self._pairs if not t.withdrawn)
+        known = [tracked.pair for tracked in self._pairs if not tracked.withdrawn]
         self._survey = found = survey(ensemble, known)
         self._next_survey = self._seen + min(max(25, self._seen * 2 // 3), 100 if found.pairs else 300)
         pairs = [pair for pair in found.pairs if self._large_enough(pair, template)]
         if found.pairs and not pairs:
-            self._survey = Survey(found.sign, found.span, found.fibre_count, reason=NO_FIBRE)
+            self._survey = Survey(found.fibre_count, reason=NO_FIBRE)
         for tracked in self._pairs:
             tracked.withdrawn = True
         for pair in pairs:
@@ -158,7 +158,7 @@ class JitterTracker:
                 self._pairs.append(tracked := TrackedPair(self.next_pair, pair))
                 self.next_pair += 1
             tracked.pair, tracked.withdrawn = pair, False
-            self._record(self._signed(ensemble), times, times[0], np.inf, [tracked])
+            self._record(ensemble, times, times[0], np.inf, [tracked])
         self._pairs = sorted(self._pairs, key=lambda tracked: tracked.withdrawn)[:8]
 
     def _same(self, a: Pair, b: Pair) -> bool:
@@ -195,7 +195,7 @@ class JitterTracker:
         if self._stack and shown:
             start_ms = -self._half * self._step_us / 1000
             stack = Waveform(np.hstack(self._stack), 1e6 / (2 * self._step_us), start_ms)
-            latest = self._signed(self._banked(len(self._stack))[1])
+            latest = self._banked(len(self._stack))[1]
             points = [[fibre.time(latest).times for fibre in (t.pair.first, t.pair.second)] for t in shown]
             marks = (start_ms + np.transpose(points, (2, 0, 1)) * self._step_us / 1000).astype(np.float32)
         usable = max((t.series.timed for t in shown), default=self._usable)
