@@ -10,7 +10,7 @@ from ..conditioning.whiten import Whitener
 from .discover import Pool
 from .layout import Layout
 from .passes import Pass
-from .restructure import find_split, is_sum, linked_lag, same_unit, share_locked
+from .restructure import find_split, is_sum, linked_lag, same_unit, share_holes, share_locked
 from .template import align, delayed, place_part
 from .unit import BANK, TRAIN, Form, Unit
 from .validity import is_interference
@@ -19,7 +19,6 @@ MAX_TEMPLATES = 40
 _FAINT_ENERGY = 120.0  # changes among templates this near the noise do not call for a new pass
 _MIN_NAMED = 8
 _FORM_DISTANCE = 0.15  # of the energy
-_MAX_FORMS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,8 +168,7 @@ class Learner:
         self._drop(b, a, -delay)
         if unlike:
             if b.train.max(initial=0) > a.train[-30:].min(initial=0):
-                kept = sorted(a.forms, key=lambda form: form.unused)[: _MAX_FORMS - 1]
-                a.forms = [*kept, Form(delayed(b.windows, delay), self.layout)]
+                a.add_form(delayed(b.windows, delay))
             a.keep(np.arange(len(a.windows)), train)
             return
         a.bank_times = np.concatenate([a.bank_times, b.bank_times - delay])
@@ -221,10 +219,12 @@ class Learner:
 
     def _fold_fragment(self, unit: Unit, result: Pass) -> None:
         """One fibre's spike looks like another's, so a template can come to stand for pieces of several units."""
-        owners = share_locked(
-            unit, [other for other in self.units if other is not unit and not other.crowded], self.layout
-        )
+        others = [other for other in self.units if other is not unit and not other.crowded]
+        owners = share_locked(unit, others, self.layout)
         for owner in owners:
             owner.regrow(result.windows_with(owner, unit, self.layout))
-        if owners:
+        blocking = [] if owners else share_holes(unit, others)
+        for owner, held in blocking:
+            owner.add_form(delayed(unit.windows[held], place_part(unit.shape, owner.windows)))
+        if owners or blocking:
             self._drop(unit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import F32, F64, Records
+from ..arrays import F32, F64, Records, median
 from ..conditioning.resample import cut_windows
 from ..kernels import LANES
 from .classify import MIN_CERTAINTY, classify, remember
@@ -85,11 +85,21 @@ def decompose_stretch(
     return Pass(start, end, origin, signal, spikes, model, tuple(units))
 
 
+def _are_strays(spikes: Records, unit: Unit) -> bool:
+    """A silent unit's template takes the odd discharge of a like unit. Learning those would turn it into that unit."""
+    if not unit.established or not len(spikes):
+        return False
+    firing = len(spikes) > 2 and median(np.diff(spikes["position"])) < 2 * unit.typical
+    return not firing and np.minimum(spikes["margin"], 50).mean() < 0.5 * unit.margin
+
+
 def learn_shapes(result: Pass, layout: Layout) -> None:
     """Give each unit its discharges. A template is their certainty-weighted average."""
     row = len(result.units)
     for k, unit in enumerate(result.units):
         spikes = result.spikes.compress(result.spikes["owner"] == k)
+        if _are_strays(spikes, unit):
+            spikes = spikes[:0]
         unseen = spikes["position"] > unit.train.max(initial=-np.inf) + layout.core
         clear = (spikes["template"] != k) & (spikes["company"] == 0) & (spikes["certainty"] > 0.75)
         unit.since_block = 0 if clear.any() else unit.since_block + int(unseen.sum())

@@ -76,14 +76,21 @@ def find_split(unit: Unit, layout: Layout) -> Mask | None:
     return side if side.sum() < len(side) / 2 else ~side
 
 
-def _hole_evidence(train: F64, times: F64, interval: float, same: float) -> float:
-    """Log odds that `times` lie in the holes of `train` by more than chance."""
+def _room(train: F64, times: F64, interval: float) -> tuple[F64, float]:
+    """How far each time lies from the train (NaN in its pauses), and the chance that a random one is in a hole."""
     gaps = np.diff(train)
     firing = gaps < 5 * interval
     chance = min(0.8, 0.03 + np.maximum(0, gaps[firing] - 1.2 * interval).sum() / (gaps[firing].sum() + 1))
     after = np.searchsorted(train, times)
     inside = np.concatenate([[False], firing, [False]])[after]
-    nearest = np.minimum(times[inside] - train[after[inside] - 1], train[after[inside]] - times[inside])
+    nearest = np.full(len(times), np.nan)
+    nearest[inside] = np.minimum(times[inside] - train[after[inside] - 1], train[after[inside]] - times[inside])
+    return nearest, float(chance)
+
+
+def _hole_evidence(train: F64, times: F64, interval: float, same: float) -> float:
+    """Log odds that `times` lie in the holes of `train` by more than chance."""
+    nearest, chance = _room(train, times, interval)
     fitting = nearest[nearest > same] > 0.6 * interval  # closer than `same`, both claimed one discharge
     return float(np.where(fitting, np.log(0.85 / chance), np.log(0.15 / (1 - chance))).sum())
 
@@ -98,6 +105,19 @@ def _fills_holes(unit: Unit, times: F64, layout: Layout) -> bool:
     return _hole_evidence(unit.train, times[times > unit.born][-40:], unit.typical, float(layout.half)) > 8
 
 
+def share_holes(unit: Unit, others: Sequence[Unit]) -> list[tuple[Unit, Mask]]:
+    """The fuller units whose holes between them hold most of this one's stored discharges, and which each holds."""
+    owners, times = [], unit.bank_times
+    for other in others:
+        if other.irregular > 0.3 or not _FORM_ENERGY < unit.shape.energy < other.bulk:
+            continue
+        nearest, chance = _room(other.train, times, other.typical)
+        held, expected = nearest > 0.6 * other.typical, chance * len(times)
+        if held.sum() > expected + 3 * np.sqrt(expected) + 1:
+            owners.append((other, held))
+    return owners if sum(held.sum() for _, held in owners) > 0.5 * len(times) else []
+
+
 def same_unit(a: Unit, b: Unit, layout: Layout) -> float | None:
     """If `b` is `a` over again, the delay that aligns its shape with `a`'s."""
     smaller, larger = sorted((a.shape.energy, b.shape.energy))
@@ -107,8 +127,11 @@ def same_unit(a: Unit, b: Unit, layout: Layout) -> float | None:
     if distance > 0.95 * larger:
         return None
     times = b.train - delay
-    plausible = smaller > _FORM_ENERGY or distance < 0.3 * larger
-    if plausible and (_fills_holes(a, times, layout) or _fills_holes(b, a.train + delay, layout)):
+    plausible = (smaller > _FORM_ENERGY and layout.electrode == "needle") or distance < 0.3 * larger
+    if plausible and (
+        (not b.established and _fills_holes(a, times, layout))
+        or (not a.established and _fills_holes(b, a.train + delay, layout))
+    ):
         return delay
     if smaller < 0.25 * larger:
         return None
@@ -120,6 +143,8 @@ def same_unit(a: Unit, b: Unit, layout: Layout) -> float | None:
         a.regular and b.regular and test.observed > 1
     ):
         return delay
+    if a.established and b.established:
+        return None
     # The paper's window is short, which makes chance exclusions common. Joined, the train must be regular too.
     first = max(a.train.min(initial=np.inf), times.min(initial=np.inf))
     joined = np.sort(np.concatenate([a.train[a.train >= first], times[times >= first]]))

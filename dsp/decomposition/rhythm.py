@@ -6,6 +6,7 @@ from ..arrays import Record
 from ..kernels import inner_kernel
 
 _SILENT_INTERVALS = 6  # after this many, the unit has probably stopped
+_LONG_SILENCE = 4.0  # log odds
 _HOLE_ODDS = 4.0  # a hole in a regular train is more often a missed discharge than a pause
 
 
@@ -27,8 +28,8 @@ def _relative_density(template: Record, gap: float) -> float:
 def rhythm_odds(template: Record, since: float, until: float) -> float:
     """Log odds over a random train, between two known discharges. Either may be infinitely far."""
     silent = _SILENT_INTERVALS * template["interval"]
-    if min(since, until) > silent:
-        return -1.5
+    if min(since, until) > silent:  # the longer a silence has lasted, the less likely it is to end just now
+        return -1.5 - min(_LONG_SILENCE, math.log(min(since, until) / silent))
     if template["irregular"] >= 1:
         return 0.0
     odds = _relative_density(template, since) * _relative_density(template, until)

@@ -14,6 +14,7 @@ from .template import estimate_shapes
 BANK = 120  # discharges that a template is averaged from
 TRAIN = 400  # discharge times that are kept for tests between trains
 _BLOCKING = 0.03  # prior chance that any one spike of a potential fails
+_MAX_FORMS = 3
 _RHYTHM = 60  # intervals that predict the next
 
 
@@ -80,6 +81,10 @@ class Unit:
         self.weights = np.ones(len(self.windows))
         self.refit()
         return True
+
+    def add_form(self, windows: F32) -> None:
+        kept = sorted(self.forms, key=lambda form: form.unused)[: _MAX_FORMS - 1]
+        self.forms = [*kept, Form(windows, self.layout)]
 
     def time(self) -> None:
         """Estimate the rhythm from the latest discharges."""
