@@ -29,35 +29,43 @@ class Condition:
 
 
 BASE = Condition()
-# The study, the value varied, the condition, and what the paper's text says of it.
-STUDIES = [
-    *(("1: jitter µs", us, replace(BASE, jitter_us=us), "yield 35%" * (us == 125)) for us in (25, 50, 75, 100, 125)),
-    *(("2: fibres", n, replace(BASE, depths_mm=((0.1, 0.5),) * n, axial_mm=((10, 25),) * n), "") for n in (2, 3, 4, 5)),
-    *(
-        ("3: potentials", n, replace(BASE, potentials=n), "95th percentile 40%" * (n == 5))
-        for n in (5, 10, 20, 50, 100)
+# Each study's conditions, and what the paper's text says of it: 5th to 95th percentile of the error, then yield.
+STUDIES: list[tuple[str, dict[float, Condition], str]] = [
+    (
+        "1: jitter µs",
+        {us: replace(BASE, jitter_us=us) for us in (25, 50, 75, 100, 125)},
+        "within 10 below 125 µs; 35% at 125 µs",
     ),
-    *(
-        (
-            "4: second fibre's depth mm",
-            f"{y:.1f}",
-            replace(BASE, depths_mm=((0.1, 0.2), (y, y + 0.1)), axial_mm=((10, 25),) * 2),
-            "",
-        )
-        for y in (0.1, 0.2, 0.3, 0.4, 0.5)
+    (
+        "2: fibres",
+        {n: replace(BASE, depths_mm=((0.1, 0.5),) * n, axial_mm=((10, 25),) * n) for n in (2, 3, 4, 5)},
+        "within 15; from 61% to 78%",
     ),
-    *(
-        (
-            "5: second end plate mm",
-            x,
-            replace(BASE, depths_mm=((0.1, 0.5),) * 2, axial_mm=((10, 12.5), (x, x + 2.5))),
-            "yield 2%" * (x == 10) + "yield 90 to 100%" * (x >= 17.5),
-        )
-        for x in (10, 12.5, 15, 17.5, 20, 22.5)
+    (
+        "3: potentials",
+        {n: replace(BASE, potentials=n) for n in (5, 10, 20, 50, 100)},
+        "within 10, but up to 38 at five; about 70%",
     ),
-    *(
-        ("6: noise µV", uv, replace(BASE, noise_uv=uv), {40: "yield 40%", 80: "yield 20%"}.get(uv, ""))
-        for uv in (2.5, 5, 10, 20, 40, 80)
+    (
+        "4: second fibre's depth mm",
+        {
+            y: replace(BASE, depths_mm=((0.1, 0.2), (y, y + 0.1)), axial_mm=((10, 25),) * 2)
+            for y in (0.1, 0.2, 0.3, 0.4, 0.5)
+        },
+        "within 5, but -20 to 10 at 0.5 mm; over 50%, but under 20% at 0.5 mm",
+    ),
+    (
+        "5: second end plate mm",
+        {
+            x: replace(BASE, depths_mm=((0.1, 0.5),) * 2, axial_mm=((10, 12.5), (x, x + 2.5)))
+            for x in (10, 12.5, 15, 17.5, 20, 22.5)
+        },
+        "-7 to 4; under 30% for the first two, then 90% to 100%",
+    ),
+    (
+        "6: noise µV",
+        {uv: replace(BASE, noise_uv=uv) for uv in (2.5, 5, 10, 20, 40, 80)},
+        "-7 to 4; from over 80% to 20%",
     ),
 ]
 
@@ -82,9 +90,7 @@ def errors_of_train(condition: Condition, rng: np.random.Generator) -> list[floa
                 itertools.permutations(range(len(waves)), 2),
                 key=lambda ab: np.abs(edges_ms[list(ab)] - pair.fibres_ms).sum(),
             )
-            errors.append(
-                abs(pair.whole.mcd_us / (1000 * np.abs(np.diff(delays_ms[:, b] - delays_ms[:, a])).mean()) - 1)
-            )
+            errors.append(pair.whole.mcd_us / (1000 * np.abs(np.diff(delays_ms[:, b] - delays_ms[:, a])).mean()) - 1)
     return errors
 
 
@@ -92,15 +98,14 @@ def study(condition: Condition) -> list[str]:
     rng = np.random.default_rng(2022)
     trains = [errors_of_train(condition, rng) for _ in range(TRAINS)]
     errors = [error for train in trains for error in train]
-    spread = [f"{np.quantile(errors, q):.1%}" if errors else "–" for q in (0.5, 0.95)]
+    spread = [f"{100 * np.quantile(errors, q):+.1f}" if errors else "–" for q in (0.05, 0.25, 0.75, 0.95)]
     return [f"{np.mean([bool(train) for train in trains]):.0%}", *spread]
 
 
 if __name__ == "__main__":
     compile_kernels()
-    heading("Study", "Value", "Yield", "Median error", "95th percentile", "The paper")
+    heading("Study", "Value", "Yield", "Error %: 5th percentile", "25th", "75th", "95th", "The paper: error %; yield")
     with ProcessPoolExecutor() as pool:
-        for (name, value, _, paper), figures in zip(
-            STUDIES, pool.map(study, [entry[2] for entry in STUDIES]), strict=True
-        ):
-            line(name, value, *figures, paper)
+        for name, conditions, paper in STUDIES:
+            for k, (value, figures) in enumerate(zip(conditions, pool.map(study, conditions.values()), strict=True)):
+                line("" if k else name, value, *figures, "" if k else paper)

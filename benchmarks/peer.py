@@ -1,16 +1,20 @@
-"""Speed beside MountainSort5 (scheme 2), in one process, on signals already in memory. Needs the benchmark extra."""
+"""Speed beside MountainSort5 (scheme 2), in one process, on signals already in memory. Needs the benchmark extra.
+
+The peer gets eight settings of high-pass, polarity and threshold, and is timed at its most accurate.
+"""
 
 import contextlib
 import io
+import itertools
 import time
 from collections.abc import Callable
+from functools import partial
 from threading import Event
 from typing import Any
 
 import mountainsort5
 import numpy as np
 import spikeinterface
-import spikeinterface.preprocessing
 from common import RECORDS, heading, line, scorer
 from scipy.signal import butter, lfilter
 
@@ -22,46 +26,49 @@ score = scorer()
 Trains = dict[Any, np.ndarray]
 
 
-def peer(signal: np.ndarray, rate_hz: float, electrode: str) -> Trains:
-    filtered = lfilter(*butter(1, 1000 if electrode == "needle" else 50, "high", fs=rate_hz), signal, axis=0)
+def peer(signal: np.ndarray, rate_hz: float, highpass_hz: float, sign: int, threshold: float) -> Trains:
+    filtered = lfilter(*butter(1, highpass_hz, "high", fs=rate_hz), signal, axis=0)
+    filtered /= np.median(np.abs(filtered[::7]), axis=0) / 0.6745
     recording = spikeinterface.NumpyRecording(filtered.astype(np.float32), rate_hz)
     recording.set_dummy_probe_from_locations(np.array([[0, 10.0 * k] for k in range(signal.shape[1])]))
     parameters = mountainsort5.Scheme2SortingParameters(
-        phase1_detect_channel_radius=100, detect_channel_radius=100, detect_sign=0
+        phase1_detect_channel_radius=100,
+        detect_channel_radius=100,
+        phase1_detect_threshold=threshold,
+        detect_threshold=threshold,
+        detect_sign=sign,
     )
     with contextlib.redirect_stdout(io.StringIO()):
-        sorting = mountainsort5.sorting_scheme2(
-            spikeinterface.preprocessing.whiten(recording, dtype="float32"), sorting_parameters=parameters
-        )
+        sorting = mountainsort5.sorting_scheme2(recording, sorting_parameters=parameters)
     return {unit: sorting.get_unit_spike_train(unit) / rate_hz for unit in sorting.unit_ids}
 
 
-def ours(signal: np.ndarray, rate_hz: float, electrode: Any) -> Trains:
-    return decompose(signal, rate_hz, Settings(electrode, jitter=False)).trains
+def seconds_of(method: Callable[[], Trains]) -> float:
+    began = time.perf_counter()
+    method()
+    return time.perf_counter() - began
 
 
-def best_of_three(method: Callable[..., Trains], *arguments: Any) -> tuple[float, Trains]:
-    runs = []
-    for _ in range(3):
-        began = time.perf_counter()
-        trains = method(*arguments)
-        runs.append((time.perf_counter() - began, trains))
-    return min(runs, key=lambda run: run[0])
+def compare(name: str) -> None:
+    source = FileSource(RECORDS / f"{name}.hea", SourceOptions())
+    info, labels = source.describe(Event()), score.read_trains(RECORDS / f"{name}.firings.csv")
+    signal = info.physical(np.concatenate(list(source.pieces(Event()))))
+
+    def accuracy(method: Callable[[], Trains]) -> float:
+        return 100 * np.mean([unit.accuracy for unit in score.score_units(labels, method())[0]])
+
+    highpasses_hz, signs = ((500, 1000), (0, -1)) if info.electrode == "needle" else ((20, 80), (1, -1))
+    settings = itertools.product(highpasses_hz, signs, (4, 5.5))
+    methods = {
+        "MountainSort5": max((partial(peer, signal, info.rate_hz, *setting) for setting in settings), key=accuracy),
+        "myostream": lambda: decompose(signal, info.rate_hz, Settings(info.electrode, jitter=False)).trains,
+    }
+    for label, method in methods.items():
+        score_pct, seconds = accuracy(method), min(seconds_of(method) for _ in range(3))
+        line(name, label, f"{seconds:.2f}", f"{len(signal) / info.rate_hz / seconds:.0f}", f"{score_pct:.1f}")
 
 
 if __name__ == "__main__":
-    heading("Record", "Method", "Seconds", "Times real time", "Accuracy %")
-    for name in ("needle_moderate", "surface_20min"):
-        source = FileSource(RECORDS / f"{name}.hea", SourceOptions())
-        info = source.describe(Event())
-        signal = info.physical(np.concatenate(list(source.pieces(Event()))))
-        for label, method in (("MountainSort5", peer), ("myostream", ours)):
-            seconds, trains = best_of_three(method, signal, info.rate_hz, info.electrode)
-            units, _ = score.score_units(score.read_trains(RECORDS / f"{name}.firings.csv"), trains)
-            line(
-                name,
-                label,
-                f"{seconds:.2f}",
-                f"{len(signal) / info.rate_hz / seconds:.0f}",
-                f"{100 * np.mean([u.accuracy for u in units]):.1f}",
-            )
+    heading("Record", "Method", "Seconds, best of three", "Times real time", "Accuracy %")
+    compare("needle_moderate")
+    compare("surface_20min")
