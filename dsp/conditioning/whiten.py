@@ -34,12 +34,15 @@ def _convolve(signal: F32, taps: F32) -> F32:
     return np.ascontiguousarray(out.T)
 
 
-def quiet_spectrum(signal: F32) -> F64 | None:
-    """Log power of the quietest frames, shaped (bins, channels). None if there is too little signal."""
+def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
+    """Log power of the quietest frames, shaped (bins, channels). None if there is too little signal.
+
+    It is at least `floor` times the power of the whole signal.
+    """
     difference = signal[1:] - np.float32(0.9) * signal[:-1]  # so that low frequencies do not leak upward
     starts = np.arange(0, len(difference) - _FRAME, max(_FRAME // 2, len(difference) // 300))
     frames = difference[starts[:, None] + np.arange(_FRAME)]
-    size = np.abs(frames).max(axis=2)
+    size = np.maximum.reduce(np.abs(frames).transpose(2, 0, 1).copy())
     frames = frames[(size > 1e-9 * size.max(initial=0)).all(axis=1)]  # gaps are not baseline
     if len(frames) < 16:
         return None
@@ -47,7 +50,7 @@ def quiet_spectrum(signal: F32) -> F64 | None:
     typical = np.median(power, axis=0) + 1e-12 * power.mean()
     loudness = (power / typical)[:, : int(_BAND_EDGE * _FRAME)].mean(axis=(1, 2))
     quiet = power[np.argsort(loudness)[: int(_QUIET_SHARE * len(frames))]].mean(axis=0)
-    quiet = np.maximum(quiet / 0.8, 1e-5 * power.mean(axis=(0, 2))[:, None])  # 0.8: bias of the selection
+    quiet = np.maximum(quiet / 0.8, floor * power.mean(axis=(0, 2))[:, None])  # 0.8: bias of the selection
     quiet = quiet / _DIFFERENCE
     quiet[int(_BAND_EDGE * _FRAME) :] = quiet[int(_BAND_EDGE * _FRAME) - 1]
     # Flat below its peak, or the filter would undo the high-pass and lengthen every potential.

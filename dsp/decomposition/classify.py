@@ -137,7 +137,7 @@ def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> N
     spike["posterior"] = support / total
     spike["margin"] = chosen["score"] - rival if rival > IMPOSSIBLE else work.margins[chosen["template"][i]]
     spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
-    spike["company"], spike["shadowed"] = -1, 0
+    spike["company"], spike["shadowed"], spike["irregular"] = -1, 0, template["irregular"]
     at, owner = chosen["lag"][i] / PHASES + template["offset"], template["owner"]
     spike["crowding"] = min(abs(at - work.latest[owner]), abs(work.following[owner] - at))
     for j in range(chosen["count"]):

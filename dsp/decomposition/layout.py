@@ -86,6 +86,8 @@ class Layout:
         self.channels = channels
         # A slow source is oversampled, so that its whole band can be shifted between samples.
         self.rate_hz = float(min(preset.rate_hz, 1.25 * source_rate_hz))
+        # It also folds a needle's sharp spikes, differently at each discharge: noise that grows with the signal.
+        self.noise_floor = 0.05 if self.rate_hz < preset.rate_hz else 1e-5
         self.half = LANES * max(3, round(preset.half_window_ms * self.rate_hz / 1000 / LANES))
         self.length = 2 * self.half
         self.core = max(6, self.samples(preset.core_ms / 1000))

@@ -157,7 +157,7 @@ class Learner:
         since = max(a.born, b.born)
         count_a, count_b = (int(np.count_nonzero(unit.train > since)) + 3 for unit in (a, b))
         # Of two shapes too unlike to average, the fuller leads, unless it is much the rarer.
-        if unlike and count_b > count_a * (0.3 if b.bulk > a.bulk else 3.3):
+        if unlike and not a.established and count_b > count_a * (0.3 if b.bulk > a.bulk else 3.3):
             a, b, delay = b, a, -delay
             if a.id is None and b.id:
                 self._name(a)

@@ -28,10 +28,9 @@ def verdicts_of(spikes: Records, names: dict[int, int], layout: Layout) -> Recor
     verdicts = np.zeros(len(spikes), VERDICT)
     verdicts["position"] = spikes["position"]
     if layout.electrode == "needle":
-        # Under a needle, doublets are rare and unlike units abound. Only a clear shape can vouch for one.
-        named &= (spikes["crowding"] > _DOUBLET_S * layout.rate_hz) | (
-            (spikes["misfit"] < 2) & (spikes["energy"] > 500) & (spikes["margin"] > 25) & (spikes["shadowed"] == 0)
-        )
+        # Under a needle, doublets are rare and unlike units abound. It takes a clear shape and a clean train.
+        clear = (spikes["misfit"] < 2) & (spikes["energy"] > 500) & (spikes["margin"] > 25) & (spikes["shadowed"] == 0)
+        named &= (spikes["crowding"] > _DOUBLET_S * layout.rate_hz) | (clear & (spikes["irregular"] < 0.2))
     verdicts["certainty"] = np.where(named, spikes["certainty"], 0)
     verdicts["unit"] = np.where(verdicts["certainty"] >= MIN_CERTAINTY, units[index], UNASSIGNED)
     return verdicts

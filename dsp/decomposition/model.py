@@ -56,6 +56,7 @@ SPIKE = np.dtype(
         ("company", "i8"),  # other discharges that overlap its spike
         ("shadowed", "i8"),  # 1 if a larger discharge overlaps it
         ("crowding", "f8"),  # samples to the nearest known discharge of its unit
+        ("irregular", "f4"),  # of its unit
         ("weights", "f4", MAX_MODES),
     ],
     align=True,

@@ -101,7 +101,7 @@ class Reviewer:
         return signal
 
     def _tune(self, start: int, end: int) -> None:
-        fresh = quiet_spectrum(self._read(start, end))
+        fresh = quiet_spectrum(self._read(start, end), self.layout.noise_floor)
         if fresh is None:
             return
         gain = max((end - start) / end, min(0.25, (end - start) / self.layout.samples(self.layout.preset.learning_s)))
@@ -165,11 +165,16 @@ class Reviewer:
 
     def _last_pass(self, start: int, end: int) -> None:
         """Claim old discharges for units learned since, unless the shapes have drifted too far to fit."""
-        keys = [unit.key for unit in self.learner.units]
+        units = self.learner.units
         before = self.ledger.between(start, end).copy()
         self._decompose(start, end)
         after = self.ledger.between(start, end)
-        if after["certainty"].sum() < 0.85 * before["certainty"][np.isin(before["key"], keys)].sum():
+
+        def keeps(share: float, *keys: int) -> bool:
+            was, now = (spikes["certainty"][np.isin(spikes["key"], keys)].sum() for spikes in (before, after))
+            return now >= share * was - 1
+
+        if not (keeps(0.85, *(u.key for u in units)) and all(keeps(0.7, u.key) for u in units if u.established)):
             self.ledger.replace(start, end, before)
 
     def _leave_site(self, position: int, findings: Findings) -> None:

@@ -44,6 +44,6 @@ def test_resampling_keeps_time_and_stops_aliases():
 
 def test_the_difference_filter_whitens_coloured_noise():
     coloured = (500 * np.convolve(NOISE[:, 0], 0.8 ** np.arange(40), "same")[:, None]).astype(np.float32)
-    white = Whitener.fit(quiet_spectrum(coloured)).apply(coloured)[:, 0]
+    white = Whitener.fit(quiet_spectrum(coloured, 1e-5)).apply(coloured)[:, 0]
     assert white.std() == pytest.approx(1, abs=0.15)
     assert abs(np.corrcoef(white[1:], white[:-1])[0, 1]) < 0.15
