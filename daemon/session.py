@@ -5,6 +5,7 @@ import logging
 import sqlite3
 import threading
 import time
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +50,12 @@ class Session:
             store.write([], self._meta)
         except (OSError, sqlite3.Error) as error:
             raise UserError(f"Cannot write in {folder}: {getattr(error, 'strerror', None) or error}.") from None
-        self._start = max((segment.end for segment in read_segments(folder / SIGNAL)), default=0)
-        self._stopped_at = store.last_clock()
+        self._start, self._stopped_at = 0, store.last_clock()
+        for last in read_segments(folder / SIGNAL)[-1:]:
+            # A run that was killed at once has left signal, but no reading of the clock.
+            began = datetime.fromisoformat(last.header.comments["started"]).timestamp()
+            self._stopped_at = self._stopped_at or ClockReading(last.start / info.rate_hz, began, None)
+            self._start = last.end
         self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
         self.analysis = Analysis(info, self._settings, self._ring.reader(), store.engine_state(), self.emit)

@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...drivers.files.capture import read_gaps
 from ...drivers.source import Channel, SourceInfo
 from ...dsp.arrays import F64, Records
 from ...dsp.events import JitterUpdate, Notice, UnitUpdate
 from ...dsp.measures.activity import activity_measures, join_spans
 from ..codec import jitter_from, unit_from, unpack
+from .folder import SIGNAL
 from .store import connect, read_meta
 
 FIRING = np.dtype([("id", "i8"), ("time_s", "f8"), ("unit", "i4"), ("certainty", "f4")])  # unit 0 is unassigned
@@ -50,7 +52,23 @@ class Results:
 
     def notices(self) -> list[Notice]:
         query = "SELECT kind, time_s, end_s, text, size, lost_to FROM events ORDER BY time_s"
-        return [Notice(*row) for row in self.database.execute(query)]
+        notices = [Notice(*row) for row in self.database.execute(query)]
+        listed = read_gaps(self.folder / SIGNAL)
+        if not listed:
+            return notices
+        # A kill can leave a gap in the signal's own list alone, or one that the next run lists again, longer.
+        rate_hz = self.meta["rate_hz"]
+        gaps = {
+            start: Notice("gap", start / rate_hz, end / rate_hz, why, lost_to="signal") for start, end, why in listed
+        }
+        others = []
+        for notice in notices:
+            start = round(notice.time_s * rate_hz)
+            if notice.kind != "gap" or notice.lost_to == "analysis" or start not in gaps:
+                others.append(notice)
+            elif notice.end_s == gaps[start].end_s:
+                gaps[start] = notice
+        return sorted([*others, *gaps.values()], key=lambda notice: notice.time_s)
 
     def firings(self, start_s: float = -1.0) -> Iterator[Records]:
         """The latest verdicts in time order, in batches of `FIRING`."""

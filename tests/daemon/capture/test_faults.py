@@ -1,8 +1,10 @@
+import contextlib
 import errno
 import os
 import resource
 import shutil
 import signal
+import sqlite3
 import sqlite3
 import threading
 from collections import namedtuple
@@ -69,12 +71,16 @@ def test_after_a_kill_the_capture_opens_and_goes_on_with_the_same_units(tmp_path
     )
 
 
-def test_a_restart_on_a_device_leaves_a_gap(line, tmp_path):
+@pytest.mark.parametrize("committed", [True, False])
+def test_a_restart_on_a_device_leaves_a_gap(committed, line, tmp_path):
     for flags in ((), ("--resume",)):
         with Running(f"serial:{line.path}", tmp_path / "out", "--duration", 0.1, *flags) as daemon:
             daemon.reach()
             line.write(b"".join(frames(np.full((320, 2), 7, np.int32))))
             assert daemon.process.wait(60) == 0
+        if not committed:  # as after a kill in the first moments
+            with contextlib.closing(sqlite3.connect(tmp_path / "out/results.sqlite")) as database:
+                database.executescript("DELETE FROM clock; DELETE FROM events")
     capture = open_capture(tmp_path / "out")
     assert [gap.text for gap in capture.gaps()] == ["the daemon was not running"]
     assert np.isfinite(capture.signal()).sum() == 2 * 640
