@@ -1,5 +1,6 @@
 """The daemon in real time: processor use, delay to ten subscribers, start-up, and the monitor's frame rate."""
 
+import gc
 import shutil
 import subprocess
 import tempfile
@@ -48,10 +49,12 @@ def load(name: str, source: Path, folder: Path) -> None:
         socket.subscribe("")
         socket.connect(f"ipc://{folder}/pub")
         poller.register(socket)
+    gc.disable()  # the subscribers' own pauses are not the daemon's
     used_s, end = sum(daemon.cpu_times()[:2]), time.monotonic() + MEASURE_S
     while time.monotonic() < end:
         received += [(socket.recv_multipart(), time.time()) for socket, _ in poller.poll(100)]
     share, resident = (sum(daemon.cpu_times()[:2]) - used_s) / MEASURE_S, daemon.memory_info().rss / 1e6
+    gc.enable()
     daemon.terminate()
     daemon.communicate()
     context.destroy(0)

@@ -1,7 +1,11 @@
 """The thread that feeds the engine from the ring. If the engine fails, it starts again; the recording never notices."""
 
+import contextlib
+import gc
 import logging
+import os
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -22,13 +26,20 @@ _BLOCK_S = 0.5  # the most that is taken at once when catching up
 _ALARM_S = 60.0
 
 
+def _give_way() -> None:
+    """Lower this thread's priority, so that a new block does not wait for a core behind a review."""
+    if sys.platform == "linux":  # elsewhere it would lower the whole process
+        with contextlib.suppress(OSError):
+            os.nice(5)
+
+
 class Analysis(threading.Thread):
     def __init__(
         self, info: SourceInfo, settings: Settings, reader: Reader, state: dict[str, Any], emit: Callable[[Event], None]
     ) -> None:
         super().__init__(name="analysis", daemon=True)
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
-        self._worker = ThreadPoolExecutor(1, "review")
+        self._worker = ThreadPoolExecutor(1, "review", _give_way)
         self._commands: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._paused_s: float | None = None
         self._failure = (-_ALARM_S, "")
@@ -58,6 +69,7 @@ class Analysis(threading.Thread):
 
     def run(self) -> None:
         self._guarded(load_kernels)
+        gc.freeze()  # or each full collection would walk numba's many objects, and hold up potentials
         while not self.reader.finished:
             start, piece = self.reader.position, self.reader.read(round(_BLOCK_S * self._info.rate_hz), 0.1)
             while not self._commands.empty():

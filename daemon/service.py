@@ -28,7 +28,7 @@ from .warmup import compile_kernels, is_compiled
 log = logging.getLogger(__name__)
 
 _STATUS_S = 1.0
-_SWITCH_S = 0.0005  # Python's default lets a busy review hold up a potential for 5 ms at each step
+_SWITCH_S = 0.0001  # Python's default lets a busy review hold up a potential for 5 ms at each step
 
 
 class Daemon:

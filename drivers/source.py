@@ -1,5 +1,6 @@
 """What every driver gives: a description of its signal, then samples, gaps and markers in order."""
 
+import functools
 import itertools
 import re
 from abc import ABC, abstractmethod
@@ -34,7 +35,7 @@ class Channel:
     calibrated: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SourceInfo:
     name: str
     rate_hz: float
@@ -53,9 +54,12 @@ class SourceInfo:
 
     def physical(self, counts: Counts) -> NDArray[np.float32]:
         """Samples in `unit`."""
-        scale = 1000 if self.calibrated else 1
-        zeros, gains = [c.zero for c in self.channels], [c.gain / scale for c in self.channels]
-        return ((counts - np.array(zeros, np.float64)) / gains).astype(np.float32)
+        zeros, gains = self._scaling
+        return ((counts - zeros) / gains).astype(np.float32)
+
+    @functools.cached_property
+    def _scaling(self) -> NDArray[np.float64]:
+        return np.array([(c.zero, c.gain / (1000 if self.calibrated else 1)) for c in self.channels], float).T.copy()
 
 
 @dataclass(frozen=True, slots=True)

@@ -66,7 +66,9 @@ class Engine:
         if self._finished:
             raise ValueError("This engine has finished. Make a new one for more signal.")
         samples = np.asarray(block, np.float32)
-        samples = np.require(samples[:, None] if samples.ndim == 1 else samples, requirements=["C", "W"])
+        samples = samples[:, None] if samples.ndim == 1 else samples
+        if not (samples.flags.c_contiguous and samples.flags.writeable):
+            samples = samples.copy()
         if samples.ndim != 2 or samples.shape[1] != self._channels:
             raise ValueError(f"Expected a block shaped (samples, {self._channels}), not {samples.shape}.")
         events = self._close_gap() if self._missing and len(samples) else []

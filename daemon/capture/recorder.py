@@ -69,8 +69,8 @@ class SignalRecorder(threading.Thread):
             if time.monotonic() - synced_s >= SYNC_S:
                 synced_s = time.monotonic()
                 self._attempt(self._writer.sync)
-            if piece is not None and not isinstance(piece, Gap) and len(piece) < self._rate_hz / 20:
-                time.sleep(0.05)  # let a few blocks gather
+            if piece is not None and not isinstance(piece, Gap) and len(piece) < self._rate_hz / 5:
+                time.sleep(0.1)  # let a few blocks gather
         self._attempt(self._writer.close)
 
     def _store(self, start: int, piece: Counts | Gap) -> None:
