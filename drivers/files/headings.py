@@ -16,6 +16,7 @@ _SECONDS |= {
     "micros": 1e-6,
     "microseconds": 1e-6,
 }
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"
 _RATE = re.compile(
     rf"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bfs\b|\brate\b)(?:[ _(\[]*(k?hz)[)\]]?)?[\s:=,;\"]*{_NUMBER}\s*(k?hz)?", re.I
@@ -86,17 +87,19 @@ def _labchart(rows: dict[str, list[str]], width: int) -> list[Heading]:
 
 
 def read_headings(lines: list[str], dialect: Dialect, width: int) -> list[Heading]:
-    rows = [dialect.split(line.lstrip("#% ")) for line in lines]
+    rows = [dialect.split(line.lstrip("#% ").translate(_WIDE_BRACKETS)) for line in lines]
     headings = [Heading() for _ in range(width)]
     keyed = {row[0].strip(): row[1:] for row in rows if row}
     if "ChannelTitle=" in keyed:
         headings = (_labchart(keyed, width) + headings)[:width]
     else:
         for row in reversed(rows[-4:]):
-            cells = [cell.strip().strip("'").strip("()[] ") for cell in row]
+            cells = [cell.strip().strip("'").strip("()[]- ") for cell in row]
             if dialect.separator is None and len(row) > width:  # "Time (s) EMG (mV)"
                 row = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", " ".join(row))
             if len(row) < width or any(cell.strip() for cell in row[width:]):
+                continue
+            if any((dialect.number(cell) or 0) % 1 > 0 for cell in row):  # a damaged row of samples
                 continue
             if any(cells) and all(_is_unit(cell) or not cell for cell in cells) and not any(h.unit for h in headings):
                 headings = [Heading(unit=cell) for cell in cells[:width]]

@@ -124,9 +124,7 @@ def _read_head(path: Path) -> tuple[list[str], list[str], Dialect]:
 
 
 def _is_setting(line: str, dialect: Dialect) -> bool:
-    return line.lstrip()[:1] in "#%" or bool(
-        re.match(r'"?[^\W\d]', line) and dialect.number(dialect.split(line)[0]) is None
-    )
+    return bool(re.match(r'\s*[#%]|"?[^\W\d]', line)) and dialect.number(dialect.split(line)[0]) is None
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
@@ -184,6 +182,7 @@ def _with_jumps(path: Path, chunks: Iterator[np.ndarray], clock: _Clock) -> Iter
         chunk = chunk[np.isfinite(chunk).any(axis=1)]  # a slower channel's rows end early
         if not len(chunk):
             continue
+        chunk[np.isinf(chunk)] = np.nan
         steps = np.diff(chunk[:, -1], prepend=last)
         if (backward := np.flatnonzero(steps < -max(clock.grain, 2 * clock.step))).size:
             raise UserError(

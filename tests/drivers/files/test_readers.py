@@ -167,6 +167,16 @@ def test_the_same_signal_in_any_form_of_text(tmp_path_factory, marks, encoding, 
     assert np.array_equal(samples, COUNTS[:2000])
 
 
+@pytest.mark.parametrize("head", ["Time (s);EMG (mV)\ns;-", "Time （s）;EMG （mV）"])
+@pytest.mark.parametrize("first", ["#DIV/0!;0.5", "inf;0.5"])
+@pytest.mark.parametrize("negative", ["(1.25)", "1.25-"])
+def test_what_a_spreadsheet_writes(head, first, negative, tmp_path):
+    lines = [head, first, *(f"{k / 4000:.5f};{negative if k % 2 else 0.5}" for k in range(1, 400))]
+    (tmp_path / "a.csv").write_text("\n".join(lines), "utf-8")
+    info, samples = read(tmp_path / "a.csv")
+    assert info.rate_hz == 4000 and samples[:, 0].tolist() == [500, -1250] * 200
+
+
 def test_missing_cells_and_rows_are_gaps(tmp_path):
     lines = [f"{t:.6f},{a},{b}" for t, (a, b) in zip(TIMES, COUNTS, strict=True)]
     lines[10], lines[11] = f"{TIMES[10]:.6f},,5", f"{TIMES[11]:.6f},4,NaN"
