@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sqlite3
 import sys
@@ -36,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small. More threads would only spin, and could change the order of sums.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal has µ
     argv = sys.argv[1:] if argv is None else list(argv)
     parser = _Parser(
         prog="myostream",
