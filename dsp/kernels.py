@@ -89,5 +89,6 @@ def _copy_run(_typing: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> Any:
 # With x = a[i:i+n] and y = b[j:j+n], and no check of bounds:
 dot = _reduction(lambda builder, x, y: builder.fmul(x, y))  # x @ y
 weighted_energy = _reduction(lambda builder, x, y: builder.fmul(builder.fmul(x, x), y))  # x**2 @ y
+distance = _reduction(lambda builder, x, y: builder.fmul(*[builder.fsub(x, y)] * 2))  # sum((x - y)**2)
 add_scaled = cast(Callable[..., None], intrinsic(_add_scaled))  # x += scale * y, with scale as a sixth argument
 copy_run = cast(Callable[..., None], intrinsic(_copy_run))  # x[:] = y

@@ -47,7 +47,7 @@ def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
     if len(frames) < 16:
         return None
     power = np.abs(np.fft.rfft(frames * _WINDOW, axis=1)).astype(np.float64) ** 2 / np.sum(_WINDOW**2)
-    typical = np.median(power, axis=0) + 1e-12 * power.mean()
+    typical = np.sort(power, axis=0)[len(power) // 2] + 1e-12 * power.mean()
     loudness = (power / typical)[:, : int(_BAND_EDGE * _FRAME)].mean(axis=(1, 2))
     quiet = power[np.argsort(loudness)[: int(_QUIET_SHARE * len(frames))]].mean(axis=0)
     quiet = np.maximum(quiet / 0.8, floor * power.mean(axis=(0, 2))[:, None])  # 0.8: bias of the selection

@@ -7,7 +7,7 @@ explained before, by more than the template costs to describe.
 
 import numpy as np
 
-from ..arrays import F32, F64, Records
+from ..arrays import F32, F64, Mask, Records, median
 from ..conditioning.resample import cut_windows
 from ..conditioning.whiten import Whitener
 from ..kernels import LANES, dot, kernel
@@ -43,11 +43,21 @@ def _find_peaks(signal: F32, start: int, end: int, reach: int, threshold: float)
     return np.array(peaks)
 
 
+@kernel
+def _first_of_each(times: F64, reach: int) -> Mask:
+    """Which times have none before them in the list that is within `reach`."""
+    first = np.ones(len(times), np.bool_)
+    for i in range(len(times)):
+        for j in range(i):
+            first[i] &= abs(times[i] - times[j]) >= reach
+    return first
+
+
 def _noise_costs(windows: F32, layout: Layout) -> F64:
     """The cost of each cell of each window as a residual; see `fit.noise_cost`."""
     energy = (windows.reshape(len(windows), -1, LANES) ** 2).sum(axis=2)
     weight = layout.preset.tail_weight
-    pairs = np.pad(energy, ((0, 0), (1, 1)), "edge")
+    pairs = np.concatenate([energy[:, :1], energy, energy[:, -1:]], axis=1)
     logs = np.log1p((pairs[:, 1:] + pairs[:, :-1]) / weight)
     return (weight + 2 * LANES) / 8 * (logs[:, 1:] + logs[:, :-1])
 
@@ -95,9 +105,9 @@ class Pool:
         start, end = result.start - result.origin, result.end - result.origin
         peaks = _find_peaks(signal, start, end, layout.core, 1.4 * ACTIVE_ENERGY)
         # What is left of a large, well explained potential is no new unit.
-        fitted = np.abs(result.restored(spikes[explained]) - result.residual).max(axis=1)
+        fitted = np.abs(result.restored(spikes.compress(explained)) - result.residual)
         near = peaks.astype(int)[:, None] + np.arange(-layout.core // 2, layout.core // 2 + 1)
-        peaks = peaks[np.abs(signal[peaks.astype(int)]).max(axis=1) > 0.25 * fitted[near].max(axis=1)][-_CAPACITY:]
+        peaks = peaks[np.abs(signal[peaks.astype(int)]).max(axis=1) > 0.25 * fitted[near].max(axis=(1, 2))][-_CAPACITY:]
         times, length = peaks + result.origin, self._windows.shape[1]
         paid = np.append(0, np.cumsum(doubtful["cost"]))
         low, high = np.searchsorted(doubtful["position"], (times - layout.core, times + layout.core))
@@ -116,7 +126,7 @@ class Pool:
 
     def _nearest(self, shape: F32, low: int, high: int, free: np.ndarray) -> tuple[F64, F64]:
         distances, lags = match_windows(self._windows, shape, low, high, self._pad, self._layout.core * 2 // 3)
-        return np.where(free, np.maximum(distances, 0), np.inf), lags
+        return np.where(free, distances, np.inf), lags
 
     def _aligned(self, source: F32, rows: np.ndarray, lags: F64) -> F32:
         starts = rows * source.shape[1] + self._pad + lags[rows]
@@ -124,10 +134,8 @@ class Pool:
 
     def _distinct(self, distances: F64, lags: F64, count: int) -> np.ndarray:
         """The nearest windows, but only one from any one potential."""
-        rows = np.argsort(distances)[:count]
-        rows = rows[np.isfinite(distances[rows])]
-        times = self.times[rows] + lags[rows]
-        return rows[~np.tril(np.abs(times[:, None] - times) < self._layout.half, -1).any(axis=1)]
+        rows = distances.argsort()[:count]
+        return rows[_first_of_each(self.times[rows] + lags[rows], self._layout.half) & (distances[rows] < np.inf)]
 
     def _grow(self, rows: np.ndarray, lags: F64, free: np.ndarray) -> tuple[float, np.ndarray, F64]:
         """From a seed's neighbours: the gain of the cluster that they lead to, its rows and their lags."""
@@ -145,7 +153,7 @@ class Pool:
         left = (windows - mean)[:, low:high] * np.float32(len(rows) / (len(rows) - 1))  # as if left out of the mean
         before = _noise_costs(self._aligned(self._residuals, rows, lags)[:, low:high], layout).sum(axis=1)
         gains = before + self._paid[rows] - _noise_costs(left, layout).sum(axis=1) - _DISCHARGE_COST
-        tight = np.median((left**2).sum(axis=(1, 2))) - 1.5 * left[0].size < 0.3 * (mean[low:high] ** 2).sum()
+        tight = median((left**2).sum(axis=(1, 2))) - 1.5 * left[0].size < 0.3 * (mean[low:high] ** 2).sum()
         rows = rows[gains > 0]
         return (float(gains[gains > 0].sum()) if tight and len(rows) >= MIN_MEMBERS else 0), rows, lags
 

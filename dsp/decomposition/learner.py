@@ -146,7 +146,7 @@ class Learner:
                 continue
             if (delay := same_unit(a, b, self.layout)) is not None:
                 self._absorb(a, b, delay)
-            elif not self._fold(a, b, result):
+            elif (a.established and b.established) or not self._fold(a, b, result):
                 continue
             touched |= {a.key, b.key}
         for unit in self.units:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import F32, F64, median
 from ..conditioning.resample import delay_matrix
-from ..kernels import LANES, dot, kernel
+from ..kernels import LANES, add_scaled, copy_run, distance, dot, kernel
 from .layout import Layout
 from .model import LAG_SD, MAX_MODES, PHASES, ROWS
 
@@ -50,36 +50,29 @@ def smooth(values: F32 | F64, half: int) -> F64:
 def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
     """A weighted mean that discounts each window where it strays, and the mean's variance."""
     count, length, channels = windows.shape
-    flat = windows.reshape(count, length * channels)
-    mean = np.zeros(length * channels, np.float32)
+    size = length * channels
+    mean, variance = np.zeros(size, np.float32), np.zeros(length)
+    shares = (weights / weights.sum()).astype(np.float32)
     for i in range(count):
-        mean += flat[i] * np.float32(weights[i] / weights.sum())
-    cells = len(mean) // LANES
-    error, variance = np.zeros((cells, count)), np.zeros(length)
-    for _ in range(3):
-        for i in range(count):
-            for cell in range(cells):
-                total = np.float32(0)
-                for k in range(cell * LANES, (cell + 1) * LANES):
-                    total += (flat[i, k] - mean[k]) ** 2
-                error[cell, i] = total
-        for cell in range(cells):
-            usual = error[cell].mean()
-            for _ in range(3):  # a scale that outliers cannot inflate
-                total = 0.0
-                for i in range(count):
-                    total += min(error[cell, i], 2 * usual)
-                usual = total / count + 1e-6
-            mean[cell * LANES : (cell + 1) * LANES] = 0
-            total = 0.0
+        add_scaled(mean, 0, windows, i * size, size, shares[i])
+    errors, trust = np.zeros(count, np.float32), np.zeros(count, np.float32)
+    for at in range(0, size, LANES):
+        for _ in range(3):
             for i in range(count):
-                weight = weights[i] * min(1.0, 2 * usual / (error[cell, i] + 1e-9))
-                total += weight
-                for k in range(cell * LANES, (cell + 1) * LANES):
-                    mean[k] += weight * flat[i, k]
-            for k in range(cell * LANES, (cell + 1) * LANES):
-                mean[k] /= total
-                variance[k // channels] = max(1.0, 1.4 * usual / LANES) / count
+                errors[i] = distance(windows, i * size + at, mean, at, LANES)
+            usual = np.float32(np.inf)
+            for _ in range(4):  # a scale that outliers cannot inflate
+                total = np.float32(0)
+                for i in range(count):
+                    total += min(errors[i], usual + usual)
+                usual = np.float32(total / count + 1e-6)
+            for i in range(count):
+                trust[i] = shares[i] * (usual + usual) / max(errors[i], usual + usual)
+            scale = np.float32(1) / trust.sum()
+            for k in range(at, at + LANES):
+                mean[k], variance[k // channels] = 0, max(1.0, 1.4 * usual / LANES) / count
+            for i in range(count):
+                add_scaled(mean, at, windows, i * size + at, LANES, trust[i] * scale)
     return mean.reshape(length, channels), variance
 
 
@@ -113,32 +106,56 @@ def find_support(mean: F32, variance: F64, layout: Layout) -> tuple[int, int, in
     return _find_support(mean, variance, layout.core, layout.cell)
 
 
-def _shape_modes(deviations: F32, lag: F32, limit: int) -> F32:
-    """Principal changes of shape, each scaled to its SD.
+@kernel
+def _recurring(deviations: F32) -> F32:
+    """A window with no close neighbour is a chance overlap and is left out. Jitter and blocking recur, so they stay."""
+    count, size = deviations.shape
+    nearest = np.full((2, count), np.inf)
+    for i in range(count):
+        for j in range(i):
+            apart = distance(deviations, i * size, deviations, j * size, size)
+            for k in (i, j):
+                nearest[0, k], nearest[1, k] = min(nearest[0, k], apart), min(nearest[1, k], max(nearest[0, k], apart))
+    usual = np.sort(nearest[1])[count // 2] + 1e-3
+    kept, rows = np.empty_like(deviations), 0
+    for i in range(count):
+        if nearest[1, i] <= max(2.5 * usual, 0.15 * dot(deviations, i * size, deviations, i * size, size)):
+            copy_run(kept, rows * size, deviations, i * size, size)
+            rows += 1
+    return kept[:rows]
 
-    A window with no close neighbour is a chance overlap and is left out. Jitter and blocking
-    recur, so they stay.
-    """
+
+@kernel
+def _orthonormalise(rows: F32) -> F32:
+    """Gram-Schmidt in place, twice over for precision. A row that adds no direction becomes zero."""
+    size = rows.shape[1]
+    for i in range(len(rows)):
+        whole = dot(rows, i * size, rows, i * size, size)
+        for j in range(2 * i):
+            add_scaled(rows, i * size, rows, j % i * size, size, -dot(rows, i * size, rows, j % i * size, size))
+        left = dot(rows, i * size, rows, i * size, size)
+        for k in range(size):
+            rows[i, k] = rows[i, k] / np.sqrt(left) if left > 1e-12 * whole else 0
+    return rows
+
+
+def _shape_modes(deviations: F32, lag: F32, limit: int) -> F32:
+    """Principal changes of shape, each scaled to its SD."""
     count, size = deviations.shape
     limit = min(limit, count // 5)
     if limit == 0 or not lag.any():
         return deviations[:0]
-    deviations = deviations - np.outer(deviations @ lag / (lag @ lag), lag)
-    products = deviations @ deviations.T
-    norms = products.diagonal()
-    nearest = np.partition(norms[:, None] + norms[None] - 2 * products, 2, axis=1)[:, 2]
-    usual = max(median(nearest), 0.0) + 1e-3
-    deviations = deviations[(nearest <= 2.5 * usual) | (nearest < 0.15 * norms)]
-    count = len(deviations)
-    directions = deviations[np.argsort(-(deviations**2).sum(axis=1))[: limit + 3]].T
+    deviations = _recurring(deviations - (deviations @ lag / (lag @ lag))[:, None] * lag)
+    count, energies = len(deviations), np.vecdot(deviations, deviations)
+    directions = _orthonormalise(deviations[(-energies).argsort()[: limit + 3]])
     for _ in range(2):
-        directions = np.linalg.qr(deviations.T @ (deviations @ directions))[0]
-    scores = deviations @ directions
+        directions = _orthonormalise(directions @ deviations.T @ deviations)
+    scores = deviations @ directions.T
     variances, rotation = np.linalg.eigh(scores.T @ scores / count)
-    variances, directions = variances[::-1][:limit], (directions @ rotation)[:, ::-1][:, :limit]
-    floor = max(1.0, (float((deviations**2).sum()) / count - variances.sum()) / size)
-    real = variances > 1.5 * floor * (1 + np.sqrt(size / count)) ** 2  # the Marchenko-Pastur edge
-    return (directions[:, real] * np.sqrt(variances[real] - floor)).T
+    variances, directions = variances[::-1][:limit], (rotation.T @ directions)[::-1][:limit]
+    floor = max(1.0, float(energies.sum() / count - variances.sum()) / size)
+    real = variances > 1.5 * floor * (1 + (size / count) ** 0.5) ** 2  # the Marchenko-Pastur edge
+    return directions[real] * np.sqrt(variances[real] - floor)[:, None]
 
 
 def _components(mean: F32, slope: F32, layout: Layout) -> list[F32]:
@@ -155,6 +172,8 @@ def _components(mean: F32, slope: F32, layout: Layout) -> list[F32]:
         elif last >= 0 and power[top] < power[last]:
             continue
         last = top
+    if not cuts:
+        return []
     steps = [np.clip((np.arange(len(mean)) - cut) / 3 + 0.5, 0, 1) for cut in cuts]
     edges = np.array([np.ones(len(mean)), *steps, np.zeros(len(mean))], np.float32)
     return list((edges[:-1] - edges[1:])[:, :, None])
@@ -163,8 +182,9 @@ def _components(mean: F32, slope: F32, layout: Layout) -> list[F32]:
 def _assemble(rows: F32, modes: int, support: tuple[int, int, int], anchor: int, channels: int) -> Shape:
     """A shape from its mean and modes over the whole window."""
     low, high, link = support
-    basis = (phase_delays(rows.shape[1])[:, None, low:high] @ rows).reshape(PHASES, ROWS, -1)
-    gram = (basis[:, 1:] @ basis[:, 1:].transpose(0, 2, 1)).mean(axis=0, dtype=np.float64)
+    shifted = phase_delays(rows.shape[1])[:, low:high] @ rows.transpose(1, 0, 2).reshape(rows.shape[1], -1)
+    basis = shifted.reshape(PHASES, -1, ROWS, channels).transpose(0, 2, 1, 3).reshape(PHASES, ROWS, -1).copy()
+    gram = (basis[:, 1:] @ basis[:, 1:].transpose(0, 2, 1)).sum(axis=0, dtype=np.float64) / PHASES
     mean = np.zeros_like(rows[0])
     mean[low:high] = rows[0, low:high]
     profile = np.repeat(np.sqrt(smooth((mean**2).sum(axis=1), 2))[low:high], channels) + 1e-9
@@ -234,23 +254,21 @@ def align(reference: Shape, other: Shape) -> tuple[float, float]:
 def _match(pool: F32, probe: F32, first: int, reach: int) -> tuple[F64, F64]:
     count, length, channels = pool.shape
     size = probe.shape[1] * channels
-    energy = dot(probe, 0, probe, 0, size)
     distances, lags = np.full(count, np.inf), np.zeros(count)
     for i in range(count):
         base = (i * length + first) * channels
         best, whole = np.inf, 0
         for lag in range(1 - reach, reach):
             at = base + lag * channels
-            distance = dot(pool, at, pool, at, size) - 2 * dot(pool, at, probe, 0, size)
-            if distance < best:
-                best, whole = distance, lag
+            apart = distance(pool, at, probe, 0, size)
+            if apart < best:
+                best, whole = apart, lag
         for lag in range(whole - 1, whole + 1):
             at = base + lag * channels
-            own = dot(pool, at, pool, at, size)
             for phase in range(PHASES):
-                distance = own + energy - 2 * dot(pool, at, probe, phase * size, size)
-                if distance < distances[i]:
-                    distances[i], lags[i] = distance, lag + phase / PHASES
+                apart = distance(pool, at, probe, phase * size, size)
+                if apart < distances[i]:
+                    distances[i], lags[i] = apart, lag + phase / PHASES
     return distances, lags
 
 
