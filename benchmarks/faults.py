@@ -155,7 +155,7 @@ def main(folder: Path, kills: int) -> int:
     )
     error_ms = 1000 * np.abs(np.diff(numbers) - np.diff(at))[broken].max() / RATE
     line(kills, len(at), wrong, unreported, len(capture.gaps()), f"{error_ms:.0f}", f"{tail_s:.2f}", f"{noticed_s:.2f}")
-    return int(bool(wrong or unreported or tail_s > 1))
+    return int(bool(wrong or unreported or tail_s > 1 or error_ms > 100))
 
 
 if __name__ == "__main__":

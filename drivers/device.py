@@ -17,6 +17,7 @@ _REOPEN_S = 3.0  # of silence on a port that still seems to be there
 _RETRY_S = 0.25
 _BUCKET_S = 5.0
 _CLOCK_DOUBT_S = 0.5
+_HELD_UP_S = 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,16 +58,15 @@ class RateMeter:
 
     def expected(self, now: float) -> int | None:
         """The stream position that an unbroken device would have reached."""
-        known = self._best or self._previous
-        if known is None:
-            return None
-        return round(known[0] * self._nominal_hz + (now - known[1]) * (self.rate_hz or self._nominal_hz))
+        rate_hz, known = self.rate_hz or self._nominal_hz, filter(None, (self._best, self._previous))
+        return max((round(at_s * self._nominal_hz + (now - then) * rate_hz) for at_s, then in known), default=None)
 
 
 class Device(Source):
     """A driver supplies `connect`, `read` and `close`, and sets `info` once it knows it."""
 
     live = True
+    notices_overflow = True  # it can tell when the system's buffer dropped samples
 
     def __init__(self, name: str, options: SourceOptions) -> None:
         self.name, self.options = name, options
@@ -110,6 +110,7 @@ class Device(Source):
         rate_hz = self.info.rate_hz
         meter, position, silent_s, troubled = RateMeter(rate_hz), 0, 0.0, False
         broken: Break | None = None
+        now, held_up = time.monotonic(), False
         while not stop.is_set():
             began = time.monotonic()
             try:
@@ -119,7 +120,7 @@ class Device(Source):
                 yield Trouble(f"{self.name} has gone ({error}). Trying to open it again.")
                 self._reconnect(stop)
                 continue
-            now = time.monotonic()
+            before, now = now, time.monotonic()
             if not any(isinstance(piece, np.ndarray) for piece in arrived):
                 # Only time spent asking counts. If this process was held up, the samples are still queued.
                 silent_s += min(now - began, 2 * POLL_S)
@@ -130,9 +131,17 @@ class Device(Source):
                     silent_s = 0.0
                     self._reconnect(stop)
             to_come = sum(length_of(piece) for piece in arrived if not isinstance(piece, Break))
+            if now - before > _HELD_UP_S:
+                held_up = not self.notices_overflow
+            elif held_up and 0 < to_come < POLL_S * rate_hz:  # the queue has been read: was it all there?
+                held_up = False
+                if (meter.expected(now) or 0) - position - to_come > _HELD_UP_S * rate_hz:
+                    broken = broken or Break("the port's buffer overflowed")
             for piece in arrived:
                 if isinstance(piece, Break):
-                    broken = Break(broken.reason if broken else piece.reason, piece.counted)
+                    # An unbroken count after a pause of our own is a queue, not a loss.
+                    if broken or piece.counted != 0:
+                        broken = Break(broken.reason if broken else piece.reason, piece.counted)
                     continue
                 if isinstance(piece, np.ndarray):
                     if broken and (expected := meter.expected(now)) is not None:
@@ -148,7 +157,7 @@ class Device(Source):
                     piece = piece[:, self._columns]
                 position, to_come = position + length_of(piece), to_come - length_of(piece)
                 yield piece
-            if silent_s == 0 and position and not broken:
+            if silent_s == 0 and position and not (broken or held_up):
                 meter.note(position, now)
                 self.measured_rate_hz = meter.rate_hz
 

@@ -25,7 +25,7 @@ class SerialDevice(Device):
         self._path = path
         self._parser = PROTOCOLS[options.protocol](options)
         self._bauds = [options.baud] if options.baud else list(self._parser.bauds)
-        self.info = self._parser.info
+        self.info, self.notices_overflow = self._parser.info, isinstance(self._parser, LoggerParser)
         self.connect()
 
     def connect(self) -> None:

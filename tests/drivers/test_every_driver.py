@@ -3,8 +3,10 @@
 import contextlib
 import subprocess
 import sys
+import threading
 import time
 import uuid
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +15,10 @@ import soundfile
 from myostream import open_capture
 from myostream.clients.scoring import mean_accuracy
 from myostream.drivers.device import RateMeter
+from myostream.drivers.serial.port import SerialDevice
 from myostream.drivers.simulator.scene import SURFACE
 from myostream.drivers.simulator.truth import simulate
+from myostream.drivers.source import Gap, SourceOptions
 from support import (
     Running,
     cli,
@@ -141,6 +145,38 @@ def test_a_silent_device_is_an_alarm_and_its_gap_has_the_counters_length(line, t
         line.write(b"".join(frames(COUNTS[:32], counter)))
         gap = next_message(messages, lambda m: m.topic == "event" and m.kind == "gap")
     assert (gap.time_s, gap.end_s) == pytest.approx((0.01, counter / 3200))
+
+
+@pytest.mark.parametrize("protocol", ["logger", "text"])
+@pytest.mark.parametrize("queued", [40, 800])
+def test_after_a_hold_up_the_queue_keeps_its_place_and_an_overflow_is_a_gap(protocol, queued, line, monkeypatch):
+    """The process stops for 8 s, or 800 frames, of which the system's buffer holds `queued`."""
+    clock, stop = SimpleNamespace(now=0.0), threading.Event()
+    for module in ("device", "serial.port"):
+        monkeypatch.setattr(f"myostream.drivers.{module}.time", SimpleNamespace(monotonic=lambda: clock.now))
+    reads = [(k + 1, [k]) for k in range(100)] + [(900, range(k, k + 10)) for k in range(100, 100 + queued, 10)]
+    reads += [(k + 1, [k]) for k in range(900, 920)]
+    port = SerialDevice(str(line.path), SourceOptions(rate_hz=3200, protocol=protocol))
+    read = port.read
+
+    def next_read():
+        tick, numbers = reads.pop(0)
+        clock.now = tick / 100
+        data = b"".join(
+            frames(np.full((32, 2), k), 32 * k)[0] if protocol == "logger" else b"%d 0\n" % k * 32 for k in numbers
+        )
+        line.write(data)
+        until(lambda: port._port.in_waiting == len(data))
+        reads or stop.set()
+        return read()
+
+    monkeypatch.setattr(port, "read", next_read)
+    with contextlib.closing(port):
+        port.describe(stop)
+        stream = np.concatenate([np.full(p.samples, -1) if isinstance(p, Gap) else p[:, 0] for p in port.pieces(stop)])
+    kept = np.flatnonzero(stream >= 0)
+    assert len(stream) - len(kept) == 32 * (800 - queued)
+    assert np.array_equal(stream[kept], (kept + 32 * 920 - len(stream)) // 32)
 
 
 def test_the_true_rate_is_measured_through_bursts_and_delays():
