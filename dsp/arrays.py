@@ -31,7 +31,7 @@ class Tape:
     def append(self, block: F32) -> None:
         held = self.end - self.start
         if self._head + held + len(block) > len(self._data):
-            data = np.zeros((3 * (held + len(block)) // 2 + 1024, self._data.shape[1]), np.float32)
+            data = np.empty((2 * (held + len(block)) + 1024, self._data.shape[1]), np.float32)
             data[:held] = self.samples
             self._data, self._head = data, 0
         self._data[self._head + held : self._head + held + len(block)] = block
@@ -43,6 +43,8 @@ class Tape:
         self.start = position
 
     def read(self, start: int, end: int) -> F32:
+        if self.start <= start <= end <= self.end:
+            return self._data[self._head + start - self.start : self._head + end - self.start].copy()
         out = np.zeros((end - start, self._data.shape[1]), np.float32)
         low, high = max(start, self.start), min(end, self.end)
         if high > low:

@@ -85,6 +85,22 @@ def _copy_run(_typing: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> Any:
     return types.void(a, types.intp, b, types.intp, types.intp), generate
 
 
+def _rotate(_typing: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        with _each_vector(builder, args[4]) as (k, _):
+            places = [
+                _lanes_at(context, builder, kind, args[at], args[at + 1], k, *imaginary)
+                for kind, at in ((a, 0), (b, 2))
+                for imaginary in ((), (args[4],))
+            ]
+            p, q, r, s = (builder.load(place, align=4) for place in places)
+            builder.store(builder.fsub(builder.fmul(p, r), builder.fmul(q, s)), places[0], align=4)
+            builder.store(builder.fadd(builder.fmul(p, s), builder.fmul(q, r)), places[1], align=4)
+        return context.get_dummy_value()
+
+    return types.void(a, types.intp, b, types.intp, types.intp), generate
+
+
 # Each takes (a, i, b, j, n): contiguous float32 arrays of any shape, flat offsets and a length.
 # With x = a[i:i+n] and y = b[j:j+n], and no check of bounds:
 dot = _reduction(lambda builder, x, y: builder.fmul(x, y))  # x @ y
@@ -92,3 +108,4 @@ weighted_energy = _reduction(lambda builder, x, y: builder.fmul(builder.fmul(x, 
 distance = _reduction(lambda builder, x, y: builder.fmul(*[builder.fsub(x, y)] * 2))  # sum((x - y)**2)
 add_scaled = cast(Callable[..., None], intrinsic(_add_scaled))  # x += scale * y, with scale as a sixth argument
 copy_run = cast(Callable[..., None], intrinsic(_copy_run))  # x[:] = y
+rotate = cast(Callable[..., None], intrinsic(_rotate))  # x *= y, where n imaginary parts follow the n real ones

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..arrays import F32, Record, Records
-from ..kernels import add_scaled, dot, kernel
+from ..kernels import add_scaled, dot, inner_kernel, kernel, rotate
 
 _FRAME_S = 0.1  # whole cycles of both 50 and 60 Hz
 _HARMONICS = 13
@@ -128,33 +128,36 @@ def _start_frame(families: Records, lanes: F32, rate_hz: float) -> None:
         family["phasor"] *= turn ** round(_FRAME_S * rate_hz)
 
 
+@inner_kernel
+def _cancel_run(block: F32, out: F32, c: int, start: int, end: int, frame: Record, lanes: F32) -> None:
+    """Samples of one channel that lie within one frame."""
+    width, limit = 2 * _SINES, np.float32(frame["limit"])
+    used, inside, size = frame["used"], frame["inside"], frame["size"]
+    for i in range(start, end):
+        if math.isfinite(block[i, c]):
+            out[i, c] = block[i, c] - dot(lanes, _WAVE * width, lanes, _APPLIED * width, width)
+            error = block[i, c] - dot(lanes, _WAVE * width, lanes, _TRACKED * width, width)
+            clipped = min(max(error, -limit), limit)
+            used, inside, size = used + 1, inside + (clipped == error), size + min(abs(error), limit + limit)
+            add_scaled(lanes, _ERROR * width, lanes, _WAVE * width, width, clipped)
+        rotate(lanes, _WAVE * width, lanes, _TURN * width, _SINES)
+    frame["used"], frame["inside"], frame["size"] = used, inside, size
+    frame["seen"] += end - start
+
+
 @kernel
 def _cancel(block: F32, families: Records, frames: Records, all_lanes: F32, rate_hz: float) -> F32:
-    out = np.zeros_like(block)
-    length, width = round(_FRAME_S * rate_hz), 2 * _SINES
+    out, length = np.zeros_like(block), round(_FRAME_S * rate_hz)
     for c in range(block.shape[1]):
-        frame, lanes = frames[c], all_lanes[c]
-        wave, turn = lanes[_WAVE], lanes[_TURN]
-        for i in range(len(block)):
+        frame, lanes, start = frames[c], all_lanes[c], 0
+        while start < len(block):
             if frame["seen"] == 0:
                 _start_frame(families[c], lanes, rate_hz)
-            if math.isfinite(block[i, c]):
-                out[i, c] = block[i, c] - dot(wave, 0, lanes, _APPLIED * width, width)
-                error = block[i, c] - dot(wave, 0, lanes, _TRACKED * width, width)
-                clipped = min(max(error, -frame["limit"]), frame["limit"])
-                frame["used"] += 1
-                frame["inside"] += clipped == error
-                frame["size"] += min(abs(error), 2 * frame["limit"])
-                add_scaled(lanes, _ERROR * width, wave, 0, width, clipped)
-            for k in range(_SINES):
-                cos, sin = wave[k], wave[_SINES + k]
-                wave[k], wave[_SINES + k] = (
-                    cos * turn[k] - sin * turn[_SINES + k],
-                    cos * turn[_SINES + k] + sin * turn[k],
-                )
-            frame["seen"] += 1
+            end = min(len(block), start + length - int(frame["seen"]))
+            _cancel_run(block, out, c, start, end, frame, lanes)
             if frame["seen"] == length:
                 _end_frame(families[c], frame, lanes[_ERROR], length)
+            start = end
     return out
 
 

@@ -4,40 +4,38 @@ import math
 
 import numpy as np
 
-from ..arrays import F32, Records
+from ..arrays import F32, F64
 from ..events import Notice
 from ..kernels import kernel
 
 _REPEAT_S = 60.0  # a fault must stay away this long before it is announced again
-_TALLY = np.dtype([(name, "f8") for name in ("low", "high", "at_low", "at_high", "last", "seen", "step")], align=True)
+_NO_TALLY = np.array([np.inf, -np.inf, 0, 0, np.inf, 0, np.inf])  # in the order that `_tally` names them
 
 
 @kernel
-def _tally(block: F32, tallies: Records) -> None:
+def _tally(block: F32, tallies: F64) -> None:
     """Count the samples that repeat the extreme value: a rail is hit again and again, a peak is not."""
     for c in range(block.shape[1]):
-        tally = tallies[c]
-        for x in block[:, c]:
+        low, high, at_low, at_high, last, seen, step = tallies[c]
+        for i in range(len(block)):
+            x = block[i, c]
             if math.isfinite(x):
-                if tally["seen"] == 0 or x > tally["high"]:
-                    tally["high"], tally["at_high"] = x, 0
-                if tally["seen"] == 0 or x < tally["low"]:
-                    tally["low"], tally["at_low"] = x, 0
-                if x == tally["last"]:
-                    tally["at_high"] += x == tally["high"]
-                    tally["at_low"] += x == tally["low"]
-                elif tally["seen"]:
-                    step = abs(x - tally["last"])
-                    tally["step"] = step if tally["step"] == 0 else min(tally["step"], step)
-                tally["last"] = x
-                tally["seen"] += 1
+                if x > high:
+                    high, at_high = x, 0.0
+                if x < low:
+                    low, at_low = x, 0.0
+                at_high, at_low = at_high + (x == last == high), at_low + (x == last == low)
+                step = min(step, abs(x - last) if x != last else np.inf)
+                last, seen = x, seen + 1
+        for k, value in enumerate((low, high, at_low, at_high, last, seen, step)):
+            tallies[c, k] = value
 
 
 class QualityMonitor:
     def __init__(self, rate_hz: float, channels: int, start: int) -> None:
         self._rate_hz, self._position = rate_hz, start
         self._second = round(rate_hz)
-        self._tallies = np.zeros(channels, _TALLY)
+        self._tallies = np.tile(_NO_TALLY, (channels, 1))
         self._last_seen: dict[tuple[str, int], float] = {}
         self.faults: list[str] = []  # of the latest second
 
@@ -68,5 +66,5 @@ class QualityMonitor:
             if now_s - self._last_seen.get((fault, c), -math.inf) > _REPEAT_S:
                 notices.append(Notice("warning", max(0.0, now_s - 1), text=f"Channel {c} is {fault}. {advice}"))
             self._last_seen[fault, c] = now_s
-        self._tallies[:] = 0
+        self._tallies[:] = _NO_TALLY
         return notices

@@ -39,9 +39,9 @@ def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
 
     It is at least `floor` times the power of the whole signal.
     """
-    difference = signal[1:] - np.float32(0.9) * signal[:-1]  # so that low frequencies do not leak upward
-    starts = np.arange(0, len(difference) - _FRAME, max(_FRAME // 2, len(difference) // 300))
-    frames = difference[starts[:, None] + np.arange(_FRAME)]
+    starts = np.arange(0, len(signal) - 1 - _FRAME, max(_FRAME // 2, (len(signal) - 1) // 300))
+    frames = signal.take(starts[:, None] + np.arange(_FRAME + 1), axis=0)
+    frames = frames[:, 1:] - np.float32(0.9) * frames[:, :-1]  # so that low frequencies do not leak upward
     size = np.maximum.reduce(np.abs(frames).transpose(2, 0, 1).copy())
     frames = frames[(size > 1e-9 * size.max(initial=0)).all(axis=1)]  # gaps are not baseline
     if len(frames) < 16:

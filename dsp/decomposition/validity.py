@@ -23,7 +23,7 @@ class Assessment(NamedTuple):
 
 def is_interference(unit: Unit, layout: Layout) -> bool:
     """Too fast or too punctual for a motor neuron or, from the skin, too sharp for a muscle."""
-    if len(unit.train) < 8:
+    if len(unit.train) < 8 or unit.established:
         return False
     stats, intervals_s = unit.intervals, np.diff(unit.train[-40:]) / layout.rate_hz
     mechanical = len(unit.train) >= 20 and stats.regular > 0.6 and stats.sd < 0.004 * stats.mean
