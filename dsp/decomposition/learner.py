@@ -162,7 +162,7 @@ class Learner:
             if a.id is None and b.id:
                 self._name(a)
         if unlike and b.bulk < a.bulk:
-            delay = place_part(b.shape, a.windows)
+            delay = place_part(b.shape, a.windows, self.layout)
         train = np.sort(np.concatenate([a.train, b.train - delay]))[-TRAIN:]
         train = train[np.diff(train, prepend=-np.inf) > self.layout.core]
         self._drop(b, a, -delay)
@@ -225,6 +225,6 @@ class Learner:
             owner.regrow(result.windows_with(owner, unit, self.layout))
         blocking = [] if owners else share_holes(unit, others)
         for owner, held in blocking:
-            owner.add_form(delayed(unit.windows[held], place_part(unit.shape, owner.windows)))
+            owner.add_form(delayed(unit.windows[held], place_part(unit.shape, owner.windows, self.layout)))
         if owners or blocking:
             self._drop(unit)

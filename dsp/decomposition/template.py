@@ -277,19 +277,26 @@ def match_windows(windows: F32, shape: F32, low: int, high: int, pad: int, reach
     return _match(windows, np.ascontiguousarray(phase_delays(len(shape))[:, low:high] @ shape), pad + low, reach)
 
 
-def place_part(part: Shape, windows: F32) -> float:
-    """The delay that puts `part` on its own spike of a fuller potential.
+def _spike_peaks(mean: F32, reach: int) -> list[int]:
+    size = np.abs(mean).max(axis=1)
+    tall = np.flatnonzero(size > 0.3 * size.max()).tolist()
+    return [t for t in tall if size[t] == size[max(0, t - reach) : t + reach + 1].max()]
 
-    Single discharges vote. In their mean, jitter blunts some spikes and would favour the sharpest.
+
+def place_part(part: Shape, windows: F32, layout: Layout) -> float:
+    """The delay that puts `part` on its own spikes of a fuller potential.
+
+    It is tried on single discharges, a spike at a time, because jitter blunts their mean and moves the spikes
+    apart. Only the front of a spike is compared: the next fibre lies on its tail.
     """
-    reach = len(part.mean) // 2
-    padded = np.pad(windows[-15:], ((0, 0), (reach + LANES, reach + LANES), (0, 0)))
-    # Only its spikes are compared: the next fibre lies on its tail.
-    spikes = np.flatnonzero(np.abs(part.mean).max(axis=1) > 0.4 * np.abs(part.mean).max())
-    size = LANES * -(-int(spikes[-1] - spikes[0] + 1) // LANES)
-    low = int(np.clip((spikes[0] + spikes[-1] + 1 - size) // 2, 0, len(part.mean) - size))
-    lags = match_windows(padded, part.mean, low, low + size, reach + LANES, reach)[1]
-    return float(np.sort(lags)[len(lags) // 2])
+    pad, reach, length = layout.length, layout.core // 2, layout.length
+    padded = np.pad(windows[-15:], ((0, 0), (pad + LANES, pad + LANES), (0, 0)))
+    own, tried = _spike_peaks(part.mean, reach), []
+    for shift in {peak - mine for peak in _spike_peaks(windows.mean(axis=0), reach) for mine in own}:
+        lows = [min(max(0, peak - 3 * LANES // 2), length - 2 * LANES) for peak in own]
+        fits = [match_windows(padded, part.mean, low, low + 2 * LANES, pad + LANES + shift, 3) for low in lows]
+        tried.append((sum(median(distances) for distances, _ in fits), shift + median(fits[0][1])))
+    return min(tried, default=(0.0, 0.0))[1]
 
 
 def delayed(windows: F32, delay: float) -> F32:
