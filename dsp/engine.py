@@ -18,7 +18,7 @@ from .settings import Settings, check_signal
 
 _OFFSET_HZ = 2.0
 _LOOK_S = 0.5  # how often an unknown electrode is looked at
-_LOOK_BACK_S = 4.0
+_LOOK_BACK_S = 20.0  # if it is known by then, the verdicts are as if it had been declared
 _BRIDGED_S = 10.0  # a longer gap ends the pipeline, and the next one inherits its units
 _PATIENCE_S = 10.0  # without a unit, before the user is warned
 
@@ -141,8 +141,8 @@ class Engine:
             if electrode := guess_electrode(recent, self._rate_hz):
                 self.electrode = electrode
                 self._pipeline = self._make_pipeline(electrode, self._waiting_since + waiting.start)
-                self._pipeline.catch_up(waiting.read(waiting.start, end))
-                return self._pipeline.push(waiting.read(end, waiting.end))
+                events = self._pipeline.catch_up(waiting.read(waiting.start, end))
+                return events + self._pipeline.push(waiting.read(end, waiting.end))
         return []
 
     def _warn_if_no_unit(self) -> list[Event]:

@@ -19,7 +19,7 @@ from .decomposition.ledger import VERDICT, join_records, verdicts_of
 from .decomposition.live import WAVEFORM_REACH, Knowledge, LiveClassifier
 from .decomposition.model import SPIKE
 from .decomposition.reviewer import Reviewer
-from .events import POTENTIAL, Checkpoint, Event, Potentials
+from .events import ADDED, POTENTIAL, REVISION, Checkpoint, Event, Potentials, Revisions
 from .reporter import Reporter
 from .settings import Settings
 
@@ -68,16 +68,16 @@ class Pipeline:
     def new_site(self) -> None:
         self._new_site = self._work.end
 
-    def catch_up(self, wide: F32) -> None:
-        """Take the signal from before the pipeline was made. Only reviews report on it: it is not live."""
-        self._wide.append(wide)
-        self._done = len(wide) // self._tick * self._tick
-        self._work.append(work := self._condition(wide[: self._done]))
-        self._live.process(work)
-        self._due = self._done + self._tick
-
-    def _condition(self, wide: F32) -> F32:
-        return self._highpass.process(self._resampler.process(wide[:, : self.layout.channels]))
+    def catch_up(self, wide: F32) -> list[Event]:
+        """Take the signal from before the pipeline was made. Its potentials are not live, so they are revisions."""
+        events = self.push(wide)
+        for k, event in enumerate(events):
+            if isinstance(event, Potentials):
+                rows = np.zeros(len(event.rows), REVISION)
+                for name in ("id", "time_s", "unit", "certainty"):
+                    rows[name] = event.rows[name]
+                rows["change"], events[k] = ADDED, Revisions(rows)
+        return events
 
     def push(self, wide: F32) -> list[Event]:
         """Take samples that are free of offset and hum."""
@@ -116,7 +116,7 @@ class Pipeline:
     def _classify(self, wide: F32) -> list[Event]:
         layout = self.layout
         self._done += len(wide)
-        work = self._condition(wide)
+        work = self._highpass.process(self._resampler.process(wide[:, : layout.channels]))
         self._work.append(work)
         spikes = self._live.process(work)
         if not len(spikes) or self._live.knowledge is None:

@@ -24,7 +24,8 @@ def _tally(block: F32, tallies: F64) -> None:
                     high, at_high = x, 0.0
                 if x < low:
                     low, at_low = x, 0.0
-                at_high, at_low = at_high + (x == last == high), at_low + (x == last == low)
+                weight = 1.0 if x == last else 0.25  # a soundcard's filter ripples along the rail
+                at_high, at_low = at_high + weight * (x == high), at_low + weight * (x == low)
                 step = min(step, abs(x - last) if x != last else np.inf)
                 last, seen = x, seen + 1
         for k, value in enumerate((low, high, at_low, at_high, last, seen, step)):

@@ -45,6 +45,15 @@ def test_results_depend_on_neither_block_size_nor_worker(name, sizes):
         )
 
 
+@pytest.mark.parametrize("name", SIGNALS)
+def test_an_electrode_that_is_worked_out_gives_the_same_trains_as_a_declared_one(name):
+    signal, rate_hz = SIGNALS[name]
+    signal = np.concatenate([np.random.default_rng(0).normal(0, 4, (round(5 * rate_hz), signal.shape[1])), signal])
+    guessed, declared = (decompose(signal, rate_hz, Settings(electrode)).trains for electrode in (None, name))
+    assert declared
+    np.testing.assert_equal(guessed, declared)
+
+
 @pytest.mark.parametrize(("name", "limit_s"), [("needle", 0.03), ("surface", 0.06)])
 def test_a_verdict_goes_out_when_it_says_and_soon(name, limit_s):
     signal, rate_hz = SIGNALS[name]
