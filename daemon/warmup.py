@@ -16,7 +16,7 @@ from .. import dsp
 from ..drivers.simulator.scene import NEEDLE
 from ..drivers.simulator.truth import simulate
 from ..dsp.conditioning.resample import cut_windows
-from ..dsp.decomposition import classify, restructure, template
+from ..dsp.decomposition import classify, restructure, sums, template
 from ..dsp.decomposition.layout import Layout
 from ..dsp.decomposition.unit import Unit
 from ..dsp.engine import Engine
@@ -88,6 +88,7 @@ def _load_later_kernels() -> None:
     restructure.same_unit(unit, unit, layout)
     restructure.linked_lag(unit, unit, layout)
     restructure.load_kernels(windows)
+    sums.is_sum(unit, [Unit(key, unit.train, windows, layout, 0) for key in (1, 2)], layout)
     average = TemplateAverage(_SCENE.rate_hz, 1, calibrated=True)
     average.add(recording.signal_uv, unit.train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
     average.update(force=True)

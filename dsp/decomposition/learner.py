@@ -10,7 +10,8 @@ from ..conditioning.whiten import Whitener
 from .discover import Pool
 from .layout import Layout
 from .passes import Pass
-from .restructure import find_split, is_sum, linked_lag, same_unit, share_holes, share_locked
+from .restructure import find_split, linked_lag, same_unit, share_holes, share_locked
+from .sums import is_sum
 from .template import align, delayed, place_part
 from .unit import BANK, TRAIN, Form, Unit
 from .validity import is_interference

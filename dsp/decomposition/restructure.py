@@ -1,4 +1,4 @@
-"""Tests that decide whether a train is two units, two trains are one unit, or a shape is a sum."""
+"""Tests that decide whether a train is two units, or two trains are one unit."""
 
 from collections.abc import Sequence
 
@@ -8,8 +8,6 @@ from ..arrays import F32, F64, I64, Mask, median
 from ..kernels import kernel
 from ..measures.firing import filter_intervals
 from .layout import Layout
-from .model import NO_UNIT, SPIKE
-from .passes import decompose_stretch
 from .relations import interdependence, locked_lag
 from .template import align
 from .unit import BANK, Unit
@@ -45,10 +43,35 @@ def _mixing_evidence(pairs: I64, side: Mask) -> float:
     return float((crossing - chance * len(pairs)) / np.sqrt(len(pairs) * chance * (1 - chance)))
 
 
+def _deviations(unit: Unit) -> F32:
+    support = slice(unit.shape.low, unit.shape.high)
+    return (unit.windows[:, support] - unit.shape.mean[support]).reshape(len(unit.windows), -1)
+
+
 def find_split(unit: Unit, layout: Layout) -> Mask | None:
-    """Which of a unit's stored discharges belong to another unit, if its firing says that some do."""
+    """Which of a unit's stored discharges belong to another unit, if some do."""
     if len(unit.windows) < 14 or (unit.regular and unit.intervals.short < 0.04):
         return None
+    side = _split_by_firing(unit, layout)
+    if side is None and layout.electrode == "surface" and not unit.regular:
+        side = _split_by_shape(unit, layout)
+    return side if side is None or side.sum() < len(side) / 2 else ~side
+
+
+def _split_by_shape(unit: Unit, layout: Layout) -> Mask | None:
+    """Rare units seldom fire close together. But from the skin a unit has one shape, so two that alternate are two."""
+    flat = _deviations(unit)
+    scores = flat @ np.linalg.eigh(flat.T @ flat)[1][:, -1:]
+    side = _two_means(scores, scores[:, 0] > median(scores[:, 0]))
+    alone = np.diff(unit.bank_times, prepend=-np.inf) > layout.samples(layout.preset.doublet_ms / 1000)
+    if min(np.count_nonzero(side & alone), np.count_nonzero(~side & alone), np.count_nonzero(np.diff(side))) < 5:
+        return None
+    apart = (scores[side].mean() - scores[~side].mean()) ** 2
+    spread = max(1.0, scores[side].var(), scores[~side].var())
+    return side if apart > 36 * spread + 0.03 * unit.shape.energy else None
+
+
+def _split_by_firing(unit: Unit, layout: Layout) -> Mask | None:
     close = (
         0.6 * unit.typical
         if unit.intervals.regular > 0.7
@@ -58,8 +81,7 @@ def find_split(unit: Unit, layout: Layout) -> Mask | None:
     pairs = np.argwhere((gaps < close) & (gaps > layout.samples(layout.preset.doublet_ms / 1000)))
     if len(pairs) < 4:
         return None
-    flat = unit.windows[:, unit.shape.low : unit.shape.high].reshape(len(unit.windows), -1)
-    flat = flat - unit.shape.mean[unit.shape.low : unit.shape.high].ravel()
+    flat = _deviations(unit)
     norms = np.linalg.norm(flat, axis=1)
     flat *= np.minimum(1, 1.5 * median(norms) / (norms + 1e-9))[:, None]
     scores = flat @ np.linalg.eigh(flat.T @ flat)[1][:, :-7:-1]
@@ -70,10 +92,9 @@ def find_split(unit: Unit, layout: Layout) -> Mask | None:
     intruders[np.take_along_axis(pairs, norms[pairs].argmax(axis=1)[:, None], axis=1)] = True
     sides += [_two_means(view, intruders) for view in (scores, scores / (scores.std(axis=0) + np.float32(1e-6)))]
     evidence = [_mixing_evidence(pairs, side) for side in sides]
-    side = sides[int(np.argmax(evidence))]
     if max(evidence) < (1.5 if unit.crowded and len(unit.windows) >= 60 and unit.margin > 6 else 2.8):
         return None
-    return side if side.sum() < len(side) / 2 else ~side
+    return sides[int(np.argmax(evidence))]
 
 
 def _room(train: F64, times: F64, interval: float) -> tuple[F64, float]:
@@ -184,17 +205,6 @@ def share_locked(unit: Unit, others: Sequence[Unit], layout: Layout) -> list[Uni
             owners.append(other)
             total += count
     return owners if total > 0.5 * len(unit.train[-BANK:]) else []
-
-
-def is_sum(unit: Unit, known: Sequence[Unit], layout: Layout, least: int = 1) -> bool:
-    """Whether a unit's mean shape is just `least` or more of the other known units."""
-    others = [other for other in known if other is not unit]
-    signal = np.pad(unit.shape.mean, ((layout.margin, layout.margin), (0, 0)))
-    result = decompose_stretch(signal, 0, layout.margin, len(signal), others, layout, np.zeros(0, SPIKE))
-    parts = result.spikes[result.spikes["template"] != NO_UNIT]
-    allowed = 4 + 3 * len(parts) + 1.5 * len(unit.shape.profile) * unit.misfit / len(unit.windows)
-    allowed += (0.015 if len(parts) > 1 else 0.003) * unit.shape.energy
-    return len(parts) >= least and bool((result.residual**2).sum() + (parts["weights"] ** 2).sum() < allowed)
 
 
 def load_kernels(windows: F32) -> None:

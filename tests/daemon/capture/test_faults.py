@@ -5,7 +5,6 @@ import resource
 import shutil
 import signal
 import sqlite3
-import sqlite3
 import threading
 from collections import namedtuple
 
