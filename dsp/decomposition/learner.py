@@ -7,8 +7,9 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..conditioning.whiten import Whitener
-from .discover import Pool
+from .discover import MIN_MEMBERS, Pool
 from .layout import Layout
+from .locks import Lock
 from .passes import Pass
 from .restructure import find_split, linked_lag, same_unit, share_holes, share_locked
 from .sums import is_sum
@@ -68,6 +69,25 @@ class Learner:
         if attempt < 1:
             self._discover(result.end, last)
         return any(unit.shape.energy > _FAINT_ENERGY for unit in self._changed)
+
+    def unlock(self, lock: Lock, result: Pass) -> bool:
+        """Give the potential behind a lock its own template. A unit that was only ever a part of it joins that."""
+        sides = sorted((lock, lock.reversed()), key=lambda side: -side.unit.shape.energy)
+        seen = [side.windows(result, self.layout) for side in sides]
+        times, windows = seen[lead := int(len(seen[1][0]) > 2 * len(seen[0][0]))]
+        for side in sides:
+            side.unit.unlocked_at = result.end
+        if len(times) < MIN_MEMBERS or not self._make_room(result.end):
+            return False
+        shift = int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - self.layout.half
+        self._add(whole := self.create(times + shift, delayed(windows, -shift), result.end))
+        for side in sides:
+            unit = side.unit
+            if unit in self.units and side.holds(unit.bank_times).mean() > 0.5:
+                if unit.id and not whole.id:
+                    self._name(whole)
+                self._drop(unit, whole, shift + (0 if side is sides[lead] else side.lag))
+        return True
 
     def name_proved_units(self, now: int) -> bool:
         """Templates that only soak up background or interference stay unnamed."""

@@ -11,6 +11,7 @@ from .layout import Layout
 from .learner import Departure, Learner
 from .ledger import Ledger
 from .live import Knowledge
+from .locks import find_lock
 from .model import NO_UNIT
 from .passes import Pass, decompose_stretch, learn_shapes
 from .sites import SiteWatch
@@ -134,15 +135,26 @@ class Reviewer:
 
     def _learn(self, result: Pass, findings: Findings, last: bool) -> None:
         layout, end = self.layout, result.end
+        for _ in range(3 if layout.electrode == "surface" else 0):
+            spans = (self.ledger.spikes, self.ledger.between(result.start, end))
+            lock = next(filter(None, (find_lock(spikes, self.learner.units, layout) for spikes in spans)), None)
+            if lock is None:
+                break
+            if self.learner.unlock(lock, result):
+                result = self._again(end, findings)
         learn_shapes(result, layout)
         for attempt in range(3):
-            matters = self.learner.restructure(result, attempt, last)
-            self._apply_departures(findings)
-            if not matters:
+            if not self.learner.restructure(result, attempt, last):
                 break
-            self._stale = end
-            result = self._decompose(self._edge(end - layout.samples(layout.preset.learning_s)), end)
+            result = self._again(end, findings)
             learn_shapes(result, layout)
+        self._apply_departures(findings)
+
+    def _again(self, end: int, findings: Findings) -> Pass:
+        """A pass with a changed set of units."""
+        self._apply_departures(findings)
+        self._stale = end
+        return self._decompose(self._edge(end - self.layout.samples(self.layout.preset.learning_s)), end)
 
     def _apply_departures(self, findings: Findings) -> None:
         for gone in self.learner.departures:

@@ -55,6 +55,7 @@ class Unit:
         self.established = False  # it has had a long, valid train, and no bad spell will get it dropped
         self.tried = False  # a pass has used its template
         self.refit_due = born
+        self.unlocked_at = -np.inf  # a lock with another unit was dealt with up to here
         self.satellite = False  # a late part of another unit's potential
         self.fresh = 0  # windows that the shape has not seen
         self.unexamined = 0  # and that the test for a split has not

@@ -1,0 +1,71 @@
+"""Two templates that keep firing at one lag, because between them they explain a unit that has none of its own.
+
+Surface potentials are so smooth that two known shapes can pass for a third. Both would then learn from it and
+lose their own units, so this is looked for before anything is learned from a pass.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import F32, F64, Mask, Records, median
+from .layout import Layout
+from .passes import Pass
+from .template import delayed
+from .unit import BANK, Unit
+
+_EVIDENCE = 16.0  # log odds against chance; a day of 16 units makes millions of tries
+_BINS = 32  # of lag, across a window; a lock spans two
+_NEIGHBOURS = 3
+
+
+class Lock(NamedTuple):
+    unit: Unit
+    other: Unit
+    times: F64  # of the unit's locked discharges
+    lag: float  # at which the other follows
+
+    def reversed(self) -> "Lock":
+        return Lock(self.other, self.unit, self.times + self.lag, -self.lag)
+
+    def holds(self, times: F64) -> Mask:
+        return np.abs(times[:, None] - self.times).min(axis=1) < self.unit.layout.core / 2
+
+    def windows(self, result: Pass, layout: Layout) -> tuple[F64, F32]:
+        """The times and windows of the whole potential."""
+        unit = self.unit
+        old = self.holds(unit.bank_times) & (unit.bank_times < result.start)
+        new = result.spikes.compress(result.spikes["key"] == unit.key)
+        new = new.compress(self.holds(new["position"]))[-BANK:]
+        windows = np.concatenate([unit.windows[old], result.windows(new, layout)])
+        return np.append(unit.bank_times[old], new["position"]), windows + delayed(self.other.shape.mean, self.lag)
+
+
+def find_lock(spikes: Records, units: Sequence[Unit], layout: Layout) -> Lock | None:
+    """The pair of units that is most clearly locked among these discharges, if any is."""
+    count, times, owners = len(units), spikes["position"], np.full(len(spikes), -1)
+    keys = np.ascontiguousarray(spikes["key"])
+    for k, unit in enumerate(units):
+        owners[(keys == unit.key) & (times > unit.unlocked_at)] = k
+    times, owners = times[owners >= 0], owners[owners >= 0]
+    if count < 2:
+        return None
+    a = np.concatenate([np.arange(len(times) - step) for step in range(1, _NEIGHBOURS + 1)])
+    b = np.concatenate([np.arange(step, len(times)) for step in range(1, _NEIGHBOURS + 1)])
+    near = (times[b] - times[a] < layout.half) & (owners[a] != owners[b])
+    a, b = a[near], b[near]
+    a, b = np.where(owners[a] < owners[b], (a, b), (b, a))
+    lags, pairs = times[b] - times[a], owners[a] * count + owners[b]
+    bins = ((lags / layout.length + 0.5) * _BINS).astype(int)
+    counts = np.bincount(pairs * _BINS + bins, minlength=count * count * _BINS).reshape(-1, _BINS)
+    chance = 2 * np.maximum(counts.sum(axis=1, keepdims=True), 1) / _BINS
+    counts = np.maximum(counts[:, 1:] + counts[:, :-1], chance)
+    evidence = counts * (np.log(counts / chance) - 1) + chance
+    pair, low = divmod(int(evidence.argmax()), _BINS - 1)
+    if evidence[pair, low] < _EVIDENCE:
+        return None
+    locked = (pairs == pair) & ((bins == low) | (bins == low + 1))
+    lag = median(lags[locked])
+    locked = (pairs == pair) & (np.abs(lags - lag) < layout.length / _BINS)
+    return Lock(units[pair // count], units[pair % count], np.sort(times[a[locked]]), lag)
