@@ -8,8 +8,9 @@ import numpy as np
 from ..arrays import F32, F64
 from ..conditioning.whiten import Whitener
 from .discover import MIN_MEMBERS, Pool
+from .disguise import Lock, find_lock, find_stranger
 from .layout import Layout
-from .locks import Lock
+from .ledger import Ledger
 from .passes import Pass
 from .restructure import find_split, linked_lag, same_unit, share_holes, share_locked
 from .sums import is_sum
@@ -70,7 +71,20 @@ class Learner:
             self._discover(result.end, last)
         return any(unit.shape.energy > _FAINT_ENERGY for unit in self._changed)
 
-    def unlock(self, lock: Lock, result: Pass) -> bool:
+    def unmask(self, result: Pass, ledger: Ledger) -> bool:
+        """Give a unit that passes for known ones its own template. Says whether there was one."""
+        for spikes in (ledger.spikes, result.spikes):
+            if (lock := find_lock(spikes, self.units, self.layout)) and self._unlock(lock, result):
+                return True
+        for unit in self.units:
+            seen = find_stranger(unit, result, self.layout) if unit.established else None
+            if seen and self._make_room(result.end):
+                self._add(stranger := self.create(*seen, result.end))
+                ledger.hand_over(unit.key, stranger.key, stranger.train)
+                return True
+        return False
+
+    def _unlock(self, lock: Lock, result: Pass) -> bool:
         """Give the potential behind a lock its own template. A unit that was only ever a part of it joins that."""
         sides = sorted((lock, lock.reversed()), key=lambda side: -side.unit.shape.energy)
         seen = [side.windows(result, self.layout) for side in sides]

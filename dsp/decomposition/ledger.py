@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import I64, Records
+from ..arrays import F64, I64, Records
 from ..events import ADDED, CHANGED, REMOVED, REVISION, UNASSIGNED
 from ..kernels import kernel
 from .classify import MIN_CERTAINTY
@@ -92,6 +92,12 @@ class Ledger:
         self.spikes["key"][mine] = into
         self.spikes["position"][mine] += shift
         self.spikes = _by_position(self.spikes)
+
+    def hand_over(self, key: int, into: int, times: F64) -> None:
+        """Otherwise the old verdicts would give the old unit a rhythm, with which it would win them again."""
+        mine = np.flatnonzero(self.spikes["key"] == key)
+        apart = np.abs(self.spikes["position"][mine][:, None] - times).min(axis=1)
+        self.spikes["key"][mine[apart < self._layout.core]] = into
 
     def merge_shown(self, unit: int, into: int, shift: float) -> None:
         """A merge message moves every discharge of a unit at once, so no revisions are owed."""

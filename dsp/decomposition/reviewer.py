@@ -11,7 +11,6 @@ from .layout import Layout
 from .learner import Departure, Learner
 from .ledger import Ledger
 from .live import Knowledge
-from .locks import find_lock
 from .model import NO_UNIT
 from .passes import Pass, decompose_stretch, learn_shapes
 from .sites import SiteWatch
@@ -136,12 +135,9 @@ class Reviewer:
     def _learn(self, result: Pass, findings: Findings, last: bool) -> None:
         layout, end = self.layout, result.end
         for _ in range(3 if layout.electrode == "surface" else 0):
-            spans = (self.ledger.spikes, self.ledger.between(result.start, end))
-            lock = next(filter(None, (find_lock(spikes, self.learner.units, layout) for spikes in spans)), None)
-            if lock is None:
+            if not self.learner.unmask(result, self.ledger):
                 break
-            if self.learner.unlock(lock, result):
-                result = self._again(end, findings)
+            result = self._again(end, findings)
         learn_shapes(result, layout)
         for attempt in range(3):
             if not self.learner.restructure(result, attempt, last):

@@ -42,6 +42,11 @@ def _derivative(length: int) -> F32:
     return (delay_matrix(length, 0.05) - delay_matrix(length, -0.05)) * np.float32(10 * LAG_SD)
 
 
+def slope_of(mean: F32) -> F32:
+    """The change that a delay of LAG_SD makes."""
+    return _derivative(len(mean)) @ mean
+
+
 def smooth(values: F32 | F64, half: int) -> F64:
     return np.convolve(values, np.full(2 * half + 1, 1 / (2 * half + 1)), "same")
 
@@ -201,13 +206,13 @@ def estimate_shapes(windows: F32, weights: F64, layout: Layout, centred: bool = 
     """The unit's shape, then what is left of it when each of its separate spikes blocks."""
     mean, variance = robust_mean(windows, weights)
     low, high, _ = support = find_support(mean, variance, layout)
-    slope = _derivative(layout.length) @ mean
+    slope = slope_of(mean)
     parts = _components(mean, slope, layout)[:4] if layout.preset.shape_modes else []
     rows = np.zeros((ROWS, layout.length, layout.channels), np.float32)
     rows[0], rows[1], rows[2] = mean, slope, _SIZE_SD * mean
     if len(parts) > 1 and len(windows) < _LEARNED_MODES:
         # Until enough discharges show how it varies, expect each spike to jitter.
-        bend = _derivative(layout.length) @ slope
+        bend = slope_of(slope)
         changes = [part * slope for part in parts] + [part * bend / 2 for part in parts]
         modes = min(MAX_MODES, 2 + len(changes))
         rows[3 : 1 + modes] = changes[: modes - 2]

@@ -1,7 +1,7 @@
-"""Two templates that keep firing at one lag, because between them they explain a unit that has none of its own.
+"""New surface units that pass for known ones.
 
-Surface potentials are so smooth that two known shapes can pass for a third. Both would then learn from it and
-lose their own units, so this is looked for before anything is learned from a pass.
+Surface potentials are so smooth that a silent unit's template, or two templates at a fixed lag, can explain a
+newcomer. They would then learn it and lose their own units, so this is looked for before a pass is learned from.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,15 @@ import numpy as np
 from ..arrays import F32, F64, Mask, Records, median
 from .layout import Layout
 from .passes import Pass
-from .template import delayed
+from .template import delayed, robust_mean, slope_of
 from .unit import BANK, Unit
 
 _EVIDENCE = 16.0  # log odds against chance; a day of 16 units makes millions of tries
 _BINS = 32  # of lag, across a window; a lock spans two
 _NEIGHBOURS = 3
+_SILENCE_S = 2.0
+_MIN_RETURNED = 12  # discharges
+_UNLIKE = 0.04  # of the energy
 
 
 class Lock(NamedTuple):
@@ -69,3 +72,20 @@ def find_lock(spikes: Records, units: Sequence[Unit], layout: Layout) -> Lock | 
     lag = median(lags[locked])
     locked = (pairs == pair) & (np.abs(lags - lag) < layout.length / _BINS)
     return Lock(units[pair // count], units[pair % count], np.sort(times[a[locked]]), lag)
+
+
+def find_stranger(unit: Unit, result: Pass, layout: Layout) -> tuple[F64, F32] | None:
+    """The times and windows of what follows a unit's silence, if each channel's gain cannot make them its shape."""
+    spikes = result.spikes.compress(result.spikes["key"] == unit.key)
+    times = np.append(unit.bank_times[unit.bank_times < result.start][-_MIN_RETURNED:], spikes["position"])
+    returns = times[1:][np.diff(times) > layout.samples(_SILENCE_S)]
+    spikes = spikes.compress(spikes["position"] >= returns.min(initial=np.inf))[-BANK:]
+    if len(spikes) < _MIN_RETURNED:
+        return None
+    windows, shape = result.windows(spikes, layout), unit.shape
+    mean, variance = robust_mean(windows, 1 / (1 + spikes["company"]))
+    changes = np.array([*(shape.mean * gain for gain in np.eye(layout.channels)), slope_of(shape.mean)])
+    changes, mean = changes[:, shape.low : shape.high].reshape(len(changes), -1), mean[shape.low : shape.high].ravel()
+    left = ((mean - np.linalg.lstsq(changes.T, mean)[0] @ changes) ** 2).sum()
+    noise = layout.channels * variance[shape.low : shape.high].sum() * (1 + len(windows) / len(unit.windows))
+    return (spikes["position"], windows) if left > 2 * noise + _UNLIKE * shape.energy else None
