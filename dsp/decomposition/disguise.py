@@ -1,7 +1,7 @@
-"""New surface units that pass for known ones.
+"""New units that pass for known ones.
 
-Surface potentials are so smooth that a silent unit's template, or two templates at a fixed lag, can explain a
-newcomer. They would then learn it and lose their own units, so this is looked for before a pass is learned from.
+Two templates at a fixed lag can explain a newcomer, and so, from the skin, can the template of a silent unit.
+They would then learn it and lose their own units, so this is looked for before a pass is learned from.
 """
 
 from collections.abc import Sequence
@@ -52,17 +52,20 @@ def find_lock(spikes: Records, units: Sequence[Unit], layout: Layout) -> Lock | 
     for k, unit in enumerate(units):
         owners[(keys == unit.key) & (times > unit.unlocked_at)] = k
     times, owners = times[owners >= 0], owners[owners >= 0]
-    if count < 2:
+    if not count:
         return None
     a = np.concatenate([np.arange(len(times) - step) for step in range(1, _NEIGHBOURS + 1)])
     b = np.concatenate([np.arange(step, len(times)) for step in range(1, _NEIGHBOURS + 1)])
-    near = (times[b] - times[a] < layout.half) & (owners[a] != owners[b])
+    near = times[b] - times[a] < layout.half
+    if layout.electrode == "surface":  # there it is a doublet; under a needle, two like fibres of one unit
+        near &= owners[a] != owners[b]
     a, b = a[near], b[near]
-    a, b = np.where(owners[a] < owners[b], (a, b), (b, a))
+    a, b = np.where(owners[a] <= owners[b], (a, b), (b, a))
     lags, pairs = times[b] - times[a], owners[a] * count + owners[b]
     bins = ((lags / layout.length + 0.5) * _BINS).astype(int)
     counts = np.bincount(pairs * _BINS + bins, minlength=count * count * _BINS).reshape(-1, _BINS)
     chance = 2 * np.maximum(counts.sum(axis=1, keepdims=True), 1) / _BINS
+    chance[:: count + 1] *= 2  # a unit's lags from itself have one sign
     counts = np.maximum(counts[:, 1:] + counts[:, :-1], chance)
     evidence = counts * (np.log(counts / chance) - 1) + chance
     pair, low = divmod(int(evidence.argmax()), _BINS - 1)

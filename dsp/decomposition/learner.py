@@ -76,7 +76,7 @@ class Learner:
         for spikes in (ledger.spikes, result.spikes):
             if (lock := find_lock(spikes, self.units, self.layout)) and self._unlock(lock, result):
                 return True
-        for unit in self.units:
+        for unit in self.units if self.layout.electrode == "surface" else []:
             seen = find_stranger(unit, result, self.layout) if unit.established else None
             if seen and self._make_room(result.end):
                 self._add(stranger := self.create(*seen, result.end))
@@ -89,18 +89,20 @@ class Learner:
         sides = sorted((lock, lock.reversed()), key=lambda side: -side.unit.shape.energy)
         seen = [side.windows(result, self.layout) for side in sides]
         times, windows = seen[lead := int(len(seen[1][0]) > 2 * len(seen[0][0]))]
+        shares = dict.fromkeys((side.unit for side in sides), 0.0)
         for side in sides:
             side.unit.unlocked_at = result.end
-        if len(times) < MIN_MEMBERS or not self._make_room(result.end):
+            shares[side.unit] += side.holds(side.unit.bank_times).mean()
+        doublets = lock.unit is lock.other and shares[lock.unit] <= 0.5
+        if doublets or len(times) < MIN_MEMBERS or not self._make_room(result.end):
             return False
         shift = int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - self.layout.half
         self._add(whole := self.create(times + shift, delayed(windows, -shift), result.end))
         for side in sides:
-            unit = side.unit
-            if unit in self.units and side.holds(unit.bank_times).mean() > 0.5:
-                if unit.id and not whole.id:
+            if side.unit in self.units and shares[side.unit] > 0.5:
+                if side.unit.id and not whole.id:
                     self._name(whole)
-                self._drop(unit, whole, shift + (0 if side is sides[lead] else side.lag))
+                self._drop(side.unit, whole, shift + (0 if side is sides[lead] else side.lag))
         return True
 
     def name_proved_units(self, now: int) -> bool:

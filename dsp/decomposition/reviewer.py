@@ -134,7 +134,7 @@ class Reviewer:
 
     def _learn(self, result: Pass, findings: Findings, last: bool) -> None:
         layout, end = self.layout, result.end
-        for _ in range(3 if layout.electrode == "surface" else 0):
+        for _ in range(3):
             if not self.learner.unmask(result, self.ledger):
                 break
             result = self._again(end, findings)

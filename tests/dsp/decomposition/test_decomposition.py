@@ -61,6 +61,14 @@ def test_a_satellite_is_joined_to_its_unit():
         assert [len(found) > 130 for found in result.trains.values()] == [True]
 
 
+def test_needle_doublets_at_one_interval_stay_discharges_of_their_unit():
+    single = train(np.random.default_rng(9))
+    both = np.sort(np.append(single, single[50::4] + 0.006))
+    result = decompose(render((both, 400, 900), duration_s=16), 10_000)
+    assert len(result.trains) == 1
+    assert mean_accuracy({1: both}, result.trains) > 0.95
+
+
 def test_a_unit_stays_whole_when_a_fibre_blocks():
     recording, result = decomposed(replace(PLAIN, near_fibres=(2, 3), jitter_us=60, blocking=0.2, units=2), 15)
     assert mean_accuracy(recording.trains, result.trains) > 0.9

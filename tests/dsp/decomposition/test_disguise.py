@@ -1,15 +1,22 @@
 """Surface units that can be mistaken for others, or for their sum."""
 
 import numpy as np
+import pytest
+import wfdb
 
 from myostream import Settings, decompose
 from myostream.clients.scoring import match_trains
+from myostream.clients.trains import read_trains
 from myostream.dsp.decomposition.layout import Layout
+from myostream.dsp.decomposition.restructure import find_split
 from myostream.dsp.decomposition.sums import is_sum
 from myostream.dsp.decomposition.unit import Unit
+from support import shared
 
 RATE = 2000
 TIMES = np.arange(-40, 41) / RATE
+LAYOUT = Layout("surface", 3200, 1)
+WINDOW = (np.arange(LAYOUT.length) - LAYOUT.half) / RATE
 
 
 def wave(size, hz, lag_s=0.0, times=TIMES):
@@ -40,27 +47,29 @@ def test_a_late_unit_that_looks_like_the_sum_of_two_is_its_own():
     assert min(accuracies(100, *zip(trains, (a, b, whole), strict=True))) > 0.93
 
 
-def test_a_silent_unit_does_not_turn_into_a_like_newcomer():
-    rng, shape = np.random.default_rng(2), wave(22, 110)
-    first = np.append(tonic(rng, 0, 50, 0.17), tonic(rng, 120, 149, 0.17))
-    assert min(accuracies(150, (first, shape), (tonic(rng, 60, 110, 0.17), shape + wave(8, 240, 0.002)))) > 0.93
+@pytest.mark.parametrize("start_s", [400, 600], ids=["as a sum", "as a silent unit"])
+def test_units_keep_their_ids_when_newcomers_pass_for_them(start_s):
+    signal = wfdb.rdrecord(shared("records/surface_20min.hea").with_suffix(""), sampfrom=3200 * start_s).p_signal
+    labels = read_trains(shared("records/surface_20min.firings.csv"))
+    truth = {unit: train[train > start_s] - start_s for unit, train in labels.items()}
+    found = decompose(1000 * signal, 3200, Settings("surface")).trains
+    assert min(match.accuracy for match in match_trains(truth, found)) > 0.9
 
 
-def test_two_rare_units_of_like_shape_are_told_apart():
-    rng, shape = np.random.default_rng(3), wave(40, 110)
-    times = np.round(np.cumsum(rng.uniform(1, 3, 120)) * RATE) / RATE
-    side = rng.random(len(times)) < 0.5
-    assert min(accuracies(270, (times[side], shape), (times[~side], shape + wave(22, 240, 0.002)))) > 0.9
+def rare_unit(key, shapes):
+    rng = np.random.default_rng(key)
+    windows = (shapes + rng.normal(0, 1, (60, LAYOUT.length))).astype(np.float32)[:, :, None]
+    return Unit(key, np.cumsum(rng.uniform(500, 20_000, 60)), windows, LAYOUT, 0)
+
+
+def test_two_shapes_that_alternate_are_two_units_but_a_change_of_shape_is_not():
+    shape, change = wave(15, 110, 0, WINDOW), wave(8, 240, 0.002, WINDOW)
+    other = np.random.default_rng(3).random(60) < 0.3
+    assert np.array_equal(find_split(rare_unit(0, shape + np.outer(other, change)), LAYOUT), other)
+    assert find_split(rare_unit(0, shape + np.outer(np.sort(other), change)), LAYOUT) is None
 
 
 def test_potentials_that_nearly_cancel_are_still_a_sum():
-    layout, rng = Layout("surface", 3200, 1), np.random.default_rng(4)
-    times = (np.arange(layout.length) - layout.half) / RATE
-
-    def unit(key, shape):
-        windows = (shape + rng.normal(0, 1, (60, layout.length))).astype(np.float32)[:, :, None]
-        return Unit(key, np.cumsum(rng.uniform(500, 5000, 60)), windows, layout, 0)
-
-    known = [unit(0, wave(40, 110, 0, times)), unit(1, wave(-38, 125, 0, times)), unit(2, wave(12, 200, 0, times))]
-    assert is_sum(unit(3, wave(40, 110, 0, times) + wave(-38, 125, 0.0005, times)), known, layout, 2)
-    assert not is_sum(unit(3, wave(25, 330, 0, times)), known, layout)
+    known = [rare_unit(key, wave(*form, 0, WINDOW)) for key, form in enumerate([(40, 110), (-38, 125), (12, 200)])]
+    assert is_sum(rare_unit(3, wave(40, 110, 0, WINDOW) + wave(-38, 125, 0.0005, WINDOW)), known, LAYOUT, 2)
+    assert not is_sum(rare_unit(3, wave(25, 330, 0, WINDOW)), known, LAYOUT)
