@@ -85,7 +85,7 @@ class Learner:
         return False
 
     def _unlock(self, lock: Lock, result: Pass) -> bool:
-        """Give the potential behind a lock its own template. A unit that was only ever a part of it joins that."""
+        """Give the potential behind a lock its own template. A unit that was only ever a part of it becomes it."""
         sides = sorted((lock, lock.reversed()), key=lambda side: -side.unit.shape.energy)
         seen = [side.windows(result, self.layout) for side in sides]
         times, windows = seen[lead := int(len(seen[1][0]) > 2 * len(seen[0][0]))]
@@ -96,13 +96,21 @@ class Learner:
         doublets = lock.unit is lock.other and shares[lock.unit] <= 0.5
         if doublets or len(times) < MIN_MEMBERS or not self._make_room(result.end):
             return False
-        shift = int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - self.layout.half
-        self._add(whole := self.create(times + shift, delayed(windows, -shift), result.end))
-        for side in sides:
-            if side.unit in self.units and shares[side.unit] > 0.5:
-                if side.unit.id and not whole.id:
-                    self._name(whole)
-                self._drop(side.unit, whole, shift + (0 if side is sides[lead] else side.lag))
+        parts = {  # and how far each comes after the times
+            side.unit: 0 if side.unit is sides[lead].unit else sides[lead].lag
+            for side in sides
+            if side.unit in self.units and shares[side.unit] > 0.5
+        }
+        if named := [unit for unit in parts if unit.id]:
+            whole = min(named, key=lambda unit: unit.id or 0)
+            shift = parts.pop(whole)
+            whole.regrow((times[-BANK:] + shift, delayed(windows[-BANK:], -shift)))
+            whole.forms, whole.generation = [], whole.generation + 1
+        else:
+            shift = int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - self.layout.half
+            self._add(whole := self.create(times + shift, delayed(windows, -shift), result.end))
+        for unit, lag in parts.items():
+            self._drop(unit, whole, shift - lag)
         return True
 
     def name_proved_units(self, now: int) -> bool:
