@@ -226,6 +226,8 @@ class Learner:
             return False
         # The part that sometimes blocks, or that several units share, must not be the one that stays.
         main, part = sorted((a, b), key=lambda u: (u.crowded, -len(u.train) * (1.15 if u is a else 1)))
+        if self.layout.electrode == "surface" and part.id and main.regular and not part.regular:
+            return False  # nothing blocks here, so it is a rare unit whose potential also sets off the other's template
         if abs(lag) > self.layout.half - self.layout.core:
             # Out of the main template's reach: it is still subtracted, but no longer reported.
             if part.satellite:
