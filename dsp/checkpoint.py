@@ -36,7 +36,8 @@ def restore_units(reviewer: Reviewer, state: dict[str, Any]) -> None:
     long_ago = -10 * reviewer.layout.rate_hz
     for saved in state["units"]:
         windows = np.array(saved["windows"], np.float32)
-        unit = reviewer.learner.create(long_ago - np.arange(len(windows))[::-1], windows, long_ago)
+        times = long_ago * np.arange(len(windows), 0, -1)  # far apart, or they would look like two units firing
+        unit = reviewer.learner.create(times, windows, long_ago)
         unit.id, unit.misfit, unit.margin, unit.doubt = (saved[name] for name in ("id", "misfit", "margin", "doubt"))
         unit.train, unit.tried = saved["train"] + long_ago, True
         unit.established = saved["established"]
