@@ -78,8 +78,7 @@ def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
         f"worst unit {min(m.accuracy for m in matches):.1%}."
     )
     print(
-        f"{len(capture.trains)} ids for {len(truth)} units; {second_ids} are second ids. "
-        f"Epoch agreement {agreement:.1%}."
+        f"{len(capture.trains)} ids for {len(truth)} units (second ids: {second_ids}). Epoch agreement {agreement:.1%}."
     )
     print(f"`analyze` took {spent_s[-1]:.0f} s and at most {resident_mb.max():.0f} MB.")
     heading("Hours", "Seconds an hour", "MB at the end")
