@@ -15,7 +15,8 @@ from .classify import ACTIVE_ENERGY
 from .layout import Layout
 from .model import NO_UNIT
 from .passes import Pass
-from .template import delayed, find_support, match_windows, robust_mean
+from .relations import distance_from
+from .template import delayed, find_support, match_windows, peak_offset, robust_mean
 
 MIN_MEMBERS = 5
 _CAPACITY = 500
@@ -196,8 +197,8 @@ class Pool:
                 continue
             windows = self._aligned(self._windows, members, lags)
             times = self.times[members] + lags[members]
-            shift = int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - layout.half
-            free &= np.abs(self.times[:, None] - times).min(axis=1) > layout.half // 2
+            shift = peak_offset(windows)
+            free &= distance_from(times, self.times) > layout.half // 2
             self._patience = self._next_search = 0
             found.append((times + shift, delayed(windows, -shift)))
         self._keep(free)

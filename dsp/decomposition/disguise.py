@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import F32, F64, Mask, Records, median
 from .layout import Layout
 from .passes import Pass
+from .relations import distance_from
 from .template import delayed, robust_mean, slope_of
 from .unit import BANK, Unit
 
@@ -33,7 +34,7 @@ class Lock(NamedTuple):
         return Lock(self.other, self.unit, self.times + self.lag, -self.lag)
 
     def holds(self, times: F64) -> Mask:
-        return np.abs(times[:, None] - self.times).min(axis=1) < self.unit.layout.core / 2
+        return distance_from(self.times, times) < self.unit.layout.core / 2
 
     def windows(self, result: Pass, layout: Layout) -> tuple[F64, F32]:
         """The times and windows of the whole potential."""
@@ -47,13 +48,13 @@ class Lock(NamedTuple):
 
 def find_lock(spikes: Records, units: Sequence[Unit], layout: Layout) -> Lock | None:
     """The pair of units that is most clearly locked among these discharges, if any is."""
+    if not units:
+        return None
     count, times, owners = len(units), spikes["position"], np.full(len(spikes), -1)
     keys = np.ascontiguousarray(spikes["key"])
     for k, unit in enumerate(units):
         owners[(keys == unit.key) & (times > unit.unlocked_at)] = k
     times, owners = times[owners >= 0], owners[owners >= 0]
-    if not count:
-        return None
     a = np.concatenate([np.arange(len(times) - step) for step in range(1, _NEIGHBOURS + 1)])
     b = np.concatenate([np.arange(step, len(times)) for step in range(1, _NEIGHBOURS + 1)])
     near = times[b] - times[a] < layout.half

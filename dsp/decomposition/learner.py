@@ -14,7 +14,7 @@ from .ledger import Ledger
 from .passes import Pass
 from .restructure import find_split, linked_lag, same_unit, share_holes, share_locked
 from .sums import is_sum
-from .template import align, delayed, place_part
+from .template import align, delayed, peak_offset, place_part
 from .unit import BANK, TRAIN, Form, Unit
 from .validity import is_interference
 
@@ -107,7 +107,7 @@ class Learner:
             whole.regrow((times[-BANK:] + shift, delayed(windows[-BANK:], -shift)))
             whole.forms, whole.generation = [], whole.generation + 1
         else:
-            shift = int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - self.layout.half
+            shift = peak_offset(windows)
             self._add(whole := self.create(times + shift, delayed(windows, -shift), result.end))
         for unit, lag in parts.items():
             self._drop(unit, whole, shift - lag)

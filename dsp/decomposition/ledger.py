@@ -8,6 +8,7 @@ from ..kernels import kernel
 from .classify import MIN_CERTAINTY
 from .layout import Layout
 from .model import NO_UNIT, SPIKE
+from .relations import distance_from
 
 VERDICT = np.dtype([("id", "i8"), ("position", "f8"), ("unit", "i8"), ("certainty", "f8")])
 _DOUBLET_S = 0.025
@@ -96,7 +97,7 @@ class Ledger:
     def hand_over(self, key: int, into: int, times: F64) -> None:
         """Otherwise the old verdicts would give the old unit a rhythm, with which it would win them again."""
         mine = np.flatnonzero(self.spikes["key"] == key)
-        apart = np.abs(self.spikes["position"][mine][:, None] - times).min(axis=1)
+        apart = distance_from(times, self.spikes["position"][mine])
         self.spikes["key"][mine[apart < self._layout.core]] = into
 
     def merge_shown(self, unit: int, into: int, shift: float) -> None:

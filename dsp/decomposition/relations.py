@@ -61,6 +61,11 @@ def _interdependence(a: F64, b: F64, window: float, pause: float) -> tuple[float
     return 2 * span / window * information, p * q * span / window, both / window
 
 
+def distance_from(train: F64, times: F64) -> F64:
+    """How far each time lies from the train's nearest discharge."""
+    return np.abs(times[:, None] - train).min(axis=1)
+
+
 def interdependence(a: F64, b: F64, window: float) -> Interdependence:
     """Compare two sorted trains by the chance that a window at a random time holds each, or both."""
     return Interdependence(*_interdependence(a, b, float(window), 60.0 * window))

@@ -304,5 +304,10 @@ def place_part(part: Shape, windows: F32, layout: Layout) -> float:
     return min(tried, default=(0.0, 0.0))[1]
 
 
+def peak_offset(windows: F32) -> int:
+    """How far their largest peak lies after the middle, where a new unit's discharge time belongs."""
+    return int(np.abs(np.median(windows, axis=0)).max(axis=1).argmax()) - windows.shape[1] // 2
+
+
 def delayed(windows: F32, delay: float) -> F32:
     return delay_matrix(windows.shape[-2], delay) @ windows
