@@ -16,9 +16,7 @@ from .. import dsp
 from ..drivers.simulator.scene import NEEDLE
 from ..drivers.simulator.truth import simulate
 from ..dsp.conditioning.resample import cut_windows
-from ..dsp.decomposition import classify, restructure, sums, template
-from ..dsp.decomposition.layout import Layout
-from ..dsp.decomposition.unit import Unit
+from ..dsp.decomposition.classify.stream import classify
 from ..dsp.engine import Engine
 from ..dsp.jitter.aligned import estimate_jitter
 from ..dsp.measures.average import Neighbours, TemplateAverage
@@ -34,7 +32,7 @@ def _stamp() -> Path:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(dsp.__file__).parent.rglob("*.py")):
         digest.update(f"{path.name} {path.stat().st_mtime_ns}".encode())
-    kernel: Any = classify.classify
+    kernel: Any = classify
     return Path(kernel.stats.cache_path) / f"{digest.hexdigest()[:16]}.compiled"
 
 
@@ -82,14 +80,7 @@ def _load_later_kernels() -> None:
     recording = simulate(_SCENE, 1)
     train = recording.trains[1]
     windows = cut_windows(recording.signal_uv, (train - 0.008) * _SCENE.rate_hz, 160)
-    layout = Layout("needle", _SCENE.rate_hz, 1)
-    unit = Unit(0, train * _SCENE.rate_hz, windows, layout, 0)
-    template.match_windows(windows, windows[0], 64, 96, 0, 4)
-    restructure.same_unit(unit, unit, layout)
-    restructure.linked_lag(unit, unit, layout)
-    restructure.load_kernels(windows)
-    sums.is_sum(unit, [Unit(key, unit.train, windows, layout, 0) for key in (1, 2)], layout)
     average = TemplateAverage(_SCENE.rate_hz, 1, calibrated=True)
-    average.add(recording.signal_uv, unit.train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
+    average.add(recording.signal_uv, train * _SCENE.rate_hz, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
     average.update(force=True)
     estimate_jitter(windows[:, :, 0], _SCENE.rate_hz)

@@ -61,3 +61,12 @@ def median(values: NDArray[np.floating]) -> float:
     """The median of a short vector, at a tenth of the cost of `np.median`."""
     ordered = np.sort(values)
     return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
+def join_records(*parts: Records) -> Records:
+    """`np.concatenate` for records of one type, as plain bytes, which is many times faster."""
+    return np.concatenate([np.ascontiguousarray(part).view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
+def sort_records(rows: Records, field: str) -> Records:
+    return rows.take(np.argsort(rows[field], kind="stable"))

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import F32, Records, Tape
+from .arrays import F32, Records, Tape, join_records
 from .checkpoint import restore_units, save_units
 from .conditioning.highpass import HighPass
 from .conditioning.resample import Resampler
+from .decomposition.classify.live import WAVEFORM_REACH, Batch, Knowledge, LiveClassifier
 from .decomposition.layout import Electrode, Layout
-from .decomposition.ledger import VERDICT, join_records, verdicts_of
-from .decomposition.live import WAVEFORM_REACH, Knowledge, LiveClassifier
-from .decomposition.model import SPIKE
 from .decomposition.reviewer import Reviewer
+from .decomposition.trains.ledger import VERDICT, verdicts_of
 from .events import ADDED, POTENTIAL, REVISION, Checkpoint, Event, Potentials, Revisions
 from .reporter import Reporter
 from .settings import Settings
@@ -44,8 +43,9 @@ class Pipeline:
         self._rate_hz, self._settings, self._origin, self._executor = rate_hz, settings, origin, executor
         self._resampler = Resampler(rate_hz, layout.rate_hz, layout.channels)
         self._highpass = HighPass(layout.preset.highpass_hz, layout.rate_hz, layout.channels)
-        self._live = LiveClassifier(layout)
-        self._reviewer = Reviewer(layout, state["next_unit"], state["next_potential"])
+        spasms = layout.preset.spasms if settings.spasms is None else settings.spasms
+        self._live = LiveClassifier(layout, spasms)
+        self._reviewer = Reviewer(layout, spasms, state["next_unit"], state["next_potential"])
         self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"])
         self._next_id = state["next_potential"] + state["next_potential"] % 2
         restore_units(self._reviewer, state)
@@ -53,7 +53,8 @@ class Pipeline:
             self._live.adopt(knowledge)
 
         self._wide, self._work = Tape(channels), Tape(layout.channels)
-        self._spikes, self._shown = [np.zeros(0, SPIKE)], [np.zeros(0, VERDICT)]
+        self._batches: list[Batch] = []
+        self._shown = [np.zeros(0, VERDICT)]
         self._tick = max(1, round(TICK_S * rate_hz))
         self._done = 0  # samples that the live classifier has had
         self._handed = 0  # and that a review has had
@@ -108,7 +109,7 @@ class Pipeline:
 
     def state(self) -> dict[str, Any]:
         counters = {
-            "next_unit": self._reviewer.learner.next_id,
+            "next_unit": self._reviewer.next_unit,
             "next_potential": max(self._next_id, self._reviewer.ledger.next_id),
         }
         return save_units(self._reviewer) | counters | {"site": self._reporter.site}
@@ -118,13 +119,14 @@ class Pipeline:
         self._done += len(wide)
         work = self._highpass.process(self._resampler.process(wide[:, : layout.channels]))
         self._work.append(work)
-        spikes = self._live.process(work)
-        if not len(spikes) or self._live.knowledge is None:
+        batch = self._live.process(work)
+        if batch is None or self._live.knowledge is None:
             return []
-        shown = verdicts_of(spikes, self._live.knowledge.names, layout)
+        spikes = batch.spikes
+        shown = verdicts_of(spikes, self._live.knowledge.names)
         shown["id"] = self._next_id + 2 * np.arange(len(spikes))
         self._next_id += 2 * len(spikes)
-        self._spikes.append(spikes)
+        self._batches.append(batch)
         self._shown.append(shown)
 
         ratio = self._rate_hz / layout.rate_hz
@@ -142,8 +144,8 @@ class Pipeline:
 
     def _start_review(self, last: bool) -> Future[_Outcome]:
         wide, work = self._wide.read(self._handed, self._done), self._work.samples.copy()
-        snapshot = (wide, work, join_records(*self._spikes), join_records(*self._shown), self._new_site, last)
-        self._spikes, self._shown, self._new_site = [np.zeros(0, SPIKE)], [np.zeros(0, VERDICT)], None
+        snapshot = (wide, work, self._batches, join_records(*self._shown), self._new_site, last)
+        self._batches, self._shown, self._new_site = [], [np.zeros(0, VERDICT)], None
         self._handed = self._done
         self._work.forget_before(self._work.end)
         self._wide.forget_before(self._done - round(0.2 * self._rate_hz))
@@ -153,9 +155,9 @@ class Pipeline:
         job.set_result(self._review(*snapshot))
         return job
 
-    def _review(self, wide: F32, work: F32, spikes: Records, shown: Records, site: int | None, last: bool) -> _Outcome:
-        self._reviewer.ledger.add_live(spikes, shown)
-        findings = self._reviewer.review(work, site, last)
+    def _review(self, wide: F32, work: F32, live: list[Batch], shown: Records, site: int | None, last: bool) -> _Outcome:
+        self._reviewer.ledger.add_live(shown)
+        findings = self._reviewer.review(work, live, site, last)
         events = self._reporter.report(wide, findings, last)
         return self._reviewer.knowledge(), events
 

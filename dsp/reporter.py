@@ -3,11 +3,12 @@
 import numpy as np
 
 from .arrays import F32, F64, Records, Tape
-from .decomposition.classify import MIN_CERTAINTY
-from .decomposition.learner import Departure
+from .decomposition.classify.verdict import MIN_CERTAINTY
+from .decomposition.layout import Layout
+from .decomposition.learn.site import Departure
+from .decomposition.learn.unit import Unit
 from .decomposition.reviewer import Findings, Reviewer
-from .decomposition.unit import Unit
-from .decomposition.validity import assess, is_interference
+from .decomposition.trains.validity import assess, is_interference
 from .events import Event, Notice, Revisions, UnitState, UnitUpdate
 from .jitter.tracker import JitterTracker
 from .measures.average import REACH_S, MacroAverage, Neighbours, TemplateAverage
@@ -16,7 +17,6 @@ from .measures.potential import macro_measures
 from .settings import Settings
 
 _NO_KEY = -2
-_ESTABLISHED = 100  # discharges
 _UPDATE_S = 0.9
 _SILENT_S = 2.0
 _ISOLATION_S = 0.003  # Stashuk 1999, 2.3.1
@@ -26,11 +26,11 @@ _OVERLAP_ENERGY = 0.03  # a neighbour smaller than this share of a unit counts a
 class _Watch:
     """The running measures of one named unit."""
 
-    def __init__(self, unit: Unit, rate_hz: float, settings: Settings) -> None:
+    def __init__(self, unit: Unit, layout: Layout, rate_hz: float, settings: Settings) -> None:
         self.generation = unit.generation
-        self.average = TemplateAverage(rate_hz, unit.layout.channels, settings.calibrated)
+        self.average = TemplateAverage(rate_hz, layout.channels, settings.calibrated)
         self.macro = MacroAverage(rate_hz) if settings.macro else None
-        self.jitter = JitterTracker(rate_hz, unit.layout.electrode, settings)
+        self.jitter = JitterTracker(rate_hz, layout.electrode, settings)
         self.measured = -np.inf  # discharges up to here have been taken in
         self.told = self.average_due = -np.inf
         self.state: UnitState | None = None
@@ -69,11 +69,11 @@ class Reporter:
             if (template := watch.average.template)
         }
         self._templates = np.array([*known, _NO_KEY]), np.array(list(known.values()) or [[[0]]], np.float32)
-        for unit in self._reviewer.learner.units:
+        for unit in self._reviewer.site.units:
             if unit.id:
                 events += self._follow(unit, findings, last)
-            elif unit.key not in self._announced and is_interference(unit, self._layout):
-                self._announced = {u.key for u in self._reviewer.learner.units if u.key in self._announced} | {unit.key}
+            elif unit.key not in self._announced and len(unit.train) >= 8 and is_interference(unit, self._layout):
+                self._announced = {u.key for u in self._reviewer.site.units if u.key in self._announced} | {unit.key}
                 start_s, end_s = self._seconds(unit.train[0]), self._seconds(unit.train[-1])
                 events.append(Notice("artifact", start_s, end_s, "Recurring interference, classed as noise"))
         for rows in findings.revisions:
@@ -87,28 +87,28 @@ class Reporter:
         if not unit.id:
             return []
         events = self._follow(unit, findings, last=True)[1:] if gone.closed and unit.key in self._watches else []
-        watch = self._watches.pop(unit.key, None) or _Watch(unit, self._rate_hz, self._settings)
+        watch = self._watches.pop(unit.key, None) or _Watch(unit, self._layout, self._rate_hz, self._settings)
         state = "merged" if gone.into else "closed" if gone.closed else "dropped"
         return [self._update(unit, watch, state, findings.end, gone), *events]
 
     def _discharges(self, unit: Unit, start: float, end: float) -> tuple[F64, np.ndarray, np.ndarray]:
         """A unit's discharges in a stretch, with the times and energies of all that are not its own."""
-        near: Records = self._reviewer.ledger.between(start - self._layout.length, end + self._layout.length)
+        near: Records = self._reviewer.explanation.between(start - self._layout.length, end + self._layout.length)
         times, mine = near["position"], near["key"] == unit.key
-        own = times[mine & (near["certainty"] >= MIN_CERTAINTY) & (times >= start) & (times < end)]
-        large = ~mine & (near["energy"] > _OVERLAP_ENERGY * unit.shape.energy)
+        own = np.sort(times[mine & (near["certainty"] >= MIN_CERTAINTY) & (times >= start) & (times < end)])
+        large = ~mine & (near["energy"] > _OVERLAP_ENERGY * unit.template.energy)
         return own, times[large] - near["before"][large], times[large] + near["after"][large]
 
     def _follow(self, unit: Unit, findings: Findings, last: bool) -> list[Event]:
         layout, now = self._layout, findings.end
         watch = self._watches.get(unit.key)
         if watch is None or watch.generation != unit.generation:
-            earlier, watch = watch, _Watch(unit, self._rate_hz, self._settings)
+            earlier, watch = watch, _Watch(unit, self._layout, self._rate_hz, self._settings)
             if earlier:
-                watch.state, watch.measured = earlier.state, now - layout.samples(layout.preset.learning_s)
+                watch.state, watch.measured = earlier.state, now - layout.samples(layout.preset.noise_s)
                 watch.jitter.next_pair = earlier.jitter.next_pair
             self._watches[unit.key] = watch
-        active = len(unit.train) > 0 and now - unit.train[-1] < max(layout.samples(_SILENT_S), 6 * unit.typical)
+        active = len(unit.train) > 0 and now - unit.train[-1] < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
         due = last or now - watch.told >= layout.samples(_UPDATE_S)
         if last or ((due or watch.jitter.has_pairs) and unit.train.max(initial=-np.inf) > watch.measured):
             self._measure(unit, watch, findings, last)
@@ -122,7 +122,6 @@ class Reporter:
             watch.told = now
             events.append(update := self._update(unit, watch, watch.state, now))
             jitter.objection = update.reason
-            unit.established |= update.valid and len(unit.train) >= _ESTABLISHED
         if self._settings.jitter and unit.id and (pairs := jitter.update(self._seconds(now), unit.id, self.site)):
             events.append(pairs)
         return events
@@ -161,7 +160,7 @@ class Reporter:
     def _neighbours(self, unit: Unit, own: F64, first: int) -> Neighbours:
         """The discharges around these of every other unit that has a template."""
         reach = self._layout.samples(REACH_S)
-        near = self._reviewer.ledger.between(own[0] - reach, own[-1] + reach)
+        near = self._reviewer.explanation.between(own[0] - reach, own[-1] + reach)
         keys, templates = self._templates
         rows = np.searchsorted(keys[:-1], near["key"])
         known = (keys[rows] == near["key"]) & (near["key"] != unit.key) & (near["certainty"] >= MIN_CERTAINTY)

@@ -17,6 +17,7 @@ class Settings:
     jitter: bool = True
     jitter_window: int = 100  # discharges
     waveforms: bool = False  # attach waveforms to potentials and to jitter updates
+    spasms: bool | None = None  # leave spasms and artifacts out; None: only on the skin
 
 
 def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:

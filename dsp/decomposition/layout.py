@@ -18,16 +18,18 @@ class Preset:
     guard_ms: float  # and is solved this far past the cut
     wait_ms: float  # the live pass cuts both short, to decide within this time of an onset
     refractory_ms: float  # the shortest doublet
-    doublet_ms: float  # up to this, a short interval is no sign of a second unit
-    shape_modes: int  # ways in which a unit's shape may vary, beyond lag and size
+    doublet_ms: float  # a shorter interval is a doublet, whatever the rhythm
+    doublet_cost: float  # log odds against one
+    shape_modes: int  # learned ways in which a unit's shape may vary, beyond lag and size
     tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
+    slack: float  # the share of a potential's energy that no template is trusted to explain
+    kinship: float  # two shapes this far apart, as a share of their energy, are as likely one unit's as two's
     first_review_s: float
     review_s: float
     review_delay_s: float  # from a review's snapshot to its effect
     refresh_s: float  # the longest that a firing unit keeps its template unchanged
-    learning_s: float  # the stretch that is decomposed again when the set of units changes
+    noise_s: float  # over which the noise is estimated
     history_s: float  # verdicts older than this are final
-    pool_s: float  # how long an unexplained potential waits for others like it
     spasms: bool
 
 
@@ -41,16 +43,18 @@ PRESETS: dict[Electrode, Preset] = {
         guard_ms=4,
         wait_ms=25,
         refractory_ms=3,
-        doublet_ms=8,
+        doublet_ms=20,
+        doublet_cost=8,
         shape_modes=7,
         tail_weight=8,
+        slack=0.01,
+        kinship=0.08,
         first_review_s=0.5,
         review_s=0.5,
         review_delay_s=0.35,
-        refresh_s=2,
-        learning_s=4,
+        refresh_s=1.4,
+        noise_s=4,
         history_s=16,
-        pool_s=20,
         spasms=False,
     ),
     "surface": Preset(
@@ -63,15 +67,17 @@ PRESETS: dict[Electrode, Preset] = {
         wait_ms=54,
         refractory_ms=4,
         doublet_ms=22,
+        doublet_cost=2,
         shape_modes=0,
         tail_weight=30,
+        slack=0.001,
+        kinship=0.01,
         first_review_s=2,
         review_s=30,
         review_delay_s=1,
         refresh_s=120,
-        learning_s=30,
+        noise_s=30,
         history_s=240,
-        pool_s=900,
         spasms=True,
     ),
 }

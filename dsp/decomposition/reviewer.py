@@ -1,25 +1,28 @@
-"""The second look: decompose the latest signal again, learn from it, and settle the oldest verdicts."""
+"""The second look: take in the latest signal and live verdicts, learn from them, and settle the oldest verdicts."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import F32, F64, Records, Tape, median
-from ..conditioning.whiten import TAPS, Whitener, quiet_spectrum
-from ..kernels import LANES
+from ..arrays import F32, Records, Tape, join_records, sort_records
+from ..conditioning.whiten import TAPS, Whitener
+from .classify.live import Batch, Knowledge
+from .classify.model import NO_UNIT
 from .layout import Layout
-from .learner import Departure, Learner
-from .ledger import Ledger
-from .live import Knowledge
-from .model import NO_UNIT
-from .passes import Pass, decompose_stretch, learn_shapes
-from .sites import SiteWatch
-from .spasms import Episode, SpasmFinder
-from .unit import build_model
+from .learn.explanation import Explanation, places_of
+from .learn.learner import close, learn
+from .learn.noise import NoiseModel
+from .learn.site import Departure, Site
+from .learn.unit import HISTORY, Bank, Unit, build_model
+from .trains.ledger import Ledger
+from .trains.losses import count_losses
+from .trains.sites import find_jump
+from .trains.spasms import Episode, SpasmFinder
+from .trains.validity import has_proved_itself
 
-_OVERLAP_S = 0.15  # decided again, now that each unit's next discharge is known
-_NOISE_ENERGY = 14.0  # of two cells of white noise within the working band
-_RETUNE = 0.3  # RMS change of the baseline's log spectrum that calls for a new filter
+_OVERLAP_S = 0.2  # decided again, now that each unit's next discharge is known
+_BUDGET = 30_000_000  # operations of the classifier that a second of signal earns
+_CLOSING_S = 4.0  # and the seconds' worth that a closing pass gets
 
 
 @dataclass(slots=True)
@@ -35,162 +38,174 @@ class Findings:
 
 
 class Reviewer:
-    def __init__(self, layout: Layout, first_unit: int, first_potential: int) -> None:
+    def __init__(self, layout: Layout, spasms: bool, first_unit: int, first_potential: int) -> None:
         self.layout = layout
-        self.tape = Tape(layout.channels)
-        self.learner = Learner(layout, first_unit)
+        self.explanation = Explanation(layout)
+        self.site = Site(layout, self.explanation, 0)
         self.ledger = Ledger(layout, first_potential)
-        self.whitener: Whitener | None = None
-        self.spasms = SpasmFinder(layout)
-        self._sites = SiteWatch(layout)
-        self._spectrum: F64 | None = None
-        self._level = 0.0  # log power of the residual over that of the quietest signal
-        self._reviewed = self._final = 0
-        self._stale = 0  # verdicts before this were made without a unit that matters
-        self._touched = 0  # the earliest verdict that this review changed
+        self.noise = NoiseModel(layout)
+        self.next_unit = first_unit
+        self._tape = Tape(layout.channels)
+        self._spasms = SpasmFinder(layout) if spasms else None
 
     def knowledge(self) -> Knowledge | None:
-        if self.whitener is None:
+        if self.noise.whitener is None:
             return None
-        units = self.learner.units
+        units = self.site.units
         return Knowledge(
-            self.whitener,
+            self.noise.whitener,
             build_model(units, self.layout),
             tuple(unit.key for unit in units),
-            self.learner.names(),
+            _names(units),
             tuple(unit.train.max(initial=-np.inf) for unit in units),
         )
 
-    def review(self, signal: F32, new_site: int | None, last: bool) -> Findings:
+    def review(self, signal: F32, live: list[Batch], new_site: int | None, last: bool) -> Findings:
         """Take in the working signal since the last review. The ledger has its live verdicts."""
-        layout, preset = self.layout, self.layout.preset
-        self.tape.forget_before(self._final - 2 * layout.margin)
-        self.ledger.forget_before(self._final)
-        self.tape.append(signal)
-        end = max(self._reviewed, self.tape.end - (0 if last else layout.margin))
-        findings = Findings(end, (self._final, self._final))
-        if preset.spasms:
-            findings.episodes = self.spasms.scan(self.tape, last)
-        self._tune(self._reviewed, end)
-        start = self._edge(self._reviewed - layout.samples(_OVERLAP_S + 0.6 * preset.spasms))
-        self._reviewed = self._touched = end
-        if self.whitener is None:
-            self._final = max(self._final, end - layout.samples(preset.learning_s))
-            return findings
+        layout, site = self.layout, self.site
+        self.explanation.forget_before(site.start)
+        self._tape.forget_before(self.explanation.whole.start - TAPS)
+        self._tape.append(signal)
+        since, site.end = site.end, max(site.end, self._tape.end - (0 if last else layout.margin))
+        findings = Findings(site.end, (site.start, site.start))
+        undecided = self._spasms.undecided if self._spasms else since
+        if self._spasms:
+            findings.episodes = self._spasms.scan(self._tape, last)
+        self._tune(since, site.end)
+        since = max(site.start, min(undecided, since - layout.samples(_OVERLAP_S)))
+        self._take_in(since, live)
 
-        result = self._decompose(start, end, trust=self._stale < start)
-        if new_site is None and layout.electrode == "needle":
-            self._measure_level(result)
-            new_site = self._sites.jumped_at(result, self.tape.read(start, end))
+        site.budget = max(0, site.budget // 2) + round(_BUDGET * max(1.0, len(signal) / layout.rate_hz))
         if new_site is not None:
-            self._leave_site(min(max(new_site, self._final), end), findings)
-            result = self._decompose(self._final, end)
-        self._learn(result, findings, last)
-        if self.learner.name_proved_units(end):
-            self._touched = self._final
-        self._settle(end if last else self._edge(end - layout.samples(preset.history_s)), findings)
+            self._leave_site(min(max(new_site, site.start), site.end), [], findings)
+        learn(self.site, since)
+        if new_site is None and layout.electrode == "needle" and (jump := find_jump(site)):
+            self._leave_site(*jump, findings)
+            learn(self.site, self.site.start)
+        site = self.site
+        self.noise.measure_residual(self.explanation.residual.read(since, site.end))
+        if last:
+            self._close(site)
+        final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
+        if last or final >= site.start + layout.samples(1):
+            site.classify(site.doubts(site.start, site.start if last else final))
+        else:
+            final = site.start
+        self._publish([site], findings)
+        self._settle(site, final, findings)
         return findings
 
-    def _edge(self, position: float) -> int:
-        return max(self._final, self.ledger.quiet_before(position))
-
     def _read(self, start: int, end: int) -> F32:
-        signal = self.tape.read(start, end)
-        for episode in self.spasms.excluded(start, end):
+        signal = self._tape.read(start, end)
+        for episode in self._spasms.excluded(start, end) if self._spasms else []:
             signal[max(0, episode.start - start) : episode.end - start] = 0
         return signal
 
+    def _whiten(self, start: int) -> None:
+        """Give the explanation the signal from `start` on, with a margin of silence beyond its end."""
+        signal = self._read(start - TAPS, self._tape.end + self.layout.margin)
+        self.explanation.write(start, self.noise.whitener.apply(signal) if self.noise.whitener else 0 * signal[TAPS:])
+
     def _tune(self, start: int, end: int) -> None:
-        fresh = quiet_spectrum(self._read(start, end), self.layout.noise_floor)
-        if fresh is None:
+        """Follow the noise. A new filter changes every wave and window that the old one whitened."""
+        old = self.noise.whitener
+        self.noise.follow(self._read(start, end))
+        new = self.noise.whitener
+        if new is None or new is old:
             return
-        gain = max((end - start) / end, min(0.25, (end - start) / self.layout.samples(self.layout.preset.learning_s)))
-        self._spectrum = fresh if self._spectrum is None else self._spectrum + gain * (fresh - self._spectrum)
-        old = self.whitener
-        wanted = self._spectrum + self._level
-        if old is None or np.sqrt(np.mean((wanted - old.log_power) ** 2)) > _RETUNE:
-            self.whitener = Whitener.fit(wanted)
-            if old is not None:
-                self.learner.convert(self.whitener, old)
+        spikes = self.explanation.remove(np.ones(len(self.explanation.spikes), bool))
+        self._whiten(self.explanation.whole.start)
+        if old is not None:
+            self.explanation.add(spikes, self._converted(spikes, self.explanation.waves[spikes["slot"]], old))
+            for _, form in self.site.forms():
+                form.bank = Bank(form.bank.anchors, new.convert(form.bank.windows, old), form.bank.weights)
+                form.template = form.bank.template(self.layout)
 
-    def _measure_level(self, result: Pass) -> None:
-        """In a dense signal even the quietest frames hold units. Once they are subtracted, the noise is less."""
-        cells = (result.residual[: len(result.residual) // 16 * 16].reshape(-1, 2 * LANES) ** 2).sum(axis=1)
-        cells = cells[cells > 0.01]
-        if len(cells) > 50 and self.whitener and self._spectrum is not None:
-            level = np.log(median(cells) / _NOISE_ENERGY) + np.mean(self.whitener.log_power - self._spectrum)
-            self._level += 0.3 * (float(np.clip(level, -1.5, 0)) - self._level)
+    def _converted(self, spikes: Records, waves: F32, old: Whitener) -> F32:
+        if self.noise.whitener is None or self.noise.whitener is old or not len(waves):
+            return waves
+        waves = np.where(np.arange(waves.shape[1]) < spikes["size"][:, None], waves, np.float32(0))
+        return self.noise.whitener.convert(waves.reshape(len(waves), -1, self.layout.channels), old).reshape(waves.shape)
 
-    def _decompose(self, start: int, end: int, trust: bool = False) -> Pass:
-        assert self.whitener is not None
-        layout = self.layout
-        origin = (start - layout.margin) // LANES * LANES
-        signal = self.whitener.apply(self._read(origin - TAPS, end + layout.margin))
-        earlier = self.ledger.between(start - layout.rate_hz, end + layout.rate_hz)
-        result = decompose_stretch(signal, origin, start, end, self.learner.units, layout, earlier, trust)
-        self.ledger.replace(start, end, result.spikes)
-        self._touched = min(self._touched, start)
-        return result
+    def _take_in(self, since: int, live: list[Batch]) -> None:
+        """Add the signal and the live verdicts. Those of forms that have since gone or moved are made anew."""
+        site, explanation = self.site, self.explanation
+        self._whiten(max(explanation.whole.start, min(since, explanation.whole.end - self.layout.margin)))
+        if live:
+            waves = np.concatenate([self._converted(batch.spikes, batch.waves, batch.whitener) for batch in live])
+            explanation.add(join_records(*(batch.spikes for batch in live)), waves)
+        spikes = explanation.spikes
+        fresh, known = spikes["anchor"] >= since, spikes["form"] == NO_UNIT
+        for unit, form in site.forms():
+            site.relabel(mine := fresh & (spikes["form"] == form.key), unit, form)
+            known |= mine
+        excluded = np.zeros(len(spikes), bool)
+        for episode in self._spasms.excluded(since, self._tape.end) if self._spasms else []:
+            excluded |= (spikes["anchor"] >= episode.start) & (spikes["anchor"] < episode.end)
+        gone = explanation.remove(fresh & (~known | excluded))
+        site.recount()
+        site.classify(places_of(gone), site.unnoted(since))
 
-    def _learn(self, result: Pass, findings: Findings, last: bool) -> None:
-        layout, end = self.layout, result.end
-        for _ in range(3):
-            if not self.learner.unmask(result, self.ledger):
-                break
-            result = self._again(end, findings)
-        learn_shapes(result, layout)
-        for attempt in range(3):
-            if not self.learner.restructure(result, attempt, last):
-                break
-            result = self._again(end, findings)
-            learn_shapes(result, layout)
-        self._apply_departures(findings)
+    def _quiet_before(self, position: float) -> int:
+        """The point shortly before `position` that is furthest from any potential."""
+        start = position - 4 * self.layout.length
+        edges = np.concatenate([[start], self.explanation.between(start, position)["anchor"], [position]])
+        widest = np.diff(edges).argmax()
+        return int(edges[widest] + edges[widest + 1]) // 2
 
-    def _again(self, end: int, findings: Findings) -> Pass:
-        """A pass with a changed set of units."""
-        self._apply_departures(findings)
-        self._stale = end
-        return self._decompose(self._edge(end - self.layout.samples(self.layout.preset.learning_s)), end)
+    def _close(self, site: Site) -> None:
+        site.budget = round(_BUDGET * max(_CLOSING_S, (site.end - site.start) / self.layout.rate_hz / 2))
+        close(site)
 
-    def _apply_departures(self, findings: Findings) -> None:
-        for gone in self.learner.departures:
-            self.ledger.rename(gone.unit.key, gone.into.key if gone.into else NO_UNIT, gone.shift)
-            if gone.unit.id and gone.into and gone.into.id:
-                self.ledger.merge_shown(gone.unit.id, gone.into.id, gone.shift)
-            self._touched = self._final
-        findings.departures += self.learner.departures
-        self.learner.departures = []
-
-    def _settle(self, final: int, findings: Findings) -> None:
-        """Give the verdicts before `final` a last pass if they need one, and publish what changed."""
-        if final - self._final < self.layout.samples(1) and final < self._reviewed and findings.new_site is None:
-            final = self._final
-        if final > self._final and self._stale > self._final:
-            self._last_pass(self._final, final)
-        findings.revisions.append(self.ledger.revise(self._touched, self._reviewed, self.learner.names()))
-        findings.settled = (findings.settled[0], final)
-        self._final = final
-
-    def _last_pass(self, start: int, end: int) -> None:
-        """Claim old discharges for units learned since, unless the shapes have drifted too far to fit."""
-        units = self.learner.units
-        before = self.ledger.between(start, end).copy()
-        self._decompose(start, end)
-        after = self.ledger.between(start, end)
-
-        def keeps(share: float, *keys: int) -> bool:
-            was, now = (spikes["certainty"][np.isin(spikes["key"], keys)].sum() for spikes in (before, after))
-            return now >= share * was - 1
-
-        if not (keeps(0.85, *(u.key for u in units)) and all(keeps(0.7, u.key) for u in units if u.established)):
-            self.ledger.replace(start, end, before)
-
-    def _leave_site(self, position: int, findings: Findings) -> None:
+    def _leave_site(self, position: int, newcomers: list[Unit], findings: Findings) -> None:
+        """Close the site at `position`. Each side's verdicts are made by its own units alone."""
+        old, explanation = self.site, self.explanation
+        self.site = new = Site(self.layout, explanation, position, old.keys)
+        new.end, new.budget, old.end = old.end, old.budget, position
+        new.units, old.units = newcomers, [unit for unit in old.units if unit not in newcomers]
+        spikes = explanation.spikes
+        misplaced = np.isin(spikes["key"], [unit.key for unit in newcomers]) != (spikes["anchor"] >= position)
+        places = places_of(explanation.remove(misplaced & (spikes["anchor"] >= old.start) & (spikes["form"] != NO_UNIT)))
+        for unit, form in new.forms():
+            unit.settled, unit.leader = unit.settled[:0], unit.leader if unit.leader in newcomers else None
+            new.refit(form, form.bank.take(form.bank.anchors >= position))
+        for site in (old, new):
+            site.recount()
+            site.classify(places)
+        self._close(old)
+        self._publish([old, new], findings)
+        self._settle(old, position, findings)
+        findings.departures += [Departure(unit, closed=True) for unit in old.units]
         findings.new_site = position
-        self.learner.forget_newcomers(position)
-        self._apply_departures(findings)
-        self._settle(position, findings)
-        findings.departures += self.learner.close()
-        self._sites = SiteWatch(self.layout)
-        self._spectrum = None
-        self._tune(position, self._reviewed)
+        self.noise.forget()
+        self._tune(position, new.end)
+
+    def _publish(self, sites: list[Site], findings: Findings) -> None:
+        """Number the units that have proved themselves, and revise whatever subscribers believe wrongly."""
+        for site in sites:
+            count_losses(site)
+            for unit in site.units:
+                if unit.id is None and has_proved_itself(unit, self.layout):
+                    unit.id, self.next_unit = self.next_unit, self.next_unit + 1
+            for gone in site.departures:
+                if gone.unit.id and gone.into and gone.into.id:
+                    self.ledger.merge(gone.unit.id, gone.into.id, gone.shift)
+            findings.departures += site.departures
+            site.departures = []
+        names = _names([unit for site in sites for unit in site.units])
+        findings.revisions.append(self.ledger.revise(self.explanation.between(sites[0].start, np.inf), names))
+
+    def _settle(self, site: Site, final: int, findings: Findings) -> None:
+        if final > site.start:
+            self.ledger.settle(self.explanation.between(site.start, final), _names(site.units))
+            for unit in site.units:
+                anchors = unit.discharges["anchor"]
+                spikes = unit.discharges.compress((anchors >= site.start) & (anchors < final))
+                unit.settled = sort_records(join_records(unit.settled, spikes), "position")[-HISTORY:]
+                for form in unit.forms:
+                    form.credit += float(np.maximum(spikes["margin"][spikes["form"] == form.key], 0).sum())
+            findings.settled, site.start = (findings.settled[0], final), final
+
+
+def _names(units: list[Unit]) -> dict[int, int]:
+    return {unit.key: unit.id for unit in units if unit.id}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import F32, F64, I64
 from ..conditioning.resample import cut_windows
-from ..decomposition.template import robust_mean
+from ..decomposition.learn.averaging import robust_mean
 from ..events import Waveform
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import LANES, add_scaled, kernel

@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from ..kernels import dot, inner_kernel
-from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate
+from ...kernels import dot, inner_kernel
+from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate, timing_odds
 from .model import PHASES, ROWS, Model
-from .rhythm import rhythm_odds
 
 _BEAM = 4
 _BRANCHES = 5
@@ -41,8 +40,10 @@ def _propose(model: Model, work: Workspace, index: int) -> None:
     base, low, high = index * work.residuals.shape[1], segment["low"], segment["high"]
     for k in range(_BRANCHES):
         work.gains[k] = IMPOSSIBLE
+    total = 0.0
     for k in range(segment["size"]):
-        work.sums[k + 1] = work.sums[k] + work.residuals[index, k] ** 2
+        total += work.residuals[index, k] ** 2
+        work.sums[k + 1] = total
     for u in range(len(model.templates)):
         template = model.templates[u]
         first, size, energy = template["first"], template["size"], template["energy"]
@@ -50,6 +51,7 @@ def _propose(model: Model, work: Workspace, index: int) -> None:
         needed = 0.3 * energy + 0.5 * size
         if work.sums[segment["size"]] < needed:
             continue
+        segment["work"] += (high - low) * size // 64
         for t in range(low - 1, high + 1):
             at = t * channels + first
             enough = work.sums[at + size] - work.sums[at] > needed
@@ -61,9 +63,8 @@ def _propose(model: Model, work: Workspace, index: int) -> None:
                 at = t * channels + first
                 present = work.sums[at + size] - work.sums[at]
                 gain = 20 * math.log((present + 20) / (max(present - removed, 0.0) + 20))
-                owner, time = template["owner"], t + template["offset"]
-                if gain + 4 > work.gains[_BRANCHES - 1] and time - work.latest[owner] >= model.refractory:
-                    gain += rhythm_odds(template, abs(time - work.previous[owner]), abs(work.following[owner] - time))
+                if gain + 4 > work.gains[_BRANCHES - 1]:
+                    gain += timing_odds(model, work, u, t + template["offset"], np.inf)[0] + template["share"]
                     _offer(work, gain, u, max(low * PHASES, round((t + shift) * PHASES)))
 
 
@@ -122,7 +123,7 @@ def _try(model: Model, work: Workspace, parent: int, without: int, template: int
 def _expand(model: Model, work: Workspace, index: int, within: float) -> None:
     """Try the proposals that rank `within` this much of the best."""
     guess = work.hypotheses[index]
-    if guess["expanded"] or guess["count"] == MAX_SPIKES:
+    if guess["expanded"] or guess["count"] == MAX_SPIKES or work.segment[0]["tried"] == MAX_HYPOTHESES:
         return
     guess["expanded"] = 1
     _propose(model, work, index)
@@ -151,7 +152,8 @@ def _is_clean(model: Model, work: Workspace, index: int) -> bool:
     guess = work.hypotheses[index]
     clean = guess["count"] > 0
     for i in range(guess["count"]):
-        usual = model.templates[guess["template"][i]]["misfit"]
+        template = model.templates[guess["template"][i]]
+        usual = template["misfit"] + model.slack * template["power"]
         clean &= guess["misfit"][i] < _CLEAN_MISFIT * usual and guess["rhythm"][i] > -2
     return clean
 
@@ -161,10 +163,8 @@ def _is_plain(model: Model, work: Workspace, index: int) -> bool:
     """No discharge needed much deforming, and none overlaps another unless both are large."""
     guess = work.hypotheses[index]
     for i in range(guess["count"]):
-        template, strain = model.templates[guess["template"][i]], 0.0
-        for m in range(1, template["modes"]):
-            strain += guess["weights"][i, m] ** 2
-        if strain > 6 + 2 * template["modes"]:
+        template = model.templates[guess["template"][i]]
+        if guess["strain"][i] > 6 + 2 * template["modes"]:
             return False
         for j in range(guess["count"]):
             near = j != i and abs(guess["lag"][j] - guess["lag"][i]) < model.core * PHASES
@@ -174,12 +174,11 @@ def _is_plain(model: Model, work: Workspace, index: int) -> bool:
 
 
 @inner_kernel
-def search(model: Model, work: Workspace, settled: bool) -> int:
-    """Explain `work.signal`, and return the best hypothesis. A `settled` hint that fits ends the search."""
-    work.segment[0]["tried"] = 0
+def search(model: Model, work: Workspace) -> int:
+    """Explain `work.signal`, starting from the hint, and return the best hypothesis."""
     hint = _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
-    if settled and _is_clean(model, work, hint):
-        return hint
+    for i in range(work.hypotheses[hint]["count"]):  # so that each of its discharges meets its rivals
+        _expand(model, work, _try(model, work, hint, i, _NONE, _NO_LAG), _CLOSE_RIVAL)
     work.hypotheses[HINT]["count"] = 0
     _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
     # Most segments yield to a greedy fit. It stands if it leaves only noise and no part of it is faint.

@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import F32, F64, Tape, runs
-from .layout import Layout
+from ...arrays import F32, F64, Tape, runs
+from ..layout import Layout
 
 _FRAME_S = 0.01
 _DENSITY_FRAMES = 15  # to either side
@@ -49,6 +49,11 @@ class SpasmFinder:
         self._settled = 0  # frames before this are decided
         self._closed: list[Episode] = []
         self._open: list[Episode] = []
+
+    @property
+    def undecided(self) -> int:
+        """What is excluded from here on may still change."""
+        return self._settled * self._frame
 
     def excluded(self, start: int, end: int) -> list[Episode]:
         return [e for e in self._closed + self._open if e.end > start and e.start < end]

@@ -1,0 +1,98 @@
+"""The first look: classify each potential as soon as its last sample has come."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import F32, Records, Tape, join_records
+from ...conditioning.whiten import TAPS, Whitener
+from ...kernels import LANES
+from ..layout import Layout
+from .fit import make_workspace
+from .model import SPIKE, Model
+from .stream import classify
+
+_UNREST_S = 0.1
+_BATCH = 512
+WAVEFORM_REACH = 0.7  # of half a window: a verdict waits for at least this much of its potential
+
+
+@dataclass(frozen=True, slots=True)
+class Knowledge:
+    """What a review hands to the live classifier."""
+
+    whitener: Whitener
+    model: Model
+    keys: tuple[int, ...]  # of the units, in the order of the model's rhythms
+    names: dict[int, int]  # unit key to published number
+    latest: tuple[float, ...]  # each unit's last known discharge
+
+
+class Batch(NamedTuple):
+    """Verdicts, with a fitted wave for each, as one filter whitened them."""
+
+    spikes: Records
+    waves: F32
+    whitener: Whitener
+
+
+class LiveClassifier:
+    def __init__(self, layout: Layout, spasms: bool) -> None:
+        self._layout = layout
+        self._context = np.zeros((TAPS, layout.channels), np.float32)
+        self._residual, self._whole = Tape(layout.channels), Tape(layout.channels)
+        self._cursor = self._needed = 0
+        self._out = np.zeros(_BATCH, SPIKE)
+        self._waves = np.zeros((_BATCH, layout.length * layout.channels), np.float32)
+        self._recent = np.zeros((0, 2))
+        self._unrest = np.array([0.0, spasms * layout.cell / layout.samples(_UNREST_S)])
+        self.knowledge: Knowledge | None = None
+
+    def adopt(self, knowledge: Knowledge) -> None:
+        seen = dict(zip(self.knowledge.keys, self._recent.tolist(), strict=True)) if self.knowledge else {}
+        recent = [
+            [max(time, last) for time in seen.get(key, (last, last))]
+            for key, last in zip(knowledge.keys, knowledge.latest, strict=True)
+        ]
+        self._recent = np.array(recent, np.float64).reshape(-1, 2)
+        model, layout = knowledge.model, self._layout
+        after = max(model.after, int(WAVEFORM_REACH * layout.half))
+        cells = (layout.samples(layout.preset.wait_ms / 1000) - after) // layout.cell - 3
+        guard = max(1, min(model.guard, 2 * cells // 3))
+        self._model = model._replace(after=after, guard=guard, segment=min(model.segment, max(2, cells - guard)))
+        self._work = make_workspace(model, model.before + after + layout.cell * (self._model.segment + guard + 12))
+        self.knowledge, self._needed = knowledge, 0
+
+    def process(self, block: F32) -> Batch | None:
+        """Discharges that these samples of the working signal decide, in the order decided."""
+        signal = np.concatenate([self._context, block])
+        self._context = signal[-TAPS:]
+        residual, whole, spikes, waves = self._residual, self._whole, [], []
+        whitened = self.knowledge.whitener.apply(signal) if self.knowledge else np.zeros_like(block)
+        residual.append(whitened)
+        whole.append(whitened)
+        if self.knowledge is None:
+            self._cursor = residual.end
+        count = _BATCH
+        while self.knowledge and count > _BATCH // 2 and residual.end >= self._needed:
+            self._cursor, count, self._needed = classify(
+                self._model,
+                self._work,
+                self._recent,
+                self._unrest,
+                residual.samples,
+                whole.samples,
+                residual.start,
+                self._cursor,
+                self._out,
+                self._waves,
+            )
+            if count:
+                spikes.append(join_records(self._out[:count]))
+                waves.append(self._waves[:count].copy())
+        for tape in (residual, whole):
+            tape.forget_before((self._cursor - self._layout.margin) // LANES * LANES)
+        if not spikes or self.knowledge is None:
+            return None
+        return Batch(join_records(*spikes), np.concatenate(waves), self.knowledge.whitener)

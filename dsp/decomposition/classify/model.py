@@ -1,0 +1,102 @@
+"""The units as flat arrays, the form in which the kernels read them.
+
+The working signal is whitened and its channels are interleaved. An *element* is one value of it,
+and a *cell* is one vector of LANES elements. Lags are counted in 1/PHASES of a sample. A template's
+*anchor* is the middle of its window.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import F32, F64, Records
+
+PHASES = 4
+LAG_SD = 0.5  # samples; the scale of the basis vector that shifts a template
+MAX_MODES = 10  # the lag, and up to nine changes of shape
+ROWS = MAX_MODES + 1  # row 0 is the template itself
+NO_UNIT = -1
+
+TEMPLATE = np.dtype(
+    [
+        ("form", "i8"),  # its lasting name
+        ("key", "i8"),  # and its unit's
+        ("owner", "i8"),  # the row of its unit's rhythm
+        ("offset", "f8"),  # samples from the anchor to the discharge time
+        ("share", "f8"),  # log of the share of its unit's discharges that take this form
+        ("first", "i8"),  # the support's first element, from the anchor
+        ("size", "i8"),  # elements in the support
+        ("modes", "i8"),
+        ("before", "f8"),  # samples from the start of the loud part to the anchor
+        ("after", "f8"),
+        ("energy", "f8"),
+        ("power", "f8"),  # mean square of the template, weighted by its profile
+        ("misfit", "f8"),  # the same of the residual that it usually leaves
+        ("tracked", "i8"),  # points of its drift
+    ],
+    align=True,
+)
+
+RHYTHM = np.dtype(
+    [
+        ("interval", "f8"),  # mean, in samples
+        ("spread", "f8"),  # SD of the intervals, over their mean
+        ("irregular", "f8"),  # share of discharges that ignore the rhythm
+        ("previous", "f8"),  # the unit's last sure discharge
+        ("following", "f8"),  # and its next, where that is known
+        ("latest", "f8"),  # its last discharge, sure or not
+        ("soonest", "f8"),  # and its next
+    ],
+    align=True,
+)
+
+SPIKE = np.dtype(
+    [
+        ("position", "f8"),  # the discharge time, in samples
+        ("anchor", "f8"),
+        ("key", "i8"),
+        ("form", "i8"),
+        ("decided", "i8"),  # samples that had to arrive before the verdict
+        ("start", "i8"),  # the stream element at which the fitted wave starts
+        ("size", "i4"),  # its elements
+        ("slot", "i4"),  # and the row that holds it
+        ("certainty", "f4"),
+        ("posterior", "f4"),
+        ("margin", "f4"),  # log odds over the best explanation without this discharge
+        ("misfit", "f4"),
+        ("cost", "f4"),  # what the discharge paid for its lag and deformation
+        ("rhythm", "f4"),  # log odds that the firing pattern gave, over a random train
+        ("timing", "f4"),  # the log density of its time
+        ("lost", "f4"),  # discharges that were probably missed just before it; set when its train is assessed
+        ("energy", "f4"),  # of the template, or of an unexplained peak
+        ("before", "f4"),  # samples from the start of its loud part
+        ("after", "f4"),  # and to the end
+        ("company", "i1"),  # other discharges that overlap its spike
+        ("shadowed", "?"),  # a larger discharge overlaps it
+        ("explained", "?"),  # it fits as its unit's discharges usually do
+    ],
+    align=True,
+)
+
+
+class Model(NamedTuple):
+    templates: Records
+    rhythms: Records
+    basis: F32  # (templates, PHASES, ROWS, width), each row from the start of its support
+    gram: F32  # (templates, MAX_MODES, MAX_MODES)
+    profile: F32  # (templates, width): where the template's energy lies; sums to 1
+    precision: F32  # (templates, MAX_MODES): of each mode's weight, given the drift
+    drift_times: F64  # (templates, points)
+    drift: F32  # (templates, points, MAX_MODES): the weights to expect at those times
+    channels: int
+    before: int  # samples that any support reaches before its anchor
+    after: int
+    link: int  # cells of quiet that may lie inside one potential
+    segment: int  # cells
+    guard: int  # cells
+    core: int
+    refractory: int
+    doublet: int
+    doublet_cost: float
+    tail_weight: float
+    slack: float

@@ -1,0 +1,41 @@
+"""What a unit's firing pattern says about a discharge at a given time."""
+
+import math
+
+from ...arrays import Record
+from ...kernels import inner_kernel
+
+_SILENT_INTERVALS = 6  # after this many, the unit has probably stopped
+_LONG_SILENCE = 4.0  # log odds
+_HOLE_ODDS = 4.0  # a hole in a regular train is more often a missed discharge than a pause
+
+
+@inner_kernel
+def _relative_density(rhythm: Record, gap: float) -> float:
+    """Density of discharges `gap` samples from a known one, over that of a random train."""
+    cycles = gap / rhythm["interval"]
+    if cycles > _SILENT_INTERVALS:
+        return 1.0
+    regular = 0.0
+    for k in range(max(1, int(cycles)), int(cycles) + 2):
+        spread = rhythm["spread"] * math.sqrt(k)
+        tail = 1 / (1 + ((cycles - k) / spread) ** 2 / 11)  # Student's t: real intervals have tails
+        regular += (tail * tail * tail) ** 2 * 0.39 / spread
+    return rhythm["irregular"] + (1 - rhythm["irregular"]) * regular
+
+
+@inner_kernel
+def rhythm_odds(rhythm: Record, at: float) -> float:
+    """Log odds over a random train, between two known discharges. Either may be infinitely far."""
+    since, until = abs(at - rhythm["previous"]), abs(rhythm["following"] - at)
+    silent, irregular = _SILENT_INTERVALS * rhythm["interval"], rhythm["irregular"]
+    if min(since, until) > silent:  # the longer a silence has lasted, the less likely it is to end just now
+        return -1.5 - min(_LONG_SILENCE, math.log(min(since, until) / silent))
+    if irregular >= 1:
+        return 0.0
+    odds = _relative_density(rhythm, since) * _relative_density(rhythm, until)
+    if since + until < silent:
+        odds /= max(0.3, _relative_density(rhythm, since + until))
+        if since + until > 1.5 * rhythm["interval"]:
+            odds *= 1 + (_HOLE_ODDS - 1) * (1 - irregular)
+    return math.log(max(odds, irregular * math.sqrt(irregular)))

@@ -1,0 +1,119 @@
+"""From the best hypothesis to verdicts: each discharge's certainty and fitted wave, and what is left unexplained."""
+
+import math
+
+from ...arrays import F32, Record, Records
+from ...kernels import LANES, add_scaled, copy_run, dot, inner_kernel
+from .fit import IMPOSSIBLE, Workspace, locate
+from .model import LAG_SD, NO_UNIT, PHASES, Model
+
+ACTIVE_ENERGY = 36.0  # of two cells, where noise alone has about 14 ± 5
+POTENTIAL_ENERGY = 90.0  # what an unexplained peak needs to be reported
+MIN_CERTAINTY = 0.1  # below it a potential stays unassigned
+SURE_POSTERIOR, SURE_RHYTHM = 0.7, -3.0  # above both, a discharge anchors its unit's rhythm
+_TEMPERATURE = 1.5  # the noise model is approximate, so its odds are discounted
+
+
+@inner_kernel
+def cell_energy(signal: F32, cell: int) -> float:
+    """Energy of the two cells that meet at the start of `cell`."""
+    return dot(signal, (cell - 1) * LANES, signal, (cell - 1) * LANES, 2 * LANES)
+
+
+@inner_kernel
+def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> None:
+    """Fill in a discharge's certainty: Stashuk's three factors, from the scored hypotheses."""
+    chosen = work.hypotheses[best]
+    template = model.templates[chosen["template"][i]]
+    support = total = 0.0
+    rival = IMPOSSIBLE
+    for h in range(work.segment[0]["tried"]):
+        guess = work.hypotheses[h]
+        agrees = False
+        for j in range(guess["count"]):
+            other = model.templates[guess["template"][j]]
+            apart = (guess["lag"][j] - chosen["lag"][i]) / PHASES + other["offset"] - template["offset"]
+            agrees |= other["owner"] == template["owner"] and abs(apart) <= model.core / 2
+        if guess["score"] > chosen["score"] - 20:
+            weight = math.exp((guess["score"] - chosen["score"]) / _TEMPERATURE)
+            total += weight
+            support += weight * agrees
+        if not agrees:
+            rival = max(rival, guess["score"])
+    misfit, rhythm = chosen["misfit"][i], chosen["rhythm"][i]
+    normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - 1) / template["power"]))
+    relative_distance = max(0.0, 2 * support / total - 1)
+    spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / 6)
+    spike["posterior"], spike["margin"] = support / total, min(1e4, chosen["score"] - rival)
+    spike["misfit"], spike["cost"], spike["rhythm"] = misfit, chosen["cost"][i], rhythm
+    spike["timing"], spike["company"], spike["shadowed"] = chosen["timing"][i], -1, False
+    for j in range(chosen["count"]):
+        other, ahead = model.templates[chosen["template"][j]], (chosen["lag"][j] - chosen["lag"][i]) / PHASES
+        spike["company"] += abs(ahead) <= model.core
+        if other["energy"] > template["energy"] and -other["after"] - model.core < ahead < other["before"] + model.core:
+            spike["shadowed"] = True
+    usual = min(template["misfit"], 1 + 0.05 * template["power"]) + model.slack * template["power"]
+    spike["explained"] = (
+        spike["certainty"] > 0.3
+        and misfit < 1 + 2 * usual
+        and chosen["strain"][i] < 10 + 2 * template["modes"]
+        and rhythm > (0.3 if spike["company"] else -2)
+    )
+
+
+@inner_kernel
+def write_verdict(
+    model: Model, work: Workspace, best: int, i: int, offset: int, spike: Record, waves: F32, slot: int
+) -> None:
+    """Describe a discharge of a segment that starts at sample `offset`, and put its fitted wave in row `slot`."""
+    chosen = work.hypotheses[best]
+    template = model.templates[chosen["template"][i]]
+    start, rows = locate(model, chosen["template"][i], chosen["lag"][i])
+    spike["anchor"] = offset + chosen["lag"][i] / PHASES + min(max(chosen["weights"][i, 0] * LAG_SD, -1.0), 1.0)
+    spike["position"], spike["key"], spike["form"] = spike["anchor"] + template["offset"], template["key"], template["form"]
+    spike["start"], spike["size"], spike["slot"] = offset * model.channels + start, template["size"], slot
+    spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
+    _weigh(model, work, best, i, spike)
+    copy_run(waves, slot * waves.shape[1], model.basis, rows, template["size"])
+    for m in range(template["modes"]):
+        row = rows + (m + 1) * model.basis.shape[3]
+        add_scaled(waves, slot * waves.shape[1], model.basis, row, template["size"], chosen["weights"][i, m])
+
+
+@inner_kernel
+def add_wave(signal: F32, origin: int, spike: Record, waves: F32, sign: float) -> None:
+    """Add a fitted discharge to a signal that starts at stream element `origin`, as far as it lies inside."""
+    start = spike["start"] - origin
+    skipped = max(0, LANES - 1 - start) // LANES * LANES
+    size = min(spike["size"], (signal.size - start) // LANES * LANES) - skipped
+    add_scaled(signal, start + skipped, waves, spike["slot"] * waves.shape[1] + skipped, size, sign)
+
+
+@inner_kernel
+def note_unexplained(
+    model: Model, signal: F32, whole: F32, origin: int, start: int, end: int, out: Records, first: int, count: int
+) -> int:
+    """Report peaks of the residual, from cell `start` to `end`, that no discharge accounts for."""
+    flat = model.channels
+    for cell in range(start, end):
+        energy = cell_energy(signal, cell)
+        if energy < max(POTENTIAL_ENERGY, 0.3 * cell_energy(whole, cell)):
+            continue
+        peak = (cell - 1) * LANES
+        for k in range(peak, peak + 2 * LANES):
+            if abs(signal[k // flat, k % flat]) > abs(signal[peak // flat, peak % flat]):
+                peak = k
+        at = origin + peak // flat
+        alone = energy >= cell_energy(signal, cell - 1) and energy > cell_energy(signal, cell + 1)
+        for k in range(first, count):
+            alone &= abs(out[k]["anchor"] - at) > 2 * model.core
+        if alone:
+            spike = out[count]
+            spike["position"] = spike["anchor"] = at
+            spike["key"] = spike["form"] = NO_UNIT
+            spike["certainty"] = spike["posterior"] = spike["margin"] = spike["cost"] = spike["rhythm"] = 0
+            spike["timing"] = spike["size"] = spike["slot"] = spike["company"] = 0
+            spike["explained"] = spike["shadowed"] = False
+            spike["energy"], spike["before"], spike["after"] = energy, model.core, model.core
+            count += 1
+    return count

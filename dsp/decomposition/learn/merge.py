@@ -1,0 +1,111 @@
+"""Merge: two trains become one unit, with one pooled template or with a form for each."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import F64, join_records, sort_records
+from ...kernels import kernel
+from .score import Score, form_choice_cost
+from .site import Departure, Site, is_due
+from .template import Template, delayed
+from .unit import HISTORY, Bank, Form, Unit
+
+_MAX_FORMS = 4  # of one unit
+
+
+class Pooled(NamedTuple):
+    gain: float  # over two templates, by shape and cost
+    bank: Bank
+    template: Template
+
+
+@kernel
+def _clashes(a: F64, b: F64, reach: float) -> int:
+    """Discharges of `a` with one of `b` within reach."""
+    count = j = 0
+    for time in a:
+        while j < len(b) and b[j] < time - reach:
+            j += 1
+        count += j < len(b) and b[j] < time + reach
+    return count
+
+
+def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
+    score, moved = site.score, Bank(b.bank.anchors - delay, delayed(b.bank.windows, delay), b.bank.weights)
+    bank = a.bank.joined(moved)
+    template = bank.template(site.layout)
+    together = score.shapes(template, bank).sum() - score.template_cost(template)
+    apart = score.shapes(a.template, a.bank).sum() - score.template_cost(a.template)
+    theirs = moved.template(site.layout)  # on the same windows, so that the two sums can be compared
+    apart += score.shapes(theirs, moved).sum() - score.template_cost(theirs)
+    return Pooled(float(together - apart), bank, template)
+
+
+def _closest(score: Score, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
+    pairs = [(*score.kinship(f.template, g.template)[::-1], f, g) for f in a.forms for g in b.forms]
+    return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
+
+
+def _absorb(site: Site, unit: Unit, a: Form, b: Form, delay: float, pooled: Pooled) -> None:
+    site.relabel(site.held_by(b), unit, a, -delay)
+    unit.settled["form"][unit.settled["form"] == b.key] = a.key
+    unit.forms.remove(b)
+    a.credit += b.credit
+    site.refit(a, pooled.bank, pooled.template)
+
+
+def _try_units(site: Site, a: Unit, b: Unit) -> bool:
+    score, reach = site.score, 0.03 * site.layout.rate_hz
+    fewer = min(len(a.train), len(b.train))
+    if not fewer or _clashes(a.train, b.train, reach) > 1 + 0.3 * fewer:
+        return False
+    kinship, delay, mine, theirs = _closest(score, a, b)
+    shift = mine.offset - theirs.offset - delay
+    joining = score.joining(a.train, b.train + shift)
+    if joining + kinship < 0:
+        return False
+    as_forms = joining + kinship - form_choice_cost(a.train, b.train + shift)
+    pooled = _pool(site, mine, theirs, delay)
+    as_one = joining + min(0.0, kinship) + pooled.gain
+    if len(a.forms) + len(b.forms) > _MAX_FORMS:
+        as_one, as_forms = max(as_one, as_forms), -np.inf
+    if max(as_one, as_forms) <= 0:
+        return False
+    for form in b.forms:
+        form.offset += shift
+        site.relabel(site.held_by(form), a, form)
+    b.settled["position"] += shift
+    a.settled = sort_records(join_records(a.settled, b.settled), "position")[-HISTORY:]
+    a.forms, a.born = a.forms + b.forms, min(a.born, b.born)
+    site.depart(Departure(b, a, shift))
+    if as_one > as_forms:
+        _absorb(site, a, mine, theirs, delay, pooled)
+    site.recount()
+    site.classify(site.claims(mine))
+    return True
+
+
+def _try_forms(site: Site, unit: Unit, a: Form, b: Form) -> bool:
+    delay = site.score.kinship(a.template, b.template)[0]
+    pooled = _pool(site, a, b, delay)
+    if pooled.gain + form_choice_cost(a.bank.anchors, b.bank.anchors) <= 0:
+        return False
+    _absorb(site, unit, a, b, delay, pooled)
+    site.recount()
+    return True
+
+
+def try_merges(site: Site) -> bool:
+    """The unit that was named first keeps its number."""
+    due, merged = [form for _, form in site.forms() if is_due(form, "merge")], False
+    ranked = sorted(site.units, key=lambda unit: (unit.id or np.inf, -len(unit.train), unit.key))
+    for a, b in itertools.combinations(ranked, 2):
+        if any(form in due for form in a.forms + b.forms) and a in site.units and b in site.units:
+            merged |= a.leader is b.leader and _try_units(site, a, b)
+    for unit in site.units:
+        for a, b in itertools.combinations(sorted(unit.forms, key=lambda form: -len(form.bank)), 2):
+            if (a in due or b in due) and a in unit.forms and b in unit.forms:
+                merged |= _try_forms(site, unit, a, b)
+    return merged

@@ -1,0 +1,196 @@
+"""The units of one needle site and their explanation of its open stretch: what the moves act on."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import F32, F64, Mask, Records, join_records, sort_records
+from ...kernels import LANES, dot, kernel
+from ..classify.model import NO_UNIT
+from ..classify.verdict import POTENTIAL_ENERGY
+from ..layout import Layout
+from ..trains.firing import describe_firing
+from .explanation import Explanation, places_of
+from .score import Score
+from .template import Template
+from .unit import HISTORY, Bank, Form, Unit, bank_rows
+
+_BEYOND_DOUBT = 12.0  # log odds
+
+
+@dataclass(frozen=True, slots=True)
+class Departure:
+    unit: Unit
+    into: Unit | None = None  # the unit that takes over its discharges
+    shift: float = 0.0  # samples to add to their times
+    closed: bool = False  # nothing was wrong with it, but it will not be looked for again
+
+
+@kernel
+def _matches(signal: F32, shape: F32, start: int, end: int) -> F64:
+    """Starts at which subtracting `shape` would take out about half its energy, or more."""
+    channels, size = signal.shape[1], shape.size
+    energy, found, count = dot(shape, 0, shape, 0, size), np.zeros(len(signal) // 4 + 1), 0
+    end = min(end, len(signal) - len(shape) - 9)
+    for block in range(max(1, start), end, 8):
+        if dot(signal, block * channels, signal, block * channels, size + 8 * channels) < 0.3 * energy + 0.5 * size:
+            continue
+        for t in range(block, block + 8):
+            product = dot(signal, t * channels, shape, 0, size)
+            if product > 0.5 * energy + 4 and (count == 0 or t > found[count - 1] + 4):
+                found[count], count = t + 1, count + 1
+    return found[:count]
+
+
+def is_doubtful(spikes: Records) -> Mask:
+    return ~spikes["explained"] | (spikes["margin"] < _BEYOND_DOUBT)
+
+
+class Site:
+    def __init__(self, layout: Layout, explanation: Explanation, start: int, keys: Iterator[int] | None = None) -> None:
+        self.layout, self.explanation = layout, explanation
+        self.start = self.end = start  # of the verdicts that can still change
+        self.units: list[Unit] = []
+        self.departures: list[Departure] = []
+        self.keys = keys or itertools.count()
+        self.budget = 0  # operations that the classifier may still spend
+        self.seeded = np.zeros(0)  # unexplained potentials that a birth has been tried from
+        self.locks: dict[tuple[int, int], int] = {}  # by pair of forms: the discharges with which a link last failed
+
+    @property
+    def score(self) -> Score:
+        return Score(self.layout, self.end)
+
+    @property
+    def spikes(self) -> Records:
+        return self.explanation.between(self.start, self.end)
+
+    def forms(self) -> list[tuple[Unit, Form]]:
+        return [(unit, form) for unit in self.units for form in unit.forms]
+
+    def has(self, unit: Unit, form: Form) -> bool:
+        return unit in self.units and form in unit.forms
+
+    def spikes_of(self, form: Form) -> Records:
+        spikes = self.spikes
+        return spikes.compress(spikes["form"] == form.key)
+
+    def unexplained(self) -> tuple[F32, Records]:
+        """The signal less the discharges that fit as they should, and the fitted ones that are left in it."""
+        spikes = self.spikes
+        left = spikes.compress(~spikes["explained"] & (spikes["form"] != NO_UNIT))
+        return self.explanation.restored(left), left
+
+    def recount(self) -> None:
+        """Bring each unit's history and firing into line with the verdicts."""
+        spikes = self.spikes
+        keys = np.ascontiguousarray(spikes["key"])
+        for unit in self.units:
+            mine = spikes.compress(keys == unit.key)
+            mine = sort_records(mine, "position") if len(unit.forms) > 1 else mine
+            unit.discharges = join_records(unit.settled, mine)[-max(HISTORY, len(mine)) :]
+            train = np.ascontiguousarray(unit.discharges["position"])
+            if len(train) != len(unit.train) or np.abs(train - unit.train).max(initial=0) > self.layout.core:
+                unit.firing = describe_firing(train, self.layout.rate_hz)
+            unit.train = train
+
+    def classify(self, *places: F64) -> None:
+        spans = self.explanation.spans(np.concatenate(places), self.start, self.end)
+        if len(spans):
+            self.budget -= self.explanation.classify(self.units, spans, self.budget)[1]
+            self.recount()
+
+    def doubts(self, start: float, end: float) -> F64:
+        """Places whose verdict could change: by its own fit, or because the same unit fires close by."""
+        spikes = self.explanation.between(max(start, self.start), end)
+        places = [places_of(spikes.compress(is_doubtful(spikes)))]
+        for unit in self.units:
+            if unit.firing.irregular < 0.5:
+                early = unit.discharges[:-1].compress(np.diff(unit.train) < 0.6 * unit.firing.intervals[1:])
+                places.append(places_of(early.compress((early["anchor"] >= start) & (early["anchor"] < end))))
+        return np.concatenate(places)
+
+    def unnoted(self, start: int) -> F64:
+        """Places of potentials that no verdict mentions: the live classifier was not yet, or no longer, at work."""
+        residual, core = self.explanation.residual, self.layout.core
+        cells = (residual.read(start, self.end).ravel()[: (self.end - start) // 16 * 16 * self.layout.channels] ** 2).reshape(-1, 2 * LANES).sum(axis=1)
+        centres = start + self.layout.cell * (2.0 * np.flatnonzero(cells > POTENTIAL_ENERGY) + 1)
+        anchors = np.append(self.explanation.spikes["anchor"], np.inf)
+        centres = centres[anchors[np.searchsorted(anchors, centres - 4 * core)] > centres + 4 * core]
+        return np.column_stack([centres, np.full((len(centres), 2), core)])
+
+    def claims(self, *forms: Form) -> F64:
+        """Places where these forms might explain what is unexplained or in doubt."""
+        layout, origin, spikes = self.layout, self.explanation.residual.start, self.spikes
+        signal = self.explanation.restored(spikes.compress(is_doubtful(spikes)))
+        places = [np.zeros((0, 3))]
+        for template in (form.template for form in forms):
+            ahead = layout.half - template.low
+            shape = template.mean[template.low : template.high]
+            anchors = origin + ahead + _matches(signal, shape, self.start - origin - ahead, self.end - origin - ahead)
+            extent = [layout.half - template.loud[0], template.loud[1] - layout.half]
+            places.append(np.column_stack([anchors, np.tile(extent, (len(anchors), 1))]))
+        return np.concatenate(places)
+
+    def gather(self, form: Form) -> Bank:
+        """A form's settled discharges from its bank, and its open ones afresh."""
+        spikes = self.spikes_of(form)
+        spikes = spikes.compress(spikes["certainty"] > 0.02)
+        old = form.bank.take(form.bank.anchors < self.start)
+        rows = bank_rows(len(old) + len(spikes))
+        spikes = spikes.take(rows[rows >= len(old)] - len(old))
+        weights = spikes["certainty"].astype(float) / (1 + spikes["company"])
+        fresh = Bank(spikes["anchor"].copy(), self.explanation.windows(spikes["anchor"], spikes), weights)
+        return old.take(rows[rows < len(old)]).joined(fresh) if len(old) else fresh
+
+    def refit(self, form: Form, bank: Bank, template: Template | None = None) -> None:
+        if len(bank) >= 3:
+            form.seen += max(len(bank) - len(form.bank), int(np.count_nonzero(bank.anchors > form.fitted)))
+            form.bank = bank.take(bank_rows(len(bank)))
+            form.template, form.fitted = template or bank.template(self.layout), self.end
+
+    def new_form(self, bank: Bank, template: Template) -> Form:
+        return Form(next(self.keys), bank.take(bank_rows(len(bank))), template, self.end, seen=len(bank))
+
+    def new_unit(self, *forms: Form) -> Unit:
+        self.units.append(unit := Unit(next(self.keys), list(forms), self.end))
+        return unit
+
+    def relabel(self, which: Mask, unit: Unit, form: Form, delay: float = 0.0) -> None:
+        """Give some verdicts to another form, whose anchor comes `delay` later. Their fitted waves stay."""
+        spikes = self.explanation.spikes
+        spikes["anchor"][which] += delay
+        spikes["position"][which] = spikes["anchor"][which] + form.offset
+        spikes["key"][which], spikes["form"][which] = unit.key, form.key
+        if delay:
+            self.explanation.spikes = sort_records(spikes, "anchor")
+
+    def held_by(self, form: Form) -> Mask:
+        spikes = self.explanation.spikes
+        return (spikes["form"] == form.key) & (spikes["anchor"] >= self.start)
+
+    def drop(self, unit: Unit, form: Form, closed: bool = False) -> F64:
+        """Take a form out, and its unit with its last form. Returns the places that it explained."""
+        if len(unit.forms) > 1:
+            unit.forms.remove(form)
+        else:
+            self.depart(Departure(unit, closed=closed))
+        return places_of(self.explanation.remove(self.held_by(form)))
+
+    def depart(self, gone: Departure) -> None:
+        self.units.remove(gone.unit)
+        self.departures.append(gone)
+        for unit in self.units:
+            if unit.leader is gone.unit:
+                unit.leader = gone.into if gone.into is not unit else None
+
+
+def is_due(form: Form, move: str) -> bool:
+    """A move is tried on a form again once it has half as many discharges more, or a bank of new ones."""
+    last = form.examined.get(move, 0)
+    if form.seen < last + min(max(4, last // 2), 100):
+        return False
+    form.examined[move] = form.seen
+    return True

@@ -1,0 +1,156 @@
+"""Split: one unit becomes two, between its forms or through one of them. It is the reverse of a merge."""
+
+import math
+
+import numpy as np
+
+from ...arrays import F32, F64, Mask, median
+from ...kernels import kernel
+from .death import make_room
+from .explanation import places_of
+from .score import form_choice_cost
+from .site import Site, is_due
+from .unit import RECENT, Form, Unit
+
+_MIN_SIDE = 4
+_DIRECTIONS = 6
+_CLASH = 4.0  # log odds against two close discharges of one unit
+_PROMISE = 6.0  # what a rough score must reach for the full one to be worked out
+_RESISTANCE = 4.0  # so that a split and a merge do not undo each other
+
+
+@kernel
+def _two_groups(scores: F32, close: Mask, side: Mask) -> tuple[Mask, float]:
+    """Two clusters of discharges that seldom follow their own closely, and the log odds of two clusters by shape."""
+    count, size = scores.shape
+    side, centres, lean = side.copy(), np.zeros((2, size)), np.zeros(count)
+    turned, separation = np.zeros((count, 2), np.bool_), 0.0
+    for _ in range(5):
+        second = 0
+        for i in range(count):
+            second += side[i]
+        if second < 2 or second > count - 2:
+            return side, 0.0
+        apart = within = 0.0
+        for k in range(size):
+            centres[0, k] = centres[1, k] = 0
+            for i in range(count):
+                centres[int(side[i]), k] += scores[i, k] / (second if side[i] else count - second)
+            apart += (centres[1, k] - centres[0, k]) ** 2
+        for i in range(count):
+            lean[i] = 0
+            for k in range(size):
+                lean[i] += (scores[i, k] - (centres[0, k] + centres[1, k]) / 2) * (centres[1, k] - centres[0, k])
+            within += (lean[i] - (side[i] - 0.5) * apart) ** 2 / (count * apart + 1e-9)
+        within, share = max(within, 1.0), second / count
+        separation = count / 2 * math.log1p(share * (1 - share) * apart / within)
+        first = last = 0.0  # Viterbi: the best scores that end in each group
+        for i in range(count):
+            clash = _CLASH * close[i]
+            turned[i, 0], turned[i, 1] = last > first - clash, first > last - clash
+            odds = min(max(lean[i] / within, -8.0), 8.0) + math.log(share / (1 - share))
+            first, last = max(first - clash, last), max(last - clash, first) + odds
+        group = last > first
+        for i in range(count - 1, -1, -1):
+            side[i] = group
+            group ^= turned[i, int(group)]
+    return side, separation
+
+
+def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
+    """The most promising way to divide a form's bank, by a rough score."""
+    bank, template, layout = form.bank, form.template, site.layout
+    flat = (bank.windows - template.mean)[:, template.low : template.high].reshape(len(bank), -1)
+    norms = np.linalg.norm(flat, axis=1)
+    flat *= np.minimum(1, 1.5 * np.quantile(norms, 0.85) / (norms + 1e-9))[:, None].astype(np.float32)
+    directions = flat[np.argsort(-norms)[: _DIRECTIONS + 2]]
+    for _ in range(3):
+        directions = np.linalg.qr((directions @ flat.T @ flat).T)[0].T
+    scores = np.ascontiguousarray(flat @ directions[:_DIRECTIONS].T, np.float32)
+    gaps = np.diff(bank.anchors, prepend=-np.inf)
+    usual = 0.6 * unit.firing.interval if unit.firing.irregular < 0.3 else 0
+    close = (gaps < max(usual, layout.samples(0.05))) & (gaps > layout.samples(layout.preset.doublet_ms / 1000) * (layout.preset.doublet_cost < _CLASH))
+    # Of two discharges that are too close, the odder one is probably the intruder.
+    later, intruders = np.flatnonzero(close), np.zeros(len(bank), bool)
+    intruders[later - (norms[later - 1] > norms[later])] = True
+    starts = [column > median(column) for column in scores.T[:3]] + [intruders, scores[:, 0] > scores[:, 0].mean()]
+    best, most, times = None, _PROMISE, bank.anchors[-RECENT:]
+    for start in starts:
+        side, separation = _two_groups(scores, close, start)
+        if _MIN_SIDE <= side.sum() <= len(side) - _MIN_SIDE:
+            choice = form_choice_cost(bank.anchors[side], bank.anchors[~side])
+            firing = -site.score.joining(times[side[-RECENT:]], times[~side[-RECENT:]])
+            promise = firing + min(separation, choice + 2 * _PROMISE)
+            best, most = (side, promise) if promise > most else (best, most)
+    if best is None:
+        return None
+    return ~best if best[: len(best) // 4].mean() > 0.5 else best  # the earlier discharges keep the unit's number
+
+
+def _part(site: Site, unit: Unit, form: Form) -> None:
+    """Give a form a unit of its own."""
+    other = site.new_unit(form)
+    leaving = unit.settled["form"] == form.key
+    other.settled, unit.settled = unit.settled.compress(leaving), unit.settled.compress(~leaving)
+    form.offset, unit.generation = 0.0, unit.generation + 1
+    site.relabel(site.held_by(form), other, form)
+    site.recount()
+
+
+def _try_through(site: Site, unit: Unit, form: Form) -> bool:
+    side = _proposal(site, unit, form) if len(form.bank) >= 2 * _MIN_SIDE else None
+    if side is None:
+        return False
+    score, bank = site.score, form.bank
+    for attempt in range(2):
+        banks = bank.take(~side), bank.take(side)
+        templates = [part.template(site.layout) for part in banks]
+        fits = [score.shapes(template, bank) for template in templates]
+        refined = np.where(np.abs(fits[1] - fits[0]) > _CLASH, fits[1] > fits[0], side)
+        if attempt or (refined == side).all() or not _MIN_SIDE <= refined.sum() <= len(side) - _MIN_SIDE:
+            break
+        side = refined
+    gain = float(np.where(side, fits[1], fits[0]).sum() - score.shapes(form.template, bank).sum())
+    gain += score.template_cost(form.template) - sum(map(score.template_cost, templates))
+
+    first = bank.anchors[-RECENT:][0] + form.offset
+    theirs = bank.anchors[-RECENT:][side[-RECENT:]] + form.offset
+    mine = np.sort(np.append(bank.anchors[-RECENT:][~side[-RECENT:]] + form.offset, unit.train[(unit.train >= first) & (unit.discharges["form"] != form.key)]))
+    joining, kinship = score.joining(mine, theirs), score.kinship(*templates)[1]
+    if joining + max(kinship - form_choice_cost(mine, theirs), min(0.0, kinship) - gain) > -_RESISTANCE:
+        return False
+    if not make_room(site, 0.0) or not site.has(unit, form):
+        return False
+    spikes, new = site.explanation.spikes, site.new_form(banks[1], templates[1])
+    nearest = np.searchsorted((bank.anchors[1:] + bank.anchors[:-1]) / 2, spikes["anchor"])
+    site.relabel(site.held_by(form) & side[nearest], unit, new)
+    site.refit(form, banks[0], templates[0])
+    _part(site, unit, new)
+    site.classify(places_of(site.spikes_of(form)), places_of(site.spikes_of(new)), site.claims(form, new))
+    for changed in (form, new):
+        site.refit(changed, site.gather(changed))
+        changed.examined.clear()
+    return True
+
+
+def _try_between(site: Site, unit: Unit) -> bool:
+    score = site.score
+    for form in sorted(unit.forms, key=lambda form: -form.bank.anchors[0]):
+        taken = unit.discharges["form"] == form.key
+        mine: F64 = unit.train[~taken]
+        kinship = max(score.kinship(other.template, form.template)[1] for other in unit.forms if other is not form)
+        if len(mine) and taken.any() and (
+            score.joining(mine, unit.train[taken]) + kinship - form_choice_cost(mine, unit.train[taken]) < -_RESISTANCE
+        ):
+            unit.forms.remove(form)
+            _part(site, unit, form)
+            return True
+    return False
+
+
+def try_splits(site: Site) -> bool:
+    split = False
+    for unit, form in site.forms():
+        if site.has(unit, form) and is_due(form, "split"):
+            split |= (len(unit.forms) > 1 and _try_between(site, unit)) or _try_through(site, unit, form)
+    return split

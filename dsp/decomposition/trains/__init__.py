@@ -1,0 +1,1 @@
+"""What becomes of the verdicts: the ledger, firing, sites and validity."""

@@ -1,0 +1,60 @@
+"""Whether a hole in a train is a pause or a loss: a pause leaves no room in the signal for the potential to hide."""
+
+import numpy as np
+
+from ...arrays import F32, F64
+from ...kernels import LANES, kernel
+from ..classify.verdict import cell_energy
+from ..learn.site import Site, is_doubtful
+from ..learn.template import Template
+
+_HIDING = 0.35  # of a template's loudest cells, what the signal must hold to hide it
+_SHORT_HOLE = 4.5  # intervals; within it, the rhythm still says where each discharge belongs
+
+
+def _loudest(template: Template) -> float:
+    cells = (template.mean.reshape(-1, LANES) ** 2).sum(axis=1)
+    return float((cells[1:] + cells[:-1]).max())
+
+
+@kernel
+def _loud_share(signal: F32, start: float, end: float, threshold: float) -> float:
+    per_cell = LANES // signal.shape[1]
+    first, last = max(1, int(start) // per_cell), min(len(signal) // per_cell, int(end) // per_cell)
+    loud = 0
+    for cell in range(first, last):
+        loud += cell_energy(signal, cell) > threshold
+    return loud / max(1, last - first)
+
+
+@kernel
+def _lost(signal: F32, train: F64, intervals: F64, threshold: float) -> F32:
+    lost = np.zeros(len(train), np.float32)
+    for i in range(1, len(train)):
+        gap = train[i] - train[i - 1]
+        cycles = gap / intervals[i]
+        if cycles > _SHORT_HOLE:
+            lost[i] = (cycles - 1) * _loud_share(signal, train[i - 1], train[i], threshold)
+        elif cycles > 1.6:
+            for k in range(1, round(cycles)):
+                due, reach = train[i - 1] + k * gap / round(cycles), 0.3 * intervals[i]
+                lost[i] += _loud_share(signal, due - reach, due + reach, threshold) > 0
+    return lost
+
+
+def hidden_share(site: Site, template: Template, start: float, end: float) -> float:
+    """Of a stretch, the share in which what is unexplained would hide this potential."""
+    residual = site.explanation.residual
+    return _loud_share(residual.samples, start - residual.start, end - residual.start, _HIDING * _loudest(template))
+
+
+def count_losses(site: Site) -> None:
+    """Note before each open discharge how many were probably missed, and the same since each unit's last."""
+    spikes, origin = site.spikes, site.explanation.residual.start
+    signal = site.explanation.restored(spikes.compress(is_doubtful(spikes)))
+    for unit in site.units:
+        first = max(0, int(np.searchsorted(unit.train, site.start)) - 1)
+        if unit.firing.state != "sporadic" and first < len(unit.train):
+            train, intervals = np.append(unit.train[first:], site.end), unit.firing.intervals[first:]
+            lost = _lost(signal, train - origin, np.append(intervals, intervals[-1]), _HIDING * _loudest(unit.template))
+            unit.discharges["lost"][first + 1 :], unit.lost_since = lost[1:-1], float(lost[-1])
