@@ -22,6 +22,7 @@ class Preset:
     doublet_cost: float  # log odds against one
     shape_modes: int  # learned ways in which a unit's shape may vary, beyond lag and size
     tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
+    noise_floor: float  # of the signal's power; or whitening would stress the top of the band, where shapes vary most
     slack: float  # the share of a potential's energy that no template is trusted to explain
     kinship: float  # two shapes this far apart, as a share of their energy, are as likely one unit's as two's
     first_review_s: float
@@ -47,7 +48,8 @@ PRESETS: dict[Electrode, Preset] = {
         doublet_cost=8,
         shape_modes=7,
         tail_weight=8,
-        slack=0.01,
+        noise_floor=0.01,
+        slack=0.02,
         kinship=0.08,
         first_review_s=0.5,
         review_s=0.5,
@@ -70,6 +72,7 @@ PRESETS: dict[Electrode, Preset] = {
         doublet_cost=2,
         shape_modes=0,
         tail_weight=30,
+        noise_floor=1e-5,
         slack=0.001,
         kinship=0.01,
         first_review_s=2,
@@ -93,9 +96,10 @@ class Layout:
         # A slow source is oversampled, so that its whole band can be shifted between samples.
         self.rate_hz = float(min(preset.rate_hz, 1.25 * source_rate_hz))
         # It also folds a needle's sharp spikes, differently at each discharge: noise that grows with the signal.
-        self.noise_floor = 0.05 if self.rate_hz < preset.rate_hz else 1e-5
+        self.noise_floor = 0.05 if self.rate_hz < preset.rate_hz else preset.noise_floor
         self.half = LANES * max(3, round(preset.half_window_ms * self.rate_hz / 1000 / LANES))
         self.length = 2 * self.half
+        self.wave_size = (self.length + 2 * LANES) * channels  # elements of a fitted wave, whose parts may have moved
         self.core = max(6, self.samples(preset.core_ms / 1000))
         self.cell = LANES // channels  # samples in one vector of interleaved channels
         self.margin = 4 * self.half + LANES * (self.samples(preset.segment_ms / 500) // LANES)

@@ -9,6 +9,7 @@ from ..conditioning.whiten import TAPS, Whitener
 from .classify.live import Batch, Knowledge
 from .classify.model import NO_UNIT
 from .layout import Layout
+from .learn.death import earnings
 from .learn.explanation import Explanation, places_of
 from .learn.learner import close, learn
 from .learn.noise import NoiseModel
@@ -116,23 +117,23 @@ class Reviewer:
         spikes = self.explanation.remove(np.ones(len(self.explanation.spikes), bool))
         self._whiten(self.explanation.whole.start)
         if old is not None:
-            self.explanation.add(spikes, self._converted(spikes, self.explanation.waves[spikes["slot"]], old))
+            self.explanation.add(spikes, self._converted(self.explanation.waves[spikes["slot"]], old))
             for _, form in self.site.forms():
                 form.bank = Bank(form.bank.anchors, new.convert(form.bank.windows, old), form.bank.weights)
                 form.template = form.bank.template(self.layout)
 
-    def _converted(self, spikes: Records, waves: F32, old: Whitener) -> F32:
-        if self.noise.whitener is None or self.noise.whitener is old or not len(waves):
+    def _converted(self, waves: F32, old: Whitener) -> F32:
+        new = self.noise.whitener
+        if new is None or new is old or not len(waves):
             return waves
-        waves = np.where(np.arange(waves.shape[1]) < spikes["size"][:, None], waves, np.float32(0))
-        return self.noise.whitener.convert(waves.reshape(len(waves), -1, self.layout.channels), old).reshape(waves.shape)
+        return new.convert(waves.reshape(len(waves), -1, self.layout.channels), old).reshape(waves.shape)
 
     def _take_in(self, since: int, live: list[Batch]) -> None:
         """Add the signal and the live verdicts. Those of forms that have since gone or moved are made anew."""
         site, explanation = self.site, self.explanation
         self._whiten(max(explanation.whole.start, min(since, explanation.whole.end - self.layout.margin)))
         if live:
-            waves = np.concatenate([self._converted(batch.spikes, batch.waves, batch.whitener) for batch in live])
+            waves = np.concatenate([self._converted(batch.waves, batch.whitener) for batch in live])
             explanation.add(join_records(*(batch.spikes for batch in live)), waves)
         spikes = explanation.spikes
         fresh, known = spikes["anchor"] >= since, spikes["form"] == NO_UNIT
@@ -203,7 +204,7 @@ class Reviewer:
                 spikes = unit.discharges.compress((anchors >= site.start) & (anchors < final))
                 unit.settled = sort_records(join_records(unit.settled, spikes), "position")[-HISTORY:]
                 for form in unit.forms:
-                    form.credit += float(np.maximum(spikes["margin"][spikes["form"] == form.key], 0).sum())
+                    form.credit += earnings(spikes.compress(spikes["form"] == form.key))
             findings.settled, site.start = (findings.settled[0], final), final
 
 

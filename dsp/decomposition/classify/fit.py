@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64, I64, Records
+from ...arrays import F32, F64, I64, Record, Records
 from ...kernels import LANES, add_scaled, copy_run, dot, inner_kernel, weighted_energy
-from .model import LAG_SD, MAX_MODES, PHASES, ROWS, Model
+from .model import LAG_SD, MAX_MODES, MAX_SHIFT, PHASES, ROWS, Model
 from .rhythm import rhythm_odds
 
 MAX_SPIKES = 7
+MAX_WAVES = 12  # in one hypothesis; a discharge is one wave, or one for each of its parts that fired
 MAX_HYPOTHESES = 64  # this bounds the work that a segment can cost
 HINT = MAX_HYPOTHESES  # one more row holds an earlier verdict
 IMPOSSIBLE = -1e30
@@ -32,12 +33,19 @@ HYPOTHESIS = np.dtype(
         ("template", "i8", MAX_SPIKES),
         ("lag", "i8", MAX_SPIKES),
         ("proposed", "i8", MAX_SPIKES),  # the lag before refinement
+        ("anchor", "f8", MAX_SPIKES),  # and after it, in samples
         ("misfit", "f8", MAX_SPIKES),
         ("cost", "f8", MAX_SPIKES),
-        ("strain", "f8", MAX_SPIKES),  # the squared deformation, in SDs
+        ("strain", "f8", MAX_SPIKES),  # the squared deformation in SDs, less twice what is usual
         ("rhythm", "f8", MAX_SPIKES),
         ("timing", "f8", MAX_SPIKES),
-        ("weights", "f4", (MAX_SPIKES, MAX_MODES)),
+        ("waves", "i8"),
+        ("row", "i8", MAX_WAVES),  # of the model
+        ("at", "i8", MAX_WAVES),  # its lag
+        ("of", "i8", MAX_WAVES),  # its discharge
+        ("noise", "f8", MAX_WAVES),  # its misfit
+        ("paid", "f8", MAX_WAVES),
+        ("weights", "f4", (MAX_WAVES, MAX_MODES)),
     ],
     align=True,
 )
@@ -57,15 +65,15 @@ class Workspace(NamedTuple):
     factor: F32
     target: F32
     solution: F32
-    offsets: I64  # (MAX_SPIKES, 3): element in the signal, element in the basis, first unknown
+    offsets: I64  # (MAX_WAVES, 3): element in the signal, element in the basis, first unknown
     rhythms: Records
     centres: F32  # (templates, MAX_MODES): the weights that each template's drift has reached
     gains: F64
     proposals: I64
-    correlation: F32
+    correlation: F32  # three rows
 
 
-_UNKNOWNS = LANES * (MAX_SPIKES * MAX_MODES // LANES + 1)
+_UNKNOWNS = LANES * (MAX_WAVES * MAX_MODES // LANES + 1)
 
 
 def make_workspace(model: Model, samples: int) -> Workspace:
@@ -82,12 +90,12 @@ def make_workspace(model: Model, samples: int) -> Workspace:
         np.zeros((_UNKNOWNS, _UNKNOWNS), np.float32),
         np.zeros(_UNKNOWNS, np.float32),
         np.zeros(_UNKNOWNS, np.float32),
-        np.zeros((MAX_SPIKES + 1, 3), np.int64),
+        np.zeros((MAX_WAVES, 3), np.int64),
         model.rhythms.copy(),
         np.zeros((len(model.templates), MAX_MODES), np.float32),
         np.zeros(16),
         np.zeros((16, 2), np.int64),
-        np.zeros(size, np.float32),
+        np.zeros((3, size), np.float32),
     )
 
 
@@ -141,14 +149,14 @@ def _pose(model: Model, work: Workspace, index: int) -> int:
     base, width = index * work.residuals.shape[1], model.basis.shape[3]
     copy_run(work.residuals, base, work.signal, 0, work.segment[0]["size"])
     unknowns = 0
-    for i in range(guess["count"]):
-        template = model.templates[guess["template"][i]]
-        start, rows = locate(model, guess["template"][i], guess["lag"][i])
+    for i in range(guess["waves"]):
+        template = model.templates[guess["row"][i]]
+        start, rows = locate(model, guess["row"][i], guess["at"][i])
         work.offsets[i, 0], work.offsets[i, 1], work.offsets[i, 2] = start, rows + width, unknowns
         add_scaled(work.residuals, base + start, model.basis, rows, template["size"], -1.0)
         unknowns += template["modes"]
-    for i in range(guess["count"]):
-        u = guess["template"][i]
+    for i in range(guess["waves"]):
+        u = guess["row"][i]
         size, modes = model.templates[u]["size"], model.templates[u]["modes"]
         start, rows, first = work.offsets[i, 0], work.offsets[i, 1], work.offsets[i, 2]
         for m in range(modes):
@@ -156,7 +164,7 @@ def _pose(model: Model, work: Workspace, index: int) -> int:
             for n in range(m + 1):
                 work.gram[first + n, first + m] = model.gram[u, m, n]
         for j in range(i):
-            other = model.templates[guess["template"][j]]
+            other = model.templates[guess["row"][j]]
             low = max(start, work.offsets[j, 0])
             shared = min(start + size, work.offsets[j, 0] + other["size"]) - low  # rows end in zeros
             mine, theirs = rows + low - start, work.offsets[j, 1] + low - work.offsets[j, 0]
@@ -170,12 +178,12 @@ def _pose(model: Model, work: Workspace, index: int) -> int:
 
 @inner_kernel
 def _solve(model: Model, work: Workspace, index: int, unknowns: int) -> None:
-    """Ridge regression by Cholesky factors. Each discharge's misfit and slack are its noise variance."""
+    """Ridge regression by Cholesky factors. Each wave's misfit and slack are its noise variance."""
     guess, factor, x = work.hypotheses[index], work.factor, work.solution
     width = (unknowns + LANES) // LANES * LANES  # the column after the last carries the right-hand side
-    for i in range(guess["count"]):
-        u, first, determinant = guess["template"][i], work.offsets[i, 2], 1.0
-        noise = guess["misfit"][i] + model.slack * model.templates[u]["power"]
+    for i in range(guess["waves"]):
+        u, first, determinant = guess["row"][i], work.offsets[i, 2], 1.0
+        noise = guess["noise"][i] + model.slack * model.templates[u]["power"]
         for m in range(model.templates[u]["modes"]):
             row, ridge = first + m, noise * model.precision[u, m]
             left = row // LANES * LANES
@@ -189,7 +197,7 @@ def _solve(model: Model, work: Workspace, index: int, unknowns: int) -> None:
             x[row] = 1 / math.sqrt(diagonal)
             for k in range(left, width):
                 factor[row, k] = factor[row, k] * x[row] if k > row else 0
-        guess["cost"][i] = math.log(determinant) / 2
+        guess["paid"][i] = math.log(determinant) / 2
     for row in range(unknowns - 1, -1, -1):
         total = factor[row, unknowns]
         for k in range(row + 1, unknowns):
@@ -202,8 +210,8 @@ def _deform(model: Model, work: Workspace, index: int) -> bool:
     """Move the residual to the solved weights. Says whether the noise was much as assumed."""
     guess = work.hypotheses[index]
     base, width = index * work.residuals.shape[1], model.basis.shape[3]
-    for i in range(guess["count"]):
-        template = model.templates[guess["template"][i]]
+    for i in range(guess["waves"]):
+        template = model.templates[guess["row"][i]]
         for m in range(template["modes"]):
             weight = work.solution[work.offsets[i, 2] + m]
             change = guess["weights"][i, m] - weight
@@ -211,49 +219,135 @@ def _deform(model: Model, work: Workspace, index: int) -> bool:
             add_scaled(work.residuals, base + work.offsets[i, 0], model.basis, rows, template["size"], change)
             guess["weights"][i, m] = weight
     settled = True
-    for i in range(guess["count"]):
-        u = guess["template"][i]
+    for i in range(guess["waves"]):
+        u = guess["row"][i]
         template = model.templates[u]
         misfit = weighted_energy(work.residuals, base + work.offsets[i, 0], model.profile, u * width, template["size"])
-        settled &= misfit < 2 * guess["misfit"][i] + model.slack * template["power"]
-        guess["misfit"][i] = max(1.0, misfit)
+        settled &= misfit < 2 * guess["noise"][i] + model.slack * template["power"]
+        guess["noise"][i] = max(1.0, misfit)
     return settled
+
+
+@inner_kernel
+def part_reach(part: Record) -> int:
+    return min(MAX_SHIFT - 1, int(3 * part["jitter"]) + 1)
+
+
+@inner_kernel
+def _subtract(model: Model, work: Workspace, base: int, row: int, lag: int, sign: float) -> None:
+    start, rows = locate(model, row, lag)
+    add_scaled(work.residuals, base + start, model.basis, rows, model.templates[row]["size"], -sign)
+
+
+@inner_kernel
+def _place_parts(model: Model, work: Workspace, index: int) -> None:
+    """Slide each part to where it fits, with all else subtracted, and leave out those that are not there."""
+    guess, base, c = work.hypotheses[index], index * work.residuals.shape[1], work.correlation
+    copy_run(work.residuals, base, work.signal, 0, work.segment[0]["size"])
+    for w in range(guess["waves"]):
+        _subtract(model, work, base, guess["row"][w], guess["at"][w], 1.0)
+        guess["paid"][w] = 1  # for now, whether it is there
+    for step in range(2 * guess["waves"]):
+        w = step % guess["waves"]
+        row, lag = guess["row"][w], guess["lag"][guess["of"][w]]
+        part = model.templates[row]
+        if part["jitter"] > 0:
+            _subtract(model, work, base, row, guess["at"][w], -guess["paid"][w])
+            reach, (start, rows) = part_reach(part), locate(model, row, lag)
+            best, most = reach + 1, -np.inf
+            for k in range(2 * reach + 3):
+                c[0, k] = dot(work.residuals, base + start + (k - reach - 1) * model.channels, model.basis, rows, part["size"])
+                value = c[0, k] - 0.02 * part["energy"] * ((k - reach - 1) / (part["jitter"] + 0.5)) ** 2
+                if value > most and 0 < k <= 2 * reach + 1:
+                    best, most = k, value
+            bend = 2 * c[0, best] - c[0, best - 1] - c[0, best + 1]
+            shift = min(max((c[0, best + 1] - c[0, best - 1]) / (2 * bend), -0.75), 0.75) if bend > 0 else 0.0
+            guess["at"][w] = lag + round((best - reach - 1 + shift) * PHASES)
+            guess["paid"][w] = c[0, best] > 0.4 * part["energy"]
+            _subtract(model, work, base, row, guess["at"][w], guess["paid"][w])
+    kept = 0
+    for w in range(guess["waves"]):
+        if guess["paid"][w]:
+            guess["row"][kept], guess["at"][kept], guess["of"][kept] = guess["row"][w], guess["at"][w], guess["of"][w]
+            kept += 1
+    guess["waves"] = kept
+
+
+@inner_kernel
+def _list_waves(model: Model, work: Workspace, index: int) -> None:
+    guess, waves = work.hypotheses[index], 0
+    for i in range(guess["count"]):
+        u = guess["template"][i]
+        parts = model.templates[u]["parts"]
+        parts *= waves + parts + guess["count"] - i - 1 <= MAX_WAVES
+        for row in range(u + (parts > 0), u + parts + 1):
+            guess["row"][waves], guess["at"][waves], guess["of"][waves] = row, guess["lag"][i], i
+            waves += 1
+    guess["waves"] = waves
+    if waves > guess["count"]:
+        _place_parts(model, work, index)
+
+
+@inner_kernel
+def _price(model: Model, work: Workspace, index: int, i: int) -> None:
+    """Sum up a discharge from its waves: where it is, how it fits, and what its deformation costs."""
+    guess, segment = work.hypotheses[index], work.segment[0]
+    u, lag = guess["template"][i], guess["lag"][i] / PHASES
+    cost = strain = misfit = energy = weight = moment = square = 0.0
+    modes = parts = 0
+    for w in range(guess["waves"]):
+        if guess["of"][w] == i:
+            row, wave = guess["row"][w], model.templates[guess["row"][w]]
+            for m in range(wave["modes"]):
+                strain += (guess["weights"][w, m] - work.centres[row, m]) ** 2 * model.precision[row, m]
+            cost, modes = cost + guess["paid"][w] - math.log(LAG_SD * 2.5), modes + wave["modes"]
+            misfit, energy = misfit + wave["energy"] * guess["noise"][w], energy + wave["energy"]
+            shift = guess["at"][w] / PHASES + min(max(guess["weights"][w, 0] * LAG_SD, -1.0), 1.0) - lag
+            sharpness = 1 / wave["jitter"] ** 2 if row != u else 1.0
+            weight, moment, square = weight + sharpness, moment + sharpness * shift, square + sharpness * shift**2
+            if row != u:
+                cost, parts = cost + math.log(2.5 * wave["jitter"] * wave["blocking"] / (1 - wave["blocking"])), parts + 1
+    if not weight:
+        guess["cost"][i], guess["misfit"][i], guess["strain"][i], guess["anchor"][i] = -IMPOSSIBLE, 1, 0, lag
+        return
+    if parts:
+        strain, cost = strain + square - moment**2 / weight, cost - math.log(2.5 / math.sqrt(weight))
+        for row in range(u + 1, u + 1 + model.templates[u]["parts"]):
+            cost -= math.log(model.templates[row]["blocking"])
+    guess["cost"][i] = cost + (_STRAIN_TAIL + modes) / 2 * math.log1p(strain / _STRAIN_TAIL)
+    guess["misfit"][i], guess["strain"][i], guess["anchor"][i] = misfit / energy, strain - 2 * modes, lag + moment / weight
+    guess["lag"][i] = min(max(round(guess["anchor"][i] * PHASES), segment["low"] * PHASES), segment["high"] * PHASES - 1)
 
 
 @inner_kernel
 def fit_shapes(model: Model, work: Workspace, index: int) -> float:
     """Refine the lags of one hypothesis and store its residual. Returns its score by shape alone."""
     guess, segment = work.hypotheses[index], work.segment[0]
-    count = guess["count"]
-    for i in range(count):
-        guess["misfit"][i] = model.templates[guess["template"][i]]["misfit"]
+    _list_waves(model, work, index)
+    for w in range(guess["waves"]):
+        guess["noise"][w] = model.templates[guess["row"][w]]["misfit"]
     unknowns = 0
     for attempt in range(3):
         unknowns = _pose(model, work, index)
         _solve(model, work, index, unknowns)
         moved = False
-        for i in range(count if attempt < 2 else 0):
-            step = float(work.solution[work.offsets[i, 2]]) * LAG_SD * PHASES
-            if abs(step) > 0.8:
-                lag = guess["lag"][i] + round(min(max(step, -PHASES), PHASES))
-                guess["lag"][i] = min(max(lag, segment["low"] * PHASES), segment["high"] * PHASES - 1)
+        for w in range(guess["waves"] if attempt < 2 else 0):
+            step = float(work.solution[work.offsets[w, 2]]) * LAG_SD * PHASES
+            if abs(step) > 0.8 and model.templates[guess["row"][w]]["jitter"] == 0:
+                lag = guess["at"][w] + round(min(max(step, -PHASES), PHASES))
+                guess["at"][w] = min(max(lag, segment["low"] * PHASES), segment["high"] * PHASES - 1)
                 moved = True
         if not moved:
             break
-    for i in range(count):
+    for w in range(guess["waves"]):
         for m in range(MAX_MODES):
-            guess["weights"][i, m] = 0
+            guess["weights"][w, m] = 0
     if not _deform(model, work, index):
         _solve(model, work, index, unknowns)
         _deform(model, work, index)
     score = -noise_cost(work.residuals, index * work.residuals.shape[1], segment["size"], work.slack, model.tail_weight)
-    for i in range(count):
-        u, strain = guess["template"][i], 0.0
-        modes = model.templates[u]["modes"]
-        for m in range(modes):
-            strain += (guess["weights"][i, m] - work.centres[u, m]) ** 2 * model.precision[u, m]
-        guess["strain"][i] = strain
-        guess["cost"][i] += (_STRAIN_TAIL + modes) / 2 * math.log1p(strain / _STRAIN_TAIL) - math.log(LAG_SD * 2.5)
+    for i in range(guess["count"]):
+        _price(model, work, index, i)
         score -= guess["cost"][i]
     return score
 

@@ -44,7 +44,7 @@ class LiveClassifier:
         self._residual, self._whole = Tape(layout.channels), Tape(layout.channels)
         self._cursor = self._needed = 0
         self._out = np.zeros(_BATCH, SPIKE)
-        self._waves = np.zeros((_BATCH, layout.length * layout.channels), np.float32)
+        self._waves = np.zeros((_BATCH, layout.wave_size), np.float32)
         self._recent = np.zeros((0, 2))
         self._unrest = np.array([0.0, spasms * layout.cell / layout.samples(_UNREST_S)])
         self.knowledge: Knowledge | None = None

@@ -15,6 +15,7 @@ PHASES = 4
 LAG_SD = 0.5  # samples; the scale of the basis vector that shifts a template
 MAX_MODES = 10  # the lag, and up to nine changes of shape
 ROWS = MAX_MODES + 1  # row 0 is the template itself
+MAX_SHIFT = 7  # samples that a part may lie from its usual place
 NO_UNIT = -1
 
 TEMPLATE = np.dtype(
@@ -33,6 +34,9 @@ TEMPLATE = np.dtype(
         ("power", "f8"),  # mean square of the template, weighted by its profile
         ("misfit", "f8"),  # the same of the residual that it usually leaves
         ("tracked", "i8"),  # points of its drift
+        ("parts", "i8"),  # how many of the rows that follow are its parts, each with a time of its own
+        ("jitter", "f8"),  # of a part: the SD of its lag, in samples. Zero for a whole
+        ("blocking", "f8"),  # of a part: the chance that it is missing
     ],
     align=True,
 )

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...kernels import dot, inner_kernel
-from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate, timing_odds
+from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate, part_reach, timing_odds
 from .model import PHASES, ROWS, Model
 
 _BEAM = 4
@@ -34,35 +34,68 @@ def _offer(work: Workspace, gain: float, template: int, lag: int) -> None:
 
 
 @inner_kernel
+def _correlate(model: Model, work: Workspace, index: int, row: int, low: int, high: int) -> None:
+    """A template's product with a hypothesis's residual at each anchor, where there is energy enough for it."""
+    template, base = model.templates[row], index * work.residuals.shape[1]
+    first, size, rows = template["first"], template["size"], row * PHASES * ROWS * model.basis.shape[3]
+    needed = 0.3 * template["energy"] + 0.5 * size
+    work.segment[0]["work"] += (high - low) * size // 64
+    for t in range(low, high):
+        at = t * model.channels + first
+        enough = work.sums[at + size] - work.sums[at] > needed
+        work.correlation[0, t] = dot(work.residuals, base + at, model.basis, rows, size) if enough else 0.0
+
+
+@inner_kernel
+def _removable(model: Model, work: Workspace, index: int, u: int, low: int, high: int) -> float:
+    """At each anchor, the energy that a discharge would take out (row 1) and what its missing parts cost (row 2).
+
+    Returns the least that is worth proposing.
+    """
+    template, c = model.templates[u], work.correlation
+    if not template["parts"]:
+        _correlate(model, work, index, u, low, high)
+        for t in range(low, high):
+            c[1, t], c[2, t] = 2 * c[0, t] - template["energy"], 0
+        return -0.4 * template["energy"]
+    for t in range(low, high):
+        c[1, t] = c[2, t] = 0
+    for row in range(u + 1, u + 1 + template["parts"]):
+        part = model.templates[row]
+        reach, missing = part_reach(part), -math.log(part["blocking"])
+        stiffness = np.float32(0.04 * part["energy"] / (part["jitter"] + 0.5) ** 2)
+        _correlate(model, work, index, row, low - reach, high + reach)
+        for t in range(low, high):
+            most = np.float32(0)
+            for k in range(-reach, reach + 1):
+                most = max(most, 2 * c[0, t + k] - stiffness * np.float32(k * k))
+            removed = most - 0.85 * part["energy"]  # it will fit better between the samples
+            c[1, t], c[2, t] = c[1, t] + max(removed, 0), c[2, t] + missing * (removed <= 0)
+    return 0.0
+
+
+@inner_kernel
 def _propose(model: Model, work: Workspace, index: int) -> None:
-    """Rank the peaks of each template's correlation with a hypothesis's residual."""
-    segment, channels, c = work.segment[0], model.channels, work.correlation
-    base, low, high = index * work.residuals.shape[1], segment["low"], segment["high"]
+    """Rank the places where each template would take most out of a hypothesis's residual."""
+    segment, c, total = work.segment[0], work.correlation, 0.0
+    low, high = segment["low"], segment["high"]
     for k in range(_BRANCHES):
         work.gains[k] = IMPOSSIBLE
-    total = 0.0
     for k in range(segment["size"]):
         total += work.residuals[index, k] ** 2
         work.sums[k + 1] = total
     for u in range(len(model.templates)):
         template = model.templates[u]
-        first, size, energy = template["first"], template["size"], template["energy"]
-        rows = u * PHASES * ROWS * model.basis.shape[3]
-        needed = 0.3 * energy + 0.5 * size
-        if work.sums[segment["size"]] < needed:
+        if template["jitter"] > 0 or total < 0.3 * template["energy"] / (1 + template["parts"]) + 0.5 * template["size"]:
             continue
-        segment["work"] += (high - low) * size // 64
-        for t in range(low - 1, high + 1):
-            at = t * channels + first
-            enough = work.sums[at + size] - work.sums[at] > needed
-            c[t] = dot(work.residuals, base + at, model.basis, rows, size) if enough else 0.0
+        least = _removable(model, work, index, u, low - 1, high + 1)
         for t in range(low, high):
-            if c[t] > 0.3 * energy and c[t] >= c[t - 1] and c[t] > c[t + 1]:
-                shift = (c[t + 1] - c[t - 1]) / (2 * (2 * c[t] - c[t - 1] - c[t + 1]))
-                removed = 2 * (c[t] + (c[t + 1] - c[t - 1]) * shift / 4) - energy
-                at = t * channels + first
-                present = work.sums[at + size] - work.sums[at]
-                gain = 20 * math.log((present + 20) / (max(present - removed, 0.0) + 20))
+            if c[1, t] > least and c[1, t] >= c[1, t - 1] and c[1, t] > c[1, t + 1]:
+                shift = (c[1, t + 1] - c[1, t - 1]) / (2 * (2 * c[1, t] - c[1, t - 1] - c[1, t + 1]))
+                removed = c[1, t] + (c[1, t + 1] - c[1, t - 1]) * shift / 4
+                at = t * model.channels + template["first"]
+                present = work.sums[at + template["size"]] - work.sums[at]
+                gain = 20 * math.log((present + 20) / (max(present - removed, model.slack * present) + 20)) - c[2, t]
                 if gain + 4 > work.gains[_BRANCHES - 1]:
                     gain += timing_odds(model, work, u, t + template["offset"], np.inf)[0] + template["share"]
                     _offer(work, gain, u, max(low * PHASES, round((t + shift) * PHASES)))
@@ -164,7 +197,7 @@ def _is_plain(model: Model, work: Workspace, index: int) -> bool:
     guess = work.hypotheses[index]
     for i in range(guess["count"]):
         template = model.templates[guess["template"][i]]
-        if guess["strain"][i] > 6 + 2 * template["modes"]:
+        if guess["strain"][i] > 6:
             return False
         for j in range(guess["count"]):
             near = j != i and abs(guess["lag"][j] - guess["lag"][i]) < model.core * PHASES

@@ -3,9 +3,9 @@
 import math
 
 from ...arrays import F32, Record, Records
-from ...kernels import LANES, add_scaled, copy_run, dot, inner_kernel
+from ...kernels import LANES, add_scaled, dot, inner_kernel
 from .fit import IMPOSSIBLE, Workspace, locate
-from .model import LAG_SD, NO_UNIT, PHASES, Model
+from .model import NO_UNIT, PHASES, Model
 
 ACTIVE_ENERGY = 36.0  # of two cells, where noise alone has about 14 ± 5
 POTENTIAL_ENERGY = 90.0  # what an unexplained peak needs to be reported
@@ -56,7 +56,7 @@ def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> N
     spike["explained"] = (
         spike["certainty"] > 0.3
         and misfit < 1 + 2 * usual
-        and chosen["strain"][i] < 10 + 2 * template["modes"]
+        and chosen["strain"][i] < 10
         and rhythm > (0.3 if spike["company"] else -2)
     )
 
@@ -68,16 +68,25 @@ def write_verdict(
     """Describe a discharge of a segment that starts at sample `offset`, and put its fitted wave in row `slot`."""
     chosen = work.hypotheses[best]
     template = model.templates[chosen["template"][i]]
-    start, rows = locate(model, chosen["template"][i], chosen["lag"][i])
-    spike["anchor"] = offset + chosen["lag"][i] / PHASES + min(max(chosen["weights"][i, 0] * LAG_SD, -1.0), 1.0)
+    spike["anchor"] = offset + chosen["anchor"][i]
     spike["position"], spike["key"], spike["form"] = spike["anchor"] + template["offset"], template["key"], template["form"]
-    spike["start"], spike["size"], spike["slot"] = offset * model.channels + start, template["size"], slot
     spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
     _weigh(model, work, best, i, spike)
-    copy_run(waves, slot * waves.shape[1], model.basis, rows, template["size"])
-    for m in range(template["modes"]):
-        row = rows + (m + 1) * model.basis.shape[3]
-        add_scaled(waves, slot * waves.shape[1], model.basis, row, template["size"], chosen["weights"][i, m])
+    first, last = work.segment[0]["size"], 0
+    for w in range(chosen["waves"]):
+        if chosen["of"][w] == i:
+            start = locate(model, chosen["row"][w], chosen["at"][w])[0]
+            first, last = min(first, start), max(last, start + model.templates[chosen["row"][w]]["size"])
+    spike["start"], spike["size"], spike["slot"] = offset * model.channels + first, -((first - last) // LANES) * LANES, slot
+    for k in range(waves.shape[1]):
+        waves[slot, k] = 0
+    for w in range(chosen["waves"]):
+        if chosen["of"][w] == i:
+            wave, (start, rows) = model.templates[chosen["row"][w]], locate(model, chosen["row"][w], chosen["at"][w])
+            for m in range(wave["modes"] + 1):
+                weight = chosen["weights"][w, m - 1] if m else 1
+                at = slot * waves.shape[1] + start - first
+                add_scaled(waves, at, model.basis, rows + m * model.basis.shape[3], wave["size"], weight)
 
 
 @inner_kernel

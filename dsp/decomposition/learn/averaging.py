@@ -42,7 +42,7 @@ def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
 
 
 @kernel
-def _find_support(mean: F32, variance: F64, core: int, cell: int) -> tuple[int, int, int]:
+def _find_support(mean: F32, variance: F64, middle: int, core: int, cell: int) -> tuple[int, int, int]:
     length = len(mean)
     power, noise = np.zeros(length), np.zeros(length)
     for t in range(length):
@@ -51,9 +51,9 @@ def _find_support(mean: F32, variance: F64, core: int, cell: int) -> tuple[int, 
             for c in range(mean.shape[1]):
                 power[t] += mean[k, c] ** 2 / (7 * mean.shape[1])
     peak = power.max()
-    low, high, link, previous = (length - core) // 2, (length + core) // 2 + 1, 0, -1
+    low, high, link, previous = max(0, middle - core // 2), min(length, middle + core // 2 + 1), 0, -1
     for t in range(length):
-        if power[t] > max(4 * noise[t], 2.5, 0.01 * peak):
+        if power[t] > max(4 * noise[t], 2.5, min(6.0, 0.01 * peak)):
             link = max(link, t - previous) if previous >= 0 else 0
             low, high, previous = min(low, t), max(high, t + 1), t
     floor = max(0.25, 3e-4 * peak)
@@ -66,6 +66,6 @@ def _find_support(mean: F32, variance: F64, core: int, cell: int) -> tuple[int, 
     return low, low + size, link
 
 
-def find_support(mean: F32, variance: F64, layout: Layout) -> tuple[int, int, int]:
-    """The stretch where the mean stands above its own noise, and its longest inner silence."""
-    return _find_support(mean, variance, layout.core, layout.cell)
+def find_support(mean: F32, variance: F64, layout: Layout, middle: int | None = None) -> tuple[int, int, int]:
+    """The stretch where the mean stands above its own noise, which takes in `middle`, and its longest inner silence."""
+    return _find_support(mean, variance, layout.half if middle is None else middle, layout.core, layout.cell)

@@ -8,7 +8,7 @@ from ...kernels import LANES, distance, dot, kernel
 from ..classify.model import PHASES
 from ..classify.verdict import ACTIVE_ENERGY
 from .averaging import find_support, robust_mean
-from .death import make_room
+from .death import LUCK, make_room, worth
 from .site import Site
 from .template import Template, phase_delays
 from .unit import Bank
@@ -17,6 +17,7 @@ MIN_MEMBERS = 4
 _MAX_MEMBERS = 40
 _PEAKS = 600
 _SEEDS = 24
+_FAINT = 120.0  # energy; once a birth this faint has failed, the next waits for half as much signal again
 _BIRTHS, _FAILURES = 8, 4  # a round
 
 
@@ -102,15 +103,14 @@ class _Unexplained:
 
     def neighbours(self, seed: int) -> tuple[float, F64]:
         """How loosely a seed's nearest neighbours gather round it, and their anchors."""
-        layout, best = self._layout, (np.inf, np.zeros(0))
+        layout, best, most = self._layout, (np.inf, np.zeros(0)), 0.0
         shape = self.signal[seed - self._origin - layout.half : seed - self._origin + layout.half]
         # The spike alone finds a unit in a crowd. The wide view tells apart units whose fibres look alike.
-        for reach in sorted({int(min(LANES * (n * layout.core // LANES), layout.half)) for n in (1.7, 3.5)}):
+        for reach in sorted({int(min(LANES * (n * layout.core // LANES), layout.half)) for n in (1.7, 4.1)}):
             distances, anchors = self.like(shape, layout.half - reach, layout.half + reach, MIN_MEMBERS + 1)
-            if len(anchors) >= MIN_MEMBERS:
-                part = shape[layout.half - reach : layout.half + reach]
-                looseness = distances[1:MIN_MEMBERS].mean() / float((part**2).sum())
-                best = (looseness, anchors[distances <= 2 * distances[MIN_MEMBERS - 1]]) if looseness < 1.5 * best[0] else best
+            energy = float((shape[layout.half - reach : layout.half + reach] ** 2).sum())
+            if len(anchors) >= MIN_MEMBERS and (shared := energy - (apart := distances[1:MIN_MEMBERS].mean()) / 2) > most:
+                best, most = (apart / energy, anchors[distances <= 2 * distances[MIN_MEMBERS - 1]]), 1.15 * shared
         return best
 
     def cluster(self, anchors: F64) -> tuple[F64, tuple[int, int]]:
@@ -140,15 +140,19 @@ def _gain(site: Site, anchors: F64, fitted: Records, near: tuple[int, int]) -> t
     better = gains > np.log(0.1 * site.layout.rate_hz)  # the least that a discharge pays for its time
     if better.sum() < MIN_MEMBERS:
         return None
-    gain = float(gains[better].sum()) + score.firing(anchors[better]) - score.template_cost(template)
+    gain = float((gains[better] - LUCK).sum()) + score.firing(anchors[better]) - score.template_cost(template)
     return gain, bank.take(better), template
 
 
-def give_birth(site: Site, bank: Bank, template: Template) -> None:
-    """Add a unit, let it claim its discharges from the whole open stretch, and make its template from them all."""
-    site.new_unit(form := site.new_form(bank, template))
+def give_birth(site: Site, bank: Bank, template: Template) -> bool:
+    """Add a unit and let it claim its discharges from the whole open stretch. Says whether it then earns its cost."""
+    unit = site.new_unit(form := site.new_form(bank, template))
     site.classify(site.claims(form))
+    if worth(site, form) < 0:
+        site.classify(site.drop(unit, form))
+        return False
     site.refit(form, site.gather(form))
+    return True
 
 
 def try_births(site: Site) -> bool:
@@ -158,6 +162,8 @@ def try_births(site: Site) -> bool:
     fresh = np.flatnonzero(seeded[np.searchsorted(seeded, pool.peaks - core / 2)] > pool.peaks + core / 2)
     if len(pool.peaks) < MIN_MEMBERS:
         return False
+    if site.end < site.faint_after:
+        fresh = fresh[pool.energies[fresh] > _FAINT]
     fresh = fresh[np.argsort(-pool.energies[fresh], kind="stable")]
     seeds = pool.peaks[np.concatenate([fresh[: _SEEDS // 2], fresh[_SEEDS // 2 :: 3]])[:_SEEDS]]
     site.seeded = np.sort(np.append(seeded[1:-1], seeds))
@@ -176,8 +182,11 @@ def try_births(site: Site) -> bool:
         anchors = anchors[(anchors >= site.start) & (anchors < site.end)]
         found = _gain(site, anchors, pool.fitted, near) if len(anchors) >= MIN_MEMBERS else None
         if found and found[0] > 0 and make_room(site, found[0]):
-            give_birth(site, *found[1:])
-            births, pool = births + 1, _Unexplained(site)
-        else:
-            failed.append(np.append(anchors, seed))
+            born, pool = give_birth(site, *found[1:]), _Unexplained(site)
+            if born:
+                births += 1
+                continue
+        failed.append(np.append(anchors, seed))
+        if found and found[2].energy < _FAINT:
+            site.faint_after = site.end + (site.end - site.start) // 2
     return births > 0

@@ -63,7 +63,7 @@ class Explanation:
         self._layout = layout
         self.whole, self.residual = Tape(layout.channels), Tape(layout.channels)  # whitened
         self.spikes: Records = np.zeros(0, SPIKE)  # in the order of their anchors
-        self.waves = np.zeros((64, layout.length * layout.channels), np.float32)
+        self.waves = np.zeros((64, layout.wave_size), np.float32)
         self._slots = 1  # rows of `waves` in use; the first stays empty
 
     def between(self, start: float, end: float) -> Records:

@@ -10,6 +10,8 @@ from .merge import try_merges
 from .site import Site
 from .split import try_splits
 
+_CLOSING_ROUNDS = 3
+
 
 def _follow(site: Site, always: bool) -> None:
     """A young template is made again as soon as it has more to go on, and a mature one now and then."""
@@ -28,21 +30,20 @@ def _try_moves(site: Site) -> bool:
 def learn(site: Site, since: float) -> None:
     """Take in the verdicts from `since` on."""
     site.classify(site.doubts(since, site.end))
-    try_births(site)
     _follow(site, always=False)
+    try_births(site)
     if _try_moves(site):
         try_deaths(site)
 
 
 def close(site: Site) -> None:
-    """The last pass over a site, with its final templates."""
-    for last in (False, True):
-        site.recount()
+    """The last pass over a site, with its final templates. It goes on for as long as moves are accepted."""
+    site.recount()
+    for attempt in range(_CLOSING_ROUNDS):
         _follow(site, always=True)
         forms = [form for _, form in site.forms()]
-        site.classify(site.doubts(site.start, site.end) if last else places_of(site.spikes), site.claims(*forms))
-        if not last:
-            try_births(site)
-            for form in forms:
-                form.examined.clear()
-            _try_moves(site)
+        site.classify(site.doubts(site.start, site.end) if attempt else places_of(site.spikes), site.claims(*forms))
+        for form in forms:
+            form.examined.clear()
+        if attempt == _CLOSING_ROUNDS - 1 or not any([try_births(site), _try_moves(site)]):
+            break

@@ -62,15 +62,15 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
     shares = [float(part.mean()) for part in locked]
     if first[1] is second[1] and shares[0] < 0.35:
         return False  # doublets
-    # The whole potential replaces a form that was mostly a part of it: a named one if it can, else the surer part.
+    # The whole potential replaces a form that was mostly a part of it: the larger, where both were.
     ranks = [
-        (share > 0.5, unit.leader is None, -(unit.id or np.inf), len(some), form.template.energy)
-        for share, some, (unit, form) in zip(shares, spikes, (first, second), strict=True)
+        (unit.leader is None, form.template.energy * (1 + 3 * (share > 0.5)) * (2 if unit.id else 1))
+        for share, (unit, form) in zip(shares, (first, second), strict=True)
     ]
     if ranks[1] > ranks[0]:
         first, second, lag, spikes, locked, shares = second, first, -lag, spikes[::-1], locked[::-1], shares[::-1]
     (unit, form), (other, part) = first, second
-    grows = shares[0] > 0.5 or form is part
+    grows = max(shares) > 0.5 or form is part
     parts = spikes[1].compress(locked[1])
     mains = spikes[0].compress(~locked[1]) if form is part else spikes[0] if grows else spikes[0].compress(locked[0])
 
@@ -102,7 +102,7 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
                 site.classify(places)
             return True
     # Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported.
-    if other is unit or other.leader or unit.leader or len(parts) < 0.6 * len(other.train[other.train >= site.start]):
+    if not layout.preset.shape_modes or other is unit or other.leader or unit.leader or len(parts) < 0.6 * len(other.train[other.train >= site.start]):
         return False
     site.depart(Departure(other))
     satellite = site.new_unit(*other.forms)
@@ -113,7 +113,17 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
     return True
 
 
+def _release_satellites(site: Site) -> None:
+    reach = _REACH_S * site.layout.rate_hz
+    for unit in site.units:
+        if unit.leader and len(train := unit.train[-RECENT // 4 :]):
+            leading = np.append(unit.leader.train, np.inf)
+            if np.mean(leading[np.searchsorted(leading, train - reach)] < train + reach) < 0.7:
+                unit.leader = None
+
+
 def try_links(site: Site) -> bool:
+    _release_satellites(site)
     layout, forms, linked = site.layout, site.forms(), False
     keys = np.array([form.key for _, form in forms], np.int64)
     order, spikes = np.argsort(keys), site.spikes

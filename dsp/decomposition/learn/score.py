@@ -17,6 +17,7 @@ from ..trains.firing import firing_score
 from .template import Template, align
 from .unit import Bank, model_of
 
+_PAD = 2 * LANES
 _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 
 
@@ -47,8 +48,8 @@ def _noise_scores(residuals: F32, windows: F32, slack: float, tail_weight: float
 
 
 def _padded(windows: F32) -> F32:
-    padded = np.zeros((len(windows), windows.shape[1] + 2 * LANES, windows.shape[2]), np.float32)
-    padded[:, LANES:-LANES] = windows
+    padded = np.zeros((len(windows), windows.shape[1] + 2 * _PAD, windows.shape[2]), np.float32)
+    padded[:, _PAD:-_PAD] = windows
     return padded
 
 
@@ -61,7 +62,7 @@ class Score:
     def shapes(self, template: Template, bank: Bank) -> F64:
         """Of each window, as one discharge of a template."""
         model = model_of(template, self._layout)
-        work = make_workspace(model, self._layout.length + 2 * LANES)
+        work = make_workspace(model, self._layout.length + 2 * _PAD)
         return _fit_windows(model, work, _padded(bank.windows), np.ascontiguousarray(bank.anchors))
 
     def residuals(self, residuals: F32, windows: F32) -> F64:
@@ -73,7 +74,7 @@ class Score:
         """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it."""
         mean = template.mean[None]
         spelt = float((self.residuals(0 * mean, mean) - self.residuals(mean, mean))[0])
-        return spelt + 0.5 * (template.high - template.low) * self._layout.channels * (1 + template.learned)
+        return spelt + 0.5 * template.numbers
 
     def firing(self, *trains: F64) -> float:
         """Of units that fire independently."""
@@ -89,7 +90,7 @@ class Score:
         delay, unlike = align(a, b)
         noise = sum((t.high - t.low) * self._layout.channels * t.misfit / (t.count * t.energy) for t in (a, b))
         odds = _KINSHIP_WEIGHT * math.log((self._layout.preset.kinship + noise) / max(unlike, noise, 1e-6))
-        return delay, min(max(odds, -_KINSHIP_LIMIT), _KINSHIP_LIMIT)
+        return delay, min(odds, _KINSHIP_LIMIT)
 
 
 def form_choice_cost(a: F64, b: F64) -> float:

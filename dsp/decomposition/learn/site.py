@@ -57,6 +57,7 @@ class Site:
         self.keys = keys or itertools.count()
         self.budget = 0  # operations that the classifier may still spend
         self.seeded = np.zeros(0)  # unexplained potentials that a birth has been tried from
+        self.faint_after = start  # when one may be tried from a faint potential
         self.locks: dict[tuple[int, int], int] = {}  # by pair of forms: the discharges with which a link last failed
 
     @property

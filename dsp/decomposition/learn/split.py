@@ -63,7 +63,7 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     flat = (bank.windows - template.mean)[:, template.low : template.high].reshape(len(bank), -1)
     norms = np.linalg.norm(flat, axis=1)
     flat *= np.minimum(1, 1.5 * np.quantile(norms, 0.85) / (norms + 1e-9))[:, None].astype(np.float32)
-    directions = flat[np.argsort(-norms)[: _DIRECTIONS + 2]]
+    directions = flat[np.argsort(-norms)[: _DIRECTIONS + 2]].astype(np.float64)
     for _ in range(3):
         directions = np.linalg.qr((directions @ flat.T @ flat).T)[0].T
     scores = np.ascontiguousarray(flat @ directions[:_DIRECTIONS].T, np.float32)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from ...kernels import LANES, dot, kernel
 from ..classify.model import LAG_SD, MAX_MODES, PHASES, ROWS
 from ..layout import Layout
 from .averaging import find_support, robust_mean, smooth
+from .parts import unstable_parts
 from .variability import expected_changes, follow_drift, observed_changes, principal_changes
 
 BANK = 160  # discharges that a template is made from
+_PART_MODES = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +28,7 @@ class Template:
     link: int  # the longest quiet stretch inside the potential, in samples
     basis: F32  # (PHASES, ROWS, width), from the start of the support
     modes: int
-    learned: int  # how many ways of varying its own discharges showed
+    numbers: int  # that were fitted to its discharges
     gram: F32
     profile: F32
     energy: float
@@ -36,6 +38,9 @@ class Template:
     drift_times: F64  # padded to BANK + 1 points
     drift: F32
     count: int
+    parts: tuple["Template", ...] = ()  # spikes that keep their own times, and may be missing
+    jitter: float = 0.0  # of a part: the SD of its lag, in samples
+    blocking: float = 0.0
 
 
 @functools.cache
@@ -59,9 +64,26 @@ def delayed(windows: F32, delay: float) -> F32:
 
 def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) -> Template:
     """From at most BANK aligned discharges, in time order, with their neighbours subtracted."""
+    found = unstable_parts(windows, layout) if layout.preset.shape_modes else []
+    whole = _estimate(times, windows, weights, layout, 0 if found else layout.preset.shape_modes)
+    if not found:
+        return whole
+    parts = tuple(
+        replace(
+            _estimate(times[part.fired], part.windows, weights[part.fired], layout, _PART_MODES, part.middle),
+            jitter=part.jitter,
+            blocking=part.blocking,
+        )
+        for part in found
+    )
+    misfit = sum(part.energy * part.misfit for part in parts) / sum(part.energy for part in parts)
+    return replace(whole, parts=parts, misfit=misfit, numbers=sum(part.numbers for part in parts))
+
+
+def _estimate(times: F64, windows: F32, weights: F64, layout: Layout, learned: int, middle: int | None = None) -> Template:
     count, channels, width = len(windows), layout.channels, layout.length * layout.channels + LANES
     whole, variance = robust_mean(windows, weights)
-    low, high, link = find_support(whole, variance, layout)
+    low, high, link = find_support(whole, variance, layout, middle)
     size, slope = (high - low) * channels, slope_of(whole)
     mean = np.zeros_like(whole)
     mean[low:high] = whole[low:high]
@@ -75,8 +97,8 @@ def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) ->
     along = lag / np.float32(math.sqrt(lag @ lag) + 1e-9)
     deviations = (windows[:, low:high] - mean[low:high]).reshape(count, size)
     deviations -= (deviations @ along)[:, None] * along
-    observed = observed_changes(deviations, layout.preset.shape_modes)
-    expected = expected_changes(whole, slope, count, layout)[:, low:high].reshape(-1, size)
+    observed = observed_changes(deviations, learned)
+    expected = expected_changes(whole, slope, count, layout, middle)[:, low:high].reshape(-1, size)
     expected -= (expected @ along)[:, None] * along
     changes = principal_changes(np.concatenate([observed, expected]), 1 + layout.preset.slack * power, MAX_MODES - 1)
     modes = 1 + len(changes)
@@ -102,33 +124,42 @@ def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) ->
     first, last = np.searchsorted(np.cumsum(squares), (0.01 * energy, 0.99 * energy)).tolist()
     loud = (min(first, layout.half), max(min(last + 1, high), layout.half))
     return Template(
-        mean, low, high, loud, link, basis, modes, len(observed), gram, profile, energy, power, misfit,
+        mean, low, high, loud, link, basis, modes, size * (1 + len(observed)), gram, profile, energy, power, misfit,
         precision, drift_times, drift, count,
     )  # fmt: skip
 
 
 @kernel
-def _align(reference: F32, basis: F32, size: int, low: int, high: int) -> tuple[int, float]:
-    """Slide every phase of a template along a padded window."""
+def _align(reference: F32, basis: F32, size: int, front: int, low: int, high: int) -> tuple[int, float]:
+    """Slide every phase of a template along a padded window, and compare the elements up to `front`."""
     channels, width = reference.shape[1], basis.shape[2]
-    best, product = 0, -np.inf
+    best, least, product = 0, np.inf, 0.0
     for start in range(low, high):
+        there = dot(reference, start * channels, reference, start * channels, front)
         for phase in range(PHASES):
-            value = dot(reference, start * channels, basis, phase * ROWS * width, size)
-            if value > product:
-                best, product = start * PHASES + phase, value
+            at = phase * ROWS * width
+            match = dot(reference, start * channels, basis, at, front)
+            unlike = 1 - match * abs(match) / (there * dot(basis, at, basis, at, front) + 1e-9)
+            unlike += 0.03 * math.log((there + 1) / (dot(basis, at, basis, at, front) + 1)) ** 2
+            if unlike < least:
+                best, least, product = start * PHASES + phase, unlike, dot(reference, start * channels, basis, at, size)
     return best, product
 
 
-def align(reference: Template, other: Template) -> tuple[float, float]:
-    """The delay of `other` that fits it best to `reference`, and how unlike they then are, as a share of the energy.
+def align(a: Template, b: Template) -> tuple[float, float]:
+    """The delay of `b` that fits it best to `a`, and how unlike they then are, as a share of the energy.
 
-    A change of size counts for little: that is how a unit changes most.
+    A change of size counts for little: that is how a unit changes most. The smaller may be the larger with a fibre
+    blocked, so it is placed by its own stretch alone.
     """
-    (length, channels), width = reference.mean.shape, other.high - other.low
+    if b.energy > a.energy:
+        delay, unlike = align(b, a)
+        return -delay, unlike
+    (length, channels), width = a.mean.shape, b.high - b.low
     padded = np.zeros((3 * length, channels), np.float32)
-    padded[length : 2 * length] = reference.mean
-    ends = length + reference.low - width // 2, length + reference.high - width // 2
-    start, product = _align(padded, other.basis, width * channels, *ends)
-    unlike = 1 - max(0.0, product) ** 2 / (reference.energy * other.energy)
-    return start / PHASES - length - other.low, unlike + 0.03 * math.log(reference.energy / other.energy) ** 2
+    padded[length : 2 * length] = sum(part.mean for part in a.parts) if a.parts else a.mean
+    squares = np.cumsum(b.mean[b.low : b.high].ravel() ** 2)
+    front = min(width * channels, LANES * (1 + int(np.searchsorted(squares, 0.9 * b.energy)) // LANES))
+    start, product = _align(padded, b.basis, width * channels, front, length + a.low - width // 2, length + a.high - width // 2)
+    unlike = 1 - max(0.0, product) ** 2 / (float((padded**2).sum()) * b.energy + 1e-9)
+    return start / PHASES - length - b.low, unlike + 0.03 * math.log(a.energy / b.energy) ** 2

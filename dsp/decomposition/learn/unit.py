@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...arrays import F32, F64, Records
-from ..classify.model import RHYTHM, SPIKE, TEMPLATE, Model
+from ..classify.model import MAX_SHIFT, NO_UNIT, RHYTHM, SPIKE, TEMPLATE, Model
 from ..classify.spans import Trains
 from ..classify.verdict import SURE_POSTERIOR, SURE_RHYTHM
 from ..layout import Layout
@@ -88,7 +88,12 @@ class Unit:
         return self.train[self.discharges["form"] == form.key]
 
 
-def _assemble(rows: list[tuple], templates: Sequence[Template], rhythms: list[tuple], layout: Layout) -> Model:
+def _assemble(wholes: list[tuple[tuple, Template]], rhythms: list[tuple], layout: Layout) -> Model:
+    """Each whole comes with the fields that tie it to its unit, and is followed by its parts."""
+    rows, templates = [], []
+    for ties, whole in wholes:
+        rows += [(*ties, *_row(whole, layout)), *((NO_UNIT, *ties[1:], *_row(part, layout)) for part in whole.parts)]
+        templates += [whole, *whole.parts]
     preset, half, spare = layout.preset, layout.half, templates or [_blank(layout)]
     return Model(
         np.array(rows, TEMPLATE),
@@ -100,8 +105,8 @@ def _assemble(rows: list[tuple], templates: Sequence[Template], rhythms: list[tu
         np.array([t.drift_times for t in spare]),
         np.array([t.drift for t in spare]),
         layout.channels,
-        max(half - t.low for t in spare),
-        max(t.high - half for t in spare),
+        max(half - t.low + (t.jitter > 0) * MAX_SHIFT for t in spare),
+        max(t.high - half + (t.jitter > 0) * MAX_SHIFT for t in spare),
         1 + max(t.link for t in spare) // layout.cell,
         max(2, layout.samples(preset.segment_ms / 1000) // layout.cell),
         max(layout.samples(preset.guard_ms / 1000), *(t.loud[1] - t.loud[0] for t in spare)) // layout.cell + 1,
@@ -121,23 +126,22 @@ def _blank(layout: Layout) -> Template:
 def _row(t: Template, layout: Layout) -> tuple:
     half, channels = layout.half, layout.channels
     extent = (t.low - half) * channels, (t.high - t.low) * channels, t.modes, half - t.loud[0], t.loud[1] - half
-    return *extent, t.energy, t.power, t.misfit, t.count + 1
+    return *extent, t.energy, t.power, t.misfit, t.count + 1, len(t.parts), t.jitter, t.blocking
 
 
 def model_of(template: Template, layout: Layout) -> Model:
-    return _assemble([(0, 0, 0, 0.0, 0.0, *_row(template, layout))], [template], [(1.0, 1.0, 1.0)], layout)
+    return _assemble([((0, 0, 0, 0.0, 0.0), template)], [(1.0, 1.0, 1.0)], layout)
 
 
 def build_model(units: Sequence[Unit], layout: Layout, without: Form | None = None) -> Model:
-    rows, templates = [], []
+    wholes = []
     for owner, unit in enumerate(units):
         latest = unit.discharges["form"][-RECENT:]
         for form in unit.forms:
             if form is not without:
                 share = (np.count_nonzero(latest == form.key) + 1) / (len(latest) + 1) if len(unit.forms) > 1 else 1
-                rows.append((form.key, unit.key, owner, form.offset, np.log(share), *_row(form.template, layout)))
-                templates.append(form.template)
-    return _assemble(rows, templates, [(u.firing.interval, u.firing.spread, u.firing.irregular) for u in units], layout)
+                wholes.append(((form.key, unit.key, owner, form.offset, np.log(share)), form.template))
+    return _assemble(wholes, [(u.firing.interval, u.firing.spread, u.firing.irregular) for u in units], layout)
 
 
 def trains_of(units: Sequence[Unit]) -> Trains:

@@ -7,13 +7,13 @@ import numpy as np
 from ...arrays import F32
 from ...kernels import add_scaled, copy_run, distance, dot, kernel
 from ..layout import Layout
-from .averaging import smooth
+from .parts import envelope, part_masks
 
 _SIZE_SD = 0.06
 _PART_SIZE_SD = 0.15
 _WIDTH_SD = 0.06
 _PRIOR_DISCHARGES = 10  # what is expected of any unit counts as much as this many of its own
-_MAX_PARTS = 5
+_DISCHARGES_A_CHANGE = 5
 
 
 @kernel
@@ -70,40 +70,19 @@ def _leading(rows: F32, limit: int) -> F32:
 
 
 def observed_changes(deviations: F32, limit: int) -> F32:
-    limit = min(limit, len(deviations) // 5)
+    limit = min(limit, len(deviations) // _DISCHARGES_A_CHANGE)
     return _leading(_recurring(deviations), limit) if limit else deviations[:0]
 
 
-def _parts(mean: F32, slope: F32, layout: Layout) -> list[F32]:
-    """A mask for each separate spike of a potential. Each is a fibre or a few, with a jitter of its own."""
-    balance = (mean**2).sum() / ((slope**2).sum() + 1e-9)
-    power = smooth((mean**2 + balance * slope**2).sum(axis=1), 1)
-    inner = power[1:-1]
-    tops = np.flatnonzero((inner > power[:-2]) & (inner >= power[2:]) & (inner > max(0.06 * power.max(), 60))) + 1
-    cuts, last = [], -1
-    for top in tops.tolist():
-        dip = last + int(power[last:top].argmin()) if last >= 0 else 0
-        if last >= 0 and top - last >= layout.core / 2 and power[dip] < 0.4 * min(power[last], power[top]):
-            cuts.append(dip)
-        elif last >= 0 and power[top] < power[last]:
-            continue
-        last = top
-    if not cuts:
-        return []
-    steps = [np.clip((np.arange(len(mean)) - cut) / 3 + 0.5, 0, 1) for cut in cuts]
-    edges = np.array([np.ones(len(mean)), *steps, np.zeros(len(mean))], np.float32)
-    return list((edges[:-1] - edges[1:])[:, :, None])
-
-
-def expected_changes(mean: F32, slope: F32, count: int, layout: Layout) -> F32:
+def expected_changes(mean: F32, slope: F32, count: int, layout: Layout, middle: int | None) -> F32:
     """What any unit does: change in size on each channel and, under a needle, in width and in each of its spikes."""
     changes = [_SIZE_SD * mean * gain for gain in np.eye(layout.channels, dtype=np.float32)]
     if layout.preset.shape_modes:
         doubt = max(0.25, math.sqrt(_PRIOR_DISCHARGES / (_PRIOR_DISCHARGES + count)))
-        parts = _parts(mean, slope, layout)[:_MAX_PARTS]
+        parts = part_masks(envelope(mean[None])[0], layout) if middle is None else []
         changes += [doubt * part * change for part in parts for change in (slope, _PART_SIZE_SD * mean)]
         if not parts:
-            changes.append(2 * doubt * _WIDTH_SD * slope * (np.arange(layout.length)[:, None] - layout.half))
+            changes.append(2 * doubt * _WIDTH_SD * slope * (np.arange(layout.length)[:, None] - (middle or layout.half)))
     return np.array(changes, np.float32)
 
 

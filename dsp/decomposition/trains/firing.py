@@ -17,7 +17,7 @@ State = Literal["tonic", "sporadic", "clockwork"]
 
 _MEANS_S = 0.024 * 1.125 ** np.arange(26)
 _MANNERS = ((0.09, 0.015, 0.35), (0.19, 0.03, 0.35), (0.14, 0.35, 0.1))  # CoV, share missed, prior
-_SPORADIC_HZ = np.array([0.05, 0.15, 0.5, 1.5, 4, 10, 25, 60])
+_SPORADIC_HZ = 0.05 * 1.52 ** np.arange(18)
 _TONIC = len(_MANNERS) * len(_MEANS_S)
 _STATES = _TONIC + len(_SPORADIC_HZ) + 1
 _SHORT, _PAUSE, _DOUBLET = 0.012, 0.02, 0.004

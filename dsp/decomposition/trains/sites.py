@@ -4,17 +4,22 @@ A site has ended when its units have gone and others have come. A unit that coul
 strong contraction, has not gone.
 """
 
+import itertools
+
 import numpy as np
 
 from ...arrays import F64
 from ..learn.site import Site
+from ..learn.template import align
 from ..learn.unit import Unit
 from .losses import hidden_share
 
 _EVIDENCE_S = 1.5  # of other units without the old ones
 _COMPARED_S = 3.0
-_STEP_S = 0.25
+_LEAD_S = 0.25  # after a silence, a site starts this long before its first clear discharge
 _MIN_DISCHARGES = 6
+_SIDE = 6  # discharges that show a unit's shape to either side of a moment
+_SAME, _OTHER = 0.04, 0.18  # change of shape, as a share of the energy, of a unit that goes on and of one that is another
 _CONTINUING = 0.35  # of what went and of what came, the most that may go on
 
 
@@ -25,35 +30,73 @@ def _clear(unit: Unit) -> tuple[F64, float]:
     return spikes["position"], float(np.log1p(unit.template.energy / 200)) ** 2 * (1.05 - unit.firing.irregular * 0.7)
 
 
+def _sameness(unlike: F64 | float) -> F64:
+    return np.clip((_OTHER - np.asarray(unlike)) / (_OTHER - _SAME), 0, 1)
+
+
+def _continuity(site: Site, unit: Unit, cuts: F64) -> F64:
+    """How far a unit is the same one after each cut. A template can pass from one site's unit to the next's."""
+    spikes = unit.discharges
+    spikes = spikes.compress(spikes["anchor"] >= max(site.start, cuts[0] - site.layout.samples(_EVIDENCE_S)))
+    after = np.searchsorted(spikes["position"], cuts)
+    judged = (after >= _SIDE) & (after <= len(spikes) - _SIDE)
+    continuity = np.ones(len(cuts))
+    if judged.any() and unit.template.energy > 20 * (unit.template.high - unit.template.low):
+        layout, held = site.layout, site.spikes
+        windows = site.explanation.windows(spikes["position"], held.compress(held["key"] == unit.key), (-layout.half, layout.half))
+        flat = windows[:, layout.half // 2 : -layout.half // 2].reshape(len(windows), -1)
+        products = (flat @ flat.T).astype(float)
+        sizes = products.diagonal() + 1e-9
+        apart = 1 - np.maximum(products, 0) ** 2 / np.outer(sizes, sizes) + 0.03 * np.log(sizes / sizes[:, None]) ** 2
+        rows = after[judged][:, None] + np.arange(-_SIDE, _SIDE)
+        pairs = apart[rows[:, :, None], rows[:, None]]
+        # Nearest neighbours, because a unit that jitters or blocks has many shapes, but the same ones on both sides.
+        across = pairs[:, :_SIDE, _SIDE:].min(axis=(1, 2))
+        within = np.sort(pairs[:, :_SIDE, :_SIDE], axis=2)[:, :, 1] + np.sort(pairs[:, _SIDE:, _SIDE:], axis=2)[:, :, 1]
+        unlike = across - np.sort(within, axis=1)[:, _SIDE // 2] / 2
+        continuity[judged] = _sameness(unlike)
+    return continuity
+
+
 def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     """Where the needle moved, and the units that came after."""
     layout, end = site.layout, site.end
-    if len(site.units) < 2:
+    if not site.units:
         return None
     trains, weights = zip(*map(_clear, site.units), strict=True)
     weights, times = np.array(weights), np.concatenate(trains)
     order, owners = np.argsort(times), np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     times, owners = times[order], owners[order]
     latest = end - layout.samples(_EVIDENCE_S)
-    trials = np.arange(latest, max(site.start, latest - layout.samples(2 * _COMPARED_S)), -layout.samples(_STEP_S))
-    least, best = _CONTINUING, None
-    for cut in np.unique(np.searchsorted(times, trials)).tolist():
-        if min(cut, len(times) - cut) < _MIN_DISCHARGES or times[cut] > latest:
-            continue
-        first = int(np.searchsorted(times, times[cut - 1] - layout.samples(_COMPARED_S)))
-        counts = [np.bincount(part, minlength=len(trains)) for part in (owners[first:cut], owners[cut:])]
-        before = weights * counts[0] / max(times[cut - 1] - times[first], layout.rate_hz)
-        after = weights * counts[1] / (end - times[cut])
-        both = np.minimum(before, after)
-        gone, come = (before - both) * (counts[0] >= _MIN_DISCHARGES), (after - both) * (counts[1] >= _MIN_DISCHARGES)
-        if both.sum() < least * min(gone.sum(), come.sum()):
-            gone *= [1 - hidden_share(site, unit.template, times[cut], end) for unit in site.units]
-            if both.sum() < least * min(gone.sum(), come.sum()) and gone.sum() > 0.5 * before.sum():
-                least, best = both.sum() / min(gone.sum(), come.sum()), (first, after > before)
-    if best is None:
+    earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(1.5 * _COMPARED_S))
+    cuts = np.arange(*np.searchsorted(times, (earliest, latest)))
+    cuts = cuts[(cuts >= _MIN_DISCHARGES) & (cuts <= len(times) - _MIN_DISCHARGES)]
+    if not len(cuts):
         return None
-    first, new = best
-    lean = np.cumsum((np.where(new, weights, -weights))[owners[first:]])
-    cut = first + int(lean[:-1].argmin())
-    position = int(max(times[cut] + times[cut + 1], 2 * (times[cut + 1] - layout.samples(_STEP_S))) // 2)
-    return position, [unit for unit, is_new in zip(site.units, new, strict=True) if is_new]
+    firsts = np.searchsorted(times, times[cuts - 1] - layout.samples(_COMPARED_S))
+    counts = np.cumsum(np.vstack([np.zeros(len(trains), bool), owners[:, None] == np.arange(len(trains))]), axis=0)
+    earlier, later = counts[cuts] - counts[firsts], counts[-1] - counts[cuts]
+    before = weights * earlier / np.maximum(times[cuts - 1] - times[firsts], layout.rate_hz)[:, None]
+    after = weights * later / (end - times[cuts])[:, None]
+    both = np.minimum(before, after)
+    for k in np.argsort(-both.max(axis=0))[:4].tolist():
+        both[:, k] *= _continuity(site, site.units[k], times[cuts] - 1)
+    gone, come = (before - both) * (earlier >= _MIN_DISCHARGES), (after - both) * (later >= _MIN_DISCHARGES)
+    ratios = (both.sum(axis=1) + 0.02 * before.sum(axis=1)) / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
+    best = int(ratios.argmin())
+    if ratios[best] >= _CONTINUING:
+        return None
+    renamed = 0.0  # a unit that changed may go on as another, until a merge finds out
+    for a, b in itertools.product(np.argsort(-gone[best])[:3].tolist(), np.argsort(-come[best])[:3].tolist()):
+        if a != b:
+            unlike = align(site.units[a].template, site.units[b].template)[1]
+            renamed += min(gone[best, a], come[best, b]) * float(_sameness(unlike))
+    if both[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
+        return None
+    cut = cuts[best]
+    seen = gone[best] @ [1 - hidden_share(site, unit.template, times[cut], end) for unit in site.units]
+    if seen < 0.5 * before[best].sum():
+        return None
+    position = int(max(times[cut - 1] + times[cut], 2 * (times[cut] - layout.samples(_LEAD_S))) // 2)
+    fresh = zip(site.units, before[best] < 0.3 * after[best], strict=True)
+    return position, [unit for unit, new in fresh if new and unit.born > position]
