@@ -70,7 +70,7 @@ class Workspace(NamedTuple):
     centres: F32  # (templates, MAX_MODES): the weights that each template's drift has reached
     gains: F64
     proposals: I64
-    correlation: F32  # three rows
+    correlation: F32  # three rows, and one of zeros
 
 
 _UNKNOWNS = LANES * (MAX_WAVES * MAX_MODES // LANES + 1)
@@ -84,7 +84,7 @@ def make_workspace(model: Model, samples: int) -> Workspace:
         np.zeros(size, np.float32),
         np.zeros(size // LANES, np.float32),
         np.zeros(MAX_HYPOTHESES + 1, HYPOTHESIS),
-        np.empty((MAX_HYPOTHESES, size), np.float32),
+        np.zeros((MAX_HYPOTHESES + 1, size), np.float32),
         np.zeros(size + 1, np.float32),
         np.empty((_UNKNOWNS, _UNKNOWNS), np.float32),
         np.zeros((_UNKNOWNS, _UNKNOWNS), np.float32),
@@ -95,7 +95,7 @@ def make_workspace(model: Model, samples: int) -> Workspace:
         np.zeros((len(model.templates), MAX_MODES), np.float32),
         np.zeros(16),
         np.zeros((16, 2), np.int64),
-        np.zeros((3, size), np.float32),
+        np.zeros((4, size + 2 * LANES), np.float32),
     )
 
 

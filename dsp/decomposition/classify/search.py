@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ...kernels import dot, inner_kernel
+from ...kernels import LANES, copy_run, inner_kernel, slide
 from .fit import HINT, IMPOSSIBLE, MAX_HYPOTHESES, MAX_SPIKES, Workspace, evaluate, part_reach, timing_odds
 from .model import PHASES, ROWS, Model
 
@@ -34,16 +34,22 @@ def _offer(work: Workspace, gain: float, template: int, lag: int) -> None:
 
 
 @inner_kernel
-def _correlate(model: Model, work: Workspace, index: int, row: int, low: int, high: int) -> None:
-    """A template's product with a hypothesis's residual at each anchor, where there is energy enough for it."""
-    template, base = model.templates[row], index * work.residuals.shape[1]
+def _correlate(model: Model, work: Workspace, index: int, row: int, low: int, high: int) -> bool:
+    """A template's product with a hypothesis's residual at each anchor. False if there is nowhere energy enough."""
+    template, base, c = model.templates[row], index * work.residuals.shape[1], work.correlation
     first, size, rows = template["first"], template["size"], row * PHASES * ROWS * model.basis.shape[3]
-    needed = 0.3 * template["energy"] + 0.5 * size
-    work.segment[0]["work"] += (high - low) * size // 64
-    for t in range(low, high):
-        at = t * model.channels + first
-        enough = work.sums[at + size] - work.sums[at] > needed
-        work.correlation[0, t] = dot(work.residuals, base + at, model.basis, rows, size) if enough else 0.0
+    needed, channels, found = 0.3 * template["energy"] + 0.5 * size, model.channels, False
+    for t in range(low, high, 2 * LANES // channels):
+        at = t * channels + first
+        if work.sums[min(at + size + 2 * LANES, work.segment[0]["size"])] - work.sums[at] > needed:
+            slide(work.residuals, base + at, model.basis, rows, size, c, t)
+            for k in range(1, LANES if channels > 1 else 0):
+                c[0, t + k] = c[0, t + 2 * k]
+            work.segment[0]["work"] += size // 8
+            found = True
+        else:
+            copy_run(c, t, c, 3 * c.shape[1], 2 * LANES)
+    return found
 
 
 @inner_kernel
@@ -54,8 +60,9 @@ def _removable(model: Model, work: Workspace, index: int, u: int, low: int, high
     """
     template, c = model.templates[u], work.correlation
     if not template["parts"]:
-        _correlate(model, work, index, u, low, high)
-        for t in range(low, high):
+        if not _correlate(model, work, index, u, low, high):
+            return np.inf
+        for t in range(np.uintp(low), np.uintp(high)):
             c[1, t], c[2, t] = 2 * c[0, t] - template["energy"], 0
         return -0.4 * template["energy"]
     for t in range(low, high):
@@ -81,16 +88,16 @@ def _propose(model: Model, work: Workspace, index: int) -> None:
     low, high = segment["low"], segment["high"]
     for k in range(_BRANCHES):
         work.gains[k] = IMPOSSIBLE
-    for k in range(segment["size"]):
+    for k in range(np.uintp(segment["size"])):
         total += work.residuals[index, k] ** 2
-        work.sums[k + 1] = total
+        work.sums[k + np.uintp(1)] = total
     for u in range(len(model.templates)):
         template = model.templates[u]
         if template["jitter"] > 0 or total < 0.3 * template["energy"] / (1 + template["parts"]) + 0.5 * template["size"]:
             continue
         least = _removable(model, work, index, u, low - 1, high + 1)
-        for t in range(low, high):
-            if c[1, t] > least and c[1, t] >= c[1, t - 1] and c[1, t] > c[1, t + 1]:
+        for t in range(low, high if least < np.inf else low):
+            if c[1, np.uintp(t)] > least and c[1, t] >= c[1, t - 1] and c[1, t] > c[1, t + 1]:
                 shift = (c[1, t + 1] - c[1, t - 1]) / (2 * (2 * c[1, t] - c[1, t - 1] - c[1, t + 1]))
                 removed = c[1, t] + (c[1, t + 1] - c[1, t - 1]) * shift / 4
                 at = t * model.channels + template["first"]
@@ -212,8 +219,9 @@ def search(model: Model, work: Workspace) -> int:
     hint = _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
     for i in range(work.hypotheses[hint]["count"]):  # so that each of its discharges meets its rivals
         _expand(model, work, _try(model, work, hint, i, _NONE, _NO_LAG), _CLOSE_RIVAL)
-    work.hypotheses[HINT]["count"] = 0
-    _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
+    if not _is_clean(model, work, _best(work, _NONE)):
+        work.hypotheses[HINT]["count"] = 0
+        _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
     # Most segments yield to a greedy fit. It stands if it leaves only noise and no part of it is faint.
     best, previous = _best(work, _NONE), -1
     while best != previous:

@@ -7,20 +7,28 @@ from .death import try_deaths
 from .explanation import places_of
 from .link import try_links
 from .merge import try_merges
-from .site import Site
+from .site import Site, is_doubtful, is_due
 from .split import try_splits
+from .unit import HISTORY, RECENT
 
 _CLOSING_ROUNDS = 3
 
 
 def _follow(site: Site, always: bool) -> None:
-    """A young template is made again as soon as it has more to go on, and a mature one now and then."""
-    spikes, refresh = site.spikes, site.layout.samples(site.layout.preset.refresh_s)
+    """A young template is made again as soon as it has more to go on, and a mature one now and then.
+
+    Each time a young one has learned much, its doubtful discharges are looked at again.
+    """
+    spikes, refresh, places = site.spikes, site.layout.samples(site.layout.preset.refresh_s), [np.zeros((0, 3))]
     for _, form in site.forms():
-        fresh = spikes.compress((spikes["form"] == form.key) & (spikes["anchor"] > form.fitted))
+        mine = spikes.compress(spikes["form"] == form.key)
+        fresh, waited = mine.compress(mine["anchor"] > form.fitted), (site.end - form.fitted) / refresh
         news = len(fresh) + 3 * np.count_nonzero(~fresh["explained"] & (fresh["company"] == 0))
-        if always or news > len(form.bank) / 4 * (1 + (len(form.bank) >= 128) * refresh / (site.end - form.fitted + 1)) or (news and site.end - form.fitted > refresh):
+        if always or (news and waited > 1) or (news > len(form.bank) / 4 and len(form.bank) < RECENT):
             site.refit(form, site.gather(form))
+            if not always and form.seen < HISTORY and is_due(form, "doubts"):
+                places.append(places_of(mine.compress(is_doubtful(mine))))
+    site.classify(*places)
 
 
 def _try_moves(site: Site) -> bool:
@@ -45,5 +53,7 @@ def close(site: Site) -> None:
         site.classify(site.doubts(site.start, site.end) if attempt else places_of(site.spikes), site.claims(*forms))
         for form in forms:
             form.examined.clear()
-        if attempt == _CLOSING_ROUNDS - 1 or not any([try_births(site), _try_moves(site)]):
+        if attempt == _CLOSING_ROUNDS - 1:
+            try_merges(site)
+        elif not any([try_births(site), _try_moves(site)]):
             break

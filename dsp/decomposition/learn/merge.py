@@ -37,9 +37,8 @@ def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
     bank = a.bank.joined(moved)
     template = bank.template(site.layout)
     together = score.shapes(template, bank).sum() - score.template_cost(template)
-    apart = score.shapes(a.template, a.bank).sum() - score.template_cost(a.template)
     theirs = moved.template(site.layout)  # on the same windows, so that the two sums can be compared
-    apart += score.shapes(theirs, moved).sum() - score.template_cost(theirs)
+    apart = score.shapes(a.template, a.bank).sum() + score.shapes(theirs, moved).sum() - score.pair_cost(a.template, theirs)
     return Pooled(float(together - apart), bank, template)
 
 

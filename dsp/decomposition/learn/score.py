@@ -70,11 +70,17 @@ class Score:
         preset = self._layout.preset
         return _noise_scores(_padded(residuals), _padded(windows), float(preset.slack), float(preset.tail_weight))
 
-    def template_cost(self, template: Template) -> float:
-        """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it."""
-        mean = template.mean[None]
-        spelt = float((self.residuals(0 * mean, mean) - self.residuals(mean, mean))[0])
-        return spelt + 0.5 * template.numbers
+    def template_cost(self, template: Template, given: Template | None = None) -> float:
+        """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it.
+
+        It is spelt as its difference from a `given` one on the same anchors, if that is shorter.
+        """
+        means = np.array([template.mean, template.mean - (given.mean if given else 0)], np.float32)
+        return float((self.residuals(0 * means, means) - self.residuals(means, means)).min()) + 0.5 * template.numbers
+
+    def pair_cost(self, a: Template, b: Template) -> float:
+        larger, smaller = (a, b) if a.energy > b.energy else (b, a)
+        return self.template_cost(larger) + self.template_cost(smaller, larger)
 
     def firing(self, *trains: F64) -> float:
         """Of units that fire independently."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import F32, F64, Mask, Records, join_records, sort_records
-from ...kernels import LANES, dot, kernel
+from ...kernels import LANES, dot, kernel, slide
 from ..classify.model import NO_UNIT
 from ..classify.verdict import POTENTIAL_ENERGY
 from ..layout import Layout
@@ -29,18 +29,20 @@ class Departure:
 
 
 @kernel
-def _matches(signal: F32, shape: F32, start: int, end: int) -> F64:
-    """Starts at which subtracting `shape` would take out about half its energy, or more."""
-    channels, size = signal.shape[1], shape.size
+def _matches(signal: F32, shape: F32, start: int, end: int, share: float) -> F64:
+    """Starts at which subtracting `shape` would take out this share of the energy above the noise."""
+    channels, size, products = signal.shape[1], shape.size, np.zeros(2 * LANES, np.float32)
     energy, found, count = dot(shape, 0, shape, 0, size), np.zeros(len(signal) // 4 + 1), 0
-    end = min(end, len(signal) - len(shape) - 9)
-    for block in range(max(1, start), end, 8):
-        if dot(signal, block * channels, signal, block * channels, size + 8 * channels) < 0.3 * energy + 0.5 * size:
+    for block in range(max(0, start), min(end, len(signal) - len(shape) - 2 * LANES), 2 * LANES // channels):
+        if dot(signal, block * channels, signal, block * channels, size + 2 * LANES) < 0.3 * energy + 0.5 * size:
             continue
-        for t in range(block, block + 8):
-            product = dot(signal, t * channels, shape, 0, size)
-            if product > 0.5 * energy + 4 and (count == 0 or t > found[count - 1] + 4):
-                found[count], count = t + 1, count + 1
+        slide(signal, block * channels, shape, 0, size, products, 0)
+        for k in range(0, 2 * LANES, channels):
+            t, removed = block + k // channels, 2 * products[k] - energy
+            if removed > 8 and (count == 0 or t > found[count - 1] + 4):
+                present = dot(signal, t * channels, signal, t * channels, size)
+                if removed > share * (present - size):
+                    found[count], count = t + 0.5, count + 1
     return found[:count]
 
 
@@ -130,7 +132,9 @@ class Site:
         for template in (form.template for form in forms):
             ahead = layout.half - template.low
             shape = template.mean[template.low : template.high]
-            anchors = origin + ahead + _matches(signal, shape, self.start - origin - ahead, self.end - origin - ahead)
+            ends = self.start - origin - ahead, self.end - origin - ahead
+            starts = _matches(signal, shape, *ends, 0.3), _matches(self.explanation.residual.samples, shape, *ends, 0.15)
+            anchors = origin + ahead + np.concatenate(starts)
             extent = [layout.half - template.loud[0], template.loud[1] - layout.half]
             places.append(np.column_stack([anchors, np.tile(extent, (len(anchors), 1))]))
         return np.concatenate(places)

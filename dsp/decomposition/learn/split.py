@@ -15,7 +15,7 @@ from .unit import RECENT, Form, Unit
 _MIN_SIDE = 4
 _DIRECTIONS = 6
 _CLASH = 4.0  # log odds against two close discharges of one unit
-_PROMISE = 6.0  # what a rough score must reach for the full one to be worked out
+_PROMISE = 0.0  # what a rough score must reach for the full one to be worked out
 _RESISTANCE = 4.0  # so that a split and a merge do not undo each other
 
 
@@ -80,7 +80,7 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
         if _MIN_SIDE <= side.sum() <= len(side) - _MIN_SIDE:
             choice = form_choice_cost(bank.anchors[side], bank.anchors[~side])
             firing = -site.score.joining(times[side[-RECENT:]], times[~side[-RECENT:]])
-            promise = firing + min(separation, choice + 2 * _PROMISE)
+            promise = firing + min(separation, choice + 12)
             best, most = (side, promise) if promise > most else (best, most)
     if best is None:
         return None
@@ -111,7 +111,7 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
             break
         side = refined
     gain = float(np.where(side, fits[1], fits[0]).sum() - score.shapes(form.template, bank).sum())
-    gain += score.template_cost(form.template) - sum(map(score.template_cost, templates))
+    gain += score.template_cost(form.template) - score.pair_cost(*templates)
 
     first = bank.anchors[-RECENT:][0] + form.offset
     theirs = bank.anchors[-RECENT:][side[-RECENT:]] + form.offset

@@ -39,7 +39,7 @@ def features(unit: Unit, layout: Layout) -> F64:
     usual = unit.firing.intervals[-count:][1:]
     doublet = gaps < layout.samples(layout.preset.doublet_ms / 1000)
     limit = np.maximum(0.5 * usual * (unit.firing.state != "sporadic"), layout.samples(0.03))
-    early = (gaps < np.minimum(limit, layout.samples(0.07))) & ~(doublet & (layout.electrode == "surface"))
+    early = (gaps < np.minimum(limit, layout.samples(0.07))) & ~(doublet & (np.minimum(spikes["margin"][1:], spikes["margin"][:-1]) > 25) | doublet & (layout.electrode == "surface"))
     margins = np.sort(spikes["margin"])
     return np.array(
         [
