@@ -56,6 +56,10 @@ def _switch(value: Any) -> bool:
     return value
 
 
+def _on_off(value: Any) -> str:
+    return one_of("on", "off")(("off", "on")[value] if isinstance(value, bool) else value)
+
+
 def _list_of(check: Check, count: int | None = None) -> Check:
     def check_all(value: Any) -> tuple[Any, ...]:
         items = value if isinstance(value, list | tuple) else str(value).split(",")
@@ -86,6 +90,9 @@ class Config:
 
     electrode: Literal["needle", "surface"] | None = _option(
         None, one_of("needle", "surface"), "needle|surface", "default: worked out", "analysis"
+    )
+    spasms: str | None = _option(
+        None, _on_off, "on|off", "leave spasms and artifacts out (default: on the skin only)", "analysis"
     )
     macro: bool = _option(False, _switch, "", "the second channel is a macro electrode", "analysis")
     jitter: bool = _option(True, _switch, "", "estimate jitter (default: yes)", "analysis")

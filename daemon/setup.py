@@ -20,7 +20,10 @@ def new_capture_id() -> str:
 
 def engine_settings(config: Config, info: SourceInfo, waveforms: bool) -> Settings:
     electrode = config.electrode or info.electrode
-    settings = Settings(electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, waveforms)
+    spasms = config.spasms == "on" if config.spasms else None
+    settings = Settings(
+        electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, waveforms, spasms
+    )
     try:
         check_signal(info.rate_hz, len(info.channels), settings)
     except ValueError as error:

@@ -24,7 +24,7 @@ from ..dsp.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_SCENE = replace(NEEDLE, rate_hz=10_000, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2))
+_SCENE = replace(NEEDLE, rate_hz=10_000, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2), jitter_us=60)
 
 
 def _stamp() -> Path:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import F32, Tape
-from .conditioning.electrode import guess_electrode
+from .conditioning.electrode import ElectrodeGuess
 from .conditioning.highpass import HighPass
 from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
@@ -95,6 +95,7 @@ class Engine:
         self._offset = HighPass(_OFFSET_HZ, self._rate_hz, self._channels)
         self._mains = MainsCanceller(self._rate_hz, self._channels)
         self._monitor = QualityMonitor(self._rate_hz, self._channels, self._position)
+        self._guess = ElectrodeGuess(self._rate_hz)
         self._waiting, self._waiting_since = Tape(self._channels), self._position
         self._pipeline = self._make_pipeline(self.electrode, self._position) if self.electrode else None
 
@@ -138,7 +139,7 @@ class Engine:
         for end in range(first, waiting.end + 1, step):
             waiting.forget_before(end - round(_LOOK_BACK_S * self._rate_hz))
             recent = waiting.read(max(0, end - 2 * step), end)[:, : 1 if self._settings.macro else None]
-            if electrode := guess_electrode(recent, self._rate_hz):
+            if electrode := self._guess.look(recent):
                 self.electrode = electrode
                 self._pipeline = self._make_pipeline(electrode, self._waiting_since + waiting.start)
                 events = self._pipeline.catch_up(waiting.read(waiting.start, end))

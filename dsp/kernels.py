@@ -133,5 +133,7 @@ weighted_energy = _reduction(lambda builder, x, y: builder.fmul(builder.fmul(x, 
 distance = _reduction(lambda builder, x, y: builder.fmul(*[builder.fsub(x, y)] * 2))  # sum((x - y)**2)
 add_scaled = cast(Callable[..., None], intrinsic(_add_scaled))  # x += scale * y, with scale as a sixth argument
 copy_run = cast(Callable[..., None], intrinsic(_copy_run))  # x[:] = y
-slide = cast(Callable[..., None], intrinsic(_slide))  # with two more arguments, out[k + t] = a[i+t:i+t+n] @ y for t < 16
+slide = cast(
+    Callable[..., None], intrinsic(_slide)
+)  # with two more arguments, out[k + t] = a[i+t:i+t+n] @ y for t < 16
 rotate = cast(Callable[..., None], intrinsic(_rotate))  # x *= y, where n imaginary parts follow the n real ones

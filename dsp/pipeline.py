@@ -155,7 +155,9 @@ class Pipeline:
         job.set_result(self._review(*snapshot))
         return job
 
-    def _review(self, wide: F32, work: F32, live: list[Batch], shown: Records, site: int | None, last: bool) -> _Outcome:
+    def _review(
+        self, wide: F32, work: F32, live: list[Batch], shown: Records, site: int | None, last: bool
+    ) -> _Outcome:
         self._reviewer.ledger.add_live(shown)
         findings = self._reviewer.review(work, live, site, last)
         events = self._reporter.report(wide, findings, last)

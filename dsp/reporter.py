@@ -1,5 +1,8 @@
 """From the reviewer's findings to events: revisions, units with their measures, jitter and notices."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from .arrays import F32, F64, Records, Tape
@@ -9,14 +12,15 @@ from .decomposition.learn.site import Departure
 from .decomposition.learn.unit import Unit
 from .decomposition.reviewer import Findings, Reviewer
 from .decomposition.trains.validity import assess, is_interference
-from .events import Event, Notice, Revisions, UnitState, UnitUpdate
-from .jitter.tracker import JitterTracker
+from .events import Event, JitterUpdate, Notice, Revisions, UnitState, UnitUpdate
+from .jitter.tracker import MIN_DISCHARGES, JitterTracker
 from .measures.average import REACH_S, MacroAverage, Neighbours, TemplateAverage
 from .measures.firing import firing_measures
 from .measures.potential import macro_measures
 from .settings import Settings
 
 _NO_KEY = -2
+_MUCH_EXCLUDED, _EXCLUSION_S = 0.25, 10.0
 _UPDATE_S = 0.9
 _SILENT_S = 2.0
 _ISOLATION_S = 0.003  # Stashuk 1999, 2.3.1
@@ -34,6 +38,7 @@ class _Watch:
         self.measured = -np.inf  # discharges up to here have been taken in
         self.told = self.average_due = -np.inf
         self.state: UnitState | None = None
+        self.failures: dict[str, str] = {}
 
 
 class Reporter:
@@ -47,6 +52,9 @@ class Reporter:
         self._watches: dict[int, _Watch] = {}
         self._announced: set[int] = set()
         self._templates = np.array([_NO_KEY]), np.zeros((1, 1, 1), np.float32)  # keys in order, then one that is none
+        self._excluded = 0.0  # samples
+        self._failed: set[tuple[str, type]] = set()
+        self._warnings: list[str] = []
         self.site = site
 
     def _seconds(self, position: float) -> float:
@@ -58,6 +66,7 @@ class Reporter:
         events: list[Event] = [
             Notice(e.kind, self._seconds(e.start), self._seconds(e.end), size=e.size) for e in findings.episodes
         ]
+        events += self._warn_of_exclusion(findings)
         for gone in findings.departures:
             events += self._depart(gone, findings)
         if findings.new_site is not None:
@@ -76,11 +85,37 @@ class Reporter:
                 self._announced = {u.key for u in self._reviewer.site.units if u.key in self._announced} | {unit.key}
                 start_s, end_s = self._seconds(unit.train[0]), self._seconds(unit.train[-1])
                 events.append(Notice("artifact", start_s, end_s, "Recurring interference, classed as noise"))
+        events += [Notice("warning", self._seconds(findings.end), text=f"A unit's {text}.") for text in self._warnings]
+        self._warnings = []
         for rows in findings.revisions:
             if len(rows):
                 rows["time_s"] = self._origin_s + rows["time_s"] / self._layout.rate_hz
                 events.append(Revisions(rows))
         return events
+
+    @contextlib.contextmanager
+    def _measuring(self, watch: _Watch, what: str) -> Iterator[None]:
+        """A measure that fails costs that measure alone. Each kind of failure is announced once."""
+        try:
+            yield
+        except Exception as error:
+            watch.failures[what] = text = f"{what} could not be measured ({type(error).__name__}: {error})"
+            if (what, type(error)) not in self._failed:
+                self._failed.add((what, type(error)))
+                self._warnings.append(text)
+
+    def _warn_of_exclusion(self, findings: Findings) -> list[Event]:
+        """Once, when much of the signal so far has been left out."""
+        self._excluded += sum(episode.end - episode.start for episode in findings.episodes)
+        share = self._excluded / max(findings.end, self._layout.samples(_EXCLUSION_S))
+        if not share > _MUCH_EXCLUDED:
+            return []
+        self._excluded = np.nan
+        text = (
+            f"{share:.0%} of the signal has been left out as spasms or artifacts. "
+            "If it is voluntary effort, use --spasms off."
+        )
+        return [Notice("warning", self._seconds(findings.end), text=text)]
 
     def _depart(self, gone: Departure, findings: Findings) -> list[Event]:
         unit = gone.unit
@@ -115,15 +150,20 @@ class Reporter:
         jitter = watch.jitter
         if jitter.has_pairs and findings.settled[1] > findings.settled[0]:
             own, starts, ends = self._discharges(unit, *findings.settled)
-            jitter.settle(*self._in_source(own, starts, ends), *(edge * self._ratio for edge in findings.settled))
+            with self._measuring(watch, "jitter"):
+                jitter.settle(*self._in_source(own, starts, ends), *(edge * self._ratio for edge in findings.settled))
         events: list[Event] = []
         if due and (active or last or watch.state != "silent"):
             watch.state = "appeared" if watch.state is None else "changed" if active else "silent"
             watch.told = now
             events.append(update := self._update(unit, watch, watch.state, now))
             jitter.objection = update.reason
-        if self._settings.jitter and unit.id and (pairs := jitter.update(self._seconds(now), unit.id, self.site)):
-            events.append(pairs)
+        if self._settings.jitter and unit.id:
+            with self._measuring(watch, "jitter"):
+                pairs = None if "jitter" in watch.failures else jitter.update(self._seconds(now), unit.id, self.site)
+                events += [pairs] if pairs else []
+            if due and (reason := watch.failures.get("jitter")):
+                events.append(JitterUpdate(self._seconds(now), unit.id, self.site, (), reason, 0, MIN_DISCHARGES))
         return events
 
     def _in_source(self, own: F64, starts: F64, ends: F64) -> tuple[F32, int, F64, F64]:
@@ -146,16 +186,16 @@ class Reporter:
             signal, first, positions, others = self._in_source(own, starts, ends)
             reach = layout.samples(_ISOLATION_S) - layout.core
             busy = np.searchsorted(np.sort(starts), own + reach) > np.searchsorted(np.sort(ends), own - reach)
-            watch.average.add(
-                signal,
-                positions[~busy if not busy.all() or watch.average.template else busy] - first,
-                self._neighbours(unit, own, first),
-            )
-            if watch.macro:
-                watch.macro.add(signal, positions - first)
-            watch.jitter.add(signal, first, positions, others, watch.average.template)
-        if stale and watch.average.update(last):
-            watch.average_due = end + min((end - unit.born) / 2, 2 * layout.samples(layout.preset.refresh_s))
+            with self._measuring(watch, "shape"):
+                chosen = positions[~busy if not busy.all() or watch.average.template else busy]
+                watch.average.add(signal, chosen - first, self._neighbours(unit, own, first))
+                if watch.macro:
+                    watch.macro.add(signal, positions - first)
+            with self._measuring(watch, "jitter"):
+                watch.jitter.add(signal, first, positions, others, watch.average.template)
+        with self._measuring(watch, "shape"):
+            if stale and watch.average.update(last):
+                watch.average_due = end + min((end - unit.born) / 2, 2 * layout.samples(layout.preset.refresh_s))
 
     def _neighbours(self, unit: Unit, own: F64, first: int) -> Neighbours:
         """The discharges around these of every other unit that has a template."""
@@ -174,6 +214,9 @@ class Reporter:
         if state in ("merged", "dropped"):
             reason = "merged into another unit" if state == "merged" else "not a unit of its own"
         measures = watch.average.measures | firing_measures(unit.train[-101:] / self._layout.rate_hz)
+        if "shape" in watch.failures:
+            measures = {key: value for key, value in measures.items() if key not in watch.average.measures}
+            measures["duration_reason"] = watch.failures["shape"]
         measures["fibre_count"] = watch.jitter.fibre_count
         macro = watch.macro.waveform if watch.macro else None
         if macro:

@@ -24,9 +24,10 @@ def _cutoff_hz(scene: Scene) -> float:
     return min(10_000, scene.rate_hz / 3.2)
 
 
-def needle_unit(scene: Scene, rng: np.random.Generator, distant: bool) -> MotorUnit:
+def needle_unit(scene: Scene, rng: np.random.Generator, distant: bool, first: bool = False) -> MotorUnit:
     step_ms = 0.008
     near = 0 if distant else int(rng.integers(scene.near_fibres[0], scene.near_fibres[1] + 1))
+    near = (first and scene.polyphasic) or near
     arrivals = 4 + np.cumsum(np.append(0, rng.uniform(*scene.separation_ms, max(near, 1) - 1)))
     far = int(rng.integers(4, 8))
     arrivals = np.append(arrivals[:near], rng.normal(arrivals.mean(), 0.5, far))
@@ -38,7 +39,7 @@ def needle_unit(scene: Scene, rng: np.random.Generator, distant: bool) -> MotorU
     def waves(distances: NDArray[np.float64]) -> NDArray[np.float64]:
         fibres = zip(distances, arrivals, velocity, strict=True)
         raw = np.array([[fibre_potential(r, ms * v, v, step_ms, length, 50 + ms * v / 2)] for r, ms, v in fibres])
-        return low_pass(raw, _cutoff_hz(scene), step_ms)
+        return low_pass(raw * (scene.giant if first else 1), _cutoff_hz(scene), step_ms)
 
     start = waves(radial)
     rises = np.diff(start[:near, 0]).argmin(axis=1) * step_ms

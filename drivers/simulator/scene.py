@@ -26,9 +26,14 @@ class Scene:
     jitter_us: float = 25  # MCD of a pair
     jitter_step: tuple[float, float] | None = None  # from this time on, this MCD
     blocking: float = 0  # chance that a unit's last fibre fails
+    jiggle: float = 0  # SD of each fibre's size from one discharge to the next, as a share
+    giant: float = 1  # times that the first unit is larger than the others
+    polyphasic: int = 0  # near fibres of the first unit, if not as the others'
+    nudges_s: tuple[float, ...] = ()  # the needle steps to the far end of its drift, or back
     recruit_every_s: float = 0  # units start one after another
     jumps_s: tuple[float, ...] = ()  # the needle moves to a new site
     pauses_s: tuple[tuple[float, float], ...] = ()  # the muscle rests
+    efforts_s: tuple[tuple[float, float], ...] = ()  # a strong contraction brings in a crowd of further units
     # Surface
     sporadic_units: int = 0  # of `units`; they fire at random
     sporadic_rates_hz: tuple[float, float] = (0.5, 1.5)

@@ -14,6 +14,7 @@ from .schedule import Upcoming, discharges, episodes
 _Floats = NDArray[np.float64]
 _SD_PER_MCD = math.sqrt(math.pi / 8)  # of one fibre, for a pair's MCD
 _SPASM_UNITS = 12
+_CROWD = 30
 _TAIL_S = 0.1
 
 
@@ -64,13 +65,14 @@ class Simulator:
             surface_unit(scene, self._rng, self._rng.uniform(150, 500))
             for _ in range(_SPASM_UNITS if scene.spasms_per_hour else 0)
         ]
+        self._crowd = [needle_unit(scene, self._rng, False) for _ in range(_CROWD if scene.efforts_s else 0)]
 
     def _recruit(self, now_s: float) -> list[tuple[int, MotorUnit, Upcoming[tuple[float]]]]:
         scene, units = self.scene, []
         for k in range(scene.units + scene.distant_units):
             rng, distant = self._rng.spawn(1)[0], k >= scene.units
             if scene.electrode == "needle":
-                unit = needle_unit(scene, rng, distant)
+                unit = needle_unit(scene, rng, distant, first=k == 0)
             else:
                 unit = surface_unit(scene, rng, 8 if distant else 40 * 5 ** ((k + rng.random()) / scene.units))
             start_s = now_s + (0 if distant else k * scene.recruit_every_s)
@@ -126,11 +128,15 @@ class Simulator:
         step_s, stepped_us = scene.jitter_step or (math.inf, 0.0)
         delays_us = rng.normal(0, _SD_PER_MCD, shape) * np.where(times < step_s, scene.jitter_us, stepped_us)[:, None]
         gains = np.ones(shape)
+        if scene.jiggle:
+            gains += rng.normal(0, scene.jiggle, shape)
         if near > 1:
-            gains[:, near - 1] = rng.random(len(times)) >= scene.blocking
+            gains[:, near - 1] *= rng.random(len(times)) >= scene.blocking
         starts = (times[:, None] + delays_us / 1e6) * scene.rate_hz - self._position
         stride = 1000 / scene.rate_hz / unit.step_ms
         drifted = (1 - math.cos(2 * math.pi * times[0] / scene.drift_period_s)) / 2 if scene.drift else 0.0
+        if scene.nudges_s:
+            drifted = float(np.searchsorted(scene.nudges_s, times[0]) % 2)
         for waves, share in ((unit.waves, 1 - drifted), (unit.drifted, drifted)):
             if share:
                 _render(self._signal, waves, starts, gains * share, stride)
@@ -143,6 +149,11 @@ class Simulator:
                 late = 0.25 * (end - start) * k / _SPASM_UNITS  # large units join later and leave sooner
                 low, high = max(start + late, start_s), min(end - late, end_s)
                 if high > low and (count := self._rng.poisson(25 * (high - low))):
+                    self._fire(unit, self._rng.uniform(low, high, count))
+        for start, end in self.scene.efforts_s:
+            low, high = max(start, start_s), min(end, end_s)
+            for unit in self._crowd if high > low else []:
+                if count := self._rng.poisson(20 * (high - low)):
                     self._fire(unit, self._rng.uniform(low, high, count))
         for start, end in self._current["artifact"]:
             phase = np.clip((times - start) / (end - start), 0, 1)

@@ -166,7 +166,9 @@ class Reviewer:
         new.units, old.units = newcomers, [unit for unit in old.units if unit not in newcomers]
         spikes = explanation.spikes
         misplaced = np.isin(spikes["key"], [unit.key for unit in newcomers]) != (spikes["anchor"] >= position)
-        places = places_of(explanation.remove(misplaced & (spikes["anchor"] >= old.start) & (spikes["form"] != NO_UNIT)))
+        places = places_of(
+            explanation.remove(misplaced & (spikes["anchor"] >= old.start) & (spikes["form"] != NO_UNIT))
+        )
         for unit, form in new.forms():
             unit.settled, unit.leader = unit.settled[:0], unit.leader if unit.leader in newcomers else None
             new.refit(form, form.bank.take(form.bank.anchors >= position))

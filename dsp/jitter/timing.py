@@ -66,7 +66,7 @@ def _slide(rows: F32, shape: F32, centre: int, reach: int) -> tuple[F64, F64, F6
                 2 * (costs[best - 1] - 2 * costs[best] + costs[best + 1]) + 1e-30
             )
             times[i] = centre - reach + best + shift
-            misfits[i] = costs[best] - shift * (costs[best - 1] - costs[best + 1]) / 4
+            misfits[i] = max(0.0, costs[best] - shift * (costs[best - 1] - costs[best + 1]) / 4)
     return times, misfits, sizes
 
 

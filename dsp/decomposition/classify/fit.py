@@ -256,7 +256,9 @@ def _place_parts(model: Model, work: Workspace, index: int) -> None:
             reach, (start, rows) = part_reach(part), locate(model, row, lag)
             best, most = reach + 1, -np.inf
             for k in range(2 * reach + 3):
-                c[0, k] = dot(work.residuals, base + start + (k - reach - 1) * model.channels, model.basis, rows, part["size"])
+                c[0, k] = dot(
+                    work.residuals, base + start + (k - reach - 1) * model.channels, model.basis, rows, part["size"]
+                )
                 value = c[0, k] - 0.02 * part["energy"] * ((k - reach - 1) / (part["jitter"] + 0.5)) ** 2
                 if value > most and 0 < k <= 2 * reach + 1:
                     best, most = k, value
@@ -306,7 +308,10 @@ def _price(model: Model, work: Workspace, index: int, i: int) -> None:
             sharpness = 1 / wave["jitter"] ** 2 if row != u else 1.0
             weight, moment, square = weight + sharpness, moment + sharpness * shift, square + sharpness * shift**2
             if row != u:
-                cost, parts = cost + math.log(2.5 * wave["jitter"] * wave["blocking"] / (1 - wave["blocking"])), parts + 1
+                cost, parts = (
+                    cost + math.log(2.5 * wave["jitter"] * wave["blocking"] / (1 - wave["blocking"])),
+                    parts + 1,
+                )
     if not weight:
         guess["cost"][i], guess["misfit"][i], guess["strain"][i], guess["anchor"][i] = -IMPOSSIBLE, 1, 0, lag
         return
@@ -315,8 +320,14 @@ def _price(model: Model, work: Workspace, index: int, i: int) -> None:
         for row in range(u + 1, u + 1 + model.templates[u]["parts"]):
             cost -= math.log(model.templates[row]["blocking"])
     guess["cost"][i] = cost + (_STRAIN_TAIL + modes) / 2 * math.log1p(strain / _STRAIN_TAIL)
-    guess["misfit"][i], guess["strain"][i], guess["anchor"][i] = misfit / energy, strain - 2 * modes, lag + moment / weight
-    guess["lag"][i] = min(max(round(guess["anchor"][i] * PHASES), segment["low"] * PHASES), segment["high"] * PHASES - 1)
+    guess["misfit"][i], guess["strain"][i], guess["anchor"][i] = (
+        misfit / energy,
+        strain - 2 * modes,
+        lag + moment / weight,
+    )
+    guess["lag"][i] = min(
+        max(round(guess["anchor"][i] * PHASES), segment["low"] * PHASES), segment["high"] * PHASES - 1
+    )
 
 
 @inner_kernel

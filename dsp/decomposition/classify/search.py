@@ -93,7 +93,10 @@ def _propose(model: Model, work: Workspace, index: int) -> None:
         work.sums[k + np.uintp(1)] = total
     for u in range(len(model.templates)):
         template = model.templates[u]
-        if template["jitter"] > 0 or total < 0.3 * template["energy"] / (1 + template["parts"]) + 0.5 * template["size"]:
+        if (
+            template["jitter"] > 0
+            or total < 0.3 * template["energy"] / (1 + template["parts"]) + 0.5 * template["size"]
+        ):
             continue
         least = _removable(model, work, index, u, low - 1, high + 1)
         for t in range(low, high if least < np.inf else low):

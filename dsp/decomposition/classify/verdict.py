@@ -69,7 +69,11 @@ def write_verdict(
     chosen = work.hypotheses[best]
     template = model.templates[chosen["template"][i]]
     spike["anchor"] = offset + chosen["anchor"][i]
-    spike["position"], spike["key"], spike["form"] = spike["anchor"] + template["offset"], template["key"], template["form"]
+    spike["position"], spike["key"], spike["form"] = (
+        spike["anchor"] + template["offset"],
+        template["key"],
+        template["form"],
+    )
     spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
     _weigh(model, work, best, i, spike)
     first, last = work.segment[0]["size"], 0
@@ -77,7 +81,11 @@ def write_verdict(
         if chosen["of"][w] == i:
             start = locate(model, chosen["row"][w], chosen["at"][w])[0]
             first, last = min(first, start), max(last, start + model.templates[chosen["row"][w]]["size"])
-    spike["start"], spike["size"], spike["slot"] = offset * model.channels + first, -((first - last) // LANES) * LANES, slot
+    spike["start"], spike["size"], spike["slot"] = (
+        offset * model.channels + first,
+        -((first - last) // LANES) * LANES,
+        slot,
+    )
     for k in range(waves.shape[1]):
         waves[slot, k] = 0
     for w in range(chosen["waves"]):

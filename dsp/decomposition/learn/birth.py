@@ -109,7 +109,10 @@ class _Unexplained:
         for reach in sorted({int(min(LANES * (n * layout.core // LANES), layout.half)) for n in (1.7, 4.1)}):
             distances, anchors = self.like(shape, layout.half - reach, layout.half + reach, MIN_MEMBERS + 1)
             energy = float((shape[layout.half - reach : layout.half + reach] ** 2).sum())
-            if len(anchors) >= MIN_MEMBERS and (shared := energy - (apart := distances[1:MIN_MEMBERS].mean()) / 2) > most:
+            if (
+                len(anchors) >= MIN_MEMBERS
+                and (shared := energy - (apart := distances[1:MIN_MEMBERS].mean()) / 2) > most
+            ):
                 best, most = (apart / energy, anchors[distances <= 2 * distances[MIN_MEMBERS - 1]]), 1.15 * shared
         return best
 

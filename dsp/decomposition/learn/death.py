@@ -31,7 +31,9 @@ def _tried_worth(site: Site, form: Form) -> float:
     spans = site.explanation.spans(places_of(sample), site.start, site.end)
     gains, spent = site.explanation.classify(site.units, spans, 2**60, without=form)
     site.budget -= spent
-    return form.credit - (float(gains.sum()) / len(sample) + LUCK) * len(spikes) - site.score.template_cost(form.template)
+    return (
+        form.credit - (float(gains.sum()) / len(sample) + LUCK) * len(spikes) - site.score.template_cost(form.template)
+    )
 
 
 def try_deaths(site: Site) -> bool:

@@ -76,7 +76,9 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
 
     if abs(lag) < layout.half - layout.core:
         anchors = mains["anchor"][-RECENT:].copy()
-        both = sort_records(join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + lag - tolerance)), "anchor")
+        both = sort_records(
+            join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + lag - tolerance)), "anchor"
+        )
         near = (min(0.0, lag) - tolerance, max(0.0, lag) + tolerance)
         bank = Bank(anchors, explanation.windows(anchors, both, near), np.ones(len(anchors)))
         template = bank.template(layout)
@@ -90,19 +92,31 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
             gain += score.firing(_without(unit, mains), mains["position"].copy()) - score.firing(unit.train)
         if gain > 0 and (grows or make_room(site, gain)):
             taken = parts if grows else join_records(parts, mains)
-            places = places_of(explanation.remove(np.isin(explanation.spikes["slot"], taken["slot"]) & (explanation.spikes["size"] > 0)))
+            places = places_of(
+                explanation.remove(
+                    np.isin(explanation.spikes["slot"], taken["slot"]) & (explanation.spikes["size"] > 0)
+                )
+            )
             if grows:
                 site.refit(form, bank, template)
                 unit.generation += 1
                 site.recount()
-                site.classify(places_of(explanation.remove(site.held_by(form))) + [0, -near[0], near[1]], site.claims(form))
+                site.classify(
+                    places_of(explanation.remove(site.held_by(form))) + np.array([0, -near[0], near[1]]), site.claims(form)
+                )
             else:
                 site.recount()
                 give_birth(site, bank, template)
                 site.classify(places)
             return True
     # Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported.
-    if not layout.preset.shape_modes or other is unit or other.leader or unit.leader or len(parts) < 0.6 * len(other.train[other.train >= site.start]):
+    if (
+        not layout.preset.shape_modes
+        or other is unit
+        or other.leader
+        or unit.leader
+        or len(parts) < 0.6 * len(other.train[other.train >= site.start])
+    ):
         return False
     site.depart(Departure(other))
     satellite = site.new_unit(*other.forms)

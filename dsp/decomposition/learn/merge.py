@@ -38,7 +38,9 @@ def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
     template = bank.template(site.layout)
     together = score.shapes(template, bank).sum() - score.template_cost(template)
     theirs = moved.template(site.layout)  # on the same windows, so that the two sums can be compared
-    apart = score.shapes(a.template, a.bank).sum() + score.shapes(theirs, moved).sum() - score.pair_cost(a.template, theirs)
+    apart = (
+        score.shapes(a.template, a.bank).sum() + score.shapes(theirs, moved).sum() - score.pair_cost(a.template, theirs)
+    )
     return Pooled(float(together - apart), bank, template)
 
 

@@ -34,9 +34,12 @@ class NoiseModel:
             self.whitener = Whitener.fit(wanted)
 
     def measure_residual(self, residual: F32) -> None:
-        """In a dense signal even the quietest frames hold units. Once they are subtracted, the noise is less."""
+        """In a dense signal even the quietest frames hold units. Once they are subtracted, the noise is less.
+
+        Where it is more, the quiet frames were a passing lull.
+        """
         cells = (residual[: len(residual) // 16 * 16].reshape(-1, 2 * LANES) ** 2).sum(axis=1)
         cells = cells[cells > 0.01]
-        if len(cells) > 50 and self.whitener and self._spectrum is not None and self._layout.electrode == "needle":
+        if len(cells) > 50 and self.whitener and self._spectrum is not None:
             level = np.log(median(cells) / _NOISE_ENERGY) + np.mean(self.whitener.log_power - self._spectrum)
-            self._level += 0.3 * (float(np.clip(level, -1.5, 0)) - self._level)
+            self._level += 0.3 * (float(np.clip(level, -1.5, 1.5)) - self._level)

@@ -100,7 +100,9 @@ def unstable_parts(windows: F32, layout: Layout) -> list[Part]:
             if fired[p].sum() < 3:
                 return []
             if again:
-                shape = cut_windows(padded.reshape(-1, layout.channels), (starts + low + lags[p])[fired[p]], 2 * LANES).mean(axis=0)
+                shape = cut_windows(
+                    padded.reshape(-1, layout.channels), (starts + low + lags[p])[fired[p]], 2 * LANES
+                ).mean(axis=0)
         lags[p] -= np.sort(lags[p, fired[p]])[fired[p].sum() // 2]
     firing = fired.sum(axis=0)
     shifts = (lags - (lags * fired).sum(axis=0) / np.maximum(firing, 1)) * np.sqrt(firing / np.maximum(firing - 1, 1))
@@ -113,6 +115,10 @@ def unstable_parts(windows: F32, layout: Layout) -> list[Part]:
         return []
     flat = padded.reshape(-1, layout.channels)
     return [
-        Part(there, cut_windows(flat, (starts + lag)[there], layout.length) * mask, middle, jitter, max(0.005, blocking))
-        for there, lag, mask, middle, jitter, blocking in zip(fired, lags, masks, middles, jitters, blockings.tolist(), strict=True)
+        Part(
+            there, cut_windows(flat, (starts + lag)[there], layout.length) * mask, middle, jitter, max(0.005, blocking)
+        )
+        for there, lag, mask, middle, jitter, blocking in zip(
+            fired, lags, masks, middles, jitters, blockings.tolist(), strict=True
+        )
     ]

@@ -118,7 +118,11 @@ class Site:
     def unnoted(self, start: int) -> F64:
         """Places of potentials that no verdict mentions: the live classifier was not yet, or no longer, at work."""
         residual, core = self.explanation.residual, self.layout.core
-        cells = (residual.read(start, self.end).ravel()[: (self.end - start) // 16 * 16 * self.layout.channels] ** 2).reshape(-1, 2 * LANES).sum(axis=1)
+        cells = (
+            (residual.read(start, self.end).ravel()[: (self.end - start) // 16 * 16 * self.layout.channels] ** 2)
+            .reshape(-1, 2 * LANES)
+            .sum(axis=1)
+        )
         centres = start + self.layout.cell * (2.0 * np.flatnonzero(cells > POTENTIAL_ENERGY) + 1)
         anchors = np.append(self.explanation.spikes["anchor"], np.inf)
         centres = centres[anchors[np.searchsorted(anchors, centres - 4 * core)] > centres + 4 * core]
@@ -133,7 +137,10 @@ class Site:
             ahead = layout.half - template.low
             shape = template.mean[template.low : template.high]
             ends = self.start - origin - ahead, self.end - origin - ahead
-            starts = _matches(signal, shape, *ends, 0.3), _matches(self.explanation.residual.samples, shape, *ends, 0.15)
+            starts = (
+                _matches(signal, shape, *ends, 0.3),
+                _matches(self.explanation.residual.samples, shape, *ends, 0.15),
+            )
             anchors = origin + ahead + np.concatenate(starts)
             extent = [layout.half - template.loud[0], template.loud[1] - layout.half]
             places.append(np.column_stack([anchors, np.tile(extent, (len(anchors), 1))]))

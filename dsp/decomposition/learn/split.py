@@ -69,7 +69,9 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     scores = np.ascontiguousarray(flat @ directions[:_DIRECTIONS].T, np.float32)
     gaps = np.diff(bank.anchors, prepend=-np.inf)
     usual = 0.6 * unit.firing.interval if unit.firing.irregular < 0.3 else 0
-    close = (gaps < max(usual, layout.samples(0.05))) & (gaps > layout.samples(layout.preset.doublet_ms / 1000) * (layout.preset.doublet_cost < _CLASH))
+    close = (gaps < max(usual, layout.samples(0.05))) & (
+        gaps > layout.samples(layout.preset.doublet_ms / 1000) * (layout.preset.doublet_cost < _CLASH)
+    )
     # Of two discharges that are too close, the odder one is probably the intruder.
     later, intruders = np.flatnonzero(close), np.zeros(len(bank), bool)
     intruders[later - (norms[later - 1] > norms[later])] = True
@@ -115,7 +117,12 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
 
     first = bank.anchors[-RECENT:][0] + form.offset
     theirs = bank.anchors[-RECENT:][side[-RECENT:]] + form.offset
-    mine = np.sort(np.append(bank.anchors[-RECENT:][~side[-RECENT:]] + form.offset, unit.train[(unit.train >= first) & (unit.discharges["form"] != form.key)]))
+    mine = np.sort(
+        np.append(
+            bank.anchors[-RECENT:][~side[-RECENT:]] + form.offset,
+            unit.train[(unit.train >= first) & (unit.discharges["form"] != form.key)],
+        )
+    )
     joining, kinship = score.joining(mine, theirs), score.kinship(*templates)[1]
     if joining + max(kinship - form_choice_cost(mine, theirs), min(0.0, kinship) - gain) > -_RESISTANCE:
         return False
@@ -139,8 +146,13 @@ def _try_between(site: Site, unit: Unit) -> bool:
         taken = unit.discharges["form"] == form.key
         mine: F64 = unit.train[~taken]
         kinship = max(score.kinship(other.template, form.template)[1] for other in unit.forms if other is not form)
-        if len(mine) and taken.any() and (
-            score.joining(mine, unit.train[taken]) + kinship - form_choice_cost(mine, unit.train[taken]) < -_RESISTANCE
+        if (
+            len(mine)
+            and taken.any()
+            and (
+                score.joining(mine, unit.train[taken]) + kinship - form_choice_cost(mine, unit.train[taken])
+                < -_RESISTANCE
+            )
         ):
             unit.forms.remove(form)
             _part(site, unit, form)

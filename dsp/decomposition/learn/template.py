@@ -80,7 +80,9 @@ def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) ->
     return replace(whole, parts=parts, misfit=misfit, numbers=sum(part.numbers for part in parts))
 
 
-def _estimate(times: F64, windows: F32, weights: F64, layout: Layout, learned: int, middle: int | None = None) -> Template:
+def _estimate(
+    times: F64, windows: F32, weights: F64, layout: Layout, learned: int, middle: int | None = None
+) -> Template:
     count, channels, width = len(windows), layout.channels, layout.length * layout.channels + LANES
     whole, variance = robust_mean(windows, weights)
     low, high, link = find_support(whole, variance, layout, middle)
@@ -160,6 +162,8 @@ def align(a: Template, b: Template) -> tuple[float, float]:
     padded[length : 2 * length] = sum(part.mean for part in a.parts) if a.parts else a.mean
     squares = np.cumsum(b.mean[b.low : b.high].ravel() ** 2)
     front = min(width * channels, LANES * (1 + int(np.searchsorted(squares, 0.9 * b.energy)) // LANES))
-    start, product = _align(padded, b.basis, width * channels, front, length + a.low - width // 2, length + a.high - width // 2)
+    start, product = _align(
+        padded, b.basis, width * channels, front, length + a.low - width // 2, length + a.high - width // 2
+    )
     unlike = 1 - max(0.0, product) ** 2 / (float((padded**2).sum()) * b.energy + 1e-9)
     return start / PHASES - length - b.low, unlike + 0.03 * math.log(a.energy / b.energy) ** 2

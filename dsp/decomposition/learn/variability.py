@@ -82,7 +82,9 @@ def expected_changes(mean: F32, slope: F32, count: int, layout: Layout, middle: 
         parts = part_masks(envelope(mean[None])[0], layout) if middle is None else []
         changes += [doubt * part * change for part in parts for change in (slope, _PART_SIZE_SD * mean)]
         if not parts:
-            changes.append(2 * doubt * _WIDTH_SD * slope * (np.arange(layout.length)[:, None] - (middle or layout.half)))
+            changes.append(
+                2 * doubt * _WIDTH_SD * slope * (np.arange(layout.length)[:, None] - (middle or layout.half))
+            )
     return np.array(changes, np.float32)
 
 

@@ -56,7 +56,9 @@ _TABLES = _tabulate()
 
 
 @kernel
-def _forward(times_s: F64, start_s: float, end_s: float, density: F32, tail: F32, prior: F32, means: F32, out: F64) -> float:
+def _forward(
+    times_s: F64, start_s: float, end_s: float, density: F32, tail: F32, prior: F32, means: F32, out: F64
+) -> float:
     """The log density of a train. A row of `out` gets the log mean interval and the odds of tonic and clockwork."""
     belief, spread, rates = np.empty(_STATES, np.float32), np.empty(_STATES, np.float32), _TONIC // 3
     total, last = 0.0, -1.0
@@ -79,7 +81,9 @@ def _forward(times_s: F64, start_s: float, end_s: float, density: F32, tail: F32
             for s in range(_STATES):
                 belief[s] = spread[s] * density[row, s]
             if last > 0:
-                belief[-1] += spread[-1] * 0.9 / (math.pi * _CLOCKWORK_COV) / (1 + (math.log(gap / last) / _CLOCKWORK_COV) ** 2)
+                belief[-1] += (
+                    spread[-1] * 0.9 / (math.pi * _CLOCKWORK_COV) / (1 + (math.log(gap / last) / _CLOCKWORK_COV) ** 2)
+                )
             total, last = total - math.log(gap), gap
         for s in range(_STATES):
             mass += belief[s]
@@ -101,7 +105,9 @@ def firing_score(train: F64, start: float, end: float, rate_hz: float) -> float:
     """Log density of a sorted train that was watched from `start` to `end`, all in samples."""
     if not len(train):
         return 0.0
-    return _forward(train / rate_hz, start / rate_hz, end / rate_hz, *_TABLES, _NO_STATES) - len(train) * math.log(rate_hz)
+    return _forward(train / rate_hz, start / rate_hz, end / rate_hz, *_TABLES, _NO_STATES) - len(train) * math.log(
+        rate_hz
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,4 +134,6 @@ def describe_firing(train: F64, rate_hz: float) -> Firing:
     lately = float(states[-30:, 1:].sum()) / len(states[-30:])
     irregular = 0.01 + np.count_nonzero(cycles < 0.5) / (2 * len(cycles)) + 1 / len(cycles) + 1.2 * (1 - lately)
     state = "clockwork" if clockwork > 0.5 else "tonic" if tonic + clockwork > 0.5 else "sporadic"
-    return Firing(state, intervals, float(intervals[-1]), min(0.3, max(0.08, spread)), min(1.0, irregular), tonic + clockwork)
+    return Firing(
+        state, intervals, float(intervals[-1]), min(0.3, max(0.08, spread)), min(1.0, irregular), tonic + clockwork
+    )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...arrays import F32, F64
-from ...kernels import LANES, kernel
-from ..classify.verdict import cell_energy
+from ...kernels import LANES, inner_kernel, kernel
+from ..classify.verdict import ACTIVE_ENERGY, cell_energy
 from ..learn.site import Site, is_doubtful
 from ..learn.template import Template
 
@@ -17,7 +17,7 @@ def _loudest(template: Template) -> float:
     return float((cells[1:] + cells[:-1]).max())
 
 
-@kernel
+@inner_kernel
 def _loud_share(signal: F32, start: float, end: float, threshold: float) -> float:
     per_cell = LANES // signal.shape[1]
     first, last = max(1, int(start) // per_cell), min(len(signal) // per_cell, int(end) // per_cell)
@@ -42,10 +42,11 @@ def _lost(signal: F32, train: F64, intervals: F64, threshold: float) -> F32:
     return lost
 
 
-def hidden_share(site: Site, template: Template, start: float, end: float) -> float:
-    """Of a stretch, the share in which what is unexplained would hide this potential."""
-    residual = site.explanation.residual
-    return _loud_share(residual.samples, start - residual.start, end - residual.start, _HIDING * _loudest(template))
+def swamped_share(site: Site, template: Template, start: float, end: float) -> float:
+    """The chance that this potential, at a random time in a stretch, would meet activity that spoils its shape."""
+    signal = site.explanation.whole.read(int(start), int(end)).ravel()
+    cells = (signal[: len(signal) // (2 * LANES) * 2 * LANES].reshape(-1, 2 * LANES) ** 2).sum(axis=1)
+    return 1 - float(np.mean(cells < _HIDING / 4 * _loudest(template) + ACTIVE_ENERGY)) ** 3
 
 
 def count_losses(site: Site) -> None:

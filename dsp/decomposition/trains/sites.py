@@ -12,14 +12,17 @@ from ...arrays import F64
 from ..learn.site import Site
 from ..learn.template import align
 from ..learn.unit import Unit
-from .losses import hidden_share
+from .losses import swamped_share
 
 _EVIDENCE_S = 1.5  # of other units without the old ones
 _COMPARED_S = 3.0
 _LEAD_S = 0.25  # after a silence, a site starts this long before its first clear discharge
 _MIN_DISCHARGES = 6
 _SIDE = 6  # discharges that show a unit's shape to either side of a moment
-_SAME, _OTHER = 0.04, 0.18  # change of shape, as a share of the energy, of a unit that goes on and of one that is another
+_SAME, _OTHER = (
+    0.04,
+    0.18,
+)  # change of shape, as a share of the energy, of a unit that goes on and of one that is another
 _CONTINUING = 0.35  # of what went and of what came, the most that may go on
 
 
@@ -43,7 +46,9 @@ def _continuity(site: Site, unit: Unit, cuts: F64) -> F64:
     continuity = np.ones(len(cuts))
     if judged.any() and unit.template.energy > 20 * (unit.template.high - unit.template.low):
         layout, held = site.layout, site.spikes
-        windows = site.explanation.windows(spikes["position"], held.compress(held["key"] == unit.key), (-layout.half, layout.half))
+        windows = site.explanation.windows(
+            spikes["position"], held.compress(held["key"] == unit.key), (-layout.half, layout.half)
+        )
         flat = windows[:, layout.half // 2 : -layout.half // 2].reshape(len(windows), -1)
         products = (flat @ flat.T).astype(float)
         sizes = products.diagonal() + 1e-9
@@ -94,7 +99,7 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     if both[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
         return None
     cut = cuts[best]
-    seen = gone[best] @ [1 - hidden_share(site, unit.template, times[cut], end) for unit in site.units]
+    seen = gone[best] @ [1 - swamped_share(site, unit.template, times[cut], end) for unit in site.units]
     if seen < 0.5 * before[best].sum():
         return None
     position = int(max(times[cut - 1] + times[cut], 2 * (times[cut] - layout.samples(_LEAD_S))) // 2)

@@ -1,7 +1,8 @@
 """Spasms and artifacts in surface signals (in place of Winslow 2008, 4.3.2).
 
 Separate potentials leave baseline between them. A spasm is a stretch that stays louder than
-nine tenths of the ordinary signal, with hardly any return to baseline.
+nine tenths of the ordinary signal, with hardly any return to baseline. One that holds its level
+for longer than a spasm does is a voluntary effort, and is kept.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ _DENSITY_FRAMES = 15  # to either side
 _CORE, _EDGE = 0.75, 0.3  # share of loud frames
 _MIN_SPASM_S = 0.5
 _MIN_ARTIFACT_S = 0.06
+_EFFORT_S = 12.0
+_STEADY = 4.0  # the most by which the power of an effort varies from second to second, over its middle half
 _LONGEST_S = 60.0  # anything longer is the new ordinary
 
 
@@ -39,6 +42,14 @@ def _sounds_like_muscle(signal: F32, rate_hz: float) -> bool:
     """In the band of surface potentials, and spread across it: a phone's buzz is a few lines."""
     power = np.sort((np.abs(np.fft.rfft(signal, axis=0)) ** 2).sum(axis=1))
     return emg_band_share(signal, rate_hz) > 0.55 and power[-len(power) // 100 :].sum() < 0.45 * power.sum()
+
+
+def _is_steady(power: F32) -> bool:
+    frames = round(1 / _FRAME_S)
+    if len(power) < _EFFORT_S * frames:
+        return False
+    low, high = np.quantile(power[: len(power) // frames * frames].reshape(-1, frames).mean(axis=1), (0.25, 0.75))
+    return bool(high < _STEADY * low)
 
 
 class SpasmFinder:
@@ -81,21 +92,25 @@ class SpasmFinder:
                 found[max(0, a - 3) : b + 3] = True
 
         horizon = len(power) if last else len(power) - 4 * _DENSITY_FRAMES
-        ended, self._open, endless = [], [], False
+        ended, self._open, endless, usual = [], [], False, None
         for a, b in runs(found).tolist():
             part = signal[a * frame : b * frame]
             muscle = (b - a) * _FRAME_S >= _MIN_SPASM_S and _sounds_like_muscle(part, self._layout.rate_hz)
             size = float(np.ptp(part, axis=0).max())
             episode = Episode("spasm" if muscle else "artifact", (first + a) * frame, (first + b) * frame, size)
             endless |= (b - a) * _FRAME_S > _LONGEST_S
-            if b <= horizon or endless:
+            if muscle and _is_steady(power[a:b]):
+                usual, horizon = power[a:b], max(horizon, b)
+            elif b <= horizon or endless:
                 ended.append(episode)
                 horizon = max(horizon, b)
             else:
                 self._open.append(episode)
                 horizon = min(horizon, a)
         ordinary = power[:horizon][(endless | ~found[:horizon]) & (power[:horizon] > 0)]
-        if len(ordinary) > 50:
+        if usual is not None:
+            self._levels = np.log(np.quantile(usual[usual > 0], (0.1, 0.9)))
+        elif len(ordinary) > 50:
             gain = min(1, len(ordinary) / min(first + horizon, _LONGEST_S / _FRAME_S))
             self._levels += gain * (np.log(np.quantile(ordinary, (0.1, 0.9))) - self._levels)
         self._settled = first + horizon

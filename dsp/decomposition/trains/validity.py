@@ -1,18 +1,45 @@
-"""Whether a train can be trusted as one motor unit, and how accurate it probably is."""
+"""How accurate a train probably is, and whether it can be trusted as one motor unit."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F64, median
-from ..classify.verdict import MIN_CERTAINTY
+from ...arrays import median
 from ..layout import Layout
 from ..learn.unit import HISTORY, Unit
 from .spasms import emg_band_share
 
 _MIN_DISCHARGES = 15
 _MIN_ACCURACY = 0.9
+_CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
 _MACHINE_HZ = np.array([50, 60, 100, 120, 216.7])[:, None]  # mains, and a GSM phone
+
+
+class Signs(NamedTuple):
+    """Signs of error in a train, each from 0 to 1."""
+
+    doubt: float  # mean chance that a discharge is another unit's
+    faint: float  # how near its least clear tenth comes to the next best explanation
+    early: float  # share of intervals too short for its rhythm
+    lost: float  # holes that could hide a discharge, for each discharge
+    arrhythmic: float  # share of the train that follows no rhythm; under a needle only
+    misfit: float  # share of its power that the template leaves
+    few: float  # one over its discharges
+
+
+# Errors that each sign stands for, fitted on real records by benchmarks/calibration.py.
+WEIGHTS = Signs(doubt=2.2, faint=0.36, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6)
+_MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
+_REASONS = (
+    _UNCLEAR,
+    _UNCLEAR,
+    _MIXED,
+    "too many discharges are missing",
+    _MIXED,
+    "its template leaves a large residual",
+    "too few discharges",
+)
 
 
 class Assessment(NamedTuple):
@@ -21,57 +48,53 @@ class Assessment(NamedTuple):
 
 
 def is_interference(unit: Unit, layout: Layout) -> bool:
-    """Too fast or too punctual for a motor neuron or, from the skin, too sharp for a muscle."""
+    """Too punctual for anything alive or, from the skin, too sharp for a muscle."""
     if layout.electrode == "surface" and emg_band_share(unit.template.mean, layout.rate_hz) < 0.1:
         return True
     intervals_s = np.diff(unit.train[-40:]) / layout.rate_hz
     if len(intervals_s) < 3:
         return False
     usual = median(intervals_s)
-    mechanical = median(np.abs(intervals_s - usual)) < 0.001 * usual
     locked = len(intervals_s) >= 7 and ((np.cos(2 * np.pi * _MACHINE_HZ * intervals_s) > 0.8).mean(axis=1) > 0.8).any()
-    return bool(mechanical or locked or usual < 0.012)
+    return bool(locked or median(np.abs(intervals_s - usual)) < min(0.001 * usual, 2e-5))
 
 
-def features(unit: Unit, layout: Layout) -> F64:
-    spikes = unit.discharges[-HISTORY:]
-    count, gaps = len(spikes), np.diff(spikes["position"])
+def signs_of(unit: Unit, layout: Layout) -> Signs:
+    spikes, needle = unit.discharges[-HISTORY:], layout.electrode == "needle"
+    count, gaps, margins = len(spikes), np.diff(spikes["position"]), spikes["margin"]
     usual = unit.firing.intervals[-count:][1:]
-    doublet = gaps < layout.samples(layout.preset.doublet_ms / 1000)
-    limit = np.maximum(0.5 * usual * (unit.firing.state != "sporadic"), layout.samples(0.03))
-    early = (gaps < np.minimum(limit, layout.samples(0.07))) & ~(doublet & (np.minimum(spikes["margin"][1:], spikes["margin"][:-1]) > 25) | doublet & (layout.electrode == "surface"))
-    margins = np.sort(spikes["margin"])
-    return np.array(
-        [
-            count,
-            (1 - spikes["posterior"]).mean(),
-            np.mean(spikes["certainty"] < MIN_CERTAINTY),
-            early.sum() / count,
-            (spikes["lost"].sum() + unit.lost_since) / count,
-            margins[count // 2],
-            margins[count // 10],
-            1 - unit.firing.tonic,
-            1 - spikes["explained"].mean(),
-            (unit.template.misfit - 1) / unit.template.power,
-            unit.template.energy,
-            len(unit.forms),
-            unit.firing.spread,
-            spikes["shadowed"].mean(),
-        ]
+    early = gaps < (
+        layout.samples(0.03) if unit.firing.state == "sporadic" else np.minimum(usual / 2, layout.samples(0.07))
+    )
+    clear = np.minimum(margins[1:], margins[:-1]) > _CLEAR_MARGIN * needle
+    early &= ~(clear & (gaps < layout.samples(layout.preset.doublet_ms / 1000)))
+    return Signs(
+        1 - float(spikes["posterior"].sum()) / count,
+        math.exp(-max(0.0, float(np.sort(margins)[count // 10])) / 6),
+        np.count_nonzero(early) / count,
+        (float(spikes["lost"].sum()) + unit.lost_since) / count,
+        (1 - unit.firing.tonic) * needle,
+        (unit.template.misfit - 1) / unit.template.power,
+        1 / count,
     )
 
 
 def assess(unit: Unit, layout: Layout) -> Assessment:
     if len(unit.train) < _MIN_DISCHARGES:
         return Assessment(None, "too few discharges")
-    f = features(unit, layout)
-    accuracy = float(max(0, 1 - f[1] - 1.5 * f[3] - f[4] - 0.05 * f[7] - np.exp(-f[5] / 4)))
-    return Assessment(accuracy, "" if accuracy >= _MIN_ACCURACY else "too many discharges are missing")
+    if is_interference(unit, layout):
+        return Assessment(0.0, "interference, not a motor unit")
+    errors = np.multiply(signs_of(unit, layout), WEIGHTS)
+    accuracy = math.exp(-max(0.0, float(errors.sum())))
+    return Assessment(accuracy, "" if accuracy >= _MIN_ACCURACY else _REASONS[errors.argmax()])
 
 
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
-    """Templates that only soak up background or interference get no number."""
+    """It has a rhythm or stands well clear. Templates that only soak up background or interference get no number."""
     if unit.leader or len(unit.train) < 5:
         return False
-    f = features(unit, layout)
-    return bool((f[5] > 12 and f[3] < 0.1 and f[13] < 0.5) or (f[7] < 0.3 and f[5] > 3 and f[0] >= 8)) and not is_interference(unit, layout)
+    spikes = unit.discharges
+    margin = median(spikes["margin"])
+    steady = unit.firing.tonic > 0.7 and margin > 3 and len(spikes) >= 8
+    clear = margin > 12 and spikes["shadowed"].mean() < 0.5 and signs_of(unit, layout).early < 0.1
+    return bool(steady or clear) and not is_interference(unit, layout)

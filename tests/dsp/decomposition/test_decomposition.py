@@ -7,7 +7,8 @@ from myostream import Engine, Settings, decompose
 from myostream.clients.scoring import count_common, match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.decomposition.relations import interdependence
+from myostream.dsp.decomposition.layout import Layout
+from myostream.dsp.decomposition.learn.score import Score, form_choice_cost
 from myostream.dsp.events import Potentials
 from support import decomposed
 
@@ -127,10 +128,10 @@ def test_doublets_are_found():
     assert found == pytest.approx(total, rel=0.2) and total > 20
 
 
-def test_interdependence_tells_the_three_relations_apart():
+def test_the_firing_score_joins_the_halves_of_one_train_and_keeps_two_trains_apart():
     rng = np.random.default_rng(8)
-    a, b = train(rng, count=400), train(rng, 0.11, 400)
+    a, b = 10_000 * train(rng), 10_000 * train(rng, 0.11)
     side = rng.random(len(a)) < 0.5
-    assert interdependence(a, b, 0.025).relation == "independent"
-    assert interdependence(a, a + 0.003, 0.025).relation == "linked"
-    assert interdependence(a[side], a[~side], 0.025).relation == "exclusive"
+    score = Score(Layout("needle", 10_000, 1), b[-1])
+    assert score.joining(a[side], a[~side]) - form_choice_cost(a[side], a[~side]) > 50
+    assert score.joining(a, b) - form_choice_cost(a, b) < -100

@@ -7,16 +7,10 @@ import wfdb
 from myostream import Settings, decompose
 from myostream.clients.scoring import match_trains
 from myostream.clients.trains import read_trains
-from myostream.dsp.decomposition.layout import Layout
-from myostream.dsp.decomposition.restructure import find_split
-from myostream.dsp.decomposition.sums import is_sum
-from myostream.dsp.decomposition.unit import Unit
 from support import shared
 
 RATE = 2000
 TIMES = np.arange(-40, 41) / RATE
-LAYOUT = Layout("surface", 3200, 1)
-WINDOW = (np.arange(LAYOUT.length) - LAYOUT.half) / RATE
 
 
 def wave(size, hz, lag_s=0.0, times=TIMES):
@@ -56,20 +50,14 @@ def test_units_keep_their_ids_when_newcomers_pass_for_them(start_s):
     assert min(match.accuracy for match in match_trains(truth, found)) > 0.9
 
 
-def rare_unit(key, shapes):
-    rng = np.random.default_rng(key)
-    windows = (shapes + rng.normal(0, 1, (60, LAYOUT.length))).astype(np.float32)[:, :, None]
-    return Unit(key, np.cumsum(rng.uniform(500, 20_000, 60)), windows, LAYOUT, 0)
+def test_two_rare_units_of_like_shape_are_two():
+    rng, shape = np.random.default_rng(2), wave(70, 110)
+    trains = (np.round(np.cumsum(0.1 + rng.exponential(1, 120)) * RATE) / RATE for _ in range(2))
+    units = zip((train[train < 119] for train in trains), (shape, shape + wave(35, 240, 0.002)), strict=True)
+    assert min(accuracies(120, *units)) > 0.93
 
 
-def test_two_shapes_that_alternate_are_two_units_but_a_change_of_shape_is_not():
-    shape, change = wave(15, 110, 0, WINDOW), wave(8, 240, 0.002, WINDOW)
-    other = np.random.default_rng(3).random(60) < 0.3
-    assert np.array_equal(find_split(rare_unit(0, shape + np.outer(other, change)), LAYOUT), other)
-    assert find_split(rare_unit(0, shape + np.outer(np.sort(other), change)), LAYOUT) is None
-
-
-def test_potentials_that_nearly_cancel_are_still_a_sum():
-    known = [rare_unit(key, wave(*form, 0, WINDOW)) for key, form in enumerate([(40, 110), (-38, 125), (12, 200)])]
-    assert is_sum(rare_unit(3, wave(40, 110, 0, WINDOW) + wave(-38, 125, 0.0005, WINDOW)), known, LAYOUT, 2)
-    assert not is_sum(rare_unit(3, wave(25, 330, 0, WINDOW)), known, LAYOUT)
+def test_potentials_that_often_coincide_and_nearly_cancel_are_no_third_unit():
+    rng = np.random.default_rng(3)
+    a, b = tonic(rng, 0, 99, 0.17), tonic(rng, 0, 99, 0.21)
+    assert min(accuracies(100, (a, wave(120, 110)), (b, wave(-110, 135)))) > 0.95

@@ -1,0 +1,38 @@
+"""version_1.zip is the first release's `run sim:needle --rate 8000 --duration 6 --muscle frontalis`, with two edits."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from myostream import open_capture
+from support import rows, succeed
+
+
+@pytest.fixture
+def released(tmp_path):
+    with zipfile.ZipFile(Path(__file__).with_name("version_1.zip")) as archive:
+        archive.extractall(tmp_path / "capture")
+    return tmp_path / "capture"
+
+
+def test_a_released_capture_opens_whole_with_its_edits(released):
+    capture = open_capture(released)
+    assert capture.signal().shape == (48_000, 1)
+    counts = {int(row["unit"]): int(row["discharges"]) for row in rows(released / "units.csv")}
+    assert {unit: len(train) for unit, train in capture.trains.items()} == counts
+    assert capture.measures(1)["name"] == "first"
+    assert capture.measures(2)["duration_ms"] == pytest.approx(9, abs=0.1)
+
+
+def test_a_released_capture_resumes_with_its_units(released, tmp_path):
+    valid = [int(row["unit"]) for row in rows(released / "units.csv") if row["valid"] == "true"]
+    sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
+    succeed("run", "sim:needle", "--rate", 8000, "--duration", 5, "--speed", 0, "--resume", "--out", released, *sockets)
+    capture = open_capture(released)
+    assert len(valid) >= 4
+    for unit in valid:
+        train = capture.trains[unit]
+        assert np.count_nonzero(train > 6) == pytest.approx(np.count_nonzero(train < 5), rel=0.2)
+        assert capture.units[unit].valid
