@@ -102,7 +102,8 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
                 unit.generation += 1
                 site.recount()
                 site.classify(
-                    places_of(explanation.remove(site.held_by(form))) + np.array([0, -near[0], near[1]]), site.claims(form)
+                    places_of(explanation.remove(site.held_by(form))) + np.array([0, -near[0], near[1]]),
+                    site.claims(form),
                 )
             else:
                 site.recount()

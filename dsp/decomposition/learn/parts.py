@@ -18,7 +18,7 @@ _STEADY_JITTER, _STEADY_BLOCKING = 0.25, 0.04  # up to these, changes of one tem
 
 
 class Part(NamedTuple):
-    fired: Mask
+    rows: Mask  # the discharges that show it
     windows: F32  # of those discharges, aligned on this part, with the others cut away
     middle: int
     jitter: float
@@ -113,12 +113,17 @@ def unstable_parts(windows: F32, layout: Layout) -> list[Part]:
         jitters.append(math.sqrt((total + 2 * _EXPECTED_JITTER**2) / (len(squares) + 2)))
     if max(jitters) < _STEADY_JITTER and blockings.max() < _STEADY_BLOCKING:
         return []
-    flat = padded.reshape(-1, layout.channels)
+    # Fibres look alike, so one that fired alone may have been taken for another. It must not teach that one its shape.
+    complete = fired.all(axis=0)
+    used = fired & complete if complete.sum() >= max(3, count / 3) else fired
+    blockings, flat = np.maximum(blockings, max(0.005, blockings.max() / 3)), padded.reshape(-1, layout.channels)
     return [
         Part(
-            there, cut_windows(flat, (starts + lag)[there], layout.length) * mask, middle, jitter, max(0.005, blocking)
+            rows,
+            cut_windows(flat, (starts + lags[p])[rows], layout.length) * masks[p],
+            middles[p],
+            jitters[p],
+            blockings[p],
         )
-        for there, lag, mask, middle, jitter, blocking in zip(
-            fired, lags, masks, middles, jitters, blockings.tolist(), strict=True
-        )
+        for p, rows in enumerate(used)
     ]

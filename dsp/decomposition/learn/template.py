@@ -70,7 +70,7 @@ def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) ->
         return whole
     parts = tuple(
         replace(
-            _estimate(times[part.fired], part.windows, weights[part.fired], layout, _PART_MODES, part.middle),
+            _estimate(times[part.rows], part.windows, weights[part.rows], layout, _PART_MODES, part.middle),
             jitter=part.jitter,
             blocking=part.blocking,
         )

@@ -34,7 +34,9 @@ def _lost(signal: F32, train: F64, intervals: F64, threshold: float) -> F32:
         gap = train[i] - train[i - 1]
         cycles = gap / intervals[i]
         if cycles > _SHORT_HOLE:
-            lost[i] = (cycles - 1) * _loud_share(signal, train[i - 1], train[i], threshold)
+            lost[i] = max(0, (train[i] - max(0, train[i - 1])) / intervals[i] - 1) * _loud_share(
+                signal, train[i - 1], train[i], threshold
+            )
         elif cycles > 1.6:
             for k in range(1, round(cycles)):
                 due, reach = train[i - 1] + k * gap / round(cycles), 0.3 * intervals[i]

@@ -23,6 +23,7 @@ _SAME, _OTHER = (
     0.04,
     0.18,
 )  # change of shape, as a share of the energy, of a unit that goes on and of one that is another
+_LEAST_BENEFIT = 0.12
 _CONTINUING = 0.35  # of what went and of what came, the most that may go on
 
 
@@ -37,14 +38,14 @@ def _sameness(unlike: F64 | float) -> F64:
     return np.clip((_OTHER - np.asarray(unlike)) / (_OTHER - _SAME), 0, 1)
 
 
-def _continuity(site: Site, unit: Unit, cuts: F64) -> F64:
-    """How far a unit is the same one after each cut. A template can pass from one site's unit to the next's."""
+def _steps(site: Site, unit: Unit, cuts: F64) -> F64:
+    """By how much a unit's shape changes at each cut. A template can pass from one site's unit to the next's."""
     spikes = unit.discharges
     spikes = spikes.compress(spikes["anchor"] >= max(site.start, cuts[0] - site.layout.samples(_EVIDENCE_S)))
     after = np.searchsorted(spikes["position"], cuts)
     judged = (after >= _SIDE) & (after <= len(spikes) - _SIDE)
-    continuity = np.ones(len(cuts))
-    if judged.any() and unit.template.energy > 20 * (unit.template.high - unit.template.low):
+    steps = np.zeros(len(cuts))
+    if judged.any() and unit.template.energy > 8 * (unit.template.high - unit.template.low):
         layout, held = site.layout, site.spikes
         windows = site.explanation.windows(
             spikes["position"], held.compress(held["key"] == unit.key), (-layout.half, layout.half)
@@ -58,9 +59,8 @@ def _continuity(site: Site, unit: Unit, cuts: F64) -> F64:
         # Nearest neighbours, because a unit that jitters or blocks has many shapes, but the same ones on both sides.
         across = pairs[:, :_SIDE, _SIDE:].min(axis=(1, 2))
         within = np.sort(pairs[:, :_SIDE, :_SIDE], axis=2)[:, :, 1] + np.sort(pairs[:, _SIDE:, _SIDE:], axis=2)[:, :, 1]
-        unlike = across - np.sort(within, axis=1)[:, _SIDE // 2] / 2
-        continuity[judged] = _sameness(unlike)
-    return continuity
+        steps[judged] = across - np.sort(within, axis=1)[:, _SIDE // 2] / 2
+    return steps
 
 
 def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
@@ -84,8 +84,10 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     before = weights * earlier / np.maximum(times[cuts - 1] - times[firsts], layout.rate_hz)[:, None]
     after = weights * later / (end - times[cuts])[:, None]
     both = np.minimum(before, after)
+    # The more else has changed, the less a unit need change to be taken for another that only looks like it.
+    benefit = np.clip(both.sum(axis=1) / (np.abs(after - before).sum(axis=1) + 1e-12), _LEAST_BENEFIT, 1)
     for k in np.argsort(-both.max(axis=0))[:4].tolist():
-        both[:, k] *= _continuity(site, site.units[k], times[cuts] - 1)
+        both[:, k] *= _sameness(_steps(site, site.units[k], times[cuts] - 1) / benefit)
     gone, come = (before - both) * (earlier >= _MIN_DISCHARGES), (after - both) * (later >= _MIN_DISCHARGES)
     ratios = (both.sum(axis=1) + 0.02 * before.sum(axis=1)) / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
     best = int(ratios.argmin())
@@ -100,7 +102,7 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
         return None
     cut = cuts[best]
     seen = gone[best] @ [1 - swamped_share(site, unit.template, times[cut], end) for unit in site.units]
-    if seen < 0.5 * before[best].sum():
+    if seen < 0.4 * before[best].sum():
         return None
     position = int(max(times[cut - 1] + times[cut], 2 * (times[cut] - layout.samples(_LEAD_S))) // 2)
     fresh = zip(site.units, before[best] < 0.3 * after[best], strict=True)
