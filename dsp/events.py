@@ -20,7 +20,18 @@ CHANGES = ("changed", "added", "removed")  # what a revision's `change` indexes
 CHANGED, ADDED, REMOVED = range(3)
 
 UnitState = Literal["appeared", "changed", "silent", "merged", "dropped", "closed"]
-NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site", "pause"]
+NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site", "pause", "muscle"]
+Kind = Literal[
+    "motor_unit",
+    "fibrillation",
+    "positive_wave",
+    "fasciculation",
+    "myotonic",
+    "complex_repetitive",
+    "myokymic",
+    "interference",
+]
+Effort = Literal["rest", "slight", "strong"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +70,7 @@ class UnitUpdate:
     macro: Waveform | None = None
     merged_into: int | None = None
     shift_s: float = 0.0  # add to a merged unit's discharge times
+    kind: Kind = "motor_unit"  # only a motor unit can be valid
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +118,23 @@ class Notice:
     text: str = ""
     size: float | None = None  # peak to peak
     lost_to: str = ""  # of a gap: "signal" if the source lost it, else only "capture" or "analysis"
+    side: str = ""  # of a muscle, whose name is the text
+
+
+@dataclass(frozen=True, slots=True)
+class Activity:
+    """One second of needle signal as a whole. Turns need a calibrated source."""
+
+    time_s: float
+    end_s: float
+    site: int
+    effort: Effort  # strong: too dense to decompose
+    turns_per_s: float | None
+    amplitude_per_turn: float | None
+    envelope: float  # peak to peak, without the five largest peaks of each sign
+    active_units: int
+    fastest_rate_hz: float | None
+    recruitment_hz: float | None  # the fastest unit's rate when another started in this second
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,4 +145,4 @@ class Checkpoint:
     state: dict[str, Any] = field(repr=False)
 
 
-Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Checkpoint
+Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Activity | Checkpoint

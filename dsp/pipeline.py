@@ -19,7 +19,7 @@ from .decomposition.layout import Electrode, Layout
 from .decomposition.reviewer import Reviewer
 from .decomposition.trains.ledger import VERDICT, verdicts_of
 from .events import ADDED, POTENTIAL, REVISION, Checkpoint, Event, Potentials, Revisions
-from .reporter import Reporter
+from .reporting.reporter import Reporter
 from .settings import Settings
 
 TICK_S = 0.002  # the live classifier runs on whole ticks

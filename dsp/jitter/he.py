@@ -58,8 +58,7 @@ def track_fibres(
     fibres = []
     for top, trough in zip(tops.tolist(), (peaks.troughs[near] + span[0]).tolist(), strict=True):
         reach = int(min(SEARCH_US / step_us, 0.6 * np.abs(tops[tops != top] - top).min(initial=1000)))
-        # Jitter blunts the template, so the expected size is taken from the discharges themselves.
-        fall = median(rows[:, top - 4 : trough].max(axis=1) - rows[:, top : trough + 5].min(axis=1))
+        fall = float(template[top] - template[trough])
         times, slopes, bifurcated = _track(rows, top, reach, fall, noise_rms, step_us)
         found = np.isfinite(times)
         if found.sum() >= max(4, 0.25 * len(rows)):

@@ -1,7 +1,8 @@
 """Single-fibre segments and the jitter between them (Malanda 2022, section 2.1).
 
 The numbers in the comments are the paper's twelve steps; step 1 is the acceleration filter and
-step 12 is in `survey`. Two things differ. Each discharge's local lag is found once at every point,
+step 12 is in `survey`. Three things differ. The centroid is a
+template that jitter has not blunted. Each discharge's local lag is found once at every point,
 and local jitter is the spread of a difference of two lags. And the share that noise explains is
 taken out of every jitter before it meets a threshold.
 """
@@ -85,13 +86,11 @@ def _local_jitter(lags: F64, a: I64, b: I64) -> F64:
 
 
 class Scan:
-    def __init__(self, rows: F32, span: tuple[int, int], covariance: F64, step_us: float) -> None:
+    def __init__(self, rows: F32, centroid: F32, span: tuple[int, int], covariance: F64, step_us: float) -> None:
         search = max(4, int(_SEARCH_US / step_us))
         self._search, self._same_fibre = search, max(_SAME_FIBRE_US / step_us, 0.25)
         self._first = first = max(span[0], search + _HALF_MATCH)
         last = min(span[1], rows.shape[1] - search - _HALF_MATCH - 1)
-        distances = ((rows - np.median(rows, axis=0))[:, first:last] ** 2).sum(axis=1)
-        centroid = rows[np.argsort(distances)[: max(1, len(rows) // 6)]].mean(axis=0)
         self._lags = _local_lags(rows, centroid, first, last, search)
         width = 2 * _HALF_MATCH + 1
         slopes = np.lib.stride_tricks.sliding_window_view(np.gradient(centroid.astype(np.float64)), width)

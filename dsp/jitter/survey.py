@@ -13,6 +13,7 @@ from .he import SEARCH_US, TrackedFibre, track_fibres
 from .isolation import find_isolated
 from .malanda import Scan
 from .peaks import polarity
+from .sharpen import outlines, sharp_template, usual_size
 from .timing import Fibre, interval_gain, learn_fibre, pair_sd
 
 ONE_FIBRE = "one fibre only"
@@ -29,6 +30,7 @@ _MARGIN = 22
 _MATCH = 14  # grid points within which the two methods mean the same fibre
 _MAX_WOBBLE = 0.22  # of the pair's SD
 _MAX_WOBBLE_ALONE = 0.15  # where one method stands alone
+_HEALTHY_SD = 1.2  # grid points; a steadier pair is allowed as much wobble, or it would be refused for being steady
 _MAX_NOISE = 1.0  # noise SD over jitter SD
 
 
@@ -79,14 +81,13 @@ def _independent(pairs: list[Pair]) -> list[Pair]:
 
 def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
     """`known` pairs have been published. They are preferred to their equals, and settle which way up the unit is."""
-    masked = np.where(ensemble.clear, ensemble.rows, 0)
-    span = find_span(masked.sum(axis=0) / np.maximum(1, ensemble.clear.sum(axis=0)))
+    span = find_span(usual_size(ensemble))
     whole = ensemble.clear[:, span[0] + _MARGIN - 6 : span[1] - _MARGIN + 6].all(axis=1)
     if whole.sum() < 5:
         return Survey()
     rows = ensemble.rows[whole]
-    rows = rows[find_isolated(rows[:, span[0] : span[1]])]
-    template = np.median(rows, axis=0)
+    rows = rows[find_isolated(outlines(rows)[:, span[0] : span[1] : 4])]
+    template = sharp_template(rows, span, int(SEARCH_US / ensemble.step_us))
     sign = known[0].sign if known else polarity(template)
     rows, template = rows * np.float32(sign), template * np.float32(sign)
     background = Background(ensemble, span)
@@ -96,7 +97,7 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
     tracked = track_fibres(rows, template, span, background.rms, ensemble.step_us)
     slow = ensemble.step_us > 40
     separation = min(MIN_SEPARATION, max(500, _SLOW_SEPARATION_US * slow) / ensemble.step_us)
-    steep = np.flatnonzero(-np.diff(template) > max(0.15 * -np.diff(template).min(), 0.5 * background.rms))
+    steep = np.flatnonzero(-np.diff(template) > max(0.08 * -np.diff(template).min(), 0.5 * background.rms))
     if not len(steep) or steep[-1] - steep[0] < separation:
         weak = np.ptp(template) < 8 * background.rms
         reason = (
@@ -104,7 +105,7 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
         )
         return Survey(len(tracked), reason=reason)
 
-    scan = Scan(rows, span, background.covariance(0.2 * float((template**2).max())), ensemble.step_us)
+    scan = Scan(rows, template, span, background.covariance(0.2 * float((template**2).max())), ensemble.step_us)
     segments = scan.fibres()
     scanned = scan.pairs(segments)
     candidates = [_Candidate(fibre.at, fibre) for fibre in tracked]
@@ -119,7 +120,7 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
     for c in candidates:
         gap = min((abs(other.at - c.at) for other in candidates if other is not c), default=1000)
         if c.tracked is None or c.tracked.single:
-            c.fibre = learn_fibre(rows, c.at, int(min(SEARCH_US / ensemble.step_us, 0.6 * gap)), background)
+            c.fibre = learn_fibre(rows, c.at, int(min(SEARCH_US / ensemble.step_us, 0.6 * gap)), background, template)
 
     clean = Ensemble(rows, np.ones(rows.shape, bool), ensemble.step_us)
     pairs, reasons = [], []
@@ -156,7 +157,7 @@ def _judge(
         estimates |= {"malanda": scanned[key]} if key in scanned else {}
     # A sum of fibres changes shape as they jitter, and its timing then says nothing of any one of them.
     limit = _MAX_WOBBLE if len(estimates) == 2 else _MAX_WOBBLE_ALONE
-    if not estimates or max(a.fibre.wobble, b.fibre.wobble) > limit * sd + 0.4 * math.sqrt(variance):
+    if not estimates or max(a.fibre.wobble, b.fibre.wobble) > limit * max(sd, _HEALTHY_SD) + 0.4 * math.sqrt(variance):
         return TOO_CLOSE
     close = all(abs(other - sd) <= 0.2 * sd + 0.5 * math.sqrt(variance) for other in estimates.values())
     if len(estimates) == 1 and not close:

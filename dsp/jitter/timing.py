@@ -99,13 +99,17 @@ def interval_gain(first: Fibre, second: Fibre, ensemble: Ensemble) -> float:
     return 1 + float(np.clip(drag / (1 + doubt / _USUAL_DRAG**2), 0, 0.3))
 
 
-def learn_fibre(rows: F32, at: float, reach: int, background: Background) -> Fibre | None:
-    """Sharpen a fibre's shape by aligning the discharges on it. None if it has no steady shape."""
+def learn_fibre(rows: F32, at: float, reach: int, background: Background, start: F32 | None = None) -> Fibre | None:
+    """Sharpen a fibre's shape by aligning the discharges on it. None if it has no steady shape.
+
+    `start` is a template to begin from.
+    """
     centre = round(at)
     reach = min(reach, centre - HALF, rows.shape[1] - centre - HALF - 1)
     if reach < 3:
         return None
-    shape = np.median(rows[:, centre - HALF : centre + HALF + 1], axis=0)
+    near = slice(centre - HALF, centre + HALF + 1)
+    shape = np.median(rows[:, near], axis=0) if start is None else start[near].copy()
     aligned, times = rows, np.zeros(0)
     for _ in range(3):
         if not shape.any():

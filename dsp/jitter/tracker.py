@@ -110,10 +110,18 @@ class JitterTracker:
         times, rows, clear = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
         return times, Ensemble(rows, clear, self._step_us)
 
-    def add(self, signal: F32, origin: int, positions: F64, others: F64, template: Waveform | None) -> None:
-        """Take in new discharges. `others` holds the start and end of each large neighbour."""
+    def add(self, signal: F32, origin: int, positions: F64, others: F64, template: Waveform | None, anew: bool = False) -> None:
+        """Take in new discharges. `others` holds the start and end of each large neighbour.
+
+        With `anew` they replace those from the first of them on, and the fibres are surveyed a last time.
+        """
         if not self._enabled:
             return
+        if anew:
+            if self.objection or self._seen < MIN_DISCHARGES // 2:
+                return
+            self._bank = [row for row in self._bank if row[0] < positions[0] - self._half * self._step]
+            self._next_survey = 0
         if self._channel is None and template:
             self._channel = largest_channel(template)
         self._seen += len(positions)
@@ -130,7 +138,7 @@ class JitterTracker:
             ][-_STACK:]
         if self._pairs:
             self._record(fresh, positions, positions[0], np.inf, self._pairs)
-        if self._seen >= self._next_survey:
+        if self._seen >= self._next_survey and not self.objection:
             self._resurvey(template)
 
     def settle(self, signal: F32, origin: int, positions: F64, others: F64, start: float, end: float) -> None:
@@ -189,7 +197,7 @@ class JitterTracker:
         window = self._settings.jitter_window
         pairs = tuple(describe_pair(t, self._step_us, self._half, self._rate_hz, window, MIN_DISCHARGES) for t in shown)
         reason = "" if any(pair.whole for pair in pairs) else pairs[0].reason if pairs else self._survey.reason
-        if self.objection and self._survey.pairs:
+        if self.objection and self._seen >= MIN_DISCHARGES:
             reason = f"the train is not reliable: {self.objection}"
         stack, marks = None, None
         if self._stack and shown:

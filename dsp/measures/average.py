@@ -11,10 +11,12 @@ from ..events import Waveform
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import LANES, add_scaled, kernel
 from .jiggle import jiggle
+from .near_fibre import near_fibre_measures
 from .potential import largest_channel, shape_measures
 
 _MAX_RATE_HZ = 20_000
 _BANK = 160
+_ROLLING = 100
 _BEFORE_MS, _LENGTH_MS = 20.0, 50.0
 _JIGGLE_MS = 5.0
 _MACRO_BEFORE_MS, _MACRO_LENGTH_MS, _MACRO_MEMORY = 40.0, 100.0, 1000
@@ -38,8 +40,22 @@ def _subtract(windows: F32, positions: F64, others: F64, rows: I64, templates: F
             add_scaled(windows, mine * channels, templates, theirs * channels, size, -1.0)
 
 
+@kernel
+def _level_each(windows: F32) -> None:
+    """Take out the line through each window's two ends."""
+    count, length, channels = windows.shape
+    edge = length // 16
+    for k in range(count):
+        for c in range(channels):
+            first = last = np.float32(0)
+            for t in range(edge):
+                first, last = first + windows[k, t, c] / edge, last + windows[k, length - 1 - t, c] / edge
+            for t in range(length):
+                windows[k, t, c] -= first + (last - first) * (t - edge / 2) / (length - edge)
+
+
 class TemplateAverage:
-    """A robust mean of the latest isolated potentials, with its measures."""
+    """A robust mean of the latest potentials, with its measures."""
 
     def __init__(self, source_rate_hz: float, channels: int, calibrated: bool) -> None:
         self._source_rate_hz, self._calibrated = source_rate_hz, calibrated
@@ -51,37 +67,39 @@ class TemplateAverage:
         self.template: Waveform | None = None
         self.measures: dict[str, Any] = {}
 
-    def add(self, signal: F32, positions: F64, others: Neighbours) -> None:
-        """Other units' potentials are taken out first: their slow tails would blur the onset and the end."""
-        positions = positions[-_BANK:]
+    def add(self, signal: F32, positions: F64, others: Neighbours, anew: bool = False) -> None:
+        """Other units' potentials are taken out first: their slow tails would blur the onset and the end.
+
+        With `anew`, these replace all that was taken in from the first of them on.
+        """
+        positions, scale = positions[-_BANK:], self._rate_hz / self._source_rate_hz
         starts = positions - _BEFORE_MS / 1000 * self._source_rate_hz
-        windows = cut_windows(signal[:, : self._channels], starts, self._length, self._source_rate_hz / self._rate_hz)
-        _subtract(
-            windows,
-            positions * self._rate_hz / self._source_rate_hz,
-            others.positions * self._rate_hz / self._source_rate_hz,
-            others.rows,
-            others.templates,
-        )
-        self._bank = [*self._bank, *(window.copy() for window in windows)][-_BANK:]
+        windows = cut_windows(signal[:, : self._channels], starts, self._length, 1 / scale)
+        _subtract(windows, positions * scale, others.positions * scale, others.rows, others.templates)
+        _level_each(windows)
+        kept = self._bank[: max(0, len(self._bank) - len(windows))] if anew else self._bank
+        self._bank = [*kept, *(window.copy() for window in windows)][-_BANK:]
         self._fresh += len(windows)
 
-    def update(self, force: bool) -> bool:
-        if len(self._bank) < 3 or self._fresh <= (0 if force else len(self._bank) // 4):
+    def update(self, force: bool, instability: bool = False) -> bool:
+        if not self._bank or self._fresh <= (0 if force else len(self._bank) // 3):
             return False
         self._fresh = 0
         bank = np.stack(self._bank)
         mean = robust_mean(bank, np.ones(len(bank)))[0]
         self.template = Waveform(mean, self._rate_hz, -_BEFORE_MS)
+        rows = bank[:, :, largest_channel(self.template)]
         centre, half = (round(ms * self._rate_hz / 1000) for ms in (_BEFORE_MS, _JIGGLE_MS / 2))
-        latest = np.ascontiguousarray(bank[-50:, : centre + 2 * half, largest_channel(self.template)])
+        latest = np.ascontiguousarray(rows[-50:, : centre + 2 * half])
         sharp = accelerate(latest, smoothing_us(self._source_rate_hz) * self._rate_hz / 1e6)
         spike, baseline = slice(centre - half, centre + half), slice(half, 3 * half)
-        self.measures = shape_measures(self.template, self._calibrated) | {
+        self.measures = shape_measures(self.template, self._calibrated, discharges=rows) | {
             "averaged": len(bank),
             "jiggle": jiggle(latest, spike, baseline),
             "acceleration_jiggle": jiggle(sharp, spike, baseline),
         }
+        if instability:
+            self.measures |= near_fibre_measures(rows[-_ROLLING:], centre, self._rate_hz, self._source_rate_hz)
         return True
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import F32, F64, median, runs
 from ..events import Waveform
 from ..kernels import kernel
+from .duration import find_markers, resampling, slope_limit, slopes_of
 
 SHAPE_MEASURES = (
     "amplitude",
@@ -23,6 +24,7 @@ SHAPE_MEASURES = (
     "thickness_ms",
     "size_index",
 )
+DETAIL_MEASURES = ("duration_sd_ms", "duration_reason", "rise_time_us", "satellites", "near")
 MACRO_MEASURES = (
     "macro_amplitude",
     "macro_area",
@@ -35,8 +37,9 @@ MACRO_MEASURES = (
 _TURN_UV = 25.0
 _PHASE_UV = 20.0
 _PHASE_MS = 0.24
-_MARKER_UV = 10.0
-_BASELINE_MS = 1.5  # the potential has ended once it stays at the baseline this long
+_NEAR_UV, _NEAR_RISE_US = 50.0, 500.0
+_REPEATS = 0.15  # the largest SD of a duration that is given, as a share of it
+_MIN_RESAMPLED = 5
 
 
 @kernel
@@ -51,7 +54,7 @@ def _count_turns(wave: F64, threshold: float) -> int:
     return turns + (direction != 0 and direction * extreme >= threshold)
 
 
-def _level(samples: F32) -> tuple[F64, float]:
+def level(samples: F32) -> tuple[F64, float]:
     """The wave less the line through its two ends, and the RMS of those ends."""
     wave = samples.astype(np.float64)
     edge = len(wave) // 8
@@ -76,17 +79,58 @@ def largest_channel(template: Waveform) -> int:
     return int(np.ptp(template.samples, axis=0).argmax())
 
 
+def _rise_time_us(wave: F64, step_ms: float) -> float:
+    """From 10% to 90% of the steepest edge, between the turns to either side of it."""
+    slope = np.diff(wave)
+    steepest = int(np.abs(slope).argmax())
+    rising = slope * np.sign(slope[steepest]) > 0
+    first, last = next(((a, b) for a, b in runs(rising).tolist() if a <= steepest < b), (0, 1))
+    edge = np.abs(wave[first : last + 1] - wave[first])
+    return 1000 * step_ms * float(np.diff(np.interp((0.1 * edge[-1], 0.9 * edge[-1]), edge, np.arange(len(edge))))[0])
+
+
+def _count_satellites(slope: F64, inside: F64, limit: float, step_ms: float) -> int:
+    """Spikes beyond the markers."""
+    ms = (np.arange(len(slope)) + 0.5) * step_ms
+    spikes = ms[(np.abs(slope) > 4 * limit) & ((ms < inside[0] - 1) | (ms > inside[1] + 1))]
+    return int(np.count_nonzero(np.diff(spikes, prepend=-np.inf) > 3))
+
+
+def _place_markers(wave: F64, rate_hz: float, microvolt: float, discharges: F32 | None) -> tuple[F64, float | None, int]:
+    """The markers in ms from the first sample, the SD of their distance, and the satellites outside them."""
+    slope, step_ms = slopes_of(wave, rate_hz)
+    centre, noise, draws = int(np.abs(slope).argmax()), 0.0, None
+    if discharges is not None and len(discharges) >= _MIN_RESAMPLED:
+        errors = slopes_of(discharges, rate_hz)[0] - slope
+        reach = 3 * np.sort(np.abs(errors), axis=0)[len(errors) * 2 // 3]  # as the average, which is robust, sees them
+        errors = np.clip(errors, -reach, reach)
+        draws = resampling(len(errors)) @ (errors - errors.mean(axis=0))
+        noise = median(draws.std(axis=0))
+    limit = slope_limit(float(np.ptp(wave)), microvolt, noise)
+    markers = find_markers(slope[None], centre, limit, step_ms)[0]
+    spread = None if draws is None else float(np.diff(find_markers(slope + draws, centre, limit, step_ms)).std())
+    return markers, spread, _count_satellites(slope, markers, limit, step_ms)
+
+
 def shape_measures(
-    template: Waveform, calibrated: bool, markers_ms: tuple[float, float] | None = None
+    template: Waveform, calibrated: bool, markers_ms: tuple[float, float] | None = None, discharges: F32 | None = None
 ) -> dict[str, Any]:
-    """Measures on the channel where the potential is largest. `markers_ms` overrides onset and end."""
-    wave, noise = _level(template.samples[:, largest_channel(template)])
-    step_ms, span = 1000 / template.rate_hz, float(np.ptp(wave))
+    """Measures on the channel where the potential is largest.
+
+    `markers_ms` overrides onset and end. `discharges`, a row each on that channel, give the duration's uncertainty.
+    """
+    wave, noise = level(template.samples[:, largest_channel(template)])
+    step_ms, span = 1000 / template.rate_hz, float(np.ptp(wave)) or 1e-30
     microvolt = 1.0 if calibrated else span / 500  # uncalibrated: as if the potential were 500 µV
-    if markers_ms is None:
-        onset, end = _markers(wave, max(2.5 * noise, min(_MARKER_UV * microvolt, 0.04 * span)), _BASELINE_MS / step_ms)
-    else:
-        onset, end = (int(np.clip(round((ms - template.start_ms) / step_ms), 0, len(wave) - 1)) for ms in markers_ms)
+    markers, spread, satellites = _place_markers(wave, template.rate_hz, microvolt, discharges)
+    reason = ""
+    if markers_ms is not None:
+        markers = np.subtract(markers_ms, template.start_ms)
+    elif discharges is not None and spread is None:
+        reason = "too few discharges"
+    elif spread and spread > _REPEATS * (markers[1] - markers[0]):
+        reason = "its markers would not repeat: the baseline is too busy"
+    onset, end = np.clip(np.round(markers / step_ms), 0, len(wave) - 1).astype(int).tolist()
     inside = wave[onset : max(end, onset + 1)]
     amplitude, area = float(np.ptp(inside)), float(np.abs(inside).sum() * step_ms)
     lobes = sorted(
@@ -96,9 +140,10 @@ def shape_measures(
         if (b - a) * step_ms >= _PHASE_MS and (sign * inside[a:b]).max() >= max(_PHASE_UV * microvolt, 3 * noise)
     )
     thickness = area / amplitude if amplitude else None
+    rise_us = _rise_time_us(wave, step_ms)
     return {
         "amplitude": amplitude,
-        "duration_ms": len(inside) * step_ms,
+        "duration_ms": None if reason else len(inside) * step_ms,
         "onset_ms": template.start_ms + onset * step_ms,
         "end_ms": template.start_ms + (onset + len(inside)) * step_ms,
         "phases": max(1, int(np.count_nonzero(np.diff([0, *(sign for _, sign in lobes)])))),
@@ -106,12 +151,17 @@ def shape_measures(
         "area": area,
         "thickness_ms": thickness,
         "size_index": 2 * math.log10(amplitude / 1000) + thickness if calibrated and thickness else None,
+        "duration_sd_ms": None if reason else spread,
+        "duration_reason": reason,
+        "rise_time_us": rise_us,
+        "satellites": satellites,
+        "near": rise_us <= _NEAR_RISE_US and amplitude >= _NEAR_UV * microvolt,
     }
 
 
 def macro_measures(average: Waveform, rate_hz: float | None) -> dict[str, Any]:
     """Measures of a spike-triggered average. Negative means below zero in the samples as given."""
-    wave, noise = _level(average.samples[:, 0])
+    wave, noise = level(average.samples[:, 0])
     step_ms = 1000 / average.rate_hz
     onset, end = _markers(wave, max(2.5 * noise, 0.02 * float(np.ptp(wave))), 3 / step_ms)
     inside = wave[onset:end]

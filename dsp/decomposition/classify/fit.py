@@ -369,7 +369,7 @@ def timing_odds(model: Model, work: Workspace, template: int, at: float, gap: fl
     rhythm = work.rhythms[model.templates[template]["owner"]]
     gap = min(gap, abs(at - rhythm["latest"]), abs(rhythm["soonest"] - at))
     odds = rhythm_odds(rhythm, at)
-    if gap < model.doublet:
+    if gap < max(model.refractory, min(model.doublet, rhythm["interval"] / 2)):
         odds = IMPOSSIBLE if gap < model.refractory else -model.doublet_cost
     return odds, odds + model.templates[template]["share"] - math.log(rhythm["interval"])
 

@@ -71,6 +71,7 @@ SPIKE = np.dtype(
         ("cost", "f4"),  # what the discharge paid for its lag and deformation
         ("rhythm", "f4"),  # log odds that the firing pattern gave, over a random train
         ("timing", "f4"),  # the log density of its time
+        ("size_ratio", "f4"),  # the RMS of its fitted wave, over its template's
         ("lost", "f4"),  # discharges that were probably missed just before it; set when its train is assessed
         ("energy", "f4"),  # of the template, or of an unexplained peak
         ("before", "f4"),  # samples from the start of its loud part

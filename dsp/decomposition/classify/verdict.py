@@ -95,6 +95,8 @@ def write_verdict(
                 weight = chosen["weights"][w, m - 1] if m else 1
                 at = slot * waves.shape[1] + start - first
                 add_scaled(waves, at, model.basis, rows + m * model.basis.shape[3], wave["size"], weight)
+    at = slot * waves.shape[1]
+    spike["size_ratio"] = math.sqrt(dot(waves, at, waves, at, spike["size"]) / template["energy"])
 
 
 @inner_kernel

@@ -6,6 +6,7 @@ from .birth import try_births
 from .death import try_deaths
 from .explanation import places_of
 from .link import try_links
+from .lone import LONE_S, try_lone_births
 from .merge import try_merges
 from .site import Site, is_doubtful, is_due
 from .split import try_splits
@@ -40,6 +41,7 @@ def learn(site: Site, since: float) -> None:
     site.classify(site.doubts(since, site.end))
     _follow(site, always=False)
     try_births(site)
+    try_lone_births(site, since - site.layout.samples(LONE_S), site.end - site.layout.samples(LONE_S))
     if _try_moves(site):
         try_deaths(site)
 
@@ -47,6 +49,7 @@ def learn(site: Site, since: float) -> None:
 def close(site: Site) -> None:
     """The last pass over a site, with its final templates. It goes on for as long as moves are accepted."""
     site.recount()
+    try_lone_births(site, site.end - site.layout.samples(LONE_S), site.end)
     for attempt in range(_CLOSING_ROUNDS):
         _follow(site, always=True)
         forms = [form for _, form in site.forms()]

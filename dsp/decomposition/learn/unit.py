@@ -69,6 +69,7 @@ class Unit:
     born: float
     id: int | None = None  # the published number, given once the unit has proved itself
     leader: "Unit | None" = None  # of a linked train: the unit whose satellite it is
+    lone: bool = False  # it was born of one potential
     generation: int = 0  # counts the changes that make earlier measures of it void
     settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))
     discharges: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the settled ones, then the open ones

@@ -13,6 +13,7 @@ from .spasms import emg_band_share
 _MIN_DISCHARGES = 15
 _MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
+_MACHINE_JITTER_S = 4e-5
 _MACHINE_HZ = np.array([50, 60, 100, 120, 216.7])[:, None]  # mains, and a GSM phone
 
 
@@ -54,9 +55,12 @@ def is_interference(unit: Unit, layout: Layout) -> bool:
     intervals_s = np.diff(unit.train[-40:]) / layout.rate_hz
     if len(intervals_s) < 3:
         return False
-    usual = median(intervals_s)
-    locked = len(intervals_s) >= 7 and ((np.cos(2 * np.pi * _MACHINE_HZ * intervals_s) > 0.8).mean(axis=1) > 0.8).any()
-    return bool(locked or median(np.abs(intervals_s - usual)) < min(0.001 * usual, 2e-5))
+    # A machine may skip cycles, so its intervals are whole numbers of one period.
+    periods = np.append(1 / _MACHINE_HZ, [[median(intervals_s)]], axis=0)
+    cycles = np.maximum(1, np.round(intervals_s / periods))
+    periods = np.sort(intervals_s / cycles, axis=1)[:, len(intervals_s) // 2, None]
+    errors = np.sort(np.abs(intervals_s - cycles * periods), axis=1)[:, len(intervals_s) * 3 // 4]
+    return bool(errors[0 if len(intervals_s) >= 7 else -1 :].min() < _MACHINE_JITTER_S)
 
 
 def signs_of(unit: Unit, layout: Layout) -> Signs:
@@ -82,8 +86,6 @@ def signs_of(unit: Unit, layout: Layout) -> Signs:
 def assess(unit: Unit, layout: Layout) -> Assessment:
     if len(unit.train) < _MIN_DISCHARGES:
         return Assessment(None, "too few discharges")
-    if is_interference(unit, layout):
-        return Assessment(0.0, "interference, not a motor unit")
     errors = np.multiply(signs_of(unit, layout), WEIGHTS)
     accuracy = math.exp(-max(0.0, float(errors.sum())))
     return Assessment(accuracy, "" if accuracy >= _MIN_ACCURACY else _REASONS[errors.argmax()])
@@ -92,7 +94,7 @@ def assess(unit: Unit, layout: Layout) -> Assessment:
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     """It has a rhythm or stands well clear. Templates that only soak up background or interference get no number."""
     if unit.leader or len(unit.train) < 5:
-        return False
+        return unit.lone and len(unit.train) > 0 and not unit.leader
     spikes = unit.discharges
     margin = median(spikes["margin"])
     steady = unit.firing.tonic > 0.7 and margin > 3 and len(spikes) >= 8

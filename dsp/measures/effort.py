@@ -1,0 +1,60 @@
+"""The signal as a whole, for when effort is too strong to decompose, and the order in which units join in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import F32, F64, median
+from ..kernels import kernel
+
+TURN_UV = 100.0  # Willison's limit
+_OUTLIERS = 5  # peaks of each sign that the envelope leaves out, in a second
+_RECRUIT_S = 1.0  # a unit starts when it fires on after so long a silence
+_ACTIVE = 4  # discharges in a second
+
+
+@kernel
+def find_turns(wave: F64, threshold: float) -> F64:
+    """The value at each change of direction that is followed by a move of `threshold` or more."""
+    turns, count, direction = np.zeros(len(wave) + 1), 0, 0
+    low = high = wave[0] if len(wave) else 0.0
+    for x in wave:
+        low, high = min(low, x), max(high, x)
+        if direction <= 0 and x - low >= threshold:
+            turns[count], count, direction, high = low, count + (direction != 0), 1, x
+        elif direction >= 0 and high - x >= threshold:
+            turns[count], count, direction, low = high, count + (direction != 0), -1, x
+    return turns[:count]
+
+
+def interference_measures(signal: F32, seconds: float, calibrated: bool) -> tuple[float | None, float | None, float]:
+    """Turns a second, mean amplitude from turn to turn, and the envelope, of the largest channel."""
+    wave = signal[:, np.ptp(signal, axis=0).argmax()].astype(np.float64)
+    peaks = np.sort(find_turns(wave, max(1e-30, 0.05 * np.ptp(wave))))
+    left_out = min(round(_OUTLIERS * seconds), (len(peaks) - 1) // 2)
+    envelope = float(peaks[-1 - left_out] - peaks[left_out]) if len(peaks) else 0.0
+    if not calibrated:
+        return None, None, envelope
+    turns = find_turns(wave, TURN_UV)
+    return len(turns) / seconds, float(np.abs(np.diff(turns)).mean()) if len(turns) > 1 else None, envelope
+
+
+def _rate_hz(train_s: F64, start_s: float, end_s: float) -> float | None:
+    inside = train_s[slice(*np.searchsorted(train_s, (start_s, end_s)))]
+    return 1 / median(np.diff(inside)) if len(inside) >= _ACTIVE else None
+
+
+def recruitment(trains_s: Sequence[F64], start_s: float, end_s: float, since_s: float) -> tuple[int, float | None, float | None]:
+    """Units active in a second, the fastest one's rate, and that rate just before the last unit to start in it did.
+
+    The trains have been watched from `since_s`, so one that fires from then on did not start.
+    """
+    rates = [rate for train in trains_s if (rate := _rate_hz(train, start_s, end_s))]
+    starts = [
+        time_s
+        for train in trains_s
+        for time_s in train[np.diff(train, prepend=since_s) > _RECRUIT_S].tolist()
+        if start_s <= time_s < end_s and _rate_hz(train, time_s, time_s + _RECRUIT_S)
+    ]
+    before = [_rate_hz(train, max(starts) - _RECRUIT_S, max(starts)) for train in trains_s] if starts else []
+    return len(rates), max(rates, default=None), max(filter(None, before), default=None)

@@ -1,0 +1,95 @@
+"""What kind of activity a train under a needle is, from its firing and its shape together."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import F64, median
+from ..events import Kind, Waveform
+from .duration import slopes_of
+from .potential import largest_channel, level
+
+KIND_MEASURES = ("median_rate_hz", "irregularity", "lasted_s")
+DESCRIPTIONS: dict[Kind, str] = {
+    "motor_unit": "a motor unit",
+    "fibrillation": "a fibrillation",
+    "positive_wave": "a positive wave",
+    "fasciculation": "a fasciculation",
+    "myotonic": "a myotonic discharge",
+    "complex_repetitive": "a complex repetitive discharge",
+    "myokymic": "a myokymic discharge",
+    "interference": "interference",
+}
+# A motor neuron's successive intervals differ by about a tenth. A fibre that fires by itself is several times steadier.
+_CLOCKWORK = 0.028
+_MIN_INTERVALS = 5
+_FIBRILLATION_HZ = 18.0  # they fire at up to 15 Hz, and myotonic discharges from 20
+_LASTS_S = 3.0  # before a fibrillation or a positive wave counts
+_WAXING = 0.12  # change of rate or size, as a share, over a myotonic discharge
+_FASCICULATION_HZ = 2.0
+_MOTOR_UNIT_MS = 5.0  # a single fibre's spike is shorter
+
+
+def train_measures(times_s: F64) -> dict[str, Any]:
+    intervals = np.diff(times_s)
+    usual = median(intervals) if len(intervals) else None
+    return {
+        "median_rate_hz": 1 / usual if usual else None,
+        "irregularity": median(np.abs(np.diff(intervals))) / usual if usual and len(intervals) > 1 else None,
+        "lasted_s": float(times_s[-1] - times_s[0]) if len(times_s) else 0.0,
+    }
+
+
+def _is_myokymic(intervals: F64) -> bool:
+    """Bursts, with silences between them that are longer than they are and that recur evenly."""
+    usual = median(intervals)
+    silent = intervals > max(4 * usual, 0.25)
+    starts = np.cumsum(intervals)[silent]
+    if len(starts) < 3 or not 1 / 80 < usual < 1 / 4 or intervals[silent].sum() < 0.5 * intervals.sum():
+        return False
+    periods = np.diff(starts)
+    return median(np.abs(periods - median(periods))) < 0.2 * median(periods)
+
+
+def _spikes(template: Waveform) -> tuple[int, bool]:
+    """How many separate spikes a potential has, and whether it is one sharp edge and then a slow wave."""
+    wave = level(template.samples[:, largest_channel(template)])[0]
+    slope, step_ms = slopes_of(wave, template.rate_hz)
+    steep = np.flatnonzero(np.abs(slope) > 0.3 * np.abs(slope).max())
+    spikes = 1 + int(np.count_nonzero(np.diff(steep) * step_ms > 1.2))
+    # A fibrillation's spike comes back as fast as it went. A positive wave's edge does not.
+    edges = sorted((float(slope.max()), float(-slope.min())))
+    thickness_ms = np.abs(wave).sum() * 1000 / template.rate_hz / (np.ptp(wave) + 1e-30)
+    return spikes, bool(edges[0] < 0.45 * edges[1] and thickness_ms > 2)
+
+
+def _waxes(values: F64) -> bool:
+    smooth = np.median(values[: len(values) // 5 * 5].reshape(-1, 5), axis=1)
+    return bool(np.ptp(smooth) > 2 * _WAXING * smooth.mean())
+
+
+def kind_of(times_s: F64, sizes: F64, clear: bool, template: Waveform | None, measures: dict[str, Any]) -> tuple[Kind, str]:
+    """The kind, and a doubt that keeps a train from being valid though it is not yet known to be anything else.
+
+    `clear` says that its discharges stand well above the background.
+    """
+    intervals, train = np.diff(times_s), train_measures(times_s)
+    if template is None:
+        return "motor_unit", ""
+    if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals):
+        return "myokymic", ""
+    if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:
+        spikes, positive = _spikes(template)
+        if train["median_rate_hz"] > _FIBRILLATION_HZ:
+            waxing = _waxes(intervals) or _waxes(sizes)
+            return "myotonic" if spikes < 3 and waxing else "complex_repetitive", ""
+        if spikes >= 3 and train["median_rate_hz"] > 4:
+            return "complex_repetitive", ""
+        if train["lasted_s"] > _LASTS_S and len(intervals) * train["irregularity"] ** -0.5 > 40:
+            return "positive_wave" if positive else "fibrillation", ""
+        return "motor_unit", "too punctual for a motor unit"
+    rare = not len(intervals) or (
+        train["median_rate_hz"] < _FASCICULATION_HZ and (len(intervals) < 3 or train["irregularity"] > 0.15)
+    )
+    long = measures["end_ms"] - measures["onset_ms"] > _MOTOR_UNIT_MS
+    return "fasciculation" if rare and clear and long else "motor_unit", ""

@@ -1,0 +1,99 @@
+"""A unit's instability without a clean fibre pair: jiggle and segment jitter of its near-fibre potential.
+
+That potential is the low-pass acceleration, in which the nearest fibres stand out. These measures follow the idea of
+Piasecki, Garnés and Stashuk, not their code, and cannot be held against the limits for fibre pairs.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import F32, F64
+from ..jitter.acceleration import accelerate, smoothing_us
+from ..kernels import kernel
+from .duration import resampling
+
+NEAR_FIBRE_MEASURES = tuple(
+    f"{name}{part}{unit}"
+    for name, unit in (("nf_jiggle", "_pct"), ("nf_segment_jitter", "_us"))
+    for part in ("", "_low", "_high")
+)
+_MIN_DISCHARGES = 15
+_SMOOTHING_US = 110.0
+_HALF_MS = 6.0
+_REACH_US = 300.0
+_MCD_PER_MEDIAN = 1.183  # of the size of a normal difference
+
+
+@kernel
+def _lags(rows: F32, template: F32, first: int, last: int, offset: int, reach: int) -> F64:
+    """The lag at which each row, from `offset` on, is nearest to one stretch of the template."""
+    lags, costs = np.zeros(len(rows)), np.zeros(2 * reach + 1)
+    for i in range(len(rows)):
+        for s in range(len(costs)):
+            costs[s] = 0
+            for t in range(first, last):
+                costs[s] += (rows[i, offset + t + s - reach] - template[t]) ** 2
+        best = reach
+        while 1 < best < 2 * reach - 1 and min(costs[best - 1], costs[best + 1]) < costs[best]:
+            best += 1 if costs[best + 1] < costs[best - 1] else -1
+        bend = costs[best - 1] - 2 * costs[best] + costs[best + 1]
+        shift = (costs[best - 1] - costs[best + 1]) / (2 * bend) if bend > 0 else 0.0
+        lags[i] = best - reach + min(max(shift, -1.0), 1.0)
+    return lags
+
+
+def _typical(values: F64) -> F64:
+    """A mean of the middle of the values, so that overlaps do not count: as they are, then for each resampling."""
+    low, high = np.sort(values)[[len(values) // 5, len(values) * 3 // 4]]
+    clipped = np.clip(values, low, high)
+    draws = resampling(len(values)) @ clipped
+    # Clipping hides half the spread, and consecutive differences share a discharge.
+    return np.append(clipped.mean(), np.maximum(0, clipped.mean() + 2.2 * (draws - draws.mean())))
+
+
+def _with_interval(squares: F64, scale: float) -> tuple[float, ...]:
+    spread = 1.96 * float(squares[1:].std())
+    return tuple(scale * math.sqrt(max(0.0, squares[0] + change)) for change in (0, -spread, spread))
+
+
+def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rate_hz: float) -> dict[str, Any]:
+    """From aligned discharges in firing order, a row each, with 12 ms of baseline before the potential."""
+    measures: dict[str, Any] = dict.fromkeys(NEAR_FIBRE_MEASURES)
+    if len(discharges) < _MIN_DISCHARGES:
+        return measures
+    half, reach = round(_HALF_MS * rate_hz / 1000), max(2, round(_REACH_US * rate_hz / 1e6))
+    sd = max(_SMOOTHING_US, smoothing_us(source_rate_hz)) * rate_hz / 1e6
+    rows = accelerate(discharges[:, : centre + half + half // 2], sd)
+    template = np.sort(rows[:, centre - half : centre + half], axis=0)[len(rows) // 2]
+    loud = np.flatnonzero(np.convolve(template**2 > 0.04 * (template**2).max(), np.ones(2 * int(sd) + 1), "same"))
+    if len(loud) < 4:
+        return measures
+    quiet = centre - 3 * half + half // 4  # the same stretch, earlier, holds only noise
+    slope = np.gradient(template)
+    along = slope[loud] / math.sqrt(slope[loud] @ slope[loud] + 1e-30)
+
+    def changes(start: int) -> F64:
+        steps = np.diff(rows[:, start + loud], axis=0)
+        return _typical(np.abs(steps - np.outer(steps @ along, along)).mean(axis=1).astype(float))
+
+    size = float(np.abs(template[loud]).mean())
+    jiggle = _with_interval(changes(centre - half) ** 2 - changes(quiet) ** 2, 100 / size)
+
+    # A segment runs from one peak of the template to the next.
+    turns = np.flatnonzero(np.diff(slope > 0)) + 1
+    edges = [(a, b) for a, b in itertools.pairwise(turns.tolist()) if abs(template[b] - template[a]) > 0.2 * np.ptp(template)]
+    jitter: tuple[float | None, ...] = (None, None, None)
+    if len(edges) > 1:
+        weights = np.array([slope[a:b] @ slope[a:b] for a, b in edges], float)
+        weights /= weights.sum()
+        steady = np.ascontiguousarray(rows[:, quiet - reach : quiet + 2 * half + reach] + np.pad(template, reach))
+
+        def wander(source: F32, offset: int) -> F64:
+            lags = np.diff([_lags(source, template, a, b + 1, offset, reach) for a, b in edges], axis=1)
+            return _typical(weights @ np.abs(lags - weights @ lags))
+
+        jitter = _with_interval(wander(rows, centre - half) ** 2 - wander(steady, reach) ** 2, _MCD_PER_MEDIAN * 1e6 / rate_hz)
+    return dict(zip(NEAR_FIBRE_MEASURES, (*jiggle, *jitter), strict=True))

@@ -1,0 +1,1 @@
+"""From what a review found to events."""

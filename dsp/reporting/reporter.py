@@ -1,0 +1,202 @@
+"""From the reviewer's findings to events: revisions, units with their measures, jitter and notices."""
+
+import numpy as np
+
+from ..arrays import F32, Tape
+from ..decomposition.classify.verdict import MIN_CERTAINTY
+from ..decomposition.learn.site import Departure
+from ..decomposition.learn.unit import Unit
+from ..decomposition.reviewer import Findings, Reviewer
+from ..decomposition.trains.validity import is_interference
+from ..events import Event, Notice, Revisions, UnitState, UnitUpdate
+from ..measures.average import REACH_S, Neighbours
+from ..settings import Settings
+from .effort import EffortReporter
+from .watch import Discharges, Watch
+
+_NO_KEY = -2
+_MUCH_EXCLUDED, _EXCLUSION_S = 0.25, 10.0
+_UPDATE_S = 0.9
+_SILENT_S = 2.0
+_ISOLATION_S = 0.003  # Stashuk 1999, 2.3.1
+_OVERLAP_ENERGY = 0.03  # a neighbour smaller than this share of a unit counts as noise
+
+
+class Reporter:
+    def __init__(
+        self, reviewer: Reviewer, rate_hz: float, channels: int, settings: Settings, origin_s: float, site: int
+    ) -> None:
+        self._reviewer, self._layout = reviewer, reviewer.layout
+        self._rate_hz, self._settings, self._origin_s = rate_hz, settings, origin_s
+        self._ratio = rate_hz / self._layout.rate_hz
+        self._wide = Tape(channels)
+        self._watches: dict[int, Watch] = {}
+        self._effort = EffortReporter(rate_hz, settings.calibrated, origin_s)
+        self._announced: set[int] = set()
+        self._templates = np.array([_NO_KEY]), np.zeros((1, 1, 1), np.float32)  # keys in order, then one that is none
+        self._excluded = 0.0  # samples
+        self._failed: set[str] = set()
+        self.site = site
+
+    def _seconds(self, position: float) -> float:
+        return float(self._origin_s + position / self._layout.rate_hz)
+
+    def report(self, wide: F32, findings: Findings, last: bool) -> list[Event]:
+        self._wide.append(wide)
+        self._wide.forget_before(int((findings.settled[0] - self._layout.rate_hz / 2) * self._ratio))
+        events: list[Event] = [
+            Notice(e.kind, self._seconds(e.start), self._seconds(e.end), size=e.size) for e in findings.episodes
+        ]
+        events += self._warn_of_exclusion(findings)
+        known = {key: w.average.template.samples for key, w in sorted(self._watches.items()) if w.average.template}
+        self._templates = np.array([*known, _NO_KEY]), np.array(list(known.values()) or [[[0]]], np.float32)
+        if findings.new_site is not None:
+            closed = [gone.unit for gone in findings.departures if gone.closed]
+            events += self._report_effort(closed, findings.new_site, last=True)
+        for gone in findings.departures:
+            events += self._depart(gone, findings)
+        if findings.new_site is not None:
+            self.site += 1
+            self._effort.leave_site(findings.new_site / self._layout.rate_hz)
+            events.append(Notice("site", self._seconds(findings.new_site), text=f"Needle site {self.site}"))
+        units = self._reviewer.site.units
+        for unit in units:
+            if unit.id:
+                events += self._follow(unit, findings, last)
+            elif unit.key not in self._announced and len(unit.train) >= 8 and is_interference(unit, self._layout):
+                self._announced = {u.key for u in units if u.key in self._announced} | {unit.key}
+                start_s, end_s = self._seconds(unit.train[0]), self._seconds(unit.train[-1])
+                events.append(Notice("artifact", start_s, end_s, "Recurring interference, classed as noise"))
+        events += self._report_effort(units, findings.end, last)
+        for rows in findings.revisions:
+            if len(rows):
+                rows["time_s"] = self._origin_s + rows["time_s"] / self._layout.rate_hz
+                events.append(Revisions(rows))
+        return events
+
+    def _report_effort(self, units: list[Unit], end: float, last: bool) -> list[Event]:
+        if self._layout.electrode != "needle":
+            return []
+        kinds = {key: watch.verdict.kind for key, watch in self._watches.items()}
+        others = {key for key, kind in kinds.items() if kind != "motor_unit"} | self._announced
+        voluntary = [unit for unit in units if unit.id and unit.key not in others]
+        return self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
+
+    def _warn_of_exclusion(self, findings: Findings) -> list[Event]:
+        """Once, when much of the signal so far has been left out."""
+        self._excluded += sum(episode.end - episode.start for episode in findings.episodes)
+        share = self._excluded / max(findings.end, self._layout.samples(_EXCLUSION_S))
+        if not share > _MUCH_EXCLUDED:
+            return []
+        self._excluded = np.nan
+        text = (
+            f"{share:.0%} of the signal has been left out as spasms or artifacts. "
+            "If it is voluntary effort, use --spasms off."
+        )
+        return [Notice("warning", self._seconds(findings.end), text=text)]
+
+    def _depart(self, gone: Departure, findings: Findings) -> list[Event]:
+        unit = gone.unit
+        if not unit.id:
+            return []
+        events = self._follow(unit, findings, last=True)[1:] if gone.closed else []
+        watch = self._watches.pop(unit.key, None) or Watch(unit, self._layout, self._rate_hz, self._settings)
+        state = "merged" if gone.into else "closed" if gone.closed else "dropped"
+        return [self._update(unit, watch, state, findings.end, gone), *events]
+
+    def _discharges(self, unit: Unit, start: float, end: float) -> Discharges:
+        """A unit's discharges in a stretch, with the wide-band signal around them."""
+        near = self._reviewer.explanation.between(start - self._layout.length, end + self._layout.length)
+        times, mine = near["position"], near["key"] == unit.key
+        own = np.sort(times[mine & (near["certainty"] >= MIN_CERTAINTY) & (times >= start) & (times < end)])
+        for other in self._reviewer.site.units:
+            mine |= (near["key"] == other.key) if other.leader is unit else False
+        large = near.compress(~mine & (near["energy"] > _OVERLAP_ENERGY * unit.template.energy))
+        others = np.column_stack([large["anchor"] - large["before"], large["anchor"] + large["after"]])
+        positions, margin = own * self._ratio, int(REACH_S * self._rate_hz)
+        first, last = (int(positions[0]) - margin, int(positions[-1]) + margin) if len(own) else (0, 0)
+        return Discharges(self._wide.read(first, last), first, positions, others * self._ratio)
+
+    def _follow(self, unit: Unit, findings: Findings, last: bool) -> list[Event]:
+        """The unit's update first, if one is due."""
+        assert unit.id
+        layout, now = self._layout, findings.end
+        watch = self._watches.get(unit.key)
+        if watch is None or watch.generation != unit.generation:
+            earlier, watch = watch, Watch(unit, layout, self._rate_hz, self._settings)
+            if earlier:
+                watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
+            self._watches[unit.key] = watch
+        latest = unit.train.max(initial=-np.inf)
+        active = now - latest < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
+        due = last or now - watch.told >= layout.samples(_UPDATE_S)
+        if last:
+            watch.judge(unit)  # so that no survey is spent on a train that cannot be trusted
+        if last or ((due or watch.jitter.has_pairs) and latest > watch.measured):
+            self._measure(unit, watch, findings, last)
+        if watch.jitter.has_pairs and findings.settled[1] > findings.settled[0]:
+            with watch.measuring("jitter"):
+                edges = (edge * self._ratio for edge in findings.settled)
+                watch.jitter.settle(*self._discharges(unit, *findings.settled), *edges)
+        events: list[Event] = []
+        if due and (active or last or watch.state != "silent"):
+            watch.state = "appeared" if watch.state is None else "changed" if active else "silent"
+            watch.told = now
+            events.append(self._update(unit, watch, watch.state, now))
+        if self._settings.jitter and (pairs := watch.jitter_update(self._seconds(now), unit.id, self.site, due)):
+            events.append(pairs)
+        for what in watch.failures.keys() - self._failed:
+            self._failed.add(what)
+            events.append(Notice("warning", self._seconds(now), text=f"Unit {unit.id}'s {watch.failures[what]}."))
+        return events
+
+    def _measure(self, unit: Unit, watch: Watch, findings: Findings, last: bool) -> None:
+        """At a needle site's end the open discharges are all measured again, from their final verdicts."""
+        layout, needle = self._layout, self._layout.electrode == "needle"
+        end, anew = findings.end - layout.samples(REACH_S), last and needle and not watch.macro
+        start, watch.measured = max(-np.inf if anew else watch.measured, findings.settled[0]), end
+        # A mature template changes slowly, and is averaged less often.
+        stale = last or end >= watch.average_due
+        if not (needle or stale or watch.macro):
+            return
+        found = self._discharges(unit, start, end)
+        if len(found.positions):
+            reach, (starts, ends) = (layout.samples(_ISOLATION_S) - layout.core) * self._ratio, np.sort(found.others.T)
+            alone = np.searchsorted(starts, found.positions + reach) <= np.searchsorted(ends, found.positions - reach)
+            alone |= alone.mean() < 0.5
+            watch.take(found, alone, self._neighbours(unit, found), anew)
+        with watch.measuring("shape"):
+            if stale and watch.average.update(last, instability=needle):
+                watch.average_due = end + min((end - unit.born) / 2, 2 * layout.samples(layout.preset.refresh_s))
+
+    def _neighbours(self, unit: Unit, found: Discharges) -> Neighbours:
+        """The discharges around these of every other unit that has a template."""
+        reach = self._layout.samples(REACH_S)
+        first, last = found.positions[[0, -1]] / self._ratio
+        near = self._reviewer.explanation.between(first - reach, last + reach)
+        keys, templates = self._templates
+        rows = np.searchsorted(keys[:-1], near["key"])
+        known = np.flatnonzero((keys[rows] == near["key"]) & (near["key"] != unit.key) & (near["certainty"] >= MIN_CERTAINTY))
+        known = known[np.argsort(near["position"][known], kind="stable")]
+        return Neighbours(near["position"][known] * self._ratio - found.origin, rows[known], templates)
+
+    def _update(self, unit: Unit, watch: Watch, state: UnitState, now: int, gone: Departure | None = None) -> UnitUpdate:
+        assert unit.id
+        kind, accuracy, reason = watch.judge(unit)
+        if state in ("merged", "dropped"):
+            reason = "merged into another unit" if state == "merged" else "not a unit of its own"
+        return UnitUpdate(
+            self._seconds(now),
+            unit.id,
+            state,
+            self.site,
+            not reason,
+            accuracy,
+            reason,
+            watch.measures(unit),
+            watch.average.template,
+            watch.macro.waveform if watch.macro else None,
+            gone.into.id if gone and gone.into else None,
+            gone.shift / self._layout.rate_hz if gone else 0.0,
+            kind,
+        )
