@@ -6,9 +6,9 @@ from typing import Any
 
 from ..daemon.codec import fields_of, jitter_from, unit_from
 from ..dsp.arrays import F32
-from ..dsp.events import FibrePair, JitterUpdate, NoticeKind, UnitState, UnitUpdate, Waveform
+from ..dsp.events import Effort, FibrePair, JitterUpdate, Kind, NoticeKind, UnitState, UnitUpdate, Waveform
 
-__all__ = ["Event", "Jitter", "Message", "Potential", "Raw", "Revision", "Snapshot", "Status", "Unit"]
+__all__ = ["Activity", "Event", "Jitter", "Message", "Potential", "Raw", "Revision", "Snapshot", "Status", "Unit"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +62,7 @@ class Unit(Message):
     macro: Waveform | None
     merged_into: int | None
     shift_s: float
+    kind: Kind = "motor_unit"
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +84,20 @@ class Event(Message):
     text: str
     size: float | None
     lost_to: str
+    side: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Activity(Message):
+    end_s: float
+    site: int
+    effort: Effort
+    turns_per_s: float | None
+    amplitude_per_turn: float | None
+    envelope: float
+    active_units: int
+    fastest_rate_hz: float | None
+    recruitment_hz: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,7 +118,7 @@ class Snapshot:
     firings: list[tuple[int, float, int | None]]  # id, time and unit of the latest potentials
 
 
-_KINDS = {kind.__name__.lower(): kind for kind in (Raw, Potential, Revision, Unit, Jitter, Event, Status)}
+_KINDS = {kind.__name__.lower(): kind for kind in (Raw, Potential, Revision, Unit, Jitter, Event, Status, Activity)}
 _NAMES = {topic: [field.name for field in dataclasses.fields(kind)] for topic, kind in _KINDS.items()}
 
 
@@ -114,7 +129,7 @@ def typed_message(topic: str, body: dict[str, Any], missed: int) -> Message | No
     values = body | {"topic": topic, "missed": missed, "details": body}
     if topic in ("unit", "jitter"):
         values |= fields_of(unit_from(body) if topic == "unit" else jitter_from(body))
-    return _KINDS[topic](*(values[name] for name in _NAMES[topic]))
+    return _KINDS[topic](**{name: values[name] for name in _NAMES[topic] if name in values})
 
 
 def typed_snapshot(reply: dict[str, Any]) -> Snapshot:

@@ -15,12 +15,12 @@ from .messages import Message, Snapshot, Status, typed_message, typed_snapshot
 
 
 def request(
-    control: str, command: str, text: str = "", keys: str | Path | None = None, timeout_s: float = 3.0
+    control: str, command: str, text: str = "", keys: str | Path | None = None, timeout_s: float = 3.0, side: str = ""
 ) -> dict[str, Any]:
     with zmq.Context.instance().socket(zmq.REQ) as socket:
         socket.linger = 0
         connect(socket, control, keys)
-        socket.send(pack({"command": command, "text": text}))
+        socket.send(pack({"command": command, "text": text, "side": side}))
         if not socket.poll(round(1000 * timeout_s)):
             raise UserError(f"No daemon answers at {control}. Check that it runs, and its --control and --keys.")
         reply = unpack(socket.recv())

@@ -13,7 +13,7 @@ from ..drivers.source import UserError
 from .capture.folder import DATABASE, SIGNAL, Folder
 from .capture.results import Results
 from .config import Config
-from .offline import analyze_file, discard_unfinished
+from .offline import analyze_exam, discard_unfinished
 from .warmup import compile_kernels
 
 
@@ -47,7 +47,7 @@ def _analyze_one(path: Path, out: Path, config: Config, block_ms: float) -> Outc
                     discard_unfinished(out)
             finally:
                 folder.release()
-        analyze_file(path, out, config, block_ms)
+        analyze_exam([path], out, config, block_ms)
     except UserError as error:
         return Outcome(path, "failed", str(error))
     return Outcome(path, "done")

@@ -99,7 +99,8 @@ class Config:
     jitter_window: int = _option(
         100, number(20, 1000, whole=True), "N", "discharges in the rolling MCD (default: 100)", "analysis"
     )
-    muscle: str | None = _option(None, one_of(*MUSCLES), "NAME", f"jitter limits of {', '.join(MUSCLES)}", "study")
+    muscle: str | None = _option(None, _text, "NAME", f"any name; {', '.join(MUSCLES)} have jitter limits", "study")
+    side: str | None = _option(None, one_of("left", "right"), "left|right", "of the muscle", "study")
     limits: tuple[float, float] | None = _option(
         None, _list_of(positive, 2), "MEAN,PAIR", "your laboratory's MCD limits in µs", "study"
     )

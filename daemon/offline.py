@@ -1,11 +1,13 @@
 """`analyze`: a file through the engine as fast as it will go, with no threads or sockets."""
 
 import contextlib
+import dataclasses
 import logging
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from ..drivers.source import Gap, Marker, SourceInfo, UserError
 from ..dsp.engine import Engine
 from ..dsp.events import Event, Notice
 from .capture.folder import DATABASE, SIGNAL, VIEWS, Folder, holds_results
+from .capture.muscles import visits
 from .capture.results import Results
 from .capture.store import Store
 from .capture.views import write_views
@@ -29,16 +32,20 @@ _BATCH_EVENTS = 500
 
 
 def _analyse(
-    source: FileSource, info: SourceInfo, engine: Engine, block_ms: float, earlier: list[Notice]
+    source: FileSource, info: SourceInfo, engine: Engine, block_ms: float, earlier: list[Notice], position: int
 ) -> Iterator[list[Event]]:
-    yield [*(Notice("warning", 0.0, text=note) for note in info.notes), *earlier]
-    position = 0
+    """One file, which starts at `position` of the stream."""
+    start_s, joined = position / info.rate_hz, position > 0
+    earlier = [dataclasses.replace(notice, time_s=start_s + notice.time_s) for notice in earlier]
+    yield [*(Notice("warning", start_s, text=note) for note in info.notes), *earlier]
     sites = [
         round(notice.time_s * info.rate_hz) for notice in earlier if notice.kind == "marker" and notice.text == NEW_SITE
     ]
     for piece in in_blocks(source.pieces(threading.Event()), max(1, round(block_ms / 1000 * info.rate_hz))):
         if isinstance(piece, np.ndarray):
             samples, at = info.physical(piece), position
+            if joined:  # a missing sample lets the filters start afresh, with no step from the file before
+                samples[0], joined = np.nan, False
             while sites and sites[0] < position + len(piece):
                 cut = max(0, sites.pop(0) - at)
                 yield engine.push(samples[:cut])
@@ -51,27 +58,53 @@ def _analyse(
         elif isinstance(piece, Marker):
             yield [Notice("marker", position / info.rate_hz, text=piece.text)]
         position += length_of(piece)
-    yield engine.finish()
 
 
 def _markers_of(capture: Path) -> list[Notice]:
     if capture.is_dir():
         with contextlib.suppress(UserError, sqlite3.Error), Results(capture) as results:
-            return [notice for notice in results.notices() if notice.kind == "marker"]
+            notices = results.notices()
+            muscles = [Notice("muscle", time_s, text=name, side=side) for time_s, name, side in visits(results.meta, notices) if name]
+            return [notice for notice in notices if notice.kind == "marker"] + muscles
     return []
 
 
-def analyze_file(
-    path: Path,
+def _check_alike(infos: Sequence[SourceInfo]) -> None:
+    first = infos[0]
+    for info in infos:
+        for what, mine, theirs in (
+            ("sampling rate", info.rate_hz, first.rate_hz),
+            ("number of channels", len(info.channels), len(first.channels)),
+            ("amplitude unit", info.unit, first.unit),
+        ):
+            if mine != theirs:
+                raise UserError(f"The sites of an exam need one {what}, but {info.name} has {mine} and {first.name} {theirs}.")
+
+
+def analyze_exam(
+    paths: Sequence[Path],
     out: Path,
     config: Config,
     block_ms: float = DEFAULT_BLOCK_MS,
     progress: Callable[[float, float | None], None] | None = None,
 ) -> None:
-    """`progress` is told the seconds done, and the total where known."""
-    source = FileSource(path, config.source_options())
-    info = source.describe(threading.Event())
+    """One file, or several end to end with a site each. `progress` is told the seconds done, and the total if known."""
+    sources = [FileSource(path, config.source_options()) for path in paths]
+    infos = [source.describe(threading.Event()) for source in sources]
+    _check_alike(infos)
+    info, lengths = infos[0], [info.length or 0 for info in infos]
     engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, waveforms=False))
+    files: list[dict[str, Any]] = []
+
+    def analysed() -> Iterator[list[Event]]:
+        for path, source, each in zip(paths, sources, infos, strict=True):
+            start = round(engine.time_s * info.rate_hz)
+            earlier = [Notice("marker", 0.0, text=NEW_SITE)] * bool(files) + _markers_of(path)
+            earlier = [notice for notice in earlier if not (notice.kind == "muscle" and config.muscle)]
+            files.append({"source": str(path.resolve()), "start": start, "channels": list(map(dataclasses.asdict, each.channels))})
+            yield from _analyse(source, each, engine, block_ms, earlier, start)
+        yield engine.finish()
+
     with contextlib.ExitStack() as stack:
         stack.callback(Folder(out).release)
         if holds_results(out):
@@ -81,19 +114,20 @@ def analyze_file(
         compile_kernels()
         try:
             with contextlib.closing(Store(out, durable=False)) as store:
-                meta = describe_capture("analyze", new_capture_id(), config, info) | {"source": str(path.resolve())}
+                meta = describe_capture("analyze", new_capture_id(), config, info) | {"source": str(paths[0].resolve())}
                 store.write([], meta)
                 batch: list[Event] = []
-                for events in _analyse(source, info, engine, block_ms, _markers_of(path)):
+                for events in analysed():
                     batch += events
                     for warning in (e for e in events if isinstance(e, Notice) and e.kind == "warning"):
-                        log.warning("%s at %.1f s: %s", path.name, warning.time_s, warning.text)
+                        log.warning("%s at %.1f s: %s", paths[len(files) - 1].name, warning.time_s, warning.text)
                     if len(batch) > _BATCH_EVENTS:
                         store.write(batch, {"duration_s": engine.time_s})
                         batch = []
                     if progress:
-                        progress(engine.time_s, info.length / info.rate_hz if info.length else None)
-                store.write(batch, {"duration_s": engine.time_s, "electrode": engine.electrode})
+                        progress(engine.time_s, sum(lengths) / info.rate_hz if all(lengths) else None)
+                meta = {"duration_s": engine.time_s, "electrode": engine.electrode}
+                store.write(batch, meta | ({"files": files} if len(files) > 1 else {}))
                 write_views(out)
                 store.write([], {"finished": True})
         except BaseException as error:

@@ -15,6 +15,7 @@ from ..drivers.source import Source, UserError
 from ..drivers.sources import is_device, open_source
 from ..dsp.events import Notice
 from .capture.folder import DATABASE, SIGNAL, Folder, holds_results
+from .capture.muscles import muscle_name
 from .capture.store import Store
 from .config import Config
 from .network.control import ControlServer
@@ -141,7 +142,7 @@ class Daemon:
         notify("STOPPING=1")
         self._publisher.send("status", self._status() | {"state": "stopped", "recording": False})
 
-    def _obey(self, command: str, text: str) -> dict[str, Any]:
+    def _obey(self, command: str, text: str, side: str) -> dict[str, Any]:
         if command == "status":
             return {"status": self._status()}
         if command == "snapshot":
@@ -153,6 +154,9 @@ class Daemon:
         if session is None:
             raise UserError(f"The daemon is still {self._state}, and has no signal yet.")
         now_s = session.time_s
+        if command == "muscle":
+            session.emit(Notice("muscle", now_s, text=muscle_name(text), side=side))
+            command = "new-site"
         if command in ("marker", "new-site"):
             session.emit(Notice("marker", now_s, text=text if command == "marker" else NEW_SITE))
         session.analysis.command(command)

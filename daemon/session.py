@@ -18,6 +18,7 @@ from ..drivers.source import Counts, Gap, Marker, Source, SourceInfo, Trouble, U
 from ..dsp.events import Event, Notice, Potentials
 from .analysis import Analysis
 from .capture.folder import SIGNAL
+from .capture.muscles import visits
 from .capture.recorder import ResultRecorder, SignalRecorder, disk_state
 from .capture.results import Results
 from .capture.store import ClockReading, Store
@@ -45,8 +46,7 @@ class Session:
         self._meta = describe_capture("run", capture, config, info)
         try:
             store = Store(folder, durable=True)
-            if earlier := store.meta:
-                self._continue(earlier)
+            notices = self._continue(earlier) if (earlier := store.meta) else []
             store.write([], self._meta)
         except (OSError, sqlite3.Error) as error:
             raise UserError(f"Cannot write in {folder}: {getattr(error, 'strerror', None) or error}.") from None
@@ -65,9 +65,10 @@ class Session:
         self._trouble = ""
         self._gaps = [0, 0.0]
         self._low_disk = False
+        self._muscle = visits(self._meta, notices)[-1][1:]
         publisher.waveform_rate_hz = info.rate_hz
 
-    def _continue(self, earlier: dict[str, Any]) -> None:
+    def _continue(self, earlier: dict[str, Any]) -> list[Notice]:
         for key in ("rate_hz", "channels"):
             if earlier[key] != self._meta[key]:
                 raise UserError(
@@ -76,8 +77,10 @@ class Session:
                 )
         self._meta = earlier | {"finished": False}
         with Results(self._folder) as results:
-            for event in (*results.jitter().values(), *results.units().values(), *results.notices()):
+            notices = results.notices()
+            for event in (*results.jitter().values(), *results.units().values(), *notices):
                 self._publisher.remember(event)
+        return notices
 
     @property
     def time_s(self) -> float:
@@ -113,6 +116,8 @@ class Session:
                     event.time_s,
                     event.text,
                 )
+        elif isinstance(event, Notice) and event.kind == "muscle":
+            self._muscle = (event.text, event.side)
         elif isinstance(event, Notice) and event.kind == "warning":
             log.warning("At %.1f s: %s", event.time_s, event.text)
         self._results.add(event)
@@ -211,6 +216,8 @@ class Session:
             "channels": [channel.name for channel in info.channels],
             "amplitude_unit": info.unit,
             "electrode": engine.electrode,
+            "muscle": self._muscle[0],
+            "side": self._muscle[1],
             "recording": not (self._signal.alarm or stuck),
             "recorded_s": self._signal.position / info.rate_hz,
             "analysis_lag_s": self.time_s - self.analysis.reader.position / info.rate_hz,

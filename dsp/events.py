@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .arrays import F32, Records
+from .arrays import F32, F64, Records
 
 UNASSIGNED = 0  # units are numbered from 1
 
@@ -95,6 +95,8 @@ class FibrePair:
     rolling: JitterEstimate | None
     whole: JitterEstimate | None
     reason: str = ""  # why there is no estimate
+    times_s: F64 | None = field(default=None, compare=False, repr=False)  # of the latest timed discharges
+    intervals_us: F32 | None = field(default=None, compare=False, repr=False)  # between the two spikes in each
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,8 @@
 """Decompose a file or a capture with the engine of `run`, as fast as it will go.
 
 With several files, each gets a folder inside --out, they run in parallel, one that fails does not
-stop the rest, and those that are already done are skipped.
+stop the rest, and those that are already done are skipped. With --exam they are instead the sites
+of one exam, in the order given, with one result.
 """
 
 import argparse
@@ -15,13 +16,15 @@ from rich.progress import Progress
 from ...daemon.batch import analyze_files
 from ...daemon.capture.results import Results
 from ...daemon.config import make_config, number
-from ...daemon.offline import DEFAULT_BLOCK_MS, analyze_file
+from ...daemon.offline import DEFAULT_BLOCK_MS, analyze_exam
+from ...drivers.source import UserError
 from .options import add_config_flags, typed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE_OR_CAPTURE")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument("--exam", action="store_true", help="the files are the sites of one exam")
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of options, as for `run`")
     parser.add_argument(
         "--block-ms",
@@ -41,12 +44,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config, out, failures = make_config(vars(args), args.config), Path(args.out), 0
+    if args.exam and args.dask:
+        raise UserError("An exam is analysed in one process. Leave out --dask.")
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        if len(args.files) == 1 and not args.dask:
+        if args.exam or (len(args.files) == 1 and not args.dask):
             task = progress.add_task(escape(args.files[0].name), total=None)
-            analyze_file(
-                args.files[0],
+            analyze_exam(
+                args.files,
                 out,
                 config,
                 args.block_ms,
@@ -75,6 +80,9 @@ def _summary(out: Path) -> str:
             for pair in update.pairs
             if any(u.unit == unit for u in units)
         )
-        seconds = results.meta["duration_s"]
+        seconds, activity = results.meta["duration_s"], results.activity()
     valid = sum(unit.valid for unit in units)
-    return f"{seconds:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs. Results are in {out}."
+    text = f"{seconds:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs."
+    if strong := sum(second.effort == "strong" for second in activity):
+        text += f" For {strong} s the effort is too strong to decompose: see activity.csv."
+    return f"{text} Results are in {out}."

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output of `run` or `analyze`")
     parser.add_argument("--format", choices=FORMATS, help="default: from the suffix of --out")
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/export with the format's suffix")
+    parser.add_argument("--anonymous", action="store_true", help="leave out the patient's details")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -28,5 +29,8 @@ def run(args: argparse.Namespace) -> None:
     if kind is None:
         raise UserError(f"Give --format ({', '.join(FORMATS)}), or an --out that ends in {', '.join(by_suffix)}.")
     path = args.out or args.folder / f"export{FORMATS[kind]}"
-    export(open_capture(args.folder), kind, path)
+    capture = open_capture(args.folder)
+    if args.anonymous:
+        capture.patient = None
+    export(capture, kind, path)
     print(f"Wrote {path}.")

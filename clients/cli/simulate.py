@@ -10,9 +10,10 @@ import contextlib
 import dataclasses
 import re
 from pathlib import Path
+from typing import get_args
 
 from ...daemon.config import number, positive
-from ...drivers.simulator.scene import SCENES, Scene
+from ...drivers.simulator.scene import SCENES, Scene, Spontaneous
 from ...drivers.source import UserError
 from ..simulation import play_logger, write_record
 from .options import typed
@@ -39,6 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--duration", type=typed(positive), metavar="SECONDS", help="default: 30, or endless with --pty"
     )
+    parser.add_argument(
+        "--spontaneous", nargs="+", default=(), choices=get_args(Spontaneous), metavar="KIND", help="of: %(choices)s"
+    )
     for flag, (_, check, text) in _FLAGS.items():
         parser.add_argument(f"--{flag}", type=typed(check), metavar="N", help=text)
 
@@ -46,6 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _scene(args: argparse.Namespace) -> Scene:
     changes = {name: getattr(args, flag) for flag, (name, _, _) in _FLAGS.items() if getattr(args, flag) is not None}
     scene = dataclasses.replace(SCENES[args.kind or ("surface" if args.pty else "needle")], **changes)
+    if args.spontaneous and scene.electrode != "needle":
+        raise UserError("--spontaneous needs the needle simulator.")
+    scene = dataclasses.replace(scene, spontaneous=tuple(args.spontaneous))
     if scene.electrode == "needle" and scene.rate_hz < 8000:  # closer fibres would be one spike at this rate
         scene = dataclasses.replace(scene, near_fibres=(2, 2), separation_ms=(3, 6))
     return dataclasses.replace(scene, sporadic_units=min(scene.sporadic_units, scene.units // 2))

@@ -36,10 +36,14 @@ def write(capture: Capture, path: Path) -> None:
     )
     if capture.trains:
         file.add_unit_column("valid", "whether the train passed myostream's checks")
+        file.add_unit_column("kind", "motor_unit, or the kind of spontaneous activity")
+        file.add_unit_column("muscle", "with its side")
         file.add_unit_column("label", "the examiner's name for the unit")
+    muscles = {unit: f"{m.muscle} {m.side}".strip() for m in capture.muscles() for unit in m.units}
     for number, train in capture.trains.items():
         update = capture.units[number]
-        file.add_unit(id=number, spike_times=train, valid=update.valid, label=update.measures.get("name", ""))
+        about = {"kind": update.kind, "muscle": muscles[number], "label": update.measures.get("name", "")}
+        file.add_unit(id=number, spike_times=train, valid=update.valid, **about)
     for start_s, end_s in capture.excluded.tolist():
         file.add_invalid_time_interval(start_s, end_s)
     for period in capture.periods:

@@ -9,7 +9,8 @@ from ...drivers.source import UserError
 from ...dsp.arrays import F32
 from ...dsp.measures.activity import on_regions
 from ..review.capture import Capture
-from ..review.close_ups import conditioned, firings_between, stack_discharges, take_apart
+from ..review.close_ups import firings_between, stack_discharges, take_apart
+from ..review.remeasure import conditioned
 
 _COLUMNS = 1500
 _TICKS = 6000  # with more discharges in view, ON regions are drawn instead
@@ -88,7 +89,7 @@ def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
     if end_s - start_s <= _SIGNAL_S:
         start, end = (round(time_s * capture.info.rate_hz) for time_s in (start_s, end_s))
         try:
-            signal = conditioned(capture, start, max(end, start + 2))
+            signal = conditioned(capture.source, capture.info, start, max(end, start + 2))
         except UserError as error:
             return view | {"note": str(error)}
         view["signal"] = _envelope(signal)

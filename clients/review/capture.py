@@ -6,29 +6,43 @@ from typing import Any
 
 import numpy as np
 
+from ...daemon.capture.muscles import Findings, Muscle, muscle_name, summarise_muscles, visits
 from ...daemon.capture.results import FIRING, Results, excluded_spans, whole_measures
 from ...drivers.source import UserError
 from ...dsp.arrays import F32, F64, Records
 from ...dsp.events import JitterUpdate, Notice, UnitUpdate
-from ...dsp.jitter.study import MUSCLES, Limits, Study, tally_study
+from ...dsp.jitter.series import without_sweep
+from ...dsp.jitter.study import Study
 from ...dsp.measures.activity import activity_measures
-from ...dsp.measures.potential import shape_measures
+from ...dsp.measures.potential import largest_channel, shape_measures
 from .edits import Edit, checked, load_edits, save_edits
-from .signal import Signal
+from .limits import Reference, load_references, reference_for
+from .patient import load_patient
+from .remeasure import averaged, revalidated, second_shape
+from .signal import ExamSignal, Signal
 
 _UNSETTLED_S = 400.0  # verdicts this recent may still be revised
+_FIRST_SPLIT = 1001  # the examiner's units are numbered apart from those that a running analysis may yet make
 
 
 class Capture:
-    """`trains`, `units`, `jitter`, `notices`, `meta`, `measures` and `signal` are public; see docs/api.md."""
+    """`trains`, `units`, `jitter`, `notices`, `activity`, `meta`, `measures` and `signal` are public (docs/api.md)."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.edits = load_edits(folder)
+        self.edits, self.undone = load_edits(folder)
+        self.patient = load_patient(folder)
         self._automatic = np.zeros(0, FIRING)
         self._merged: set[int] = set()
+        self._averages: dict[tuple[int, bytes], Any] = {}
+        self._source: Signal | ExamSignal | None = None
         self.refresh()
-        self.source = Signal(folder, self.meta, self.info)
+
+    @property
+    def source(self) -> Signal | ExamSignal:
+        if self._source is None:
+            self._source = (ExamSignal if "files" in self._meta else Signal)(self.folder, self._meta, self.info)
+        return self._source
 
     def refresh(self) -> None:
         """Catch up with a capture that is still being recorded."""
@@ -37,75 +51,164 @@ class Capture:
             self._meta = results.meta
             if "rate_hz" not in self._meta:
                 raise UserError(f"{self.folder} holds no results yet.")
-            self.info, self.notices = results.info, results.notices()
+            self.info, self._notices, self.activity = results.info, results.notices(), results.activity()
             self._units, self._jitter = results.units(), results.jitter()
             merged = {unit for unit, update in self._units.items() if update.merged_into}
             since_s = self._automatic["time_s"][-1:].sum() - _UNSETTLED_S if merged == self._merged else -1.0
             settled = self._automatic[: np.searchsorted(self._automatic["time_s"], since_s)]
             self._automatic, self._merged = np.concatenate([settled, *results.firings(float(since_s))]), merged
-        self.excluded = excluded_spans(self.notices)
+        self.excluded = excluded_spans(self._notices)
         self._apply_edits()
 
     def _apply_edits(self) -> None:
         self.meta: dict[str, Any] = self._meta | {"settings": dict(self._meta["settings"])}
-        self.firings: Records = self._automatic.copy() if self.edits else self._automatic
-        units, settings = dict(self._units), self.meta["settings"]
+        self.notices = self._notices
         self.periods: list[Edit] = []
         self.judged: dict[tuple[int, int], bool] = {}
+        self.grades: list[tuple[float, int]] = []
+        self._measures: dict[int, dict[str, Any]] = {}
+        self._edit_trains()
         for edit in self.edits:
-            unit = units.get(edit.get("unit", 0))
+            unit = self.units.get(edit.get("unit", 0))
             match edit["kind"], unit:
-                case "merge" | "reject", UnitUpdate():
-                    mine = self.firings["unit"] == unit.unit
-                    self.firings["unit"][mine] = edit.get("into", 0)
-                    self.firings["time_s"][mine] += edit.get("shift_s", 0)
                 case "rename", UnitUpdate():
-                    units[unit.unit] = dataclasses.replace(unit, measures=unit.measures | {"name": edit["name"]})
+                    self.units[unit.unit] = dataclasses.replace(unit, measures=unit.measures | {"name": edit["name"]})
                 case "markers", UnitUpdate() if unit.template:
                     moved = shape_measures(unit.template, self.info.calibrated, (edit["onset_ms"], edit["end_ms"]))
-                    units[unit.unit] = dataclasses.replace(unit, measures=unit.measures | moved)
-                case "reassign", _:
-                    self.firings["unit"][self.firings["id"] == edit["id"]] = edit["unit"]
+                    self.units[unit.unit] = dataclasses.replace(unit, measures=unit.measures | moved)
+                    self.edited.add(unit.unit)
+                case "sweep", UnitUpdate() if update := self.jitter.get(unit.unit):
+                    pairs = (without_sweep(p, edit["time_s"]) if p.pair == edit["pair"] else p for p in update.pairs)
+                    self.jitter[unit.unit] = dataclasses.replace(update, pairs=tuple(pairs))
+                    self.edited.add(unit.unit)
                 case "period", _:
                     self.periods.append(edit)
                 case "pair", _:
                     self.judged[edit["unit"], edit["pair"]] = edit["keep"]
                 case "muscle", _:
-                    settings["muscle"], settings["limits"] = edit["name"], None
+                    self.meta["settings"] |= {"muscle": edit["name"], "limits": None}
                 case "m_wave", _:
-                    settings["m_wave"] = edit["mv"]
-        if any(edit["kind"] == "merge" for edit in self.edits):
-            self.firings = self.firings.take(np.argsort(self.firings["time_s"], kind="stable"))
+                    self.meta["settings"]["m_wave"] = edit["mv"]
+                case "grade", _:
+                    self.grades.append((edit["time_s"], edit["grade"]))
+                case "visit", _:
+                    self._rename_stretch(edit)
+
+    def _edit_trains(self) -> None:
+        """Apply the edits that move discharges. Each train that they change is judged and measured again."""
+        firings, units = self._automatic.copy() if self.edits else self._automatic, dict(self._units)
+        sources: dict[int, set[int]] = {}  # by changed unit, the automatic ones that it was made from
+        remade: set[int] = set()  # so much that its fibre pairs no longer stand
+        for number, edit in enumerate(self.edits):
+            kind, unit = edit["kind"], edit.get("unit", 0)
+            moved = np.zeros(len(firings), bool)
+            if kind in ("merge", "reject") and unit in units:
+                moved, unit = firings["unit"] == unit, edit.get("into", 0)
+                sources[unit] = sources.get(unit, {unit}) | sources.get(edit["unit"], {edit["unit"]})
+                firings["time_s"][moved] += edit.get("shift_s", 0)
+            elif kind == "split" and unit in units:
+                moved, unit = np.isin(firings["id"], edit["ids"]) & (firings["unit"] == unit), edit["into"]
+                units[unit], sources[unit] = dataclasses.replace(units[edit["unit"]], unit=unit), set(sources.get(edit["unit"], {edit["unit"]}))
+                remade |= {unit, edit["unit"]}
+            elif kind in ("reassign", "remove"):
+                moved = firings["id"] == edit["id"]
+            elif kind == "add":
+                firings = np.append(firings, np.array([(-1 - number, edit["time_s"], 0, 1.0)], FIRING))
+                moved = firings["id"] == -1 - number
+            for changed in {*firings["unit"][moved].tolist(), unit} if moved.any() else ():
+                sources.setdefault(changed, {changed})
+            firings["unit"][moved] = unit
+            firings = firings[~moved] if kind == "remove" else firings
+        self.firings: Records = firings.take(np.argsort(firings["time_s"], kind="stable")) if sources else firings
         times, owners = self.firings["time_s"].copy(), self.firings["unit"].copy()
         trains = {unit: times[owners == unit] for unit in sorted(units)}
         self.trains: dict[int, F64] = {unit: train for unit, train in trains.items() if len(train)}
         self.units: dict[int, UnitUpdate] = {unit: units[unit] for unit in self.trains}
-        self.jitter: dict[int, JitterUpdate] = {
-            unit: self._jitter[unit] for unit in self.trains if unit in self._jitter
-        }
-        self._measures: dict[int, dict[str, Any]] = {}
+        self.jitter: dict[int, JitterUpdate] = {u: self._jitter[u] for u in self.trains if u in self._jitter}
+        for unit in remade & self.trains.keys():
+            reason = "the train was split: analyse its signal again to time its fibres"
+            self.jitter[unit] = JitterUpdate(units[unit].time_s, unit, units[unit].site, (), reason, 0, 0)
+        self.edited = sources.keys() & self.trains.keys()
+        averages, self._averages = self._averages, {}
+        for unit in sorted(self.edited):
+            automatic = self._automatic["time_s"], self._automatic["unit"]
+            before = [(self._units[u], automatic[0][automatic[1] == u]) for u in sources[unit] if u in self._units]
+            update = revalidated(units[unit], before, self.trains[unit], self.info.electrode == "needle")
+            key = (unit, self.trains[unit].tobytes())
+            average = self._averages[key] = averages.get(key) or averaged(unit, self.trains, units, self.source, self.info)
+            if average:
+                update = dataclasses.replace(update, template=average.template, measures=update.measures | average.measures)
+            self.units[unit] = update
 
-    def edit(self, edit: Any) -> None:
-        edit = checked(edit | {"shift_s": 0} if isinstance(edit, dict) else edit)
+    def _rename_stretch(self, edit: Edit) -> None:
+        start_s, end_s = edit["start_s"], edit["end_s"]
+        after = [visit for visit in visits(self.meta, self.notices) if visit.time_s <= end_s][-1]
+        kept = [n for n in self.notices if n.kind != "muscle" or not start_s <= n.time_s <= end_s]
+        kept.append(Notice("muscle", start_s, text=edit["name"], side=edit["side"]))
+        if end_s < self.meta["duration_s"]:
+            kept.append(Notice("muscle", end_s, text=after.muscle, side=after.side))
+        self.notices = sorted(kept, key=lambda notice: notice.time_s)
+
+    def edit(self, edit: Any) -> str:
+        """Returns a warning, if the edit calls for one."""
+        if isinstance(edit, dict):  # these fields are worked out below
+            edit = edit | {"shift_s": 0} | ({"into": 0, "ids": []} if edit.get("kind") == "split" else {})
+        edit = checked(edit)
+        kind = edit["kind"]
         for key in ("unit", "into"):
-            if key in edit and edit[key] not in self.units and (edit["kind"], edit[key]) != ("reassign", 0):
+            if key in edit and edit[key] not in self.units and (kind, edit[key]) not in (("reassign", 0), ("split", 0)):
                 raise UserError(f"There is no unit {edit[key]}.")
-        if edit["kind"] == "reassign" and edit["id"] not in self.firings["id"]:
+        if "id" in edit and edit["id"] not in self.firings["id"]:
             raise UserError(f"There is no potential {edit['id']}.")
-        if edit["kind"] == "muscle" and edit["name"] not in MUSCLES:
-            raise UserError(f"The muscle is one of {', '.join(MUSCLES)}.")
-        if edit["kind"] == "merge":
+        if kind in ("muscle", "visit"):
+            edit["name"] = muscle_name(edit["name"])
+        if kind == "add":
+            edit["time_s"] = self._best_place(edit["unit"], edit["time_s"])
+        if kind == "split":
+            edit |= {"into": max(_FIRST_SPLIT, max(self.units) + 1, *(e["into"] + 1 for e in self.edits if "ids" in e)), "ids": self._second_shape(edit["unit"])}
+        if kind == "merge":
             if edit["unit"] == edit["into"]:
                 raise UserError("A unit cannot be merged into itself.")
             edit["shift_s"] = _shift_s(self.units[edit["unit"]], self.units[edit["into"]])
-        self._save([*load_edits(self.folder), edit])
+        self._save([*load_edits(self.folder)[0], edit], [])
+        if kind == "merge" and not (merged := self.units[edit["into"]]).valid:
+            return f"Unit {merged.unit} is not valid after the merge: {merged.reason}."
+        return ""
+
+    def _cut(self, unit: int, times_s: F64, half_s: float) -> F32:
+        """The signal around each time, a row each, on the channel where a unit is largest."""
+        template, half = self.units[unit].template, round(half_s * self.info.rate_hz)
+        channel, centres = largest_channel(template) if template else 0, np.round(times_s * self.info.rate_hz).astype(int)
+        return np.nan_to_num([self.source.read(at - half, at + half + 1)[:, channel] for at in centres.tolist()])
+
+    def _best_place(self, unit: int, time_s: float) -> float:
+        """Where near a time the unit's template fits best: a finger is less exact than a discharge."""
+        if not 0 <= time_s <= self.meta["duration_s"]:
+            raise UserError(f"{time_s:g} s is outside the capture.")
+        if np.abs(self.trains[unit] - time_s).min() < 0.003:
+            raise UserError(f"Unit {unit} already has a discharge there.")
+        usual = np.diff(np.median(self._cut(unit, self.trains[unit][-30:], 0.003), axis=0))
+        products = np.correlate(np.diff(self._cut(unit, np.array([time_s]), 0.005)[0]), usual, "valid")
+        return time_s + float(products.argmax() - len(products) // 2) / self.info.rate_hz
+
+    def _second_shape(self, unit: int) -> list[int]:
+        mine = self.firings[self.firings["unit"] == unit]
+        if not 6 <= len(mine) <= 5000:
+            raise UserError("A train of 6 to 5000 discharges can be split.")
+        half_s = 0.003 if self.info.electrode == "needle" else 0.012
+        return mine["id"][second_shape(self._cut(unit, mine["time_s"], half_s))].tolist()
 
     def undo(self) -> None:
-        self._save(load_edits(self.folder)[:-1])
+        edits, undone = load_edits(self.folder)
+        self._save(edits[:-1], undone + edits[-1:])
 
-    def _save(self, edits: list[Edit]) -> None:
-        save_edits(self.folder, edits)
-        self.edits = edits
+    def redo(self) -> None:
+        edits, undone = load_edits(self.folder)
+        self._save(edits + undone[-1:], undone[:-1])
+
+    def _save(self, edits: list[Edit], undone: list[Edit]) -> None:
+        save_edits(self.folder, edits, undone)
+        self.edits, self.undone = edits, undone
         self._apply_edits()
 
     def measures(self, unit: int) -> dict[str, Any]:
@@ -122,12 +225,26 @@ class Capture:
         end_s = self.meta["duration_s"] if end_s is None else end_s
         return self.source.read(round(start_s * self.info.rate_hz), round(max(start_s, end_s or 0) * self.info.rate_hz))
 
+    def findings(self) -> Findings:
+        results = self.trains, self.units, self.jitter, self.notices, self.activity
+        return Findings(self.meta, *results, self.judged, self.grades)
+
+    def reference(self, muscle: str) -> Reference | None:
+        """The laboratory's limits for a muscle of this patient."""
+        references = load_references(self.folder.resolve().parent)
+        return reference_for(references, muscle, self.patient.age if self.patient else None)
+
+    def muscles(self) -> list[Muscle]:
+        return summarise_muscles(self.findings(), lambda name: (found := self.reference(name)) and found.jitter)
+
+    def muscle_at(self, time_s: float | None = None) -> Muscle:
+        """By default, the muscle that was examined last."""
+        muscles = self.muscles()
+        started = [(start, k) for k, m in enumerate(muscles) for start, _ in m.spans]
+        return muscles[max((s for s in started if time_s is None or s[0] <= time_s), default=(0, 0))[1]]
+
     def study(self) -> Study:
-        settings = self.meta["settings"]
-        limits = (
-            Limits("This laboratory", *settings["limits"]) if settings["limits"] else MUSCLES.get(settings["muscle"])
-        )
-        return tally_study(self.jitter.values(), self.units, limits, self.judged)
+        return self.muscle_at().study
 
     def gaps(self) -> list[Notice]:
         return [notice for notice in self.notices if notice.kind == "gap"]

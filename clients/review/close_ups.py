@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dsp.arrays import F32, Records
-from ...dsp.conditioning.highpass import HighPass
-from ...dsp.conditioning.mains import MainsCanceller
 from ...dsp.conditioning.resample import cut_windows
 from ...dsp.events import Waveform
 from ...dsp.jitter.aligned import mark_fibres
 from ...dsp.measures.potential import largest_channel
 from .capture import Capture
 
-_SETTLE_S = 2.0  # for the hum to be found
 _STACK_MS = 10.0
 
 
@@ -23,15 +20,6 @@ class Part:
     unit: int
     first: int  # the sample of the stretch at which it starts
     samples: F32
-
-
-def conditioned(capture: Capture, start: int, end: int) -> F32:
-    """Without offset and hum, as the templates are. NaN in gaps."""
-    rate_hz, channels = capture.info.rate_hz, len(capture.info.channels)
-    lead = round(_SETTLE_S * rate_hz)
-    raw = capture.source.read(start - lead, end)
-    clean = MainsCanceller(rate_hz, channels).process(HighPass(2.0, rate_hz, channels).process(raw))
-    return np.where(np.isnan(raw), raw, clean)[lead:]
 
 
 def firings_between(capture: Capture, start_s: float, end_s: float) -> Records:

@@ -1,15 +1,15 @@
 """The examiner's edits: a list in edits.json, apart from the automatic result. Undo takes the last one off."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
 
-from ...daemon.capture.folder import replace_file
+from ...daemon.network.protocol import SIDES
 from ...drivers.source import UserError
+from .documents import damaged, load_document, save_document
 
 FILE = "edits.json"
-VERSION = 1
+VERSION = 2  # version 1 has no `undone`, and fewer kinds
 _MAX_TEXT = 200
 _FIELDS: dict[str, dict[str, type]] = {
     "merge": {"unit": int, "into": int, "shift_s": float},
@@ -19,8 +19,14 @@ _FIELDS: dict[str, dict[str, type]] = {
     "markers": {"unit": int, "onset_ms": float, "end_ms": float},
     "period": {"name": str, "start_s": float, "end_s": float},
     "pair": {"unit": int, "pair": int, "keep": bool},
-    "muscle": {"name": str},
+    "muscle": {"name": str},  # of the capture's start
     "m_wave": {"mv": float},
+    "add": {"unit": int, "time_s": float},
+    "remove": {"id": int},
+    "split": {"unit": int, "into": int, "ids": list},
+    "sweep": {"unit": int, "pair": int, "time_s": float},
+    "grade": {"time_s": float, "grade": int},
+    "visit": {"name": str, "side": str, "start_s": float, "end_s": float},  # the muscle of a stretch
 }
 
 Edit = dict[str, Any]
@@ -31,12 +37,15 @@ def checked(edit: Any) -> Edit:
     if not isinstance(edit, dict) or not isinstance(edit.get("kind"), str) or edit["kind"] not in _FIELDS:
         raise UserError(f"An edit's kind is one of: {', '.join(_FIELDS)}.")
     for name, kind in _FIELDS[edit["kind"]].items():
-        value = edit.get(name)
+        value: Any = edit.get(name)
         fits = type(value) is kind or (kind is float and type(value) is int)
         if (
             not fits
-            or (kind is str and len(str(value)) > _MAX_TEXT)
-            or (kind is float and not math.isfinite(value or 0))
+            or (kind is str and len(value) > _MAX_TEXT)
+            or (kind is float and not math.isfinite(value))
+            or (kind is list and any(type(item) is not int for item in value))
+            or (name == "side" and value not in SIDES)
+            or (name == "grade" and not 0 <= value <= 4)
         ):
             raise UserError(f"A {edit['kind']} edit needs a valid {name}.")
     for low, high in (("onset_ms", "end_ms"), ("start_s", "end_s")):
@@ -47,21 +56,14 @@ def checked(edit: Any) -> Edit:
     return {name: edit[name] for name in ("kind", *_FIELDS[edit["kind"]])}
 
 
-def load_edits(folder: Path) -> list[Edit]:
-    path = folder / FILE
-    if not path.exists():
-        return []
+def load_edits(folder: Path) -> tuple[list[Edit], list[Edit]]:
+    """Those in force, and those that can be redone."""
+    stored = load_document(folder / FILE, VERSION) or {"edits": []}
     try:
-        stored = json.loads(path.read_bytes())
-        if stored["version"] > VERSION:
-            raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
-        return [checked(edit) for edit in stored["edits"]]
-    except (ValueError, KeyError, TypeError):
-        raise UserError(f"{path} is damaged. Mend it, or move it away to see the automatic result.") from None
+        return [checked(edit) for edit in stored["edits"]], [checked(edit) for edit in stored.get("undone", [])]
+    except (KeyError, TypeError):
+        raise damaged(folder / FILE) from None
 
 
-def save_edits(folder: Path, edits: list[Edit]) -> None:
-    try:
-        replace_file(folder / FILE, json.dumps({"version": VERSION, "edits": edits}, indent=1))
-    except OSError as error:
-        raise UserError(f"The edit cannot be saved in {folder}: {error.strerror}.") from None
+def save_edits(folder: Path, edits: list[Edit], undone: list[Edit]) -> None:
+    save_document(folder / FILE, VERSION, {"edits": edits, "undone": undone})

@@ -1,8 +1,10 @@
 """The signal behind a result: the capture's own, or the file that was analysed."""
 
+import itertools
 import tempfile
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,7 +14,7 @@ from ...daemon.capture.folder import SIGNAL
 from ...drivers.files.capture import Segment, read_gaps, read_segments, read_stretch
 from ...drivers.files.source import FileSource
 from ...drivers.files.wfdb import read_header
-from ...drivers.source import Counts, Gap, SourceInfo, SourceOptions, UserError, choose_channels
+from ...drivers.source import Channel, Counts, Gap, SourceInfo, SourceOptions, UserError, choose_channels
 from ...dsp.arrays import F32
 
 _CHUNK = 1 << 18
@@ -79,3 +81,26 @@ class Signal:
             self._copy = copy
         self._copy.seek(4 * channels * start)
         return np.frombuffer(self._copy.read(4 * channels * max(0, end - start)), np.float32).reshape(-1, channels)
+
+
+class ExamSignal:
+    """The files of `analyze --exam`, end to end."""
+
+    def __init__(self, folder: Path, meta: dict[str, Any], info: SourceInfo) -> None:
+        self._channels, self._starts = len(info.channels), [file["start"] for file in meta["files"]]
+        infos = [replace(info, channels=tuple(Channel(**c) for c in file["channels"])) for file in meta["files"]]
+        self._parts = [Signal(folder, meta | file, each) for file, each in zip(meta["files"], infos, strict=True)]
+        self._one_scale = len({tuple(replace(c, name="") for c in each.channels) for each in infos}) == 1
+
+    def pieces(self) -> Iterator[Counts | Gap]:
+        if not self._one_scale:
+            raise UserError("This exam's files differ in gain, so their counts cannot go in one file. Export as nwb.")
+        return itertools.chain.from_iterable([part.pieces() for part in self._parts])
+
+    def read(self, start: int, end: int) -> F32:
+        out = np.full((end - start, self._channels), np.nan, np.float32)
+        for part, first, last in zip(self._parts, self._starts, [*self._starts[1:], end], strict=True):
+            low, high = max(start, first), min(end, last)
+            if high > low:
+                out[low - start : high - start] = part.read(low - first, high - first)
+        return out

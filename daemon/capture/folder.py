@@ -17,6 +17,8 @@ VIEWS = (
     "events.csv",
     "on_regions.csv",
     "epochs.csv",
+    "muscles.csv",
+    "activity.csv",
 )
 
 
@@ -33,11 +35,11 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
-def replace_file(path: Path, text: str) -> None:
+def replace_file(path: Path, content: str | bytes) -> None:
     """A crash leaves either the old file or the new one."""
     draft = path.with_name(f".{path.name}.new")
-    with open(draft, "w", encoding="utf-8", opener=private) as file:
-        file.write(text)
+    with open(draft, "wb", opener=private) as file:
+        file.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)

@@ -9,11 +9,11 @@ import numpy as np
 from ...drivers.files.capture import read_gaps
 from ...drivers.source import Channel, SourceInfo
 from ...dsp.arrays import F64, Records
-from ...dsp.events import JitterUpdate, Notice, UnitUpdate
+from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate
 from ...dsp.measures.activity import activity_measures, join_spans
 from ..codec import jitter_from, unit_from, unpack
 from .folder import SIGNAL
-from .store import connect, read_meta
+from .store import connect, read_meta, version_of
 
 FIRING = np.dtype([("id", "i8"), ("time_s", "f8"), ("unit", "i4"), ("certainty", "f4")])  # unit 0 is unassigned
 _BATCH = 50_000
@@ -51,7 +51,7 @@ class Results:
         }
 
     def notices(self) -> list[Notice]:
-        query = "SELECT kind, time_s, end_s, text, size, lost_to FROM events ORDER BY time_s"
+        query = "SELECT * FROM events ORDER BY time_s, rowid"
         notices = [Notice(*row) for row in self.database.execute(query)]
         listed = read_gaps(self.folder / SIGNAL)
         if not listed:
@@ -69,6 +69,11 @@ class Results:
             elif notice.end_s == gaps[start].end_s:
                 gaps[start] = notice
         return sorted([*others, *gaps.values()], key=lambda notice: notice.time_s)
+
+    def activity(self) -> list[Activity]:
+        if version_of(self.database) < 2:
+            return []
+        return [Activity(*row) for row in self.database.execute("SELECT * FROM activity ORDER BY time_s")]
 
     def firings(self, start_s: float = -1.0) -> Iterator[Records]:
         """The latest verdicts in time order, in batches of `FIRING`."""

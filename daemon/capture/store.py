@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ...drivers.source import UserError
-from ...dsp.events import REMOVED, Checkpoint, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ...dsp.events import REMOVED, Activity, Checkpoint, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
 from ..codec import pack, unpack
 from .folder import DATABASE, private
 
-SCHEMA_VERSION = 1
-_SCHEMA = f"""
+SCHEMA_VERSION = 2
+_VERSION_1 = """
 BEGIN;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE potentials (
@@ -29,7 +29,17 @@ CREATE TABLE jitter (unit INTEGER PRIMARY KEY, message BLOB);
 CREATE TABLE events (kind TEXT, time_s REAL, end_s REAL, text TEXT, size REAL, lost_to TEXT);
 CREATE TABLE clock (time_s REAL, wall_s REAL, measured_rate_hz REAL);
 CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 1), time_s REAL, state BLOB);
-PRAGMA user_version = {SCHEMA_VERSION};
+PRAGMA user_version = 1;
+COMMIT;
+"""
+_VERSION_2 = """
+BEGIN;
+ALTER TABLE events ADD COLUMN side TEXT DEFAULT '';
+CREATE TABLE activity (
+    time_s REAL, end_s REAL, site INTEGER, effort TEXT, turns_per_s REAL, amplitude_per_turn REAL, envelope REAL,
+    active_units INTEGER, fastest_rate_hz REAL, recruitment_hz REAL
+);
+PRAGMA user_version = 2;
 COMMIT;
 """
 
@@ -41,6 +51,10 @@ class ClockReading:
     measured_rate_hz: float | None
 
 
+def version_of(database: sqlite3.Connection) -> int:
+    return database.execute("PRAGMA user_version").fetchone()[0]
+
+
 def connect(folder: Path, write: bool) -> sqlite3.Connection:
     path = folder / DATABASE
     if not write and not path.is_file():
@@ -50,7 +64,7 @@ def connect(folder: Path, write: bool) -> sqlite3.Connection:
         frozen = not write and not os.access(folder, os.W_OK) and not Path(f"{path}-wal").exists()
         mode = "mode=rw" if write else "immutable=1" if frozen else "mode=ro"
         database = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, timeout=5, check_same_thread=False)
-        version = database.execute("PRAGMA user_version").fetchone()[0]
+        version = version_of(database)
     except sqlite3.Error as error:
         raise UserError(f"Cannot open {path}: {error}.") from None
     if version > SCHEMA_VERSION or not (version or write):
@@ -76,8 +90,8 @@ class Store:
         self._database = database = connect(folder, write=True)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-        if not database.execute("PRAGMA user_version").fetchone()[0]:
-            database.executescript(_SCHEMA)
+        for step in (_VERSION_1, _VERSION_2)[version_of(database) :]:
+            database.executescript(step)
 
     @property
     def meta(self) -> dict[str, Any]:
@@ -143,7 +157,9 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
             message = pack(dataclasses.replace(event, stack=None, marks_ms=None))
             database.execute("INSERT OR REPLACE INTO jitter VALUES (?, ?)", (event.unit, message))
         case Notice():
-            database.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
+            database.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
+        case Activity():
+            database.execute("INSERT INTO activity VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
         case ClockReading():
             database.execute("INSERT INTO clock VALUES (?, ?, ?)", dataclasses.astuple(event))
         case Checkpoint(time_s, state):

@@ -2,18 +2,22 @@
 
 import contextlib
 import csv
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
 from ...dsp.arrays import F64, Records
-from ...dsp.events import JitterUpdate, Notice, UnitUpdate
+from ...dsp.events import Activity, JitterUpdate, UnitUpdate
 from ...dsp.measures.activity import EPOCH_S, epoch_counts, on_regions
 from ...dsp.measures.firing import FIRING_MEASURES
-from ...dsp.measures.potential import MACRO_MEASURES, SHAPE_MEASURES
+from ...dsp.measures.kinds import KIND_MEASURES
+from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
+from ...dsp.measures.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
 from .folder import private
+from .muscles import COLUMNS, Findings, summarise_muscles
 from .results import Results, excluded_spans, whole_measures
 
 UNIT_MEASURES = (
@@ -28,6 +32,7 @@ UNIT_MEASURES = (
     "fibre_count",
     *MACRO_MEASURES,
 )
+_LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES)
 _JITTER_COLUMNS = (
     "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
 )
@@ -93,14 +98,10 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
         ]
 
 
-def write_summaries(
-    folder: Path,
-    trains: Mapping[int, F64],
-    units: Mapping[int, UnitUpdate],
-    jitter: Mapping[int, JitterUpdate],
-    notices: list[Notice],
-    meta: dict[str, Any],
-) -> None:
+def write_summaries(folder: Path, findings: Findings) -> None:
+    meta, trains, units, jitter, notices = findings[:5]
+    muscles = summarise_muscles(findings)
+    homes = {unit: muscle for muscle in muscles for unit in muscle.units}
     excluded, rows = excluded_spans(notices), []
     listed = [units[unit] for unit in trains if unit in units]
     for unit in listed:
@@ -114,10 +115,12 @@ def write_summaries(
             unit.site,
             measures.get("name"),
         ]
-        rows.append([*first, *(measures.get(name) for name in UNIT_MEASURES)])
+        muscle = homes[unit.unit]
+        place = [muscle.muscle, muscle.side, unit.kind, unit.unit in muscle.counted]
+        rows.append([*first, *map(measures.get, UNIT_MEASURES), *place, *map(measures.get, _LATER_MEASURES)])
     write_table(
         folder / "units.csv",
-        ["unit", "discharges", "valid", "accuracy", "reason", "site", "name", *UNIT_MEASURES],
+        ["unit", "discharges", "valid", "accuracy", "reason", "site", "name", *UNIT_MEASURES, "muscle", "side", "kind", "counted", *_LATER_MEASURES],
         rows,
     )
     write_table(
@@ -132,9 +135,12 @@ def write_summaries(
     )
     write_table(
         folder / "events.csv",
-        ["kind", "start_s", "end_s", "text", "size", "lost_to"],
-        ((n.kind, n.time_s, n.end_s, n.text, n.size, n.lost_to) for n in notices),
+        ["kind", "start_s", "end_s", "text", "size", "lost_to", "side"],
+        ((n.kind, n.time_s, n.end_s, n.text, n.size, n.lost_to, n.side) for n in notices),
     )
+    write_table(folder / "muscles.csv", COLUMNS, ([muscle.figures[name] for name in COLUMNS] for muscle in muscles))
+    columns = [field.name for field in dataclasses.fields(Activity)]
+    write_table(folder / "activity.csv", columns, map(dataclasses.astuple, findings.activity))
     regions = ((unit, *region) for unit, train in trains.items() for region in on_regions(train).tolist())
     write_table(folder / "on_regions.csv", ["unit", "start_s", "end_s"], regions)
     counts = (
@@ -148,7 +154,8 @@ def write_summaries(
 def write_views(folder: Path) -> None:
     with Results(folder) as results:
         trains = write_firings(folder, results.firings())
-        write_summaries(folder, trains, results.units(), results.jitter(), results.notices(), results.meta)
+        found = Findings(results.meta, trains, results.units(), results.jitter(), results.notices(), results.activity())
+        write_summaries(folder, found)
         columns = "live_time_s, live_unit, live_certainty, published_s"
         query = f"SELECT {columns} FROM potentials WHERE published_s > 0 ORDER BY id"
         with _creating(folder / "live.csv") as file:

@@ -9,7 +9,7 @@ import zmq
 
 from ...drivers.source import UserError
 from ..codec import pack
-from .protocol import COMMANDS, VERSION
+from .protocol import COMMANDS, SIDES, VERSION
 from .security import Guard
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ _DISCONNECT_BYTES = 4 << 20  # a sender of more is dropped unheard
 
 class ControlServer:
     def __init__(
-        self, context: zmq.Context, guard: Guard, endpoint: str, obey: Callable[[str, str], dict[str, Any]]
+        self, context: zmq.Context, guard: Guard, endpoint: str, obey: Callable[[str, str, str], dict[str, Any]]
     ) -> None:
         self._obey = obey
         self._socket = context.socket(zmq.REP)
@@ -58,7 +58,7 @@ class ControlServer:
         self._socket.close()
 
 
-def _parse(frames: list[bytes]) -> tuple[str, str]:
+def _parse(frames: list[bytes]) -> tuple[str, str, str]:
     if len(frames) != 1 or len(frames[0]) > MAX_REQUEST_BYTES:
         raise UserError(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes.")
     try:
@@ -70,4 +70,6 @@ def _parse(frames: list[bytes]) -> tuple[str, str]:
     text = request.get("text", "")
     if not isinstance(text, str) or len(text) > MAX_MARKER_CHARACTERS:
         raise UserError(f"A marker's text is a string of at most {MAX_MARKER_CHARACTERS} characters.")
-    return request["command"], text
+    if (side := request.get("side", "")) not in SIDES:
+        raise UserError("The side is left or right.")
+    return request["command"], text, side

@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from ...dsp.events import CHANGES, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ...dsp.events import CHANGES, Activity, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
 from ..codec import fields_of, pack
 from .protocol import TOPICS, VERSION
 from .security import Guard
@@ -62,6 +62,8 @@ class Publisher:
                     verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
                     body = verdict | {"previous_unit": previous or None, "change": CHANGES[change]}
                     self._send_verdict("revision", body, CHANGES[change] == "removed")
+            case Activity():
+                self.send("activity", fields_of(event))
             case UnitUpdate() | JitterUpdate() | Notice():
                 with self._lock:
                     self.remember(event)

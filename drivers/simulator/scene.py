@@ -3,6 +3,18 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+Spontaneous = Literal[
+    "fibrillation",
+    "positive_wave",
+    "fasciculation",
+    "myotonic",
+    "complex_repetitive",
+    "myokymic",
+    "interference",
+    "end_plate",
+    "needle_movement",
+]
+
 
 @dataclass(frozen=True, slots=True)
 class Scene:
@@ -34,6 +46,7 @@ class Scene:
     jumps_s: tuple[float, ...] = ()  # the needle moves to a new site
     pauses_s: tuple[tuple[float, float], ...] = ()  # the muscle rests
     efforts_s: tuple[tuple[float, float], ...] = ()  # a strong contraction brings in a crowd of further units
+    spontaneous: tuple[Spontaneous, ...] = ()  # further trains, labelled after the units
     # Surface
     sporadic_units: int = 0  # of `units`; they fire at random
     sporadic_rates_hz: tuple[float, float] = (0.5, 1.5)

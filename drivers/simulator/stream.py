@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ from ...dsp.kernels import kernel
 from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
 from .schedule import Upcoming, discharges, episodes
+from .spontaneous import discharges_of, shape_of
 
 _Floats = NDArray[np.float64]
 _SD_PER_MCD = math.sqrt(math.pi / 8)  # of one fibre, for a pair's MCD
@@ -67,7 +70,7 @@ class Simulator:
         ]
         self._crowd = [needle_unit(scene, self._rng, False) for _ in range(_CROWD if scene.efforts_s else 0)]
 
-    def _recruit(self, now_s: float) -> list[tuple[int, MotorUnit, Upcoming[tuple[float]]]]:
+    def _recruit(self, now_s: float) -> list[tuple[int, MotorUnit, Upcoming[Any]]]:
         scene, units = self.scene, []
         for k in range(scene.units + scene.distant_units):
             rng, distant = self._rng.spawn(1)[0], k >= scene.units
@@ -79,6 +82,9 @@ class Simulator:
             sporadic = scene.units - scene.sporadic_units <= k < scene.units
             self._labels += not distant
             units.append((0 if distant else self._labels, unit, Upcoming(discharges(scene, rng, start_s, sporadic))))
+        for kind in scene.spontaneous:
+            rng, self._labels = self._rng.spawn(1)[0], self._labels + 1
+            units.append((self._labels, shape_of(kind, scene, rng), Upcoming(discharges_of(kind, rng, now_s))))
         return units
 
     def next_second(self) -> Second:
@@ -110,11 +116,11 @@ class Simulator:
 
     def _fire_all(self, end_s: float, second: Second) -> None:
         for label, unit, train in self._units:
-            times = np.array(train.before(end_s)).ravel()
-            if not len(times):
+            fired = np.array(train.before(end_s))  # times, and perhaps sizes
+            if not len(fired):
                 continue
-            rises_us = self._fire(unit, times)
-            times = times + unit.label_ms / 1000
+            rises_us = self._fire(unit, fired[:, 0], fired[:, 1:].prod(axis=1, keepdims=True))
+            times = fired[:, 0] + unit.label_ms / 1000
             hidden = np.full(len(times), second.lost or not label)
             for start, end in self._current["spasm"]:
                 hidden |= (times >= start) & (times < end)
@@ -122,11 +128,12 @@ class Simulator:
             if rises_us.shape[1] > 1:
                 second.rises_us[label] = rises_us[~hidden]
 
-    def _fire(self, unit: MotorUnit, times: _Floats) -> _Floats:
+    def _fire(self, unit: MotorUnit, times: _Floats, sizes: _Floats | float = 1.0) -> _Floats:
         scene, rng, near = self.scene, self._rng, len(unit.rises_ms)
         shape = (len(times), len(unit.waves))
         step_s, stepped_us = scene.jitter_step or (math.inf, 0.0)
         delays_us = rng.normal(0, _SD_PER_MCD, shape) * np.where(times < step_s, scene.jitter_us, stepped_us)[:, None]
+        delays_us *= len(unit.waves) > 1  # one fibre has nothing to jitter against
         gains = np.ones(shape)
         if scene.jiggle:
             gains += rng.normal(0, scene.jiggle, shape)
@@ -139,7 +146,7 @@ class Simulator:
             drifted = float(np.searchsorted(scene.nudges_s, times[0]) % 2)
         for waves, share in ((unit.waves, 1 - drifted), (unit.drifted, drifted)):
             if share:
-                _render(self._signal, waves, starts, gains * share, stride)
+                _render(self._signal, waves, starts, gains * sizes * share, stride)
         return np.where(gains[:, :near] > 0, 1000 * unit.rises_ms + delays_us[:, :near], np.nan)
 
     def _disturb(self, start_s: float, end_s: float) -> None:

@@ -1,16 +1,18 @@
 """A pair's intervals over time, and the statistics of them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import F64, median
-from ..events import JitterEstimate
+from ..arrays import F32, F64, Mask, median
+from ..events import FibrePair, JitterEstimate
 from .ensemble import MCD_PER_SD
 from .timing import Timings
 
 MIN_MCD_US = 5.0  # below it the two spikes are one split fibre
 _KEPT = 2000  # discharges; older ones are folded into sums
+_SHOWN = 200
 _SORTED_RUN = 100
 # A row a discharge: its time, the interval in µs (NaN if untimed), 1 if it blocked, and the noise variance.
 _TIME, _INTERVAL, _BLOCKED, _VARIANCE = range(4)
@@ -29,12 +31,17 @@ def interval_rows(times: F64, first: Timings, second: Timings, step_us: float, v
     return rows[first.judged & second.judged & ~(first.blocked & second.blocked)]
 
 
-def _sums(rows: F64) -> F64:
-    """Additive statistics: see `Series.estimate` for their order."""
+def _timed(rows: F64) -> Mask:
     timed = np.isfinite(rows[:, _INTERVAL])
     if timed.any():
         offsets = np.abs(rows[:, _INTERVAL] - median(rows[timed, _INTERVAL]))
         timed &= offsets <= 3.5 * np.quantile(offsets[timed], 0.9) + 1  # beyond 5.7 SD: another spike was timed
+    return timed
+
+
+def _sums(rows: F64) -> F64:
+    """Additive statistics: see `Series.estimate` for their order."""
+    timed = _timed(rows)
     intervals = rows[timed, _INTERVAL]
     preceding = np.diff(rows[:, _TIME], prepend=-np.inf)[timed]
     by_rate = intervals[np.lexsort((preceding, np.arange(len(intervals)) // _SORTED_RUN))]
@@ -64,6 +71,11 @@ class Series:
         timed = self._rows[np.isfinite(self._rows[:, _INTERVAL]), _INTERVAL]
         return float(timed.mean()) if len(timed) else None
 
+    def latest(self) -> tuple[F64, F32]:
+        """The times and intervals of the last discharges that count."""
+        rows = self._rows[_timed(self._rows)][-_SHOWN:]
+        return rows[:, _TIME].copy(), rows[:, _INTERVAL].astype(np.float32)
+
     def estimate(self, window: int | None, min_discharges: int) -> JitterEstimate | None:
         """Over the last `window` timed discharges, or over all. A discharge that was not timed is stepped over."""
         if window is None:
@@ -84,3 +96,21 @@ class Series:
         error, raw = math.exp(1.96 * math.hypot(0.91 / math.sqrt(steps), 0.02)), consecutive / steps
         low, high = net(raw / error, 1.15 * noise), net(raw * error, 0.85 * noise)
         return JitterEstimate(int(n), net(raw), low, high, net(by_rate / steps), noise, 100 * blocked / judged)
+
+
+def without_sweep(pair: FibrePair, time_s: float) -> FibrePair:
+    """The pair as if the discharge at this time had not been timed."""
+    if pair.times_s is None or pair.intervals_us is None or pair.whole is None:
+        return pair
+    kept, whole = np.abs(pair.times_s - time_s) > 0.002, pair.whole
+    if kept.all() or whole.n < 4:
+        return pair
+    steps = (float(np.abs(np.diff(intervals)).sum()) for intervals in (pair.intervals_us[kept], pair.intervals_us))
+    raw = math.hypot(whole.mcd_us, whole.noise_us)
+    scale = (1 + (next(steps) - next(steps)) / (raw * (whole.n - 1))) * (whole.n - 1) / (whole.n - 2)
+    mcd, low, high = (
+        math.sqrt(max(0.0, (scale * math.hypot(value, whole.noise_us)) ** 2 - whole.noise_us**2))
+        for value in (whole.mcd_us, whole.mcd_low_us, whole.mcd_high_us)
+    )
+    whole = replace(whole, n=whole.n - 1, mcd_us=mcd, mcd_low_us=low, mcd_high_us=high)
+    return replace(pair, whole=whole, times_s=pair.times_s[kept], intervals_us=pair.intervals_us[kept])

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..events import FibrePair, JitterUpdate, UnitUpdate, Waveform
+from ..events import FibrePair, JitterUpdate, UnitUpdate
+from ..measures.potential import alike
 
 TARGET_PAIRS = 20
 MAX_OVER_PCT = 10.0
 _BLOCKING_PCT = 2.0  # less could be a misplaced discharge
 _SAME_IPI_US = 100.0
-_SAME_SHAPE = 0.95
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,13 +49,6 @@ class Study:
     outside_limits: bool | None  # None until the study is complete, or without limits
 
 
-def _alike(a: Waveform | None, b: Waveform | None) -> bool:
-    if a is None or b is None:
-        return False
-    x, y = np.diff(a.samples[:, 0]), np.diff(b.samples[:, 0])
-    return bool(np.correlate(x, y, "full").max() > _SAME_SHAPE * max(x @ x, y @ y))
-
-
 def tally_study(
     jitter: Iterable[JitterUpdate],
     units: Mapping[int, UnitUpdate],
@@ -66,7 +59,7 @@ def tally_study(
     rows: list[StudyPair] = []
     for update in sorted(jitter, key=lambda update: update.unit):
         unit = units.get(update.unit)
-        if unit is None or unit.state in ("merged", "dropped"):
+        if unit is None or unit.state in ("merged", "dropped") or not unit.valid:
             continue
         for pair in (pair for pair in update.pairs if pair.whole):
             verdict = (judged or {}).get((update.unit, pair.pair))
@@ -75,7 +68,7 @@ def tally_study(
                 not row.excluded
                 and row.unit != update.unit
                 and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
-                and _alike(units[row.unit].template, unit.template)
+                and alike(units[row.unit].template, unit.template)
                 for row in rows
             )
             excluded = "rejected" if verdict is False else "not comparable with clinical limits" * (not pair.comparable)

@@ -1,6 +1,6 @@
 """One unit's jitter as it fires: survey its fibres now and then, and time every discharge."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -70,8 +70,8 @@ def describe_pair(
 class JitterTracker:
     """Positions are in samples of the source."""
 
-    def __init__(self, rate_hz: float, electrode: Electrode, settings: Settings) -> None:
-        self._rate_hz, self._settings = rate_hz, settings
+    def __init__(self, rate_hz: float, electrode: Electrode, settings: Settings, origin_s: float) -> None:
+        self._rate_hz, self._settings, self._origin_s = rate_hz, settings, origin_s
         self._sd_us = smoothing_us(rate_hz)
         self._step_us = self._sd_us / STEPS
         self._half = max(150, round(_HALF_WINDOW_US / self._step_us))
@@ -182,6 +182,11 @@ class JitterTracker:
         places = [(fibre.at - self._half) * self._step_us / 1000 for fibre in (pair.first, pair.second)]
         return all(np.ptp(wave[np.abs(ms - place) < 0.3]) >= _MIN_SPIKE_UV for place in places)
 
+    def _describe(self, tracked: TrackedPair) -> FibrePair:
+        window, (positions, intervals_us) = self._settings.jitter_window, tracked.series.latest()
+        pair = describe_pair(tracked, self._step_us, self._half, self._rate_hz, window, MIN_DISCHARGES)
+        return replace(pair, times_s=self._origin_s + positions / self._rate_hz, intervals_us=intervals_us)
+
     def update(self, time_s: float, unit: int, site: int) -> JitterUpdate | None:
         """The present estimates, or None if nothing has changed since they were last given."""
         state = (
@@ -194,8 +199,7 @@ class JitterTracker:
             return None
         self._told = state
         shown = [] if self.objection else [tracked for tracked in self._pairs if not tracked.withdrawn]
-        window = self._settings.jitter_window
-        pairs = tuple(describe_pair(t, self._step_us, self._half, self._rate_hz, window, MIN_DISCHARGES) for t in shown)
+        pairs = tuple(self._describe(tracked) for tracked in shown)
         reason = "" if any(pair.whole for pair in pairs) else pairs[0].reason if pairs else self._survey.reason
         if self.objection and self._seen >= MIN_DISCHARGES:
             reason = f"the train is not reliable: {self.objection}"

@@ -35,9 +35,11 @@ def _subtract(windows: F32, positions: F64, others: F64, rows: I64, templates: F
     for k in range(len(windows)):
         for j in range(np.searchsorted(others, positions[k] - length), np.searchsorted(others, positions[k] + length)):
             shift = round(others[j] - positions[k])
-            size = (length - abs(shift)) * channels // LANES * LANES
-            mine, theirs = k * length + max(0, shift), rows[j] * length + max(0, -shift)
-            add_scaled(windows, mine * channels, templates, theirs * channels, size, -1.0)
+            size = (length - abs(shift)) * channels
+            mine, theirs = (k * length + max(0, shift)) * channels, (rows[j] * length + max(0, -shift)) * channels
+            add_scaled(windows, mine, templates, theirs, size // LANES * LANES, -1.0)
+            for t in range(size // LANES * LANES, size):
+                windows.flat[mine + t] -= templates.flat[theirs + t]
 
 
 @kernel

@@ -12,11 +12,11 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from ..arrays import F32, F64
 
 _SMOOTHING_MS = 0.3
-_SLOPE = 7.0  # µV/ms for a potential of 500 µV; it grows with the size to the power below
+_SLOPE = 7.5  # µV/ms for a potential of 500 µV; it grows with the size to the power below
 _SIZE_POWER = 0.3
-_LEVELS = np.exp(np.linspace(-0.7, 0.7, 9))
+_LEVELS = np.exp(np.linspace(-0.9, 0.9, 9))
 _GAP_MS = 3.0  # a turn of the wave is flat for less than this. What follows a longer stillness is a satellite
-_NOISE = 1.5  # the least slope that counts, over the noise of the average
+_NOISE = 2.0  # the least slope that counts, over the noise of the average
 _RESAMPLES = 32
 RATE_HZ = 5000  # enough for these slopes
 

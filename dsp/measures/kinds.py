@@ -27,7 +27,7 @@ _FIBRILLATION_HZ = 18.0  # they fire at up to 15 Hz, and myotonic discharges fro
 _LASTS_S = 3.0  # before a fibrillation or a positive wave counts
 _WAXING = 0.12  # change of rate or size, as a share, over a myotonic discharge
 _FASCICULATION_HZ = 2.0
-_MOTOR_UNIT_MS = 5.0  # a single fibre's spike is shorter
+_MOTOR_UNIT_MS = (5.0, 32.0)  # a single fibre's spike is shorter, and the needle's own movement longer
 
 
 def train_measures(times_s: F64) -> dict[str, Any]:
@@ -45,10 +45,10 @@ def _is_myokymic(intervals: F64) -> bool:
     usual = median(intervals)
     silent = intervals > max(4 * usual, 0.25)
     starts = np.cumsum(intervals)[silent]
-    if len(starts) < 3 or not 1 / 80 < usual < 1 / 4 or intervals[silent].sum() < 0.5 * intervals.sum():
+    if len(starts) < 4 or not 1 / 80 < usual < 1 / 4 or intervals[silent].sum() < 0.5 * intervals.sum():
         return False
     periods = np.diff(starts)
-    return median(np.abs(periods - median(periods))) < 0.2 * median(periods)
+    return float(np.quantile(np.abs(periods / median(periods) - 1), 0.8)) < 0.2
 
 
 def _spikes(template: Waveform) -> tuple[int, bool]:
@@ -91,5 +91,5 @@ def kind_of(times_s: F64, sizes: F64, clear: bool, template: Waveform | None, me
     rare = not len(intervals) or (
         train["median_rate_hz"] < _FASCICULATION_HZ and (len(intervals) < 3 or train["irregularity"] > 0.15)
     )
-    long = measures["end_ms"] - measures["onset_ms"] > _MOTOR_UNIT_MS
+    long = _MOTOR_UNIT_MS[0] < measures["end_ms"] - measures["onset_ms"] < _MOTOR_UNIT_MS[1]
     return "fasciculation" if rare and clear and long else "motor_unit", ""

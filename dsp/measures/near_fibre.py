@@ -21,10 +21,11 @@ NEAR_FIBRE_MEASURES = tuple(
     for part in ("", "_low", "_high")
 )
 _MIN_DISCHARGES = 15
-_SMOOTHING_US = 110.0
+_SMOOTHING_US = 220.0
+_QUIET = np.array([0.05, 0.4])  # the quantiles between which changes are averaged
 _HALF_MS = 6.0
 _REACH_US = 300.0
-_MCD_PER_MEDIAN = 1.183  # of the size of a normal difference
+_MEAN_PER_TYPICAL = 1.9  # for the size of a normal difference
 
 
 @kernel
@@ -46,8 +47,8 @@ def _lags(rows: F32, template: F32, first: int, last: int, offset: int, reach: i
 
 
 def _typical(values: F64) -> F64:
-    """A mean of the middle of the values, so that overlaps do not count: as they are, then for each resampling."""
-    low, high = np.sort(values)[[len(values) // 5, len(values) * 3 // 4]]
+    """A mean of the lower middle of the values, so that overlaps do not count: as they are, then for each resampling."""
+    low, high = np.sort(values)[(len(values) * _QUIET).astype(int)]
     clipped = np.clip(values, low, high)
     draws = resampling(len(values)) @ clipped
     # Clipping hides half the spread, and consecutive differences share a discharge.
@@ -71,7 +72,8 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
     loud = np.flatnonzero(np.convolve(template**2 > 0.04 * (template**2).max(), np.ones(2 * int(sd) + 1), "same"))
     if len(loud) < 4:
         return measures
-    quiet = centre - 3 * half + half // 4  # the same stretch, earlier, holds only noise
+    # The same stretch, earlier, holds only noise. The potential was chosen to be free of overlaps, so the least counts.
+    quiets = [centre - 3 * half + half * k // 8 for k in (1, 2, 3)]
     slope = np.gradient(template)
     along = slope[loud] / math.sqrt(slope[loud] @ slope[loud] + 1e-30)
 
@@ -80,7 +82,7 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
         return _typical(np.abs(steps - np.outer(steps @ along, along)).mean(axis=1).astype(float))
 
     size = float(np.abs(template[loud]).mean())
-    jiggle = _with_interval(changes(centre - half) ** 2 - changes(quiet) ** 2, 100 / size)
+    jiggle = _with_interval(changes(centre - half) ** 2 - np.min([changes(start) for start in quiets], axis=0) ** 2, 100 / size)
 
     # A segment runs from one peak of the template to the next.
     turns = np.flatnonzero(np.diff(slope > 0)) + 1
@@ -89,11 +91,11 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
     if len(edges) > 1:
         weights = np.array([slope[a:b] @ slope[a:b] for a, b in edges], float)
         weights /= weights.sum()
-        steady = np.ascontiguousarray(rows[:, quiet - reach : quiet + 2 * half + reach] + np.pad(template, reach))
+        steady = [rows[:, start - reach : start + 2 * half + reach] + np.pad(template, reach) for start in quiets]
 
         def wander(source: F32, offset: int) -> F64:
             lags = np.diff([_lags(source, template, a, b + 1, offset, reach) for a, b in edges], axis=1)
             return _typical(weights @ np.abs(lags - weights @ lags))
 
-        jitter = _with_interval(wander(rows, centre - half) ** 2 - wander(steady, reach) ** 2, _MCD_PER_MEDIAN * 1e6 / rate_hz)
+        jitter = _with_interval(wander(rows, centre - half) ** 2 - np.min([wander(each, reach) for each in steady], axis=0) ** 2, _MEAN_PER_TYPICAL * 1e6 / rate_hz)
     return dict(zip(NEAR_FIBRE_MEASURES, (*jiggle, *jitter), strict=True))

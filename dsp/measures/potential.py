@@ -38,7 +38,8 @@ _TURN_UV = 25.0
 _PHASE_UV = 20.0
 _PHASE_MS = 0.24
 _NEAR_UV, _NEAR_RISE_US = 50.0, 500.0
-_REPEATS = 0.15  # the largest SD of a duration that is given, as a share of it
+_REPEATS = 0.2  # the largest SD of a duration that is given, as a share of it
+_SAME_SHAPE = 0.95
 _MIN_RESAMPLED = 5
 
 
@@ -79,6 +80,15 @@ def largest_channel(template: Waveform) -> int:
     return int(np.ptp(template.samples, axis=0).argmax())
 
 
+def alike(a: Waveform | None, b: Waveform | None) -> bool:
+    """Whether two templates are one potential, seen twice."""
+    if a is None or b is None or abs(math.log((np.ptp(a.samples) + 1e-30) / (np.ptp(b.samples) + 1e-30))) > 0.4:
+        return False
+    middle = slice(len(a.samples) // 5, 3 * len(a.samples) // 5)
+    x, y = np.diff(a.samples[middle, 0]), np.diff(b.samples[middle, 0])
+    return bool(np.correlate(x, y, "same").max() > _SAME_SHAPE * max(x @ x, y @ y))
+
+
 def _rise_time_us(wave: F64, step_ms: float) -> float:
     """From 10% to 90% of the steepest edge, between the turns to either side of it."""
     slope = np.diff(wave)
@@ -108,7 +118,11 @@ def _place_markers(wave: F64, rate_hz: float, microvolt: float, discharges: F32 
         noise = median(draws.std(axis=0))
     limit = slope_limit(float(np.ptp(wave)), microvolt, noise)
     markers = find_markers(slope[None], centre, limit, step_ms)[0]
-    spread = None if draws is None else float(np.diff(find_markers(slope + draws, centre, limit, step_ms)).std())
+    spread = None
+    if draws is not None:  # a draw has the average's noise and its own
+        limit_with_noise = slope_limit(float(np.ptp(wave)), microvolt, 1.41 * noise)
+        low, high = np.sort(np.diff(find_markers(slope + draws, centre, limit_with_noise, step_ms))[:, 0])[[5, -6]]
+        spread = float(high - low) / 2
     return markers, spread, _count_satellites(slope, markers, limit, step_ms)
 
 

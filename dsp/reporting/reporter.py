@@ -100,7 +100,7 @@ class Reporter:
         if not unit.id:
             return []
         events = self._follow(unit, findings, last=True)[1:] if gone.closed else []
-        watch = self._watches.pop(unit.key, None) or Watch(unit, self._layout, self._rate_hz, self._settings)
+        watch = self._watches.pop(unit.key, None) or Watch(unit, self._layout, self._rate_hz, self._settings, self._origin_s)
         state = "merged" if gone.into else "closed" if gone.closed else "dropped"
         return [self._update(unit, watch, state, findings.end, gone), *events]
 
@@ -123,7 +123,7 @@ class Reporter:
         layout, now = self._layout, findings.end
         watch = self._watches.get(unit.key)
         if watch is None or watch.generation != unit.generation:
-            earlier, watch = watch, Watch(unit, layout, self._rate_hz, self._settings)
+            earlier, watch = watch, Watch(unit, layout, self._rate_hz, self._settings, self._origin_s)
             if earlier:
                 watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
             self._watches[unit.key] = watch

@@ -37,12 +37,12 @@ class Verdict(NamedTuple):
 
 
 class Watch:
-    def __init__(self, unit: Unit, layout: Layout, rate_hz: float, settings: Settings) -> None:
+    def __init__(self, unit: Unit, layout: Layout, rate_hz: float, settings: Settings, origin_s: float) -> None:
         self._layout = layout
         self.generation = unit.generation
         self.average = TemplateAverage(rate_hz, layout.channels, settings.calibrated)
         self.macro = MacroAverage(rate_hz) if settings.macro else None
-        self.jitter = JitterTracker(rate_hz, layout.electrode, settings)
+        self.jitter = JitterTracker(rate_hz, layout.electrode, settings, origin_s)
         self.measured = -np.inf  # discharges up to here have been taken in
         self.told = self.average_due = -np.inf
         self.state: UnitState | None = None

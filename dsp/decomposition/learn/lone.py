@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ...arrays import Tape
 from ..classify.model import NO_UNIT
+from ..layout import Layout
 from .birth import MIN_MEMBERS
 from .death import MAX_FORMS
 from .explanation import places_of
@@ -12,7 +14,15 @@ from .unit import Bank
 LONE_S = 1.5  # by then a unit that had begun to fire would have made a cluster
 _LEAST_ENERGY = 1000.0
 _QUIET_S = 0.2  # to either side. The needle's own movement comes as a burst
-_STANDS_OUT = 4.0  # times the energy of anything else in that time
+_STANDS_OUT = 4.0, 1.2  # times the energy of anything else in that time: unexplained, or at all
+
+
+def _energies(tape: Tape, peak: int, layout: Layout) -> tuple[float, float]:
+    """Above the noise: of the window on a peak, and of the loudest window near it."""
+    reach, length = layout.samples(_QUIET_S), layout.length
+    power = np.cumsum((tape.read(peak - reach, peak + reach) ** 2).sum(axis=1), dtype=float)
+    energies, own = power[length:] - power[:-length] - length * layout.channels, reach - layout.half
+    return energies[own], max(energies[: own - 3 * length // 2].max(), energies[own + 3 * length // 2 :].max())
 
 
 def try_lone_births(site: Site, start: float, end: float) -> None:
@@ -24,13 +34,8 @@ def try_lone_births(site: Site, start: float, end: float) -> None:
     for _ in range(2):
         peak = start + int(residual.argmax())
         residual[max(0, peak - start - layout.length) : peak - start + layout.length] = 0
-        reach = layout.samples(_QUIET_S)
-        power = np.cumsum((explanation.whole.read(peak - reach, peak + reach) ** 2).sum(axis=1), dtype=float)
-        energies = power[layout.length :] - power[: -layout.length] - layout.length * layout.channels
-        own = energies[reach - layout.half]
-        energies[reach - layout.half - 3 * layout.length // 2 : reach - layout.half + 3 * layout.length // 2] = 0
-        left = float((explanation.residual.read(peak - layout.half, peak + layout.half) ** 2).sum())
-        if own < max(_LEAST_ENERGY, _STANDS_OUT * energies.max()) or left < 0.3 * own:
+        (own, loudest), (left, unexplained) = (_energies(t, peak, layout) for t in (explanation.whole, explanation.residual))
+        if own < max(_LEAST_ENERGY, _STANDS_OUT[0] * unexplained, _STANDS_OUT[1] * loudest) or left < 0.15 * own:
             return
         near = np.abs(explanation.spikes["anchor"] - peak) < layout.half
         spikes = explanation.spikes.compress(near & (explanation.spikes["form"] != NO_UNIT))

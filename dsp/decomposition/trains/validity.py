@@ -10,8 +10,8 @@ from ..layout import Layout
 from ..learn.unit import HISTORY, Unit
 from .spasms import emg_band_share
 
-_MIN_DISCHARGES = 15
-_MIN_ACCURACY = 0.9
+MIN_DISCHARGES = 15
+MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
 _MACHINE_JITTER_S = 4e-5
 _MACHINE_HZ = np.array([50, 60, 100, 120, 216.7])[:, None]  # mains, and a GSM phone
@@ -31,13 +31,13 @@ class Signs(NamedTuple):
 
 # Errors that each sign stands for, fitted on real records by benchmarks/calibration.py.
 WEIGHTS = Signs(doubt=2.2, faint=0.36, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6)
-_MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
+MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
 _REASONS = (
     _UNCLEAR,
     _UNCLEAR,
-    _MIXED,
+    MIXED,
     "too many discharges are missing",
-    _MIXED,
+    MIXED,
     "its template leaves a large residual",
     "too few discharges",
 )
@@ -52,7 +52,7 @@ def is_interference(unit: Unit, layout: Layout) -> bool:
     """Too punctual for anything alive or, from the skin, too sharp for a muscle."""
     if layout.electrode == "surface" and emg_band_share(unit.template.mean, layout.rate_hz) < 0.1:
         return True
-    intervals_s = np.diff(unit.train[-40:]) / layout.rate_hz
+    intervals_s = np.maximum(np.diff(unit.train[-40:]), 1) / layout.rate_hz
     if len(intervals_s) < 3:
         return False
     # A machine may skip cycles, so its intervals are whole numbers of one period.
@@ -84,11 +84,11 @@ def signs_of(unit: Unit, layout: Layout) -> Signs:
 
 
 def assess(unit: Unit, layout: Layout) -> Assessment:
-    if len(unit.train) < _MIN_DISCHARGES:
+    if len(unit.train) < MIN_DISCHARGES:
         return Assessment(None, "too few discharges")
     errors = np.multiply(signs_of(unit, layout), WEIGHTS)
     accuracy = math.exp(-max(0.0, float(errors.sum())))
-    return Assessment(accuracy, "" if accuracy >= _MIN_ACCURACY else _REASONS[errors.argmax()])
+    return Assessment(accuracy, "" if accuracy >= MIN_ACCURACY else _REASONS[errors.argmax()])
 
 
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:

@@ -1,0 +1,32 @@
+"""Small versioned JSON files that the examiner's own entries are kept in."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ...daemon.capture.folder import replace_file
+from ...drivers.source import UserError
+
+
+def damaged(path: Path) -> UserError:
+    return UserError(f"{path} is damaged. Mend it, or move it away to go on without it.")
+
+
+def load_document(path: Path, version: int) -> dict[str, Any]:
+    """Empty if there is no such file."""
+    if not path.exists():
+        return {}
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["version"] > version:
+            raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
+    except (ValueError, KeyError, TypeError):
+        raise damaged(path) from None
+    return stored
+
+
+def save_document(path: Path, version: int, content: dict[str, Any]) -> None:
+    try:
+        replace_file(path, json.dumps({"version": version} | content, indent=1))
+    except OSError as error:
+        raise UserError(f"{path.name} cannot be saved in {path.parent}: {error.strerror}.") from None
