@@ -26,7 +26,11 @@ def named(case: tuple[Spontaneous, int, int]) -> str:
     result = decompose(recording.signal_uv, scene.rate_hz, Settings("needle", jitter=False))
     train = recording.trains[units + 1]
     common = {unit: count_common(train, found) for unit, found in result.trains.items()}
-    own = [result.units[unit] for unit in sorted(common, key=lambda u: -common[u]) if common[unit] > len(result.trains[unit]) / 2]
+    own = [
+        result.units[unit]
+        for unit in sorted(common, key=lambda u: -common[u])
+        if common[unit] > len(result.trains[unit]) / 2
+    ]
     if kind in HARMLESS:
         wrong = [u.kind for u in result.units.values() if u.kind != "motor_unit"] + ["valid" for u in own if u.valid]
         return wrong[0] if wrong else kind

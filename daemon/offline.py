@@ -64,7 +64,11 @@ def _markers_of(capture: Path) -> list[Notice]:
     if capture.is_dir():
         with contextlib.suppress(UserError, sqlite3.Error), Results(capture) as results:
             notices = results.notices()
-            muscles = [Notice("muscle", time_s, text=name, side=side) for time_s, name, side in visits(results.meta, notices) if name]
+            muscles = [
+                Notice("muscle", time_s, text=name, side=side)
+                for time_s, name, side in visits(results.meta, notices)
+                if name
+            ]
             return [notice for notice in notices if notice.kind == "marker"] + muscles
     return []
 
@@ -78,7 +82,9 @@ def _check_alike(infos: Sequence[SourceInfo]) -> None:
             ("amplitude unit", info.unit, first.unit),
         ):
             if mine != theirs:
-                raise UserError(f"The sites of an exam need one {what}, but {info.name} has {mine} and {first.name} {theirs}.")
+                raise UserError(
+                    f"The sites of an exam need one {what}, but {info.name} has {mine} and {first.name} {theirs}."
+                )
 
 
 def analyze_exam(
@@ -101,7 +107,13 @@ def analyze_exam(
             start = round(engine.time_s * info.rate_hz)
             earlier = [Notice("marker", 0.0, text=NEW_SITE)] * bool(files) + _markers_of(path)
             earlier = [notice for notice in earlier if not (notice.kind == "muscle" and config.muscle)]
-            files.append({"source": str(path.resolve()), "start": start, "channels": list(map(dataclasses.asdict, each.channels))})
+            files.append(
+                {
+                    "source": str(path.resolve()),
+                    "start": start,
+                    "channels": list(map(dataclasses.asdict, each.channels)),
+                }
+            )
             yield from _analyse(source, each, engine, block_ms, earlier, start)
         yield engine.finish()
 

@@ -133,8 +133,9 @@ class Daemon:
         while not self._closing.is_set():
             status = self._status()
             # A change of state or alarm goes out at once.
-            if time.monotonic() >= due or told != (status["state"], status["alarms"]):
-                due, told = time.monotonic() + _STATUS_S, (status["state"], status["alarms"])
+            news = (status["state"], status["alarms"], status.get("ending"))
+            if time.monotonic() >= due or told != news:
+                due, told = time.monotonic() + _STATUS_S, news
                 self._publisher.send("status", status)
                 lines = [f"STATUS={'; '.join(status['alarms']) or status['state']}"]
                 notify("\n".join(lines + ["WATCHDOG=1"] * (self._session is None or self._session.healthy)))

@@ -211,6 +211,7 @@ class Session:
         return {
             "time_s": self.time_s,
             "state": "stalled" if self._trouble else "paused" if self.analysis.paused else "running",
+            "ending": self._signal.ending.is_set(),
             "rate_hz": info.rate_hz,
             "measured_rate_hz": self._source.measured_rate_hz,
             "channels": [channel.name for channel in info.channels],

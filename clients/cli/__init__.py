@@ -14,6 +14,7 @@ from ... import __version__
 COMMANDS = {
     "demo": "run the simulator, the daemon and the monitor",
     "run": "record and decompose a source, live",
+    "bedside": "run a day of needle exams from the browser",
     "analyze": "decompose files or captures as fast as possible",
     "watch": "show a daemon's units in the terminal",
     "monitor": "serve the browser page for a daemon or a finished capture",
@@ -21,7 +22,7 @@ COMMANDS = {
     "devices": "list serial ports and sound inputs",
     "calibrate": "find each channel's gain from a known sine",
     "simulate": "write a simulated record, or play a logger on a pseudo-terminal",
-    "report": "write a capture's report as one HTML file",
+    "report": "write a capture's report as HTML or PDF",
     "export": "write a capture as EDF+, WAV, WFDB, EMGLAB, NWB or CSV",
     "compare": "score a result against an .eaf file or another result",
     "keys": "make the keys that a daemon needs to serve beyond loopback",

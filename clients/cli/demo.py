@@ -1,4 +1,4 @@
-"""Run the simulator through the daemon and open the monitor. Ctrl-C ends it."""
+"""Open the bedside page on the simulator, with an exam under way. Ctrl-C ends it."""
 
 import argparse
 import os
@@ -7,24 +7,37 @@ import sys
 import tempfile
 import threading
 import webbrowser
+from pathlib import Path
 
+from ...daemon.capture.folder import holds_results
 from ...daemon.config import make_config
 from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
+from ...drivers.source import UserError
+from ..bedside.desk import Desk
 from ..monitor import DEFAULT_PORT
-from .run import serve
+from .bedside import serve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("kind", nargs="?", choices=("needle", "surface"), default="needle", help="default: needle")
-    parser.add_argument("--out", metavar="DIR", help="keep the capture here (default: discard it)")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="keep that exam's capture here (default: discard it)")
     parser.add_argument("--web", metavar="PORT", help=f"default: {DEFAULT_PORT}, or any free port")
+    for name, usual in (("pub", DEFAULT_PUB), ("control", DEFAULT_CONTROL)):
+        parser.add_argument(f"--{name}", metavar="ENDPOINT", help=f"default: {usual}, or any free port")
     parser.add_argument("--duration", metavar="SECONDS", help="stop after this long")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
 
 
-def _usual_or_any(port: int) -> int:
+def _is_free(port: int) -> bool:
     with socket.socket() as probe:
-        return 0 if probe.connect_ex(("127.0.0.1", port)) == 0 else port
+        return probe.connect_ex(("127.0.0.1", port)) != 0
+
+
+def _usual_or_free(endpoint: str) -> str:
+    if _is_free(int(endpoint.rpartition(":")[2])):
+        return endpoint
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
 def _open_browser(address: str) -> None:
@@ -34,12 +47,28 @@ def _open_browser(address: str) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    pub, control = (_usual_or_any(int(endpoint.rpartition(":")[2])) for endpoint in (DEFAULT_PUB, DEFAULT_CONTROL))
+    sockets = {
+        "pub": args.pub or _usual_or_free(DEFAULT_PUB),
+        "control": args.control or _usual_or_free(DEFAULT_CONTROL),
+    }
+    web = args.web or (DEFAULT_PORT if _is_free(DEFAULT_PORT) else 0)
+    config = make_config(sockets | {"source": f"sim:{args.kind}", "web": web, "duration": args.duration})
+    if args.out and holds_results(args.out):
+        raise UserError(f"{args.out} already holds a capture. Choose another --out.")
     with tempfile.TemporaryDirectory(prefix="myostream-demo-") as scratch:
-        flags = {"source": f"sim:{args.kind}", "out": args.out or scratch, "pub": pub, "control": control}
-        flags |= {
-            "web": args.web or _usual_or_any(DEFAULT_PORT),
-            "duration": args.duration,
-            "muscle": "extensor-digitorum",
-        }
-        serve(make_config(flags), None if args.no_browser else _open_browser)
+        desk, begun = Desk(config, Path(scratch)), threading.Event()
+
+        def begin(address: str) -> None:
+            desk.start(None, "extensor-digitorum", None, args.out)
+            begun.set()
+            if not args.no_browser:
+                _open_browser(address)
+
+        serve(
+            config,
+            desk,
+            begin,
+            lambda: bool(desk.trouble or (config.duration and begun.is_set() and not desk.recording)),
+        )
+    if desk.trouble:
+        raise UserError(desk.trouble)

@@ -7,14 +7,12 @@ import argparse
 import asyncio
 import contextlib
 import os
-import sys
-import threading
 from pathlib import Path
 
 from ...daemon.config import number
 from ..monitor import DEFAULT_PORT
 from ..monitor.server import Monitor
-from .options import add_daemon_address, typed
+from .options import add_daemon_address, typed, when_parent_ends
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,18 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--port", type=typed(number(0, 65535, whole=True)), default=DEFAULT_PORT, help="default: %(default)s"
     )
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
-    parser.add_argument("--with-parent", action="store_true", help=argparse.SUPPRESS)  # end when standard input closes
+    parser.add_argument("--with-parent", action="store_true", help=argparse.SUPPRESS)
     add_daemon_address(parser)
-
-
-def _end_with_parent() -> None:
-    sys.stdin.buffer.read()
-    os._exit(0)
 
 
 def run(args: argparse.Namespace) -> None:
     if args.with_parent:
-        threading.Thread(target=_end_with_parent, daemon=True).start()
+        when_parent_ends(lambda: os._exit(0))
     monitor = Monitor(args.folder, args.pub, args.control, args.keys)
     with contextlib.suppress(KeyboardInterrupt):
         asyncio.run(

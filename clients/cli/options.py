@@ -1,6 +1,10 @@
 """Flags that several subcommands share."""
 
 import argparse
+import os
+import sys
+import threading
+from collections.abc import Callable
 from typing import Any
 
 from ...daemon.config import OPTIONS, Check
@@ -43,3 +47,14 @@ def typed(check: Check) -> Check:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
+
+
+def when_parent_ends(action: Callable[[], object]) -> None:
+    """For --with-parent: the parent holds standard input open for as long as it lives and wants this process."""
+
+    def wait() -> None:
+        while os.read(sys.stdin.fileno(), 4096):
+            pass
+        action()
+
+    threading.Thread(target=wait, daemon=True).start()

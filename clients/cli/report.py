@@ -1,4 +1,4 @@
-"""Write a capture's report, with its review edits, as one self-contained HTML file that prints well."""
+"""Write a capture's report, with its review edits, as a PDF or as one self-contained HTML file."""
 
 import argparse
 from pathlib import Path
@@ -6,27 +6,33 @@ from pathlib import Path
 from ...daemon.capture.folder import replace_file
 from ...daemon.config import make_config
 from ...drivers.source import UserError
-from ..report import GENERATOR, render_report
+from ..report import GENERATOR, ReportOptions, as_pdf, render_report
 from ..review.capture import open_capture
 from .options import add_config_flags
+
+_PDF_MARK = b"% myostream report\n%%EOF\n"  # a comment, by which a later report knows that it may replace this one
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output of `run` or `analyze`")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/report.html")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="a PDF if it ends in .pdf (default: DIR/report.html)")
+    parser.add_argument("--negative-up", action="store_true", help="draw negative upward")
+    parser.add_argument("--anonymous", action="store_true", help="leave out the patient, the source and markers")
+    parser.add_argument("--full", action="store_true", help="add every unit's firing and every pair's discharges")
     add_config_flags(parser, "study")
 
 
 def run(args: argparse.Namespace) -> None:
-    config = make_config({name: getattr(args, name) for name in ("muscle", "limits", "m_wave")})
+    config = make_config({name: getattr(args, name) for name in ("muscle", "side", "limits", "m_wave")})
     capture, path = open_capture(args.folder), args.out or args.folder / "report.html"
-    if config.muscle or config.limits:
-        capture.meta["settings"] |= {"muscle": config.muscle, "limits": config.limits}
-    if config.m_wave:
-        capture.meta["settings"]["m_wave"] = config.m_wave
+    given = {name: value for name in ("muscle", "side", "limits", "m_wave") if (value := getattr(config, name))}
+    capture.meta["settings"] |= ({"limits": None} if config.muscle else {}) | given
     if path.exists():
         with path.open("rb") as file:
-            if GENERATOR.encode() not in file.read(500):
+            start = file.read(500)
+            file.seek(max(0, path.stat().st_size - len(_PDF_MARK)))
+            if GENERATOR.encode() not in start and file.read() != _PDF_MARK:
                 raise UserError(f"{path} exists and is not an earlier report. Choose another --out.")
-    replace_file(path, render_report(capture))
+    page = render_report(capture, ReportOptions(args.negative_up, args.anonymous, args.full))
+    replace_file(path, as_pdf(page) + _PDF_MARK if path.suffix.lower() == ".pdf" else page)
     print(f"Wrote {path}.")

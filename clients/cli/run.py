@@ -9,19 +9,23 @@ import contextlib
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from ...daemon.config import Config, make_config
 from ...daemon.service import Daemon
 from ...drivers.source import UserError
-from .options import add_config_flags
+from .options import add_config_flags, when_parent_ends
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", nargs="?", metavar="SOURCE")
     parser.add_argument("--out", metavar="DIR", help="the folder for the signal and the results")
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of these options; flags override it")
+    parser.add_argument("--with-parent", action="store_true", help=argparse.SUPPRESS)
     add_config_flags(parser, "daemon", "signal", "device", "analysis", "study")
 
 
@@ -44,23 +48,28 @@ def _monitor(daemon: Daemon, config: Config) -> Iterator[str]:
                 raise UserError(
                     line.removeprefix("myostream: ").replace("--port", "--web") or "The monitor did not start."
                 )
+            threading.Thread(target=_drain, args=(child.stdout,), daemon=True).start()
             yield line.split()[-1]
+            time.sleep(0.3)  # for the last status to reach the page
         finally:
             child.terminate()
 
 
-def serve(config: Config, on_monitor: Callable[[str], object] | None = None) -> None:
-    daemon = Daemon(config)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: daemon.request_stop())
-    with daemon, contextlib.ExitStack() as stack:
-        if config.web is not None:
-            address = stack.enter_context(_monitor(daemon, config))
-            print(f"The monitor is at {address}", flush=True)
-            if on_monitor:
-                on_monitor(address)
-        daemon.run()
+def _drain(output: IO[str]) -> None:
+    """A full pipe would stop the monitor, so its output is always read. Nobody may be reading ours, so none is passed on."""
+    with contextlib.suppress(ValueError):
+        while output.read(4096):
+            pass
 
 
 def run(args: argparse.Namespace) -> None:
-    serve(make_config(vars(args), args.config))
+    config = make_config(vars(args), args.config)
+    daemon = Daemon(config)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: daemon.request_stop())
+    if args.with_parent:
+        when_parent_ends(daemon.stop.set)
+    with daemon, contextlib.ExitStack() as stack:
+        if config.web is not None:
+            print(f"The monitor is at {stack.enter_context(_monitor(daemon, config))}", flush=True)
+        daemon.run()

@@ -1,15 +1,19 @@
 """What the review and jitter views ask of a capture."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...daemon.capture.muscles import TARGET_POTENTIALS, visits
+from ...daemon.codec import fields_of
 from ...drivers.source import UserError
 from ...dsp.arrays import F32
 from ...dsp.measures.activity import on_regions
 from ..review.capture import Capture
 from ..review.close_ups import firings_between, stack_discharges, take_apart
+from ..review.limits import marks_of, outliers_of, sources_of
 from ..review.remeasure import conditioned
 
 _COLUMNS = 1500
@@ -27,6 +31,11 @@ def summary(capture: Capture) -> dict[str, Any]:
             "valid": unit.valid,
             "reason": unit.reason,
             "accuracy": unit.accuracy,
+            "kind": unit.kind,
+            "site": unit.site,
+            "edited": number in capture.edited,
+            "start_s": capture.trains[number][0],
+            "end_s": capture.trains[number][-1],
             "template": unit.template,
             "measures": capture.measures(number),
         }
@@ -52,9 +61,42 @@ def summary(capture: Capture) -> dict[str, Any]:
         "units": units,
         "periods": periods,
         "edits": capture.edits,
+        "undone": len(capture.undone),
         "jitter": capture.jitter,
         "gaps": len(capture.gaps()),
     }
+
+
+def muscles(capture: Capture) -> dict[str, Any]:
+    """Each muscle's tally, and the sites with the muscle that each is of."""
+    found, rows = capture.muscles(), []
+    for muscle in found:
+        reference = capture.reference(muscle.muscle)
+        rows.append(
+            {
+                "figures": muscle.figures,
+                "spans": muscle.spans,
+                "counted": muscle.counted,
+                "left_out": muscle.left_out,
+                "marks": marks_of(muscle, reference),
+                "outliers": outliers_of(muscle, capture.units, reference),
+                "source": sources_of(muscle, reference),
+                "cloud": [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.activity if s.amplitude_per_turn][
+                    -300:
+                ],
+            }
+        )
+    named = [notice.time_s for notice in capture.notices if notice.kind == "muscle"]
+    moved = [n.time_s for n in capture.notices if n.kind == "site" and all(abs(n.time_s - t) > 1 for t in named)]
+    edges = sorted({0.0, *named, *moved, max([capture.meta["duration_s"], *named]) + 1e-3})
+    stops = visits(capture.meta, capture.notices)
+    sites = [(a, b, *[v for v in stops if v.time_s <= a][-1][1:]) for a, b in itertools.pairwise(edges)]
+    return {"muscles": rows, "sites": sites, "target": TARGET_POTENTIALS}
+
+
+def study(capture: Capture, time_s: float | None) -> dict[str, Any]:
+    muscle = capture.muscle_at(time_s)
+    return fields_of(muscle.study) | {"muscle": f"{muscle.muscle} {muscle.side}".strip()}
 
 
 def _envelope(signal: F32) -> F32:

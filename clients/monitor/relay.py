@@ -29,11 +29,15 @@ class Relay:
     def folder(self) -> Path | None:
         return Path(self._status.details["folder"]) if self._status else None
 
-    async def ask(self, command: str, text: str = "") -> dict[str, Any]:
+    def forget(self) -> None:
+        """The daemon that was known has ended, and nothing of it may reach the next exam's page."""
+        self._status = None
+
+    async def ask(self, command: str, text: str = "", side: str = "") -> dict[str, Any]:
         if self._status is None:
             raise UserError("No daemon is running.")
         control = self._given_control or control_of(self._pub, self._status)
-        return await asyncio.to_thread(request, control, command, text, self._keys, 1.5)
+        return await asyncio.to_thread(request, control, command, text, self._keys, 1.5, side)
 
     async def _snapshot(self) -> str:
         with contextlib.suppress(UserError):

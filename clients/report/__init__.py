@@ -1,28 +1,53 @@
-"""A capture as one printable HTML page."""
+"""A capture as one printable HTML page, or as PDF."""
 
+import logging
 from importlib import resources
 from pathlib import Path
 
+from ...drivers.source import UserError
 from ..review.capture import Capture
-from . import exam, long_term, provenance
+from . import exam, long_term, muscles, provenance
 from .html import Html, tag
+from .options import ReportOptions
+
+__all__ = ["GENERATOR", "ReportOptions", "as_pdf", "render_report"]
 
 GENERATOR = '<meta name="generator" content="myostream">'
 _LONG_S = 600
 
 
-def render_report(capture: Capture) -> str:
-    needle, title = capture.meta["electrode"] == "needle", f"EMG report: {Path(capture.meta['source']).name}"
-    sections = [provenance.overview(capture)]
+def as_pdf(page: str) -> bytes:
+    try:
+        from weasyprint import HTML
+    except (ImportError, OSError) as error:
+        raise UserError(f"A PDF needs WeasyPrint and the Pango library ({error}). HTML needs neither.") from None
+    for name in ("weasyprint", "fontTools"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    return HTML(string=page).write_pdf() or b""
+
+
+def render_report(capture: Capture, options: ReportOptions | None = None) -> str:
+    options, needle = options or ReportOptions(), capture.meta["electrode"] == "needle"
+    patient = None if options.anonymous else capture.patient
+    name = patient.id if patient else "" if options.anonymous else Path(capture.meta["source"]).name
+    title = f"EMG report: {name}" if name else "EMG report"
+    sections = [provenance.overview(capture, patient)]
+    if needle:
+        found = capture.muscles()
+        sections += [
+            muscles.first_page(capture, found),
+            *(muscles.pages(capture, m, options) for m in found if m.units or m.activity),
+        ]
     if not capture.units:
         sections.append(tag("p", "No motor unit was found."))
     else:
-        sections.append(exam.clinical_summary(capture))
-        if needle:
-            sections += [exam.decomposition_summary(capture), exam.jitter_summary(capture)]
-        if not needle or capture.meta["duration_s"] > _LONG_S or capture.periods:
+        if options.full or not needle or any(unit.macro for unit in capture.units.values()):
+            sections.append(exam.clinical_summary(capture, options))
+        if options.full and needle:
+            sections += [exam.decomposition_summary(capture), exam.jitter_summary(capture, options)]
+        if not needle or capture.periods or (capture.meta["duration_s"] > _LONG_S and options.full):
             sections.append(long_term.activity_summary(capture))
-    sections.append(provenance.details(capture))
+    sections.append(provenance.details(capture, options))
     style = resources.files(__name__).joinpath("report.css").read_text("utf-8")
     head = tag(
         "head",

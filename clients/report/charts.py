@@ -14,11 +14,11 @@ _WIDTH = 720
 
 
 def _svg(width: float, height: float, label: str, *parts: Html) -> Html:
-    return tag("svg", *parts, viewBox=f"0 0 {width} {height}", width=width, role="img", aria_label=label)
+    return tag("svg", *parts, viewBox=f"0 0 {width} {height}", width=width, height=height, role="img", aria_label=label)
 
 
 def _text(x: float, y: float, text: str, anchor: str = "start") -> Html:
-    return tag("text", text, x=f"{x:.1f}", y=f"{y:.1f}", text_anchor=anchor)
+    return tag("text", text, x=f"{x:.1f}", y=f"{y:.1f}", text_anchor=anchor, font_size=9)
 
 
 def _path(commands: Iterable[str], colour: str, width: float = 1.0) -> Html:
@@ -46,15 +46,20 @@ def waves(
     unit: str,
     lines_ms: Sequence[float] = (),
     width: int = 170,
+    negative_up: bool = False,
+    scale: float | None = None,
 ) -> Html:
-    """Every column of a waveform, with scale bars and vertical markers."""
+    """Every column of a waveform, with scale bars and vertical markers. `scale` is the size that fills the height."""
     ms = wave.start_ms + 1000 * np.arange(len(wave.samples)) / wave.rate_hz
     inside = (ms >= span_ms[0]) & (ms <= span_ms[1])
     if not inside.any():
         return Html("")
-    samples, across = wave.samples[inside], (width - 4) / (span_ms[1] - span_ms[0])
-    top, size, many = float(samples.max()), float(np.ptp(samples)) or 1.0, samples.shape[1] > 2
-    x = 2 + (ms[inside] - span_ms[0]) * across
+    step = max(1, int(inside.sum()) // (4 * width))
+    ms, samples = ms[inside][::step], wave.samples[inside][::step] * (-1 if negative_up else 1)
+    across = (width - 4) / (span_ms[1] - span_ms[0])
+    size, many = scale or float(np.ptp(samples)) or 1.0, samples.shape[1] > 2
+    top = float(samples.max() + samples.min() + size) / 2
+    x = 2 + (ms - span_ms[0]) * across
     parts = [_path([f"M{2 + (at - span_ms[0]) * across:.1f} 0v62" for at in lines_ms], "#999", 0.6)]
     parts += [
         _line(x, 3 + (top - column) * 56 / size, "#777" if k and not many else colour, 0.4 if many else 1.2)
@@ -97,6 +102,23 @@ def train(times_s: F64, rates_hz: F64 | None, duration_s: float, colour: str) ->
             _path(["M30 2v27"], "#999", 0.6),
         ]
     return _svg(334, 50, "firing", *parts)
+
+
+def cloud(points: Sequence[tuple[float, float]]) -> Html:
+    """Amplitude a turn against turns a second, a point a second."""
+    right, top = (
+        max(least, 2 * round_step(max(values)))
+        for least, values in zip((500, 1000), zip(*points, strict=True), strict=True)
+    )
+    right, top = (
+        limit * (1.25 if max(v) > limit else 1)
+        for limit, v in zip((right, top), zip(*points, strict=True), strict=True)
+    )
+    dots = _path((f"M{44 + 200 * x / right:.1f} {92 - 84 * y / top:.1f}h2" for x, y in points), "#000", 2)
+    labels = _text(41, 12, f"{top:g}", "end"), _text(41, 24, "µV/turn", "end"), _text(44, 103, "0")
+    return _svg(
+        250, 106, "turns", dots, _path(["M44 6V92h202"], "#999"), *labels, _text(246, 103, f"{right:g} turns/s", "end")
+    )
 
 
 def timeline(rows: Mapping[str, tuple[F64, str]], duration_s: float) -> Html:

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from ...drivers.source import UserError
-from ...dsp.jitter.study import MAX_OVER_PCT, Study, StudyPair
+from ...dsp.jitter.study import StudyPair
 from ...dsp.measures.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
 from ...dsp.measures.potential import MACRO_MEASURES
 from ..labels import colour_of, figure
 from ..review.capture import Capture
 from ..review.close_ups import stack_discharges
 from . import charts
-from .html import Html, facts, note, table, tag
+from .html import Html, note, table, tag
+from .options import ReportOptions
 
 
 def size_unit(capture: Capture) -> str:
@@ -23,13 +24,18 @@ def label(capture: Capture, unit: int) -> Html:
     return charts.unit_label(unit, capture.measures(unit).get("name"))
 
 
-def _potential(capture: Capture, unit: int) -> Html | str:
+def _potential(capture: Capture, unit: int, options: ReportOptions) -> Html | str:
     template, measures = capture.units[unit].template, capture.measures(unit)
     if template is None:
         return "–"
     markers = (measures["onset_ms"], measures["end_ms"])
     return charts.waves(
-        template, (min(-10, markers[0] - 1), max(15, markers[1] + 1)), colour_of(unit), size_unit(capture), markers
+        template,
+        (min(-10, markers[0] - 1), max(15, markers[1] + 1)),
+        colour_of(unit),
+        size_unit(capture),
+        markers,
+        negative_up=options.negative_up,
     )
 
 
@@ -37,7 +43,7 @@ def _figures(measures: dict[str, Any], places: dict[str, int]) -> list[str]:
     return [figure(measures.get(name), digits) for name, digits in places.items()]
 
 
-def clinical_summary(capture: Capture) -> Html:
+def clinical_summary(capture: Capture, options: ReportOptions) -> Html:
     size, valid = size_unit(capture), [unit for unit, update in capture.units.items() if update.valid]
     places = {
         "amplitude": 0,
@@ -62,17 +68,19 @@ def clinical_summary(capture: Capture) -> Html:
         "Rate Hz",
     ]
     rows: list[list[Any]] = [
-        [label(capture, unit), _potential(capture, unit), *_figures(capture.measures(unit), places)] for unit in valid
+        [label(capture, unit), _potential(capture, unit, options), *_figures(capture.measures(unit), places)]
+        for unit in valid
     ]
     values = {
         name: [m[name] for unit in valid if (m := capture.measures(unit)).get(name) is not None] for name in places
     }
+    pooled = len(capture.muscles()) > 1  # a mean is of one muscle
     rows.append(
         [
             "Mean",
             f"{len(valid)} valid units",
             *(
-                figure(np.mean(v) if v else None, 1 if name in ("phases", "turns") else places[name])
+                figure(np.mean(v) if v and not pooled else None, 1 if name in ("phases", "turns") else places[name])
                 for name, v in values.items()
             ),
         ]
@@ -80,7 +88,7 @@ def clinical_summary(capture: Capture) -> Html:
     parts = [
         tag("h2", "Motor unit potentials"),
         table(columns, rows),
-        note("Positive is upward. Grey lines mark onset and end. A second channel is drawn in grey."),
+        note(f"{options.upward} Grey lines mark onset and end. A second channel is drawn in grey."),
     ]
     if others := [unit for unit in capture.units if unit not in valid]:
         reasons = ([label(capture, unit), len(capture.trains[unit]), capture.units[unit].reason] for unit in others)
@@ -104,7 +112,7 @@ def clinical_summary(capture: Capture) -> Html:
         rows = [
             [
                 label(capture, u),
-                charts.waves(macro, (-40, 60), colour_of(u), size),
+                charts.waves(macro, (-40, 60), colour_of(u), size, negative_up=options.negative_up),
                 *_figures(capture.measures(u), places),
             ]
             for u, macro in macros
@@ -138,50 +146,30 @@ def decomposition_summary(capture: Capture) -> Html:
     )
 
 
-def _pair_row(capture: Capture, row: StudyPair, study: Study) -> list[Any]:
+def _pair_row(capture: Capture, row: StudyPair, options: ReportOptions) -> list[Any]:
     pair, whole = row.pair, row.pair.whole
     assert whole is not None
     try:
         span = (pair.fibres_ms[0] - 1.5, pair.fibres_ms[1] + 1.5)
         drawing = charts.waves(
-            stack_discharges(capture, row.unit)[0], span, colour_of(row.unit), size_unit(capture), pair.fibres_ms
+            stack_discharges(capture, row.unit)[0],
+            span,
+            colour_of(row.unit),
+            size_unit(capture),
+            pair.fibres_ms,
+            negative_up=options.negative_up,
         )
     except UserError:
         drawing = "–"
-    over = study.limits is not None and not row.excluded and whole.mcd_us > study.limits.pair_mcd_us
     mcd = tag("b", f"{whole.mcd_us:.1f}"), f" ({whole.mcd_low_us:.0f} to {whole.mcd_high_us:.0f})"
     methods = " and ".join(method.title() for method in pair.methods)
     numbers = figure(pair.ipi_us), whole.n, tag("span", *mcd), figure(whole.msd_us, 1), figure(whole.blocking_pct, 1)
-    return [label(capture, row.unit), row.site, drawing, *numbers, methods, row.excluded or "over the limit" * over]
+    return [label(capture, row.unit), row.site, drawing, *numbers, methods, row.excluded]
 
 
-def jitter_summary(capture: Capture) -> Html:
-    study, parts = capture.study(), [tag("h2", "Jitter")]
-    tally = [
-        ("Pairs counted", f"{study.counted} of {study.target}"),
-        ("Mean MCD", f"{figure(study.mean_mcd_us, 1)} µs"),
-    ]
-    tally.append(("Pairs that block", f"{figure(study.blocking_pct)} %"))
-    if limits := study.limits:
-        outcome = (
-            "too few pairs to compare"
-            if study.outside_limits is None
-            else "outside the limits"
-            if study.outside_limits
-            else "within the limits"
-        )
-        tally.append(
-            (
-                "Limits",
-                f"{limits.name}: mean {limits.mean_mcd_us:g} µs; "
-                f"at most {MAX_OVER_PCT:g}% of pairs over {limits.pair_mcd_us:g} µs",
-            )
-        )
-        tally += [("Pairs over the limit", f"{figure(study.over_limit_pct)} %"), ("The measurements are", outcome)]
-    else:
-        tally.append(("Limits", "none chosen"))
-    parts.append(facts(tally))
-    if study.pairs:
+def jitter_summary(capture: Capture, options: ReportOptions) -> Html:
+    pairs, parts = [row for muscle in capture.muscles() for row in muscle.study.pairs], [tag("h2", "Every fibre pair")]
+    if pairs:
         columns = [
             "Unit",
             "Site",
@@ -194,7 +182,7 @@ def jitter_summary(capture: Capture) -> Html:
             "Found by",
             "Remark",
         ]
-        parts.append(table(columns, (_pair_row(capture, row, study) for row in study.pairs)))
+        parts.append(table(columns, (_pair_row(capture, row, options) for row in pairs)))
     places = {"fibre_count": 0, "jiggle": 2, "acceleration_jiggle": 2}
     rows = (
         [

@@ -22,7 +22,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
 
 
 def facts(pairs: Iterable[tuple[str, object]]) -> Html:
-    return tag("dl", *(part for name, value in pairs for part in (tag("dt", name), tag("dd", value))))
+    return tag("table", *(tag("tr", tag("th", name), tag("td", value)) for name, value in pairs), class_="facts")
 
 
 def note(text: str) -> Html:

@@ -1,21 +1,27 @@
 """What was recorded, with what settings and calibration, and what is missing from it."""
 
 from ... import __version__
+from ...daemon.setup import NEW_SITE
 from ..labels import clock, figure
 from ..review.capture import Capture
+from ..review.patient import Patient
 from .html import Html, facts, note, table, tag
+from .options import ReportOptions
 
 _MAX_EVENTS = 300
 
 
-def overview(capture: Capture) -> Html:
+def overview(capture: Capture, patient: Patient | None) -> Html:
     meta, gaps = capture.meta, capture.gaps()
     lost_s = sum((gap.end_s or 0) - gap.time_s for gap in gaps)
+    details = (patient.id, patient.age and f"{patient.age:g} years", patient.sex) if patient else ()
+    who = [("Patient", ", ".join(part for part in details if part)), ("Notes", patient.notes)] if patient else []
     return tag(
         "section",
         note("Research software, not a certified medical device. These are measurements, not a diagnosis."),
         facts(
             [
+                *(row for row in who if row[1]),
                 (
                     "Recorded" if meta["kind"] == "run" else "Analysed",
                     meta["started"].replace("T", " ").replace("+00:00", " UTC"),
@@ -34,10 +40,10 @@ def overview(capture: Capture) -> Html:
     )
 
 
-def details(capture: Capture) -> Html:
+def details(capture: Capture, options: ReportOptions) -> Html:
     meta = capture.meta
     about = [
-        ("Source", meta["source"]),
+        ("Source", "left out" if options.anonymous else meta["source"]),
         ("Capture", meta["capture"]),
         ("Version", f"analysis {meta['version']}, report {__version__}"),
     ]
@@ -61,9 +67,19 @@ def details(capture: Capture) -> Html:
         ("Settings", ", ".join(f"{name} = {value}" for name, value in meta["settings"].items() if value is not None))
     )
     parts = [tag("h2", "Settings and calibration"), facts(about)]
-    if events := [notice for notice in capture.notices if notice.kind != "spasm"]:
+    if events := [
+        notice
+        for notice in capture.notices
+        if notice.kind not in ("spasm", "site", "muscle") and notice.text != NEW_SITE
+    ]:
         rows = (
-            (n.kind, clock(n.time_s), figure(n.end_s and n.end_s - n.time_s, 3), n.text) for n in events[:_MAX_EVENTS]
+            (
+                n.kind,
+                clock(n.time_s),
+                figure(n.end_s and n.end_s - n.time_s, 3),
+                "" if options.anonymous and n.kind == "marker" else n.text,
+            )
+            for n in events[:_MAX_EVENTS]
         )
         parts += [tag("h2", "Gaps, markers and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
         parts += [note(f"The first {_MAX_EVENTS} of {len(events)}. events.csv has them all.")] * (
@@ -71,8 +87,8 @@ def details(capture: Capture) -> Html:
         )
     if capture.edits:
         rows = (
-            (edit["kind"], ", ".join(f"{key} = {value}" for key, value in edit.items() if key != "kind"))
+            (edit["kind"], ", ".join(f"{key} = {value}" for key, value in edit.items() if key not in ("kind", "ids")))
             for edit in capture.edits
         )
         parts += [tag("h2", "Edits"), table(["Kind", "Details"], rows)]
-    return tag("section", *parts)
+    return tag("section", *parts, class_="page")

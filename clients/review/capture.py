@@ -108,7 +108,10 @@ class Capture:
                 firings["time_s"][moved] += edit.get("shift_s", 0)
             elif kind == "split" and unit in units:
                 moved, unit = np.isin(firings["id"], edit["ids"]) & (firings["unit"] == unit), edit["into"]
-                units[unit], sources[unit] = dataclasses.replace(units[edit["unit"]], unit=unit), set(sources.get(edit["unit"], {edit["unit"]}))
+                units[unit], sources[unit] = (
+                    dataclasses.replace(units[edit["unit"]], unit=unit),
+                    set(sources.get(edit["unit"], {edit["unit"]})),
+                )
                 remade |= {unit, edit["unit"]}
             elif kind in ("reassign", "remove"):
                 moved = firings["id"] == edit["id"]
@@ -135,9 +138,13 @@ class Capture:
             before = [(self._units[u], automatic[0][automatic[1] == u]) for u in sources[unit] if u in self._units]
             update = revalidated(units[unit], before, self.trains[unit], self.info.electrode == "needle")
             key = (unit, self.trains[unit].tobytes())
-            average = self._averages[key] = averages.get(key) or averaged(unit, self.trains, units, self.source, self.info)
+            average = self._averages[key] = averages.get(key) or averaged(
+                unit, self.trains, units, self.source, self.info
+            )
             if average:
-                update = dataclasses.replace(update, template=average.template, measures=update.measures | average.measures)
+                update = dataclasses.replace(
+                    update, template=average.template, measures=update.measures | average.measures
+                )
             self.units[unit] = update
 
     def _rename_stretch(self, edit: Edit) -> None:
@@ -145,14 +152,19 @@ class Capture:
         after = [visit for visit in visits(self.meta, self.notices) if visit.time_s <= end_s][-1]
         kept = [n for n in self.notices if n.kind != "muscle" or not start_s <= n.time_s <= end_s]
         kept.append(Notice("muscle", start_s, text=edit["name"], side=edit["side"]))
-        if end_s < self.meta["duration_s"]:
+        if not edit["open"]:  # the last site goes on until another muscle is named
             kept.append(Notice("muscle", end_s, text=after.muscle, side=after.side))
         self.notices = sorted(kept, key=lambda notice: notice.time_s)
 
     def edit(self, edit: Any) -> str:
         """Returns a warning, if the edit calls for one."""
         if isinstance(edit, dict):  # these fields are worked out below
-            edit = edit | {"shift_s": 0} | ({"into": 0, "ids": []} if edit.get("kind") == "split" else {})
+            edit = (
+                {"open": False}
+                | edit
+                | {"shift_s": 0}
+                | ({"into": 0, "ids": []} if edit.get("kind") == "split" else {})
+            )
         edit = checked(edit)
         kind = edit["kind"]
         for key in ("unit", "into"):
@@ -165,7 +177,10 @@ class Capture:
         if kind == "add":
             edit["time_s"] = self._best_place(edit["unit"], edit["time_s"])
         if kind == "split":
-            edit |= {"into": max(_FIRST_SPLIT, max(self.units) + 1, *(e["into"] + 1 for e in self.edits if "ids" in e)), "ids": self._second_shape(edit["unit"])}
+            edit |= {
+                "into": max(_FIRST_SPLIT, max(self.units) + 1, *(e["into"] + 1 for e in self.edits if "ids" in e)),
+                "ids": self._second_shape(edit["unit"]),
+            }
         if kind == "merge":
             if edit["unit"] == edit["into"]:
                 raise UserError("A unit cannot be merged into itself.")
@@ -178,7 +193,10 @@ class Capture:
     def _cut(self, unit: int, times_s: F64, half_s: float) -> F32:
         """The signal around each time, a row each, on the channel where a unit is largest."""
         template, half = self.units[unit].template, round(half_s * self.info.rate_hz)
-        channel, centres = largest_channel(template) if template else 0, np.round(times_s * self.info.rate_hz).astype(int)
+        channel, centres = (
+            largest_channel(template) if template else 0,
+            np.round(times_s * self.info.rate_hz).astype(int),
+        )
         return np.nan_to_num([self.source.read(at - half, at + half + 1)[:, channel] for at in centres.tolist()])
 
     def _best_place(self, unit: int, time_s: float) -> float:

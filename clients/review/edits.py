@@ -26,7 +26,7 @@ _FIELDS: dict[str, dict[str, type]] = {
     "split": {"unit": int, "into": int, "ids": list},
     "sweep": {"unit": int, "pair": int, "time_s": float},
     "grade": {"time_s": float, "grade": int},
-    "visit": {"name": str, "side": str, "start_s": float, "end_s": float},  # the muscle of a stretch
+    "visit": {"name": str, "side": str, "start_s": float, "end_s": float, "open": bool},  # the muscle of a stretch
 }
 
 Edit = dict[str, Any]

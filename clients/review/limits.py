@@ -11,7 +11,7 @@ import numpy as np
 from ...daemon.capture.muscles import MEANS, Muscle, muscle_key, muscle_name
 from ...drivers.source import UserError
 from ...dsp.events import UnitUpdate
-from ...dsp.jitter.study import Limits
+from ...dsp.jitter.study import MUSCLES, PUBLISHED, Limits
 from .documents import damaged, load_document, save_document
 
 FILE = "limits.json"
@@ -48,7 +48,11 @@ def _range(name: str, values: Any) -> Range:
 
 
 def checked_reference(values: Any) -> Reference:
-    if not isinstance(values, dict) or not isinstance(ranges := values.get("ranges"), dict) or set(ranges) - set(RANGES):
+    if (
+        not isinstance(values, dict)
+        or not isinstance(ranges := values.get("ranges"), dict)
+        or set(ranges) - set(RANGES)
+    ):
         raise UserError(f"Limits need ranges, of: {', '.join(RANGES)}.")
     if not isinstance(source := values.get("source"), str) or not 0 < len(source.strip()) <= 200:
         raise UserError("Limits need a source, of up to 200 characters, which is shown beside what they mark.")
@@ -93,7 +97,16 @@ def marks_of(muscle: Muscle, reference: Reference | None) -> dict[str, int]:
     return {name: side for name in OF_MUSCLE if (side := side_of(muscle.figures[name], ranges.get(name)))}
 
 
-def outliers_of(muscle: Muscle, units: Mapping[int, UnitUpdate], reference: Reference | None) -> dict[int, dict[str, int]]:
+def sources_of(muscle: Muscle, reference: Reference | None) -> str:
+    """Where the limits come from that a muscle is held against."""
+    limits = muscle.study.limits
+    jitter = limits and (f"{PUBLISHED} (jitter)" if limits in MUSCLES.values() else limits.name)
+    return "; ".join(dict.fromkeys(filter(None, (reference and reference.source, jitter))))
+
+
+def outliers_of(
+    muscle: Muscle, units: Mapping[int, UnitUpdate], reference: Reference | None
+) -> dict[int, dict[str, int]]:
     """Potentials outside the limits for one potential. With no limits, those far from the muscle's others (Tukey)."""
     outliers: dict[int, dict[str, int]] = {}
     for name in MEANS:
@@ -121,9 +134,13 @@ def build_reference(name: str, ages: Range, exams: Sequence[tuple[Muscle, Mappin
             low = mean - reach if figure == "size_index" else max(0.0, mean - reach)
             ranges[figure] = (round(low, 2) if figure in MEANS else None, round(mean + reach, 2))
     if not ranges:
-        raise UserError(f"Limits for {name} need at least {MIN_EXAMS} exams with potentials of it in that range of ages.")
+        raise UserError(
+            f"Limits for {name} need at least {MIN_EXAMS} exams with potentials of it in that range of ages."
+        )
     singles = {f: [units[u].measures.get(f) for muscle, units in exams for u in muscle.counted] for f in MEANS}
-    singles["mcd_us"] = [r.pair.whole.mcd_us for m, _ in exams for r in m.study.pairs if r.pair.whole and not r.excluded]
+    singles["mcd_us"] = [
+        r.pair.whole.mcd_us for m, _ in exams for r in m.study.pairs if r.pair.whole and not r.excluded
+    ]
     for figure, values in singles.items():
         if len(known := [value for value in values if value is not None]) >= 20:
             low, high = np.quantile(known, (0.025, 0.975)).round(2).tolist()

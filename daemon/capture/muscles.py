@@ -124,7 +124,9 @@ def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | No
                 left_out[unit.unit] = reason
             else:
                 counted.append(unit)
-        limits = Limits("This laboratory", *given) if given else (limits_of and limits_of(key[0])) or MUSCLES.get(key[0])
+        limits = (
+            Limits("This laboratory", *given) if given else (limits_of and limits_of(key[0])) or MUSCLES.get(key[0])
+        )
         jitter = [findings.jitter[unit.unit] for unit in units if unit.unit in findings.jitter]
         study = tally_study(jitter, findings.units, limits, findings.judged)
         activity = [second for second in findings.activity if key_at((second.time_s + second.end_s) / 2) == key]

@@ -120,7 +120,21 @@ def write_summaries(folder: Path, findings: Findings) -> None:
         rows.append([*first, *map(measures.get, UNIT_MEASURES), *place, *map(measures.get, _LATER_MEASURES)])
     write_table(
         folder / "units.csv",
-        ["unit", "discharges", "valid", "accuracy", "reason", "site", "name", *UNIT_MEASURES, "muscle", "side", "kind", "counted", *_LATER_MEASURES],
+        [
+            "unit",
+            "discharges",
+            "valid",
+            "accuracy",
+            "reason",
+            "site",
+            "name",
+            *UNIT_MEASURES,
+            "muscle",
+            "side",
+            "kind",
+            "counted",
+            *_LATER_MEASURES,
+        ],
         rows,
     )
     write_table(

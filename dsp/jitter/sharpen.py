@@ -53,7 +53,9 @@ def sharp_template(rows: F32, span: tuple[int, int], reach: int) -> F32:
     template, rows = _middle(rows), rows[-48:]
     power = _middle(uniform_filter1d(rows**2, _SPIKE, axis=1))
     inner = np.arange(max(span[0], reach + 1), min(span[1], len(power) - reach - 1))
-    tops = inner[(power[inner] > power[inner - 1]) & (power[inner] >= power[inner + 1]) & (power[inner] > 0.02 * power.max())]
+    tops = inner[
+        (power[inner] > power[inner - 1]) & (power[inner] >= power[inner + 1]) & (power[inner] > 0.02 * power.max())
+    ]
     if not len(tops) or reach < 2:
         return template
     dips = [a + int(power[a:b].argmin()) for a, b in itertools.pairwise(tops.tolist())]

@@ -21,7 +21,7 @@ class Limits:
     pair_mcd_us: float
 
 
-# Concentric needle, voluntary activation (Stålberg et al. 2016, Muscle Nerve 53:351).
+PUBLISHED = "Stålberg et al. 2016, Muscle Nerve 53:351"  # concentric needle, voluntary activation
 MUSCLES = {
     "orbicularis-oculi": Limits("Orbicularis oculi", 31, 45),
     "frontalis": Limits("Frontalis", 28, 38),

@@ -110,7 +110,9 @@ class JitterTracker:
         times, rows, clear = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
         return times, Ensemble(rows, clear, self._step_us)
 
-    def add(self, signal: F32, origin: int, positions: F64, others: F64, template: Waveform | None, anew: bool = False) -> None:
+    def add(
+        self, signal: F32, origin: int, positions: F64, others: F64, template: Waveform | None, anew: bool = False
+    ) -> None:
         """Take in new discharges. `others` holds the start and end of each large neighbour.
 
         With `anew` they replace those from the first of them on, and the fibres are surveyed a last time.

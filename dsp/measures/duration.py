@@ -24,7 +24,9 @@ RATE_HZ = 5000  # enough for these slopes
 def slopes_of(waves: F32 | F64, rate_hz: float) -> tuple[F64, float]:
     """Smoothed slopes along the last axis, a ms, and the ms between them."""
     step = max(1, int(rate_hz / RATE_HZ))
-    thinned = waves[..., : waves.shape[-1] // step * step].reshape(*waves.shape[:-1], -1, step).mean(axis=-1, dtype=float)
+    thinned = (
+        waves[..., : waves.shape[-1] // step * step].reshape(*waves.shape[:-1], -1, step).mean(axis=-1, dtype=float)
+    )
     step_ms = 1000 * step / rate_hz
     return gaussian_filter1d(thinned, max(0.7, _SMOOTHING_MS / step_ms), order=1, mode="nearest") / step_ms, step_ms
 

@@ -44,7 +44,9 @@ def _rate_hz(train_s: F64, start_s: float, end_s: float) -> float | None:
     return 1 / median(np.diff(inside)) if len(inside) >= _ACTIVE else None
 
 
-def recruitment(trains_s: Sequence[F64], start_s: float, end_s: float, since_s: float) -> tuple[int, float | None, float | None]:
+def recruitment(
+    trains_s: Sequence[F64], start_s: float, end_s: float, since_s: float
+) -> tuple[int, float | None, float | None]:
     """Units active in a second, the fastest one's rate, and that rate just before the last unit to start in it did.
 
     The trains have been watched from `since_s`, so one that fires from then on did not start.

@@ -68,7 +68,9 @@ def _waxes(values: F64) -> bool:
     return bool(np.ptp(smooth) > 2 * _WAXING * smooth.mean())
 
 
-def kind_of(times_s: F64, sizes: F64, clear: bool, template: Waveform | None, measures: dict[str, Any]) -> tuple[Kind, str]:
+def kind_of(
+    times_s: F64, sizes: F64, clear: bool, template: Waveform | None, measures: dict[str, Any]
+) -> tuple[Kind, str]:
     """The kind, and a doubt that keeps a train from being valid though it is not yet known to be anything else.
 
     `clear` says that its discharges stand well above the background.

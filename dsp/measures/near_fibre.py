@@ -82,11 +82,15 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
         return _typical(np.abs(steps - np.outer(steps @ along, along)).mean(axis=1).astype(float))
 
     size = float(np.abs(template[loud]).mean())
-    jiggle = _with_interval(changes(centre - half) ** 2 - np.min([changes(start) for start in quiets], axis=0) ** 2, 100 / size)
+    jiggle = _with_interval(
+        changes(centre - half) ** 2 - np.min([changes(start) for start in quiets], axis=0) ** 2, 100 / size
+    )
 
     # A segment runs from one peak of the template to the next.
     turns = np.flatnonzero(np.diff(slope > 0)) + 1
-    edges = [(a, b) for a, b in itertools.pairwise(turns.tolist()) if abs(template[b] - template[a]) > 0.2 * np.ptp(template)]
+    edges = [
+        (a, b) for a, b in itertools.pairwise(turns.tolist()) if abs(template[b] - template[a]) > 0.2 * np.ptp(template)
+    ]
     jitter: tuple[float | None, ...] = (None, None, None)
     if len(edges) > 1:
         weights = np.array([slope[a:b] @ slope[a:b] for a, b in edges], float)
@@ -97,5 +101,8 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
             lags = np.diff([_lags(source, template, a, b + 1, offset, reach) for a, b in edges], axis=1)
             return _typical(weights @ np.abs(lags - weights @ lags))
 
-        jitter = _with_interval(wander(rows, centre - half) ** 2 - np.min([wander(each, reach) for each in steady], axis=0) ** 2, _MEAN_PER_TYPICAL * 1e6 / rate_hz)
+        jitter = _with_interval(
+            wander(rows, centre - half) ** 2 - np.min([wander(each, reach) for each in steady], axis=0) ** 2,
+            _MEAN_PER_TYPICAL * 1e6 / rate_hz,
+        )
     return dict(zip(NEAR_FIBRE_MEASURES, (*jiggle, *jitter), strict=True))

@@ -106,7 +106,9 @@ def _count_satellites(slope: F64, inside: F64, limit: float, step_ms: float) -> 
     return int(np.count_nonzero(np.diff(spikes, prepend=-np.inf) > 3))
 
 
-def _place_markers(wave: F64, rate_hz: float, microvolt: float, discharges: F32 | None) -> tuple[F64, float | None, int]:
+def _place_markers(
+    wave: F64, rate_hz: float, microvolt: float, discharges: F32 | None
+) -> tuple[F64, float | None, int]:
     """The markers in ms from the first sample, the SD of their distance, and the satellites outside them."""
     slope, step_ms = slopes_of(wave, rate_hz)
     centre, noise, draws = int(np.abs(slope).argmax()), 0.0, None

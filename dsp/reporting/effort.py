@@ -25,7 +25,9 @@ class EffortReporter:
         self._done_s = self._since_s = time_s
         self._strong = 0
 
-    def report(self, wide: Tape, site: Site, number: int, units: list[Unit], others: set[int], end: float, last: bool) -> list[Event]:
+    def report(
+        self, wide: Tape, site: Site, number: int, units: list[Unit], others: set[int], end: float, last: bool
+    ) -> list[Event]:
         """Up to `end`. `units` are motor units, and `others` the keys of spontaneous activity."""
         rate_hz, events = site.layout.rate_hz, []
         trains = [unit for unit in units if unit.firing.state == "tonic" and unit.firing.irregular < 0.15]
@@ -41,7 +43,9 @@ class EffortReporter:
             if max(len(spikes), (pattern[0] or 0) / 3) > _DENSE_POTENTIALS and held <= _HELD * spikes["energy"].sum():
                 effort = "strong"
             joining = recruitment([unit.train / rate_hz for unit in trains], start_s, until_s, self._since_s)
-            events.append(Activity(self._origin_s + start_s, self._origin_s + until_s, number, effort, *pattern, *joining))
+            events.append(
+                Activity(self._origin_s + start_s, self._origin_s + until_s, number, effort, *pattern, *joining)
+            )
             if self._strong < _STRONG_S:
                 self._strong = self._strong + 1 if effort == "strong" else 0
                 if self._strong == _STRONG_S:

@@ -100,7 +100,9 @@ class Reporter:
         if not unit.id:
             return []
         events = self._follow(unit, findings, last=True)[1:] if gone.closed else []
-        watch = self._watches.pop(unit.key, None) or Watch(unit, self._layout, self._rate_hz, self._settings, self._origin_s)
+        watch = self._watches.pop(unit.key, None) or Watch(
+            unit, self._layout, self._rate_hz, self._settings, self._origin_s
+        )
         state = "merged" if gone.into else "closed" if gone.closed else "dropped"
         return [self._update(unit, watch, state, findings.end, gone), *events]
 
@@ -176,11 +178,15 @@ class Reporter:
         near = self._reviewer.explanation.between(first - reach, last + reach)
         keys, templates = self._templates
         rows = np.searchsorted(keys[:-1], near["key"])
-        known = np.flatnonzero((keys[rows] == near["key"]) & (near["key"] != unit.key) & (near["certainty"] >= MIN_CERTAINTY))
+        known = np.flatnonzero(
+            (keys[rows] == near["key"]) & (near["key"] != unit.key) & (near["certainty"] >= MIN_CERTAINTY)
+        )
         known = known[np.argsort(near["position"][known], kind="stable")]
         return Neighbours(near["position"][known] * self._ratio - found.origin, rows[known], templates)
 
-    def _update(self, unit: Unit, watch: Watch, state: UnitState, now: int, gone: Departure | None = None) -> UnitUpdate:
+    def _update(
+        self, unit: Unit, watch: Watch, state: UnitState, now: int, gone: Departure | None = None
+    ) -> UnitUpdate:
         assert unit.id
         kind, accuracy, reason = watch.judge(unit)
         if state in ("merged", "dropped"):

@@ -4,37 +4,20 @@ import http.client
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from myostream import open_capture
 from myostream.clients.monitor.access import guard
-from support import COMMAND, Running, need, until
+from support import COMMAND, Running, until
 
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 INK = "id => document.getElementById(id).toDataURL()"
 COLOURED = """id => {
   const canvas = document.getElementById(id);
   const data = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
   return data.some((value, k) => k % 4 === 0 && data[k + 3] > 200 && Math.abs(value - data[k + 2]) > 100);
 }"""
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-def page():
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=need("chromium"), args=QUIET) as browser,
-    ):
-        page, errors = browser.new_page(viewport={"width": 1280, "height": 900}), []
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("request", lambda request: "//127.0.0.1" not in request.url and errors.append(request.url))
-        yield page
-        assert not errors
 
 
 @contextlib.contextmanager
@@ -56,12 +39,20 @@ def test_live(page, tmp_path):
         page.keyboard.press("s")
         expect(page.locator("#sound")).to_have_attribute("aria-pressed", "true")
         page.keyboard.press("f")
-        expect(page.locator("#alarm")).to_contain_text("FROZEN")
+        expect(page.locator("#scroll-bar")).to_contain_text("Frozen")
         frozen, time_s = page.evaluate(INK, "trace"), daemon.status()["time_s"]
         daemon.reach(time_s + 0.5)
         assert page.evaluate(INK, "trace") == frozen
-        page.keyboard.press("f")
+        page.keyboard.press("ArrowLeft")
         until(lambda: page.evaluate(INK, "trace") != frozen)
+        frozen = page.evaluate(INK, "trace")
+        page.select_option("#high-pass", "500")
+        until(lambda: page.evaluate(INK, "trace") != frozen)
+        page.keyboard.press("f")
+        page.keyboard.press("t")
+        expect(page.locator("#trace")).to_have_class("raster")
+        until(lambda: page.evaluate(COLOURED, "trace"))
+        page.keyboard.press("t")
 
         page.fill("#marker-text", "<img src=x>")
         page.keyboard.press("Enter")
@@ -101,7 +92,13 @@ def test_review(page, analysis):
         page.fill("#unit-name", "<b>big</b>")
         page.click("#rename")
         expect(rows.first).to_contain_text("<b>big</b>")
-        page.click("#template", position={"x": 400, "y": 100})
+        page.click("#template", position={"x": 30, "y": 100})  # a stray tap
+        canvas = page.locator("#template").bounding_box()
+        end_ms = open_capture(analysis).measures(1)["end_ms"]
+        page.mouse.move(x := canvas["x"] + canvas["width"] * (end_ms + 20) / 50, y := canvas["y"] + 100)
+        page.mouse.down()
+        page.mouse.move(x + 40, y, steps=3)
+        page.mouse.up()
         edited("markers")
         page.fill("#period-name", "asleep")
         page.click("#mark-period")
@@ -117,8 +114,21 @@ def test_review(page, analysis):
         page.click("nav [data-view=jitter]")
         expect(page.locator("#interval")).to_contain_text("95% interval")
         until(lambda: page.evaluate(COLOURED, "superimposed"))
+        page.keyboard.press("ArrowLeft")
+        expect(page.locator("#leave-out")).to_be_enabled()
+        page.keyboard.press("x")
+        expect(page.locator("#toast")).to_contain_text("left out")
+
+        page.keyboard.press("v")
+        edited("sweep")
+        page.keyboard.press("ArrowRight")
+        expect(page.locator("#range")).not_to_contain_text("0.0 s to")
+        for key, kind in (("Delete", "remove"), ("a", "add"), ("x", "split"), ("z", "add"), ("y", "split")):
+            page.keyboard.press(key)
+            edited(kind)
         page.close()
-    assert [edit["kind"] for edit in open_capture(analysis).edits] == ["reassign", "rename", "markers", "period"]
+    kinds = [edit["kind"] for edit in open_capture(analysis).edits]
+    assert kinds == ["reassign", "rename", "markers", "period", "sweep", "remove", "add", "split"]
 
 
 def test_other_hosts_and_origins_are_refused(analysis):

@@ -10,7 +10,8 @@ import wfdb
 from myostream import UserError, open_capture
 from myostream.clients.export import export
 from myostream.clients.report import render_report
-from myostream.clients.review.close_ups import conditioned, take_apart
+from myostream.clients.review.close_ups import take_apart
+from myostream.clients.review.remeasure import conditioned
 from support import rows, shared, succeed
 
 
@@ -65,13 +66,13 @@ def test_a_bad_edit_is_refused(capture, edit):
 
 
 def test_the_parts_of_a_stretch_account_for_it(capture):
-    signal = conditioned(capture, 120_000, 132_000)
+    signal = conditioned(capture.source, capture.info, 120_000, 132_000)
     parts, residual = take_apart(capture, signal, 120_000)
     assert len(parts) > 10 and residual.std() < 0.3 * signal.std()
 
 
 def test_the_report_is_self_contained(analysis):
-    succeed("report", analysis, "--limits", "20,22")
+    succeed("report", analysis, "--limits", "20,22", "--full")
     page = (analysis / "report.html").read_text()
     assert all(
         words in page

@@ -1,11 +1,11 @@
 // The jitter view: one pair in large type, its discharges, and the study.
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, about, colourOf, element, figure, fillSelect, fillTable, get, post, setText, sizeUnit, swatch, toast } from "./page.js";
+import { $, about, colourOf, element, figure, fillTable, get, polarity, post, setText, sizeUnit, swatch, toast } from "./page.js";
 import { live, now, trains } from "./stream.js";
-import { polarity } from "./trace.js";
 
 let [chosen, pinned, study, stored, listed] = [null, false, null, null, ""];
+let sweepTime = null; // of the discharge that is picked in the plot of intervals
 const stacks = new Map(); // of a finished capture, by unit
 
 // An entry for each pair, then one for each unit that has none.
@@ -21,6 +21,7 @@ const current = () => entries().find((entry) => entry.key === chosen);
 function choose(key) {
   [chosen, pinned] = [key, true];
   drawJitter();
+  if (!about.live) loadStudy();
 }
 
 export function nextPair() {
@@ -39,14 +40,61 @@ export async function judgePair(keep) {
   }
 }
 
+// A finished capture shows the study of the chosen pair's muscle.
+async function whenChosen() {
+  if (about.live) return {};
+  drawJitter();
+  const unit = stored?.units.find((each) => each.unit === current()?.update.unit);
+  return unit ? { time_s: (unit.start_s + unit.end_s) / 2 } : {};
+}
+
+// The study's copy of a pair has the examiner's edits.
+const edited = (entry) => study?.pairs.find((row) => row.unit === entry?.update.unit && row.pair.pair === entry.pair?.pair)?.pair ?? entry?.pair;
+
+export function stepSweep(step) {
+  const times = edited(current())?.times_s ?? [];
+  const at = times.indexOf(sweepTime);
+  sweepTime = times[at < 0 ? times.length - 1 : Math.min(times.length - 1, Math.max(0, at + step))] ?? null;
+  drawJitter();
+}
+
+export async function leaveOut() {
+  const entry = current();
+  if (!edited(entry)?.times_s?.includes(sweepTime)) return toast("Pick a sweep in the plot of intervals first.");
+  if (await post("edit", { kind: "sweep", unit: entry.update.unit, pair: entry.pair.pair, time_s: sweepTime })) {
+    toast("The sweep is left out of the whole-train MCD");
+    await loadStudy();
+  }
+}
+
+$("sweeps").onclick = ({ offsetX }) => {
+  const times = edited(current())?.times_s ?? [];
+  sweepTime = times[Math.round(((offsetX - 66) / ($("sweeps").clientWidth - 76)) * (times.length - 1))] ?? null;
+  drawJitter();
+};
+
+function drawSweeps(entry) {
+  const [view, pair] = [begin($("sweeps")), edited(entry)];
+  $("leave-out").disabled = !pair?.times_s?.includes(sweepTime);
+  if (!view || !pair?.times_s?.length) return;
+  const { g, width, height } = view;
+  const [low, high] = extent([pair.intervals_us]);
+  const [xOf, yOf] = [(k) => 66 + (k / Math.max(1, pair.times_s.length - 1)) * (width - 76), (us) => height - 20 - ((us - low) / (high - low)) * (height - 32)];
+  for (const us of [low, high]) label(g, `${figure(us)} µs`, 60, yOf(us) + 4, DIM, "right", 12);
+  label(g, `${pair.times_s.length}`, width - 4, height - 3, DIM, "right", 12);
+  label(g, "1", 64, height - 3, DIM, "left", 12);
+  pair.intervals_us.forEach((us, k) => {
+    if (pair.times_s[k] === sweepTime) box(g, xOf(k) - 1, 0, 2, height, INK);
+    box(g, xOf(k) - 2, yOf(us) - 2, 4, 4, colourOf(entry.update.unit));
+  });
+}
+
 export async function loadStudy() {
   if (!about.live) stored = await get("summary");
-  study = (await get("study", {}, about.live)) ?? study;
+  study = (await get("study", await whenChosen(), about.live)) ?? study;
   if (!study) return;
   const { limits } = study;
-  const muscles = Object.entries(about.muscles);
-  const key = muscles.find(([, name]) => name === limits?.name)?.[0] ?? "";
-  if ($("muscle").value !== key || !$("muscle").length) fillSelect($("muscle"), [...(key ? [] : [["", limits?.name ?? "Choose a muscle"]]), ...muscles], key);
+  setText($("study-title"), `Study of ${study.muscle || "the unnamed muscle"}${limits ? `, against the limits of ${limits.name}` : ", with no limits"}`);
   const parts = [`${study.counted} of ${study.target} pairs`];
   if (study.counted) {
     parts.push(`mean MCD ${figure(study.mean_mcd_us, 1)} µs${limits ? ` (limit ${limits.mean_mcd_us})` : ""}`);
@@ -70,8 +118,6 @@ export async function loadStudy() {
   drawJitter();
 }
 
-$("muscle").addEventListener("change", async () => (await post("edit", { kind: "muscle", name: $("muscle").value })) && loadStudy());
-
 function drawList(all) {
   const names = all.map(({ update, pair }) => (pair ? `Unit ${update.unit}, pair ${pair.pair}` : `${update.unit}`));
   if (listed === `${names} ${chosen}`) return;
@@ -83,7 +129,8 @@ function drawList(all) {
     return button;
   });
   const paired = all.filter((entry) => entry.pair).length;
-  $("pair-list").replaceChildren(...buttons.slice(0, paired), ...(paired < all.length ? ["Units with no pair:"] : []), ...buttons.slice(paired));
+  if (!about.live && paired) buttons.length = paired; // a whole exam has too many units to list
+  $("pair-list").replaceChildren(...buttons.slice(0, paired), ...(paired < buttons.length ? ["Units with no pair:"] : []), ...buttons.slice(paired));
 }
 
 function drawFigures(entry) {
@@ -179,5 +226,6 @@ export function drawJitter() {
   drawFigures(entry);
   drawDischarges($("stacked"), entry, true);
   drawDischarges($("superimposed"), entry, false);
+  drawSweeps(entry);
   drawTrend(entry);
 }

@@ -1,23 +1,25 @@
 // Views, keys and the health of the daemon.
 
-import { drawJitter, judgePair, loadStudy, nextPair } from "./jitter.js";
-import { $, about, clock, element, figure, post, setText, sizeUnit, toast } from "./page.js";
-import { drawReview, loadReview } from "./review.js";
+import { loadDesk } from "./desk.js";
+import { drawJitter, judgePair, leaveOut, loadStudy, nextPair, stepSweep } from "./jitter.js";
+import { nextGrade, showMode, updatePanel } from "./modes.js";
+import { loadExam, loadMuscles } from "./muscles.js";
+import { $, about, clock, element, figure, get, post, press, setText, sizeUnit, toast } from "./page.js";
+import { drawReview, loadReview, reviewKeys } from "./review.js";
 import { play, toggleSound } from "./sound.js";
-import { connect, freeze, live, staleness } from "./stream.js";
-import { drawTrace, gain } from "./trace.js";
-import { updateCards } from "./units.js";
+import { connect, freeze, hasEnded, lag, live, staleness } from "./stream.js";
+import { drawTrace, gain, scrollBack, stepGain } from "./trace.js";
+import { toggleTrigger } from "./trigger.js";
 
+const noExam = Boolean(about.bedside && !about.exam);
 let view = null;
 
 function showView(name) {
   view = name;
-  for (const button of document.querySelectorAll("nav button")) {
-    button.setAttribute("aria-pressed", button.dataset.view === name);
-    $(button.dataset.view).hidden = button.dataset.view !== name;
-  }
-  if (name === "review") loadReview();
-  if (name === "jitter") loadStudy();
+  for (const main of document.querySelectorAll("main")) main.hidden = main.id !== name;
+  for (const button of document.querySelectorAll("nav button")) press(button, button.dataset.view === name);
+  $("in-hand").hidden = !about.live || !["live", "jitter"].includes(name);
+  ({ review: loadReview, jitter: loadStudy, exam: loadExam, desk: loadDesk })[name]?.();
 }
 
 function chipsOf(status) {
@@ -35,40 +37,62 @@ function chipsOf(status) {
 
 function showHealth() {
   const [stale, { status }] = [staleness(), live];
-  const frozen = live.frozen ? ["FROZEN. The recording goes on. Press F to resume."] : [];
-  const alarms = [...(stale ? [stale] : []), ...(status?.alarms ?? []), ...frozen];
-  document.body.classList.toggle("stale", Boolean(stale));
+  const alarms = [stale || lag(), ...(status?.alarms ?? [])].filter(Boolean);
+  const calm = (hasEnded() || !live.signalHeard || !stale) && !status?.alarms.length;
+  document.body.classList.toggle("stale", Boolean(stale) && !hasEnded());
+  document.body.classList.toggle("lagging", !stale && Boolean(lag()));
   $("alarm").hidden = !alarms.length;
+  $("alarm").classList.toggle("calm", calm && !stale.startsWith("NO"));
   setText($("alarm"), alarms.join(" · "));
   if (!status) return;
-  setText($("source"), status.source.split("/").at(-1));
-  const chips = stale.startsWith("NO CONNECTION") ? [["State unknown", true]] : chipsOf(status);
+  if (!about.patient) setText($("source"), status.source.split("/").at(-1));
+  const chips = hasEnded() ? [["Finished", false]] : stale.startsWith("NO CONNECTION") ? [["State unknown", true]] : chipsOf(status);
   $("chips").replaceChildren(...chips.map(([text, bad]) => element("span", bad ? "chip bad" : "chip", text)));
 }
 
+function toggleFreeze() {
+  press($("freeze"), freeze());
+  $("scroll-bar").hidden = !live.frozen;
+  $("scroll-back").value = 0;
+}
+
 const actions = {
-  freeze: () => $("freeze").setAttribute("aria-pressed", freeze()),
-  sound: () => $("sound").setAttribute("aria-pressed", toggleSound()),
-  marker: () => post("marker", { text: $("marker-text").value || "marker" }),
+  freeze: toggleFreeze,
+  trigger: toggleTrigger,
+  sound: () => press($("sound"), toggleSound()),
   "new-site": () => post("new-site"),
   keep: () => judgePair(true),
   reject: () => judgePair(false),
   "next-pair": nextPair,
+  "leave-out": leaveOut,
 };
-const keys = { k: actions.keep, r: actions.reject, p: nextPair, j: () => showView("jitter"), v: () => showView("review") };
-if (about.live) Object.assign(keys, { f: actions.freeze, s: actions.sound, m: actions.marker, n: actions["new-site"], l: () => showView("live") });
+const marker = () => post("marker", { text: $("marker-text").value || "marker" });
+const scroll = (sweeps) => () => (live.frozen || toggleFreeze(), scrollBack(sweeps));
+const inMode = (name) => () => (showView("live"), showMode(name));
+const keys = { k: actions.keep, r: actions.reject, p: nextPair, j: () => showView("jitter"), v: () => showView("review"), e: () => showView("exam") };
+const viewKeys = { review: reviewKeys, jitter: { arrowleft: () => stepSweep(-1), arrowright: () => stepSweep(1), x: leaveOut } };
+if (about.live) {
+  Object.assign(keys, { f: actions.freeze, s: actions.sound, m: marker, n: actions["new-site"], " ": actions["new-site"], l: () => showView("live") });
+  Object.assign(keys, { 1: inMode("rest"), 2: inMode("slight"), 3: inMode("strong"), u: () => (showView("live"), $("muscle-name").focus()) });
+  viewKeys.live = { t: toggleTrigger, g: nextGrade, arrowleft: scroll(-0.5), arrowright: scroll(0.5), arrowup: () => stepGain(-1), arrowdown: () => stepGain(1) };
+}
 
 for (const [id, action] of Object.entries(actions)) $(id).onclick = action;
 for (const button of document.querySelectorAll("nav button")) button.onclick = () => showView(button.dataset.view);
+for (const select of document.querySelectorAll("#live select, #review select")) select.addEventListener("change", () => select.blur());
 $("marker-text").onkeydown = (event) => {
   if (event.key !== "Enter") return;
-  actions.marker();
+  marker();
   event.target.blur(); // so that the pedal works again
 };
 addEventListener("keydown", (event) => {
-  const action = keys[event.key.toLowerCase()];
-  if (!action || event.repeat || event.ctrlKey || event.metaKey || event.altKey || event.target.matches("input:not([type=checkbox])")) return;
+  const key = event.key.toLowerCase();
+  if (key === "escape") document.activeElement.blur();
+  const action = viewKeys[view]?.[key] ?? keys[key];
+  const typing = event.target.matches("input:not([type=checkbox], [type=range]), select");
+  if (noExam || !action || typing || (event.repeat && !key.startsWith("arrow")) || event.ctrlKey || event.metaKey || event.altKey) return;
   event.preventDefault();
+  if (key === " ") document.activeElement.blur(); // or it would also press the last button used
   action();
 });
 addEventListener("resize", () => (view === "review" ? drawReview() : view === "jitter" && drawJitter()));
@@ -78,14 +102,32 @@ function frame() {
   requestAnimationFrame(frame);
 }
 
+// A page is of one exam in one state. When that changes it is loaded afresh, so nothing of it carries over.
+async function followDesk() {
+  const now = await get("about", {}, true);
+  if (now && (now.exam !== about.exam || now.live !== about.live)) location.reload();
+}
+
 document.body.classList.toggle("is-live", about.live);
-showView(about.live ? "live" : "review");
+document.body.classList.toggle("is-bedside", Boolean(about.bedside));
+document.body.classList.toggle("no-exam", noExam);
+setText($("source"), about.patient?.id ?? (noExam ? "myostream" : ""));
+showView(noExam ? "desk" : about.live ? "live" : about.bedside ? "exam" : "review");
+if (noExam) $("new-exam").elements.id.focus();
+if (about.trouble) Object.assign($("alarm"), { hidden: false, textContent: about.trouble });
+if (about.bedside) setInterval(followDesk, 1000);
 if (about.live) {
   live.onSamples = (values, rate, channels) => play(values, rate, channels, 4 * gain());
-  live.onEvent = ({ kind, text, time_s: time }) => kind !== "gap" && toast(`${kind === "marker" ? `Marker: ${text}` : text || kind} (${clock(time, 1)})`);
+  live.onEvent = ({ kind, text, side, time_s: time }) =>
+    kind !== "gap" && toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
+  showMode("slight", false);
   connect();
   frame();
   setInterval(showHealth, 200);
-  setInterval(() => (view === "live" ? updateCards() : view === "jitter" && drawJitter()), 150);
+  setInterval(() => (view === "live" ? updatePanel() : view === "jitter" && drawJitter()), 150);
   setInterval(() => view === "jitter" && !live.frozen && !staleness() && loadStudy(), 2000);
+  (async function tally() {
+    if (!staleness()) await loadMuscles();
+    setTimeout(tally, 1000);
+  })();
 }

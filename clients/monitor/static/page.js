@@ -6,6 +6,18 @@ export const UNASSIGNED = "#8b949e";
 export const colourOf = (unit) => (unit ? about.colours[(unit - 1) % about.colours.length] : UNASSIGNED);
 export const sizeUnit = (name) => (name === "uV" ? "µV" : "counts");
 
+// The two display choices hold for every view and the report, and outlast a reload.
+for (const id of ["negative-up", "own-scale"]) {
+  $(id).checked = localStorage.getItem(id) === "true";
+  $(id).addEventListener("change", () => (localStorage.setItem(id, $(id).checked), dispatchEvent(new Event("resize"))));
+}
+export const polarity = () => ($("negative-up").checked ? -1 : 1);
+export const press = (button, on) => button.setAttribute("aria-pressed", on);
+
+export function button(text, action) {
+  return Object.assign(element("button", "", text), { type: "button", onclick: action });
+}
+
 export function element(name, className, ...children) {
   const made = document.createElement(name);
   if (className) made.className = className;
@@ -66,6 +78,9 @@ async function call(path, options, quiet) {
   return answer.error ? null : answer;
 }
 
-export const get = (name, query = {}, quiet = false) => call(`${name}?${new URLSearchParams(query)}`, {}, quiet);
+// Every request names the exam that this page shows, so that it cannot reach the next patient's.
+const whose = about.bedside ? { exam: about.exam ?? "" } : {};
+export const address = (name, query = {}) => `${name}?${new URLSearchParams({ ...query, ...whose })}`;
+export const get = (name, query = {}, quiet = false) => call(address(name, query), {}, quiet);
 export const post = (name, body = {}) =>
-  call(name, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+  call(name, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify({ ...body, ...whose }) });

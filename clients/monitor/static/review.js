@@ -1,11 +1,13 @@
 // Moving through a capture, and editing its result.
 
 import { begin, box, DIM, extent, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, about, clock, colourOf, element, figure, fillSelect, fillTable, get, post, setText, sizeUnit, swatch, toast } from "./page.js";
-import { drawCloseUp, drawTimeline, timeAt, unitAt } from "./timeline.js";
+import { $, about, clock, colourOf, element, figure, fillSelect, fillTable, get, polarity, post, setText, sizeUnit, swatch, toast } from "./page.js";
+import { drawCloseUp, drawRates, drawTimeline, timeAt, unitAt, unitsIn } from "./timeline.js";
+import { durationOf } from "./units.js";
 
 const SHORTEST_S = 0.02;
 let [summary, view, range, chosenUnit, chosenId, drag, asked] = [null, null, null, null, null, null, 0];
+let cursor = NaN;
 
 const nameOf = ({ unit, measures }) => `${unit} ${measures.name ?? ""}`.trim();
 const chosen = () => summary?.units.find(({ unit }) => unit === chosenUnit);
@@ -14,14 +16,14 @@ export async function loadReview() {
   summary = (await get("summary")) ?? summary;
   if (!summary) return;
   if (!about.live) {
-    setText($("source"), summary.source);
+    if (!about.patient) setText($("source"), summary.source);
     const chips = [summary.finished ? "Finished capture" : "Not closed", clock(summary.duration_s), `${summary.gaps} gaps`];
     $("chips").replaceChildren(...chips.map((text) => element("span", "chip", text)));
   }
   chosenUnit = (chosen() ?? summary.units[0])?.unit;
+  $("redo").disabled = !summary.undone;
   $("undo").disabled = !summary.edits.length;
   setText($("undo"), summary.edits.length ? `Undo ${summary.edits.at(-1).kind.replace("_", "-")}` : "Undo");
-  drawTables();
   await show(...(range ?? [0, Infinity]));
 }
 
@@ -38,6 +40,7 @@ async function show(start, end) {
   setText($("range"), `${clock(view.start_s, places)} to ${clock(view.end_s, places)}`);
   const hint = view.firings ? "Discharges. Drag to zoom, or tap one to take it apart." : "ON regions. Drag across a stretch, or tap it, to zoom in.";
   setText($("review-hint"), view.note ?? hint);
+  drawTables();
   drawReview();
 }
 
@@ -49,20 +52,24 @@ function zoom(factor, shift = 0, centre = null) {
 }
 
 async function edit(change) {
-  if (await post("edit", change)) await loadReview();
+  const answer = await post("edit", change);
+  if (answer?.warning) toast(answer.warning);
+  if (answer) await loadReview();
 }
 
 function drawTables() {
   const size = sizeUnit(summary.amplitude_unit);
   const relative = summary.units.some(({ measures }) => measures.m_wave_pct);
-  const rows = summary.units.map((unit) => {
+  const listed = unitsIn(summary, view);
+  if (listed.length && !listed.includes(chosen())) chosenUnit = listed[0].unit;
+  const rows = listed.map((unit) => {
     const m = unit.measures;
     const amplitude = figure(m.amplitude) + (relative ? ` (${figure(m.m_wave_pct, 1)}% M)` : "");
     const figures = [`${m.discharges}`, amplitude, figure(m.duration_ms, 1), m.firing === "sporadic" ? "sporadic" : figure(m.rate_hz, 1), figure(m.duty_pct)];
-    return [[swatch(unit.unit), nameOf(unit)], ...figures, unit.valid ? "✓ yes" : `✗ ${unit.reason}`];
+    return [[swatch(unit.unit), nameOf(unit), unit.edited ? " (edited)" : ""], ...figures, unit.valid ? "✓ yes" : `✗ ${unit.reason}`];
   });
   fillTable($("units"), ["Unit", "Discharges", `Amplitude ${size}`, "Duration ms", "Rate Hz", "Duty %", "Valid"], rows).forEach((row, k) => {
-    const { unit, valid } = summary.units[k];
+    const { unit, valid } = listed[k];
     row.className = `${unit === chosenUnit ? "chosen" : ""} ${valid ? "" : "muted"}`;
     row.onclick = () => {
       chosenUnit = unit;
@@ -76,9 +83,9 @@ function drawTables() {
   $("unit-panel").hidden = !chosen();
   if (!chosen()) return;
   const m = chosen().measures;
-  setText($("unit-title"), `Unit ${nameOf(chosen())}: ${figure(m.duration_ms, 1)} ms, ${figure(m.phases)} phases, ${figure(m.turns)} turns`);
+  setText($("unit-title"), `Unit ${nameOf(chosen())}: ${durationOf(m)}, ${figure(m.phases)} phases, ${figure(m.turns)} turns, rise ${figure(m.rise_time_us)} µs`);
   $("unit-name").value = m.name ?? "";
-  fillSelect($("merge"), [["", "unit…"], ...summary.units.filter(({ unit }) => unit !== chosenUnit).map((unit) => [unit.unit, nameOf(unit)])], "");
+  fillSelect($("merge"), [["", "unit…"], ...summary.units.filter(({ unit, site }) => unit !== chosenUnit && Math.abs(site - chosen().site) <= 1).map((unit) => [unit.unit, nameOf(unit)])], "");
 }
 
 const templateMs = ({ template }, x) => template.start_ms + ((x / $("template").clientWidth) * 1000 * template.samples[0].length) / template.rate_hz;
@@ -94,7 +101,7 @@ function drawTemplate() {
     label(g, ` ${name} `, xOf(ms), 16, INK, side);
   }
   unit.template.samples.forEach((samples, c) => {
-    line(g, samples, (k) => (k * width) / samples.length, (value) => 24 + (high - value) * scale, c ? INK : colourOf(unit.unit), 1.8);
+    line(g, samples, (k) => (k * width) / samples.length, (value) => height / 2 + 4 - polarity() * (value - (low + high) / 2) * scale, c ? INK : colourOf(unit.unit), 1.8);
     if (summary.channels.length > 1) label(g, summary.channels[c], width - 8, 18 + 16 * c, c ? INK : colourOf(unit.unit), "right");
   });
   const bar = roundStep((high - low) / 4);
@@ -104,22 +111,24 @@ function drawTemplate() {
 export function drawReview() {
   if (!view) return;
   drawTimeline(summary, view, chosenId, drag);
-  drawCloseUp(summary, view, chosenId);
+  drawRates(view, chosenUnit);
+  drawCloseUp(summary, view, chosenId, cursor);
   drawTemplate();
-  const firing = view.firings?.find(([id]) => id === chosenId);
-  $("potential").hidden = !firing;
-  if (!firing) return;
-  setText($("potential-title"), `Potential at ${clock(firing[1], 4)}, certainty ${firing[3].toFixed(2)}`);
-  fillSelect($("reassign"), [[0, "no unit"], ...summary.units.map((unit) => [unit.unit, `unit ${nameOf(unit)}`])], firing[2]);
+  $("potential").hidden = !firing();
+  if (!firing()) return;
+  const [, time, owner, certainty] = firing();
+  setText($("potential-title"), `Potential at ${clock(time, 4)}, certainty ${certainty.toFixed(2)}`);
+  fillSelect($("reassign"), [[0, "no unit"], ...unitsIn(summary, view).map((unit) => [unit.unit, `unit ${nameOf(unit)}`])], owner);
 }
 
 function tap(x, y) {
   const time = timeAt(view, $("timeline"), x);
-  const inRow = (view.firings ?? []).filter(([, , unit]) => unit === unitAt(summary, y));
+  const inRow = (view.firings ?? []).filter(([, , unit]) => unit === unitAt(summary, view, y));
   if (!inRow.length) return zoom(0.1, 0, time);
   const [id, at] = inRow.reduce((a, b) => (Math.abs(b[1] - time) < Math.abs(a[1] - time) ? b : a));
   const half = summary.electrode === "surface" ? 0.1 : 0.025;
-  chosenId = id;
+  [chosenId, chosenUnit] = [id, inRow[0][2] || chosenUnit];
+  drawTables();
   return view.parts ? drawReview() : show(at - half, at + half);
 }
 
@@ -137,32 +146,78 @@ $("timeline").onpointerup = (event) => {
   else show(timeAt(view, $("timeline"), from), timeAt(view, $("timeline"), to));
 };
 
-let movedMarker = null;
+$("close-up").onclick = ({ offsetX }) => {
+  cursor = timeAt(view, $("close-up"), offsetX);
+  const near = (view.firings ?? []).filter(([, time]) => Math.abs(time - cursor) < 0.002);
+  chosenId = near.sort((a, b) => Math.abs(a[1] - cursor) - Math.abs(b[1] - cursor))[0]?.[0] ?? null;
+  drawReview();
+};
+
+// A marker moves only when it is taken hold of and dragged.
+let held = null;
 $("template").onpointerdown = (event) => {
   if (!chosen()?.template) return;
   const [ms, m] = [templateMs(chosen(), event.offsetX), chosen().measures];
-  movedMarker = Math.abs(ms - m.onset_ms) < Math.abs(ms - m.end_ms) ? "onset_ms" : "end_ms";
+  const name = Math.abs(ms - m.onset_ms) < Math.abs(ms - m.end_ms) ? "onset_ms" : "end_ms";
+  if (Math.abs(ms - m[name]) > templateMs(chosen(), 16) - templateMs(chosen(), 0)) return;
+  held = { name, from: event.offsetX, moved: false };
   $("template").setPointerCapture(event.pointerId);
-  $("template").onpointermove(event);
 };
 $("template").onpointermove = (event) => {
-  if (movedMarker) chosen().measures[movedMarker] = templateMs(chosen(), event.offsetX);
-  if (movedMarker) drawTemplate();
+  if (!held || !(held.moved ||= Math.abs(event.offsetX - held.from) > 5)) return;
+  chosen().measures[held.name] = templateMs(chosen(), event.offsetX);
+  drawTemplate();
 };
 $("template").onpointerup = $("template").onpointercancel = async (event) => {
-  if (!movedMarker) return;
-  movedMarker = null;
+  const moved = held?.moved;
+  held = null;
+  if (!moved) return;
   const { onset_ms, end_ms } = chosen().measures;
   if (event.type === "pointerup") await post("edit", { kind: "markers", unit: chosenUnit, onset_ms, end_ms });
   await loadReview();
 };
+
+const firing = () => view?.firings?.find(([id]) => id === chosenId);
+const withPotential = (change) => () => (firing() ? edit(change()) : toast("Choose a potential first."));
+
+function stepUnit(step) {
+  const listed = unitsIn(summary, view);
+  chosenUnit = listed[(listed.indexOf(chosen()) + step + listed.length) % listed.length]?.unit;
+  drawTables();
+  drawReview();
+}
+
+async function stepDischarge(step) {
+  if (!chosen()) return;
+  const from = firing()?.[1] ?? Math.max(view.start_s, chosen().start_s) - 0.001;
+  const near = await get("stretch", { start_s: Math.max(0, from - 16), end_s: from + 16 });
+  const ahead = (near?.firings ?? []).filter(([, time, unit]) => unit === chosenUnit && step * (time - from) > 1e-5);
+  const next = ahead.at(step > 0 ? 0 : -1);
+  if (!next) return;
+  [chosenId, cursor] = next;
+  await show(cursor - 0.2, cursor + 0.2);
+}
+
+export const reviewKeys = {
+  arrowup: () => view && stepUnit(-1),
+  arrowdown: () => view && stepUnit(1),
+  arrowleft: () => stepDischarge(-1),
+  arrowright: () => stepDischarge(1),
+  a: () => (Number.isNaN(cursor) ? toast("Tap the signal where the discharge belongs first.") : edit({ kind: "add", unit: chosenUnit, time_s: cursor })),
+  c: withPotential(() => ({ kind: "reassign", id: chosenId, unit: chosenUnit })),
+  w: withPotential(() => ({ kind: "merge", unit: firing()[2], into: chosenUnit })),
+  delete: withPotential(() => ({ kind: "remove", id: chosenId })),
+  x: () => edit({ kind: "split", unit: chosenUnit }),
+  z: async () => (await post("undo")) && loadReview(),
+  y: async () => (await post("redo")) && loadReview(),
+};
+for (const [id, key] of Object.entries({ add: "a", remove: "delete", split: "x", undo: "z", redo: "y" })) $(id).onclick = reviewKeys[key];
 
 $("zoom-all").onclick = () => summary && ((range = null), loadReview());
 $("zoom-in").onclick = () => zoom(0.25);
 $("zoom-out").onclick = () => zoom(4);
 $("earlier").onclick = () => zoom(1, -0.75);
 $("later").onclick = () => zoom(1, 0.75);
-$("undo").onclick = async () => (await post("undo")) && loadReview();
 $("rename").onclick = () => edit({ kind: "rename", unit: chosenUnit, name: $("unit-name").value });
 $("merge").onchange = () => edit({ kind: "merge", unit: chosenUnit, into: Number($("merge").value) });
 $("reject-unit").onclick = () => edit({ kind: "reject", unit: chosenUnit });

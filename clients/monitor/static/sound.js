@@ -29,3 +29,15 @@ export function play(values, rate, channels, fullScale) {
   source.start(due);
   due += count / rate;
 }
+
+// Two rising notes, whether or not the EMG is being played.
+export function chime() {
+  const own = new AudioContext();
+  [880, 1320].forEach((frequency, k) => {
+    const tone = new OscillatorNode(own, { frequency });
+    tone.connect(new GainNode(own, { gain: 0.15 })).connect(own.destination);
+    tone.start(0.14 * k);
+    tone.stop(0.14 * k + 0.12);
+  });
+  setTimeout(() => own.close(), 1000);
+}

@@ -1,6 +1,6 @@
 // The daemon's state as the page knows it. Everything here is bounded.
 
-const KEPT_S = 12;
+const KEPT_S = 30;
 const TREND_S = 60;
 const STALE_MS = 1600;
 const GONE = ["merged", "dropped", "closed"];
@@ -16,11 +16,12 @@ export const live = {
   trends: new Map(), // "unit:pair" to [time, low, MCD, high]
   firings: new Map(), // id to {time, unit}
   events: [],
+  activity: null,
   signal: null,
   onSamples: () => {},
   onEvent: () => {},
 };
-const SHOWN = ["units", "jitter", "trends", "firings", "events", "signal"];
+const SHOWN = ["units", "jitter", "trends", "firings", "events", "activity", "signal"];
 let present = live;
 
 export function freeze() {
@@ -76,15 +77,17 @@ export function trains() {
   return byUnit;
 }
 
+export const hasEnded = () => live.status?.state === "stopped" || Boolean(live.status?.ending);
+export const lag = () => (live.status?.analysis_lag_s > 2 ? `The analysis is ${Math.round(live.status.analysis_lag_s)} s behind. The trace is live.` : "");
+
 // Why what is on the screen is not the present, if it is not.
 export function staleness() {
   if (!live.status) return "Waiting for the daemon";
-  if (live.status.state === "stopped") return "The daemon has stopped";
+  if (hasEnded()) return "The recording has ended";
   const silent = performance.now() - live.heard;
   if (silent > STALE_MS) return `NO CONNECTION to the daemon for ${Math.round(silent / 1000)} s`;
   if (["starting", "compiling", "waiting"].includes(live.status.state)) return `The daemon is ${live.status.state}`;
-  if (performance.now() - live.signalHeard > STALE_MS) return "NO SIGNAL from the source";
-  return live.status.analysis_lag_s > 2 ? `The analysis is ${Math.round(live.status.analysis_lag_s)} s behind` : "";
+  return performance.now() - live.signalHeard > STALE_MS ? "NO SIGNAL from the source" : "";
 }
 
 function takeUnit(unit) {
@@ -126,6 +129,7 @@ const handlers = {
       present.trends.set(key, [...(present.trends.get(key) ?? []), [update.time_s, rolling.mcd_low_us, rolling.mcd_us, rolling.mcd_high_us]]);
     }
   },
+  activity: (second) => (present.activity = second),
   event(event) {
     present.events = [...present.events.slice(-99), event];
     live.onEvent(event);

@@ -1,17 +1,18 @@
 // The review's two drawings of a stretch: units over time, and the signal with its parts.
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, clock, colourOf, sizeUnit } from "./page.js";
+import { $, clock, colourOf, polarity, sizeUnit } from "./page.js";
 
 export const LEFT = 78;
 const [RIGHT, AXIS, BAND] = [14, 24, 24];
 const STEPS_S = [15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
-const laneHeight = (summary) => (summary.units.length > 14 ? 18 : 24);
+const laneHeight = (summary, view) => Math.max(3, Math.min(24, Math.floor(260 / rowsOf(summary, view).length)));
 
 export const timeAt = (view, canvas, x) => view.start_s + ((x - LEFT) / (canvas.clientWidth - LEFT - RIGHT)) * (view.end_s - view.start_s);
 const scaleOf = (view, width) => (time) => LEFT + ((time - view.start_s) / (view.end_s - view.start_s)) * (width - LEFT - RIGHT);
-const rowsOf = (summary) => [...summary.units.map(({ unit }) => unit), 0];
-export const unitAt = (summary, y) => rowsOf(summary)[Math.floor((y - BAND) / laneHeight(summary))];
+export const unitsIn = (summary, view) => summary.units.filter((unit) => unit.end_s >= view.start_s && unit.start_s <= view.end_s);
+const rowsOf = (summary, view) => [...unitsIn(summary, view).map(({ unit }) => unit), 0];
+export const unitAt = (summary, view, y) => rowsOf(summary, view)[Math.floor((y - BAND) / laneHeight(summary, view))];
 
 function drawAxis(g, view, xOf, width, height) {
   const wanted = ((view.end_s - view.start_s) * 130) / width;
@@ -24,7 +25,7 @@ function drawAxis(g, view, xOf, width, height) {
 }
 
 export function drawTimeline(summary, view, chosenId, drag) {
-  const [rows, lane] = [rowsOf(summary), laneHeight(summary)];
+  const [rows, lane] = [rowsOf(summary, view), laneHeight(summary, view)];
   $("timeline").style.height = `${BAND + lane * rows.length + AXIS}px`;
   const canvas = begin($("timeline"));
   if (!canvas) return;
@@ -34,34 +35,50 @@ export function drawTimeline(summary, view, chosenId, drag) {
     const x = Math.max(LEFT, xOf(start));
     if (xOf(end) >= LEFT) box(g, x, y, Math.max(1.5, xOf(end) - x), size, colour);
   };
-  const topOf = (unit) => BAND + lane * rows.indexOf(unit) + 3;
+  const topOf = (unit) => BAND + lane * rows.indexOf(unit) + lane / 8;
   drawAxis(g, view, xOf, width, height);
   let free = 0;
   const periods = summary.periods.map((p) => ({ kind: "period", time_s: p.start_s, end_s: p.end_s, text: p.name }));
   for (const { kind, time_s: start, end_s: end, text } of [...periods, ...view.notices].sort((a, b) => a.time_s - b.time_s)) {
     span(start, end ?? start, BAND - 5, kind === "period" ? 4 : height - AXIS - BAND + 5, kind === "period" ? INK : "#ffffff44");
-    const [name, x] = [["marker", "period"].includes(kind) ? text : kind, Math.max(LEFT, xOf(start))];
+    const [name, x] = [["marker", "period", "muscle"].includes(kind) ? text : kind, Math.max(LEFT, xOf(start))];
     if (x < free || xOf(end ?? start) < LEFT) continue;
     label(g, name, x, 15, INK, "left", 13);
     free = x + g.measureText(name).width + 8;
   }
   for (const [unit, regions] of Object.entries(view.regions ?? {})) {
-    for (const [start, end] of regions) span(start, end, topOf(Number(unit)), lane - 6, colourOf(Number(unit)));
+    for (const [start, end] of regions) span(start, end, topOf(Number(unit)), 0.75 * lane, colourOf(Number(unit)));
   }
   const tick = view.end_s - view.start_s < 2 ? 4 : 1.2;
   for (const [id, time, unit] of view.firings ?? []) {
     if (id === chosenId) box(g, xOf(time) - 6, topOf(unit) - 3, 12, lane, INK);
-    box(g, xOf(time) - tick / 2, topOf(unit), tick, lane - 6, colourOf(unit));
+    box(g, xOf(time) - tick / 2, topOf(unit), tick, 0.75 * lane, colourOf(unit));
   }
-  for (const unit of rows) if (unit || view.firings) label(g, unit ? `Unit ${unit}` : "None", LEFT - 8, topOf(unit) + lane - 8, colourOf(unit), "right");
+  for (const unit of rows) if (lane >= 13 && (unit || view.firings)) label(g, unit ? `Unit ${unit}` : "None", LEFT - 8, topOf(unit) + 0.7 * lane, colourOf(unit), "right");
   if (drag) box(g, Math.min(...drag), 0, Math.abs(drag[1] - drag[0]), height, "#ffffff33");
 }
 
-export function drawCloseUp(summary, view, chosenId) {
+// The instantaneous rate of one unit. A missed discharge halves it, and a false one makes it leap.
+export function drawRates(view, unit) {
+  $("rates").hidden = !view.firings;
+  const canvas = begin($("rates"));
+  if (!canvas) return;
+  const { g, width, height } = canvas;
+  const [xOf, times] = [scaleOf(view, width), view.firings.filter((firing) => firing[2] === unit).map((firing) => firing[1])];
+  const yOf = (hz) => height - 4 - (Math.min(hz, 40) / 40) * (height - 12);
+  for (const hz of [10, 20, 30]) {
+    box(g, LEFT, yOf(hz), width - LEFT - RIGHT, 1, GRID);
+    label(g, `${hz} Hz`, LEFT - 8, yOf(hz) + 4, DIM, "right", 12);
+  }
+  label(g, `Rate of unit ${unit ?? "–"}`, LEFT + 4, 14, colourOf(unit));
+  times.forEach((time, k) => k && box(g, xOf(time) - 2, yOf(1 / (time - times[k - 1])) - 2, 4, 4, colourOf(unit)));
+}
+
+export function drawCloseUp(summary, view, chosenId, cursor) {
   const layers = view.parts ? ["Signal", "Parts", "Residual"] : ["Signal"];
   const channels = view.signal?.length ?? 0;
   $("close-up").hidden = !channels;
-  $("close-up").style.height = `${view.parts ? 300 + 150 * channels : 190 * channels}px`;
+  $("close-up").style.height = `${view.parts ? 180 + 120 * channels : 130 * channels}px`;
   const canvas = channels && begin($("close-up"));
   if (!canvas) return;
   const { g, width, height } = canvas;
@@ -73,7 +90,7 @@ export function drawCloseUp(summary, view, chosenId) {
   view.signal.forEach((samples, c) => {
     layers.forEach((name, row) => {
       const top = (c * layers.length + row) * lane;
-      const yOf = (value) => top + 0.04 * lane + (high - value) * scale;
+      const yOf = (value) => top + lane / 2 - polarity() * (value - (low + high) / 2) * scale;
       label(g, name, LEFT - 8, top + 18, INK, "right");
       if (channels > 1) label(g, summary.channels[c].slice(0, 9), LEFT - 8, top + 34, DIM, "right", 12);
       const single = { Signal: samples, Residual: view.residual?.[c] }[name];
@@ -86,6 +103,7 @@ export function drawCloseUp(summary, view, chosenId) {
       }
     });
   });
+  if (cursor >= view.start_s && cursor <= view.end_s) box(g, scaleOf(view, width)(cursor), 0, 1, height - AXIS, INK);
   const bar = roundStep((high - low) / 3);
   scaleBars(g, 4, height - AXIS, 2, bar * scale, `${bar} ${sizeUnit(summary.amplitude_unit)}`, 13);
 }

@@ -1,17 +1,56 @@
 // The sweeping trace, ten divisions across and eight down for each channel.
 
-import { begin, box, DIM, GRID, label, scaleBars } from "./draw.js";
-import { $, colourOf, fillSelect, sizeUnit, UNASSIGNED } from "./page.js";
+import { begin, box, DIM, GRID, INK, label, scaleBars } from "./draw.js";
+import { filtered } from "./filters.js";
+import { $, colourOf, figure, fillSelect, polarity, sizeUnit, UNASSIGNED } from "./page.js";
 import { live } from "./stream.js";
+import { drawTriggered, setLevel, trigger } from "./trigger.js";
 
 const GAINS = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000];
 const SWEEPS_MS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000];
 const VERDICT_S = { needle: 0.04, surface: 0.08 }; // drawn this late, so that each potential has its colour
-let [setUpFor, chosenGain] = [null, false];
+const USUAL = { rest: [50, 10], slight: [200, 10], strong: [1000, 100] }; // µV and ms a division
+let [setUpFor, chosenGain, cursors, dragging] = [null, false, null, false];
 
 export const gain = () => Number($("gain").value) || 200;
-export const polarity = () => ($("negative-up").checked ? -1 : 1);
 $("gain").addEventListener("change", () => (chosenGain = true));
+
+export function useUsualScale(mode) {
+  if (live.status?.amplitude_unit === "uV") [$("gain").value, chosenGain] = [USUAL[mode][0], true];
+  $("sweep").value = USUAL[mode][1];
+}
+
+export function stepGain(step) {
+  $("gain").selectedIndex = Math.min($("gain").length - 1, Math.max(0, $("gain").selectedIndex + step));
+  chosenGain = true;
+}
+
+export function scrollBack(sweeps) {
+  $("scroll-back").value = Number($("scroll-back").value) + (sweeps * Number($("sweep").value)) / 100;
+}
+
+// A drag lays two cursors. A tap clears them, or sets the trigger's level.
+$("trace").onpointerdown = ({ offsetX: x, offsetY: y, pointerId }) => {
+  [cursors, dragging] = [[x, y, x, y], true];
+  $("trace").setPointerCapture(pointerId);
+};
+$("trace").onpointermove = ({ offsetX: x, offsetY: y }) => dragging && cursors.splice(2, 2, x, y);
+$("trace").onpointerup = $("trace").onpointercancel = () => {
+  if (dragging && Math.hypot(cursors[2] - cursors[0], cursors[3] - cursors[1]) < 5) {
+    if (trigger.on) setLevel(cursors[1], $("trace").clientHeight, gain());
+    cursors = null;
+  }
+  dragging = false;
+};
+
+function drawCursors({ g, width, height }, msAcross, perPixel) {
+  if (!cursors) return;
+  const [x1, y1, x2, y2] = cursors;
+  for (const x of [x1, x2]) box(g, x, 0, 1, height, INK);
+  for (const y of [y1, y2]) box(g, 0, y, width, 1, DIM);
+  const text = `Δ ${figure((Math.abs(x2 - x1) / width) * msAcross, 2)} ms, ${figure(Math.abs(y2 - y1) * perPixel)} ${sizeUnit(live.status.amplitude_unit)}`;
+  label(g, text, width - 8, 42, INK, "right", 20);
+}
 
 function setUp({ amplitude_unit: unit, electrode }) {
   if (setUpFor === `${unit} ${electrode}`) return;
@@ -51,8 +90,12 @@ export function drawTrace() {
   const { g, width, height } = view;
   const sweepMs = Number($("sweep").value);
   const count = Math.round((sweepMs / 100) * signal.rate);
-  const end = Math.max(0, signal.end - Math.round((VERDICT_S[live.status.electrode] ?? 0) * signal.rate));
-  const xOf = (time) => (((time * signal.rate) % count) / count) * width;
+  const back = live.frozen ? -Number($("scroll-back").value) : 0;
+  const end = Math.max(0, signal.end - Math.round(((VERDICT_S[live.status.electrode] ?? 0) + back) * signal.rate));
+  const text = `${$("gain").selectedOptions[0].text.replace("/div", "")}, ${sweepMs} ms`;
+  if (trigger.on) return drawCursors(view, 20 * sweepMs, drawTriggered(view, signal, end, count, gain(), text));
+  const origin = live.frozen ? end % count : 0; // a frozen sweep reads from left to right
+  const xOf = (time) => (((time * signal.rate - origin + count) % count) / count) * width;
   const [from, to] = [(end - count) / signal.rate, end / signal.rate];
   const { colours, marks } = columnColours(width, xOf, from, to);
   const lane = (height - 22) / signal.channels.length;
@@ -62,8 +105,8 @@ export function drawTrace() {
   signal.channels.forEach((_, c) => {
     const middle = 22 + (c + 0.5) * lane;
     for (let k = -3; k <= 4; k++) box(g, 0, Math.round(middle + (k * lane) / 8), width, 1, GRID);
-    const values = signal.read(c, end - count, count);
-    const turn = count - (end % count);
+    const values = filtered(signal, c, end - count, count);
+    const turn = count - ((end - origin) % count);
     const at = (index) => values[(index + turn) % count];
     let peak = 0;
     // One upright stroke for each column of pixels: quick at any rate, and no peak is lost.
@@ -91,7 +134,7 @@ export function drawTrace() {
     box(g, xOf(time), 22, 2, height, DIM);
     label(g, text, xOf(time) + 6, 40);
   }
-  g.clearRect(xOf(to) - 1, 0, 8, height);
-  const text = `${$("gain").selectedOptions[0].text.replace("/div", "")}, ${sweepMs} ms`;
+  if (!live.frozen) g.clearRect(xOf(to) - 1, 0, 8, height);
+  drawCursors(view, 10 * sweepMs, 1 / Math.abs(scale));
   scaleBars(g, 10, height - 8, width / 10, lane / 8, text, 16);
 }

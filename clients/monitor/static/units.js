@@ -1,9 +1,8 @@
 // A card for each unit, and the raster of their discharges.
 
 import { begin, box, DIM, extent, GRID, label, line } from "./draw.js";
-import { $, colourOf, element, figure, setText, sizeUnit } from "./page.js";
+import { $, about, colourOf, element, figure, polarity, setText, sizeUnit } from "./page.js";
 import { live, now, trains } from "./stream.js";
-import { polarity } from "./trace.js";
 
 const RASTER_S = 10;
 const TOP_HZ = 25;
@@ -27,7 +26,7 @@ function makeCard(unit) {
   return { card, ...parts };
 }
 
-function drawShape(canvas, { unit, template }, train) {
+function drawShape(canvas, { unit, template }, train, shared) {
   const view = begin(canvas);
   if (!view || !template) return;
   const { g, width, height } = view;
@@ -35,7 +34,8 @@ function drawShape(canvas, { unit, template }, train) {
   const sizes = template.samples.map((samples) => extent([samples]));
   const channel = sizes.length > 1 && sizes[1][1] - sizes[1][0] > sizes[0][1] - sizes[0][0] ? 1 : 0;
   const [low, high] = sizes[channel];
-  const yOf = (value) => height / 2 - (polarity() * (value - (low + high) / 2) * (height - 12)) / (high - low);
+  const size = $("own-scale").checked ? high - low : Math.max(shared, high - low);
+  const yOf = (value) => height / 2 - (polarity() * (value - (low + high) / 2) * (height - 12)) / size;
   const { signal } = live;
   for (const time of signal ? train.slice(-8) : []) {
     const count = Math.round((2 * half * signal.rate) / 1000);
@@ -65,27 +65,31 @@ function recentRate(train) {
   return intervals.length > 2 && now() - train.at(-1) < Math.max(1, 5 * usual) ? 1 / usual : null;
 }
 
+export const durationOf = (m) => (m.duration_reason ? "duration unsure" : `${figure(m.duration_ms, 1)}${m.duration_sd_ms ? ` ± ${figure(m.duration_sd_ms, 1)}` : ""} ms`);
+const detailsOf = (m) => `\nrise ${figure(m.rise_time_us)} µs\nNF jiggle ${m.nf_jiggle_pct?.toFixed(0) ?? "–"}%, seg. ${m.nf_segment_jitter_us?.toFixed(0) ?? "–"} µs`;
+
 export function updateCards() {
-  const byUnit = trains();
+  const [byUnit, needle] = [trains(), live.status?.electrode === "needle"];
   for (const [unit, { card }] of cards) if (!live.units.has(unit)) cards.delete(unit) && card.remove();
   const ranked = [...live.units.values()].sort((a, b) => a.unit - b.unit);
+  const shared = Math.max(0, ...ranked.filter((unit) => unit.valid).map((unit) => unit.measures.amplitude ?? 0));
   turn++;
   for (const [k, unit] of ranked.entries()) {
     const fresh = !cards.has(unit.unit);
     if (fresh) cards.set(unit.unit, makeCard(unit.unit));
     const [parts, train, m] = [cards.get(unit.unit), byUnit.get(unit.unit) ?? [], unit.measures];
-    const home = $(unit.valid || unit.accuracy === null ? "cards" : "other-cards");
+    const home = $(unit.valid || unit.accuracy === null || unit.kind !== "motor_unit" ? "cards" : "other-cards");
     const moved = parts.card.parentNode !== home;
     if (moved) home.insertBefore(parts.card, [...home.children].find((card) => card.dataset.unit > unit.unit) ?? null);
     const rate = recentRate(train);
     parts.card.classList.toggle("silent", rate === null);
     setText(parts.rate, rate === null ? "quiet" : `${figure(rate, 1)} Hz`);
-    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${figure(m.duration_ms, 1)} ms\nphases ${figure(m.phases)}, turns ${figure(m.turns)}`);
-    setText(parts.validity, unit.valid ? `✓ Valid, accuracy ≈${figure(100 * unit.accuracy)}%` : `✗ Not valid: ${unit.reason}`);
+    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${durationOf(m)}\n${figure(m.phases)} phases, ${figure(m.turns)} turns${m.satellites ? `, ${m.satellites} sat.` : ""}${needle ? detailsOf(m) : ""}`);
+    setText(parts.validity, unit.valid ? `✓ Valid, ≈${figure(100 * unit.accuracy)}%${needle && !m.near ? "; too far" : ""}` : unit.kind === "motor_unit" ? `✗ Not valid: ${unit.reason}` : `Spontaneous: ${about.kinds[unit.kind]}`);
     const mcds = (live.jitter.get(unit.unit)?.pairs ?? []).filter((pair) => pair.rolling).map((pair) => figure(pair.rolling.mcd_us));
     setText(parts.jitter, mcds.length ? `MCD ${mcds.join(", ")} µs` : "");
     if (moved || (k + turn) % 4 === 0) {
-      drawShape(parts.shape, unit, train);
+      drawShape(parts.shape, unit, train, shared);
       drawIntervals(parts.intervals, unit);
     }
   }

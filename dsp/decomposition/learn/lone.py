@@ -34,7 +34,9 @@ def try_lone_births(site: Site, start: float, end: float) -> None:
     for _ in range(2):
         peak = start + int(residual.argmax())
         residual[max(0, peak - start - layout.length) : peak - start + layout.length] = 0
-        (own, loudest), (left, unexplained) = (_energies(t, peak, layout) for t in (explanation.whole, explanation.residual))
+        (own, loudest), (left, unexplained) = (
+            _energies(t, peak, layout) for t in (explanation.whole, explanation.residual)
+        )
         if own < max(_LEAST_ENERGY, _STANDS_OUT[0] * unexplained, _STANDS_OUT[1] * loudest) or left < 0.15 * own:
             return
         near = np.abs(explanation.spikes["anchor"] - peak) < layout.half

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from myostream import open_capture
+from myostream.clients.report import render_report
 from support import rows, succeed
 
 
@@ -22,8 +23,10 @@ def test_a_released_capture_opens_whole_with_its_edits(released):
     assert capture.signal().shape == (48_000, 1)
     counts = {int(row["unit"]): int(row["discharges"]) for row in rows(released / "units.csv")}
     assert {unit: len(train) for unit, train in capture.trains.items()} == counts
+    assert [(m.muscle, len(m.units)) for m in capture.muscles()] == [("frontalis", len(counts))]
     assert capture.measures(1)["name"] == "first"
     assert capture.measures(2)["duration_ms"] == pytest.approx(9, abs=0.1)
+    assert "frontalis" in render_report(capture)
 
 
 def test_a_released_capture_resumes_with_its_units(released, tmp_path):

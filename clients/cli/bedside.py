@@ -1,0 +1,65 @@
+"""Run a day of needle exams from the browser. Ctrl-C ends it, and closes the exam in hand.
+
+SOURCE is as for `run`. Each exam becomes an ordinary capture inside --exams, beside the laboratory's limits.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import dataclasses
+import signal
+from collections.abc import Callable
+from pathlib import Path
+
+from ...daemon.config import Config, make_config
+from ...drivers.source import UserError
+from ...drivers.sources import is_device, open_source
+from ..bedside.desk import Desk
+from ..monitor import DEFAULT_PORT
+from ..monitor.server import Monitor
+from .options import add_config_flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", nargs="?", metavar="SOURCE")
+    parser.add_argument("--exams", type=Path, required=True, metavar="DIR", help="the folder that holds the exams")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of these options; flags override it")
+    add_config_flags(parser, "daemon", "signal", "device", "analysis")
+
+
+def serve(
+    config: Config, desk: Desk, on_address: Callable[[str], object], over: Callable[[], bool] = lambda: False
+) -> None:
+    def announce(address: str) -> None:
+        print(f"The monitor is at {address}", flush=True)
+        on_address(address)
+
+    async def until_over() -> None:
+        port = DEFAULT_PORT if config.web is None else config.web
+        monitor = Monitor(None, config.pub, config.control, config.keys, desk)
+        server = asyncio.create_task(monitor.serve("127.0.0.1", port, announce, "--web"))
+        while not (await asyncio.wait([server], timeout=0.2))[0] and not over():
+            pass
+        if server.done():
+            server.result()
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            asyncio.run(until_over())
+    finally:
+        desk.finish()
+
+
+def run(args: argparse.Namespace) -> None:
+    config = make_config(vars(args), args.config)
+    if not config.source:
+        raise UserError("Give a SOURCE, on the command line or in the --config file.")
+    if config.resume or any(endpoint.rpartition(":")[2] in ("0", "*") for endpoint in (config.pub, config.control)):
+        raise UserError(
+            "bedside needs fixed sockets, and resumes an exam from the page. Leave out --resume and port 0."
+        )
+    if not is_device(config.source):  # a device may well be plugged in later
+        open_source(config.source, config.source_options()).close()
+    config = dataclasses.replace(config, electrode=config.electrode or "needle")
+    serve(config, Desk(config, args.exams), lambda _: None)

@@ -1,0 +1,72 @@
+// Rest, slight effort and strong effort: each has its panel under the trace, and its usual scale.
+
+import { begin, box, DIM, GRID, INK, label } from "./draw.js";
+import { inHand, loadMuscles } from "./muscles.js";
+import { $, about, button, element, figure, fillTable, post, press, setText, sizeUnit, swatch } from "./page.js";
+import { live } from "./stream.js";
+import { useUsualScale } from "./trace.js";
+import { updateCards } from "./units.js";
+
+let mode = "slight";
+
+export function showMode(name, rescale = true) {
+  mode = name;
+  for (const each of document.querySelectorAll("[data-mode]")) {
+    press(each, each.dataset.mode === name);
+    $(`${each.dataset.mode}-panel`).hidden = each.dataset.mode !== name;
+  }
+  if (rescale) useUsualScale(name);
+}
+
+async function grade(value) {
+  if (await post("edit", { kind: "grade", time_s: live.status?.time_s ?? 0, grade: value })) await loadMuscles();
+}
+
+export function nextGrade() {
+  if (mode !== "rest") showMode("rest");
+  return grade(((inHand()?.figures.grade ?? -1) + 1) % 5);
+}
+
+$("grades").append(...[0, 1, 2, 3, 4].map((value) => button(value ? `${value}+` : "0", () => grade(value))));
+for (const each of document.querySelectorAll("[data-mode]")) each.onclick = () => showMode(each.dataset.mode);
+
+function updateRest() {
+  [...$("grades").children].forEach((each, value) => press(each, value === inHand()?.figures.grade));
+  const trains = [...live.units.values()].filter(({ kind }) => kind !== "motor_unit");
+  const rows = trains.map(({ unit, kind, measures: m }) => [
+    [swatch(unit), `${unit}`],
+    about.kinds[kind].replace(/^a /, ""),
+    figure(m.amplitude),
+    figure(m.median_rate_hz, 1),
+    figure(m.irregularity && 100 * m.irregularity, 1),
+    figure(m.lasted_s, 1),
+  ]);
+  fillTable($("spontaneous"), ["Train", "Kind", sizeUnit(live.status?.amplitude_unit), "Rate Hz", "Irregularity %", "Lasted s"], rows);
+  const voluntary = live.activity?.active_units ? " Motor units are firing: the muscle is not at rest." : "";
+  $("spontaneous").append(element("caption", "", `${trains.length ? "" : "No spontaneous activity at this site so far."}${voluntary}`));
+}
+
+function updateStrong() {
+  const [second, view] = [live.activity, begin($("cloud"))];
+  if (!second || !view) return;
+  const lines = [
+    second.turns_per_s === null ? "Turns need a calibrated source" : `${figure(second.turns_per_s)} turns a second, ${figure(second.amplitude_per_turn)} µV a turn`,
+    `Envelope ${figure(second.envelope)} ${sizeUnit(live.status.amplitude_unit)}`,
+    second.effort === "strong" ? "Too strong to decompose" : `${second.active_units} units active, the fastest at ${figure(second.fastest_rate_hz, 1)} Hz`,
+    second.recruitment_hz ? `A further unit started at ${figure(second.recruitment_hz, 1)} Hz` : "",
+  ];
+  setText($("effort"), lines.join("\n"));
+  const { g, width, height } = view;
+  const points = [...(inHand()?.cloud ?? []), ...(second.amplitude_per_turn ? [[second.turns_per_s, second.amplitude_per_turn]] : [])];
+  const [right, top] = [0, 1].map((k) => 500 * Math.ceil(Math.max(1000, ...points.map((point) => 1.05 * point[k])) / 500));
+  const [xOf, yOf] = [(turns) => 70 + (turns / right) * (width - 110), (uv) => height - 24 - (uv / top) * (height - 36)];
+  for (const share of [0, 0.5, 1]) {
+    box(g, xOf(share * right), 0, 1, height - 24, GRID);
+    box(g, 70, yOf(share * top), width, 1, GRID);
+    label(g, `${share * right}${share ? "/s" : ""}`, xOf(share * right), height - 6, DIM, "center");
+    label(g, `${share * top} µV`, 64, yOf(share * top) + 4, DIM, "right");
+  }
+  points.forEach(([turns, uv], k) => box(g, xOf(turns) - 3, yOf(uv) - 3, 6, 6, k === points.length - 1 ? INK : "#56B4E9"));
+}
+
+export const updatePanel = () => ({ rest: updateRest, slight: updateCards, strong: updateStrong })[mode]();

@@ -1,0 +1,184 @@
+import contextlib
+import http.client
+import json
+import subprocess
+
+import psutil
+import pypdf
+import pytest
+from playwright.sync_api import expect
+
+from myostream import Subscriber, open_capture
+from support import COMMAND, rows, succeed, until
+
+AWKWARD = "=<img src=x>/../Müller"
+
+
+@contextlib.contextmanager
+def bedside(tmp_path, source="sim:needle"):
+    sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
+    words = ["bedside", source, "--exams", tmp_path / "exams", "--web", 0, "--speed", 2, "--rate", 20_000, *sockets]
+    with subprocess.Popen([*COMMAND, *map(str, words)], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process, process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+def exams(tmp_path):
+    return sorted(path for path in (tmp_path / "exams").iterdir() if path.is_dir())
+
+
+def wait_for_potentials(page, muscle):
+    expect(page.locator("#counts")).to_contain_text(muscle)
+    expect(page.locator("#counts")).not_to_contain_text(": 0 of")
+
+
+def report(page, tmp_path):
+    with page.expect_download(timeout=120_000) as download:
+        page.click("#report")
+    assert "ller" not in download.value.suggested_filename
+    download.value.save_as(tmp_path / "report.pdf")
+    return [sheet.extract_text() for sheet in pypdf.PdfReader(tmp_path / "report.pdf").pages]
+
+
+def test_two_patients_with_two_muscles_each_from_start_to_pdf(page, tmp_path):
+    with bedside(tmp_path) as (_, address), Subscriber(f"ipc://{tmp_path}/p", topics=["status", "event"]) as listener:
+        page.goto(address)
+        page.click("#laboratory summary")
+        for name, value in {"muscle": "Biceps", "source": "Our own", "age-high": "60", "amplitude-high": "1"}.items():
+            page.fill(f"#limit-form [name={name}]", value)
+        page.click("#limit-form [name=enter]")
+        expect(page.locator("#limit-list")).to_contain_text("Our own")
+        for patient, age, muscles in ((AWKWARD, "40", ("biceps", "deltoid")), ("P2", "70", ("biceps", "frontalis"))):
+            for name, value in {"id": patient, "age": age, "notes": "<b>note</b>", "muscle": muscles[0]}.items():
+                page.fill(f"#new-exam [name={name}]", value)
+            page.select_option("#new-exam [name=side]", "left")
+            page.click("#new-exam button")
+            expect(page.locator("#source")).to_have_text(patient)
+            wait_for_potentials(page, f"{muscles[0]}, left")
+            page.fill("#muscle-name", "wrong")
+            page.click("#muscle-form button")
+            wait_for_potentials(page, "wrong")
+            page.reload()
+            wait_for_potentials(page, "wrong")
+            page.click("nav [data-view=exam]")
+            page.click("#finish")
+            expect(page.locator("#next-patient")).to_be_visible()
+            site = page.locator("#sites tbody tr").last
+            site.locator("input").fill(muscles[1])
+            site.locator("select").select_option("right")
+            site.get_by_text("its neighbours").click()
+            expect(page.locator("#muscles tbody td:first-child")).to_have_text(
+                [f"{muscles[0]}, left", f"{muscles[1]}, right"]
+            )
+            sheets = report(page, tmp_path)
+            assert all(words in sheets[0] for words in (patient, "<b>note</b>", *muscles)) and 4 <= len(sheets) <= 6
+            assert (
+                ("Our own" in sheets[0])
+                == (age == "40")
+                == (page.locator("#muscles .outside").count() > 0 and "Our own" in page.inner_text("#muscles"))
+            )
+            assert ("ller" in "".join(sheets)) == (patient == AWKWARD)
+            page.click("#next-patient")
+            expect(page.locator("#past")).to_contain_text(patient)
+        page.locator("#past tbody tr").last.get_by_text("Open").click()
+        expect(page.locator("#muscles")).to_contain_text("deltoid")
+        page.check("#anonymous")
+        assert "ller" not in "".join(report(page, tmp_path))
+        page.close()
+        heard = [repr(message) for message in iter(lambda: listener.receive(0), None)]
+    first = exams(tmp_path)[0]
+    assert heard and "ller" not in "".join(heard) + (first / "daemon.log").read_text() + str(first)
+    succeed("export", first, "--format", "csv", "--out", tmp_path / "named")
+    succeed("export", first, "--format", "csv", "--out", tmp_path / "anonymous", "--anonymous")
+    assert rows(tmp_path / "named/patient.csv")[0]["id"] == f"'{AWKWARD}"
+    assert not any("ller" in path.read_text() for path in (tmp_path / "anonymous").iterdir())
+    assert [(row["muscle"], row["side"]) for row in rows(tmp_path / "named/muscles.csv")] == [
+        ("biceps", "left"),
+        ("deltoid", "right"),
+    ]
+
+
+def test_one_muscle_with_the_keyboard_alone_through_a_crash(page, tmp_path):
+    def keys(*names):
+        for name in names:
+            page.keyboard.press(name)
+
+    def tab_to(name):
+        until(lambda: keys("Tab") or page.evaluate("document.activeElement.id") == name)
+
+    with bedside(tmp_path) as (process, address):
+        page.goto(address)
+        expect(page.locator("#new-exam [name=id]")).to_be_focused()
+        keys("K", "Enter")
+        expect(page.locator("#chips")).to_contain_text("Recording")
+        keys("u")
+        page.keyboard.type("triceps right\n")
+        expect(page.locator("#counts")).to_contain_text("triceps, right")
+        keys("1", "g")
+        expect(page.locator("#grades [aria-pressed=true]")).to_have_text("0")
+        keys("g")
+        expect(page.locator("#grades [aria-pressed=true]")).to_have_text("1+")
+        expect(page.locator("#gain")).to_have_value("50")
+        keys("2")
+        expect(page.locator("#new-site")).to_have_class("enough")
+        keys(" ")
+        expect(page.locator("#new-site")).not_to_have_class("enough")
+        (daemon,) = psutil.Process(process.pid).children()
+        daemon.kill()
+        until(lambda: [child for child in psutil.Process(process.pid).children() if child.pid != daemon.pid])
+        keys("3")
+        before = page.inner_text("#effort")
+        expect(page.locator("#effort")).not_to_have_text(before)
+        expect(page.locator("#effort")).to_contain_text("turns a second")
+        keys("e")
+        tab_to("finish")
+        keys("Enter")
+        expect(page.locator("#next-patient")).to_be_visible()
+        tab_to("report")
+        with page.expect_download(timeout=120_000):
+            keys("Enter")
+        page.close()
+    (folder,) = exams(tmp_path)
+    muscle = open_capture(folder).muscles()[-1].figures
+    assert (muscle["muscle"], muscle["side"], muscle["grade"]) == ("triceps", "right", 1) and muscle["potentials"] > 0
+
+
+def test_the_new_routes_are_guarded(tmp_path):
+    def ask(method, path, body=None, **headers):
+        with contextlib.closing(http.client.HTTPConnection(address.split("/")[2])) as connection:
+            connection.request(method, path, json.dumps(body or {}), {"Content-Type": "application/json"} | headers)
+            answer = connection.getresponse()
+            return json.load(answer).get("error") if answer.status == 200 else answer.status
+
+    (tmp_path / "results.sqlite").touch()
+    with bedside(tmp_path) as (_, address):
+        for method, path in (
+            ("GET", "/api/exams"),
+            ("GET", "/api/report"),
+            ("POST", "/api/exam"),
+            ("POST", "/api/limits"),
+        ):
+            assert (
+                ask(method, path, Host="elsewhere.example")
+                == ask(method, path, Origin="http://elsewhere.example")
+                == 403
+            )
+        assert ask("POST", "/api/exam", {"do": "open", "name": ".."}) == "There is no such exam."
+        assert "needs an id" in ask("POST", "/api/exam", {"do": "start", "id": " "})
+        assert "Another exam" in ask("POST", "/api/edit", {"exam": "yesterday", "kind": "reject", "unit": 1})
+        assert "at least 3 exams" in ask("POST", "/api/limits", {"muscle": "biceps", "exams": []})
+    assert not exams(tmp_path)
+
+
+@pytest.mark.parametrize("how", ["terminate", "kill"])
+def test_an_exam_is_closed_when_the_bedside_ends(how, tmp_path):
+    with bedside(tmp_path) as (process, address), Subscriber(f"ipc://{tmp_path}/p", topics=["raw"]) as listener:
+        with contextlib.closing(http.client.HTTPConnection(address.split("/")[2])) as connection:
+            connection.request("POST", "/api/exam", '{"do": "start", "id": "a"}', {"Content-Type": "application/json"})
+            connection.getresponse()
+        until(lambda: listener.receive(0.1))
+        getattr(process, how)()
+        until(lambda: (exams(tmp_path)[0] / "muscles.csv").exists())
+    assert open_capture(exams(tmp_path)[0]).meta["finished"]
