@@ -45,7 +45,7 @@ def compile_kernels() -> None:
     stamp = _stamp()
     if stamp.exists():
         return
-    log.info("First start: compiling the signal processing. This takes up to a minute, once.")
+    log.info("First start: compiling the signal processing. This takes a minute or two, once.")
     with contextlib.suppress(OSError):
         for old in stamp.parent.glob("*.compiled"):
             for stale in (

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...daemon.config import Config, make_config
+from ...daemon.warmup import compile_kernels
 from ...drivers.source import UserError
 from ...drivers.sources import is_device, open_source
 from ..bedside.desk import Desk
@@ -61,5 +62,6 @@ def run(args: argparse.Namespace) -> None:
         )
     if not is_device(config.source):  # a device may well be plugged in later
         open_source(config.source, config.source_options()).close()
+    compile_kernels()  # now, and not with the first patient waiting
     config = dataclasses.replace(config, electrode=config.electrode or "needle")
     serve(config, Desk(config, args.exams), lambda _: None)

@@ -6,11 +6,9 @@ from pathlib import Path
 from ...daemon.capture.folder import replace_file
 from ...daemon.config import make_config
 from ...drivers.source import UserError
-from ..report import GENERATOR, ReportOptions, as_pdf, render_report
+from ..report import GENERATOR, PDF_CREATOR, ReportOptions, as_pdf, render_report
 from ..review.capture import open_capture
 from .options import add_config_flags
-
-_PDF_MARK = b"% myostream report\n%%EOF\n"  # a comment, by which a later report knows that it may replace this one
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,10 +27,9 @@ def run(args: argparse.Namespace) -> None:
     capture.meta["settings"] |= ({"limits": None} if config.muscle else {}) | given
     if path.exists():
         with path.open("rb") as file:
-            start = file.read(500)
-            file.seek(max(0, path.stat().st_size - len(_PDF_MARK)))
-            if GENERATOR.encode() not in start and file.read() != _PDF_MARK:
-                raise UserError(f"{path} exists and is not an earlier report. Choose another --out.")
+            start = file.read(1 << 26)
+        if GENERATOR.encode() not in start[:500] and not (start.startswith(b"%PDF") and PDF_CREATOR in start):
+            raise UserError(f"{path} exists and is not an earlier report. Choose another --out.")
     page = render_report(capture, ReportOptions(args.negative_up, args.anonymous, args.full))
-    replace_file(path, as_pdf(page) + _PDF_MARK if path.suffix.lower() == ".pdf" else page)
+    replace_file(path, as_pdf(page) if path.suffix.lower() == ".pdf" else page)
     print(f"Wrote {path}.")

@@ -56,7 +56,7 @@ def _monitor(daemon: Daemon, config: Config) -> Iterator[str]:
 
 
 def _drain(output: IO[str]) -> None:
-    """A full pipe would stop the monitor, so its output is always read. Nobody may be reading ours, so none is passed on."""
+    """A full pipe would stop the monitor. Nobody may be reading our own output, so none of it is passed on."""
     with contextlib.suppress(ValueError):
         while output.read(4096):
             pass

@@ -10,9 +10,10 @@ from . import exam, long_term, muscles, provenance
 from .html import Html, tag
 from .options import ReportOptions
 
-__all__ = ["GENERATOR", "ReportOptions", "as_pdf", "render_report"]
+__all__ = ["GENERATOR", "PDF_CREATOR", "ReportOptions", "as_pdf", "render_report"]
 
 GENERATOR = '<meta name="generator" content="myostream">'
+PDF_CREATOR = b"/Creator (myostream)"
 _LONG_S = 600
 
 
@@ -23,7 +24,8 @@ def as_pdf(page: str) -> bytes:
         raise UserError(f"A PDF needs WeasyPrint and the Pango library ({error}). HTML needs neither.") from None
     for name in ("weasyprint", "fontTools"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    return HTML(string=page).write_pdf() or b""
+    # Version 1.4 leaves the creator readable, by which a later report knows that it may replace this one.
+    return HTML(string=page).write_pdf(pdf_version="1.4") or b""
 
 
 def render_report(capture: Capture, options: ReportOptions | None = None) -> str:

@@ -70,9 +70,7 @@ def first_page(capture: Capture, muscles: list[Muscle]) -> Html:
         "section",
         tag("h2", "Results"),
         table([*columns, "Pairs", "MCD µs", "Turns, strong effort"], rows),
-        note(
-            f"Mean ± SD. A study takes 20 potentials, or 20 pairs. ▲ ▼ outside the limits. {_EDITED} edited by the examiner."
-        ),
+        note(f"Mean ± SD. A study takes 20 potentials or pairs. ▲ ▼ outside the limits. {_EDITED} edited."),
         note(f"Limits. {' '.join(sources)}"),
     )
 

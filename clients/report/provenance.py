@@ -14,7 +14,7 @@ _MAX_EVENTS = 300
 def overview(capture: Capture, patient: Patient | None) -> Html:
     meta, gaps = capture.meta, capture.gaps()
     lost_s = sum((gap.end_s or 0) - gap.time_s for gap in gaps)
-    details = (patient.id, patient.age and f"{patient.age:g} years", patient.sex) if patient else ()
+    details = (patient.id, "" if patient.age is None else f"{patient.age:g} years", patient.sex) if patient else ()
     who = [("Patient", ", ".join(part for part in details if part)), ("Notes", patient.notes)] if patient else []
     return tag(
         "section",

@@ -32,21 +32,24 @@ _FIELDS: dict[str, dict[str, type]] = {
 Edit = dict[str, Any]
 
 
+def _is_valid(name: str, kind: type, value: Any) -> bool:
+    if kind is float:
+        return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    if type(value) is not kind:
+        return False
+    if isinstance(value, str):
+        return value in SIDES if name == "side" else len(value) <= _MAX_TEXT
+    if isinstance(value, list):
+        return all(type(item) is int for item in value)
+    return name != "grade" or value in range(5)
+
+
 def checked(edit: Any) -> Edit:
     """The edit with just its own fields, each of the right type."""
     if not isinstance(edit, dict) or not isinstance(edit.get("kind"), str) or edit["kind"] not in _FIELDS:
         raise UserError(f"An edit's kind is one of: {', '.join(_FIELDS)}.")
     for name, kind in _FIELDS[edit["kind"]].items():
-        value: Any = edit.get(name)
-        fits = type(value) is kind or (kind is float and type(value) is int)
-        if (
-            not fits
-            or (kind is str and len(value) > _MAX_TEXT)
-            or (kind is float and not math.isfinite(value))
-            or (kind is list and any(type(item) is not int for item in value))
-            or (name == "side" and value not in SIDES)
-            or (name == "grade" and not 0 <= value <= 4)
-        ):
+        if not _is_valid(name, kind, edit.get(name)):
             raise UserError(f"A {edit['kind']} edit needs a valid {name}.")
     for low, high in (("onset_ms", "end_ms"), ("start_s", "end_s")):
         if low in _FIELDS[edit["kind"]] and edit[low] >= edit[high]:

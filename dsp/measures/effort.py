@@ -39,9 +39,12 @@ def interference_measures(signal: F32, seconds: float, calibrated: bool) -> tupl
     return len(turns) / seconds, float(np.abs(np.diff(turns)).mean()) if len(turns) > 1 else None, envelope
 
 
-def _rate_hz(train_s: F64, start_s: float, end_s: float) -> float | None:
-    inside = train_s[slice(*np.searchsorted(train_s, (start_s, end_s)))]
-    return 1 / median(np.diff(inside)) if len(inside) >= _ACTIVE else None
+def steady_rate_hz(train_s: F64, start_s: float, end_s: float) -> float | None:
+    """None unless the train keeps a rhythm in this stretch."""
+    intervals = np.diff(train_s[slice(*np.searchsorted(train_s, (start_s, end_s)))])
+    if len(intervals) < _ACTIVE - 1 or intervals.min() < 0.25 * (usual := median(intervals)):
+        return None
+    return 1 / usual if median(np.abs(intervals - usual)) < 0.22 * usual else None
 
 
 def recruitment(
@@ -51,12 +54,12 @@ def recruitment(
 
     The trains have been watched from `since_s`, so one that fires from then on did not start.
     """
-    rates = [rate for train in trains_s if (rate := _rate_hz(train, start_s, end_s))]
+    rates = [rate for train in trains_s if (rate := steady_rate_hz(train, start_s, end_s))]
     starts = [
         time_s
         for train in trains_s
         for time_s in train[np.diff(train, prepend=since_s) > _RECRUIT_S].tolist()
-        if start_s <= time_s < end_s and _rate_hz(train, time_s, time_s + _RECRUIT_S)
+        if start_s <= time_s < end_s and steady_rate_hz(train, time_s, time_s + _RECRUIT_S)
     ]
-    before = [_rate_hz(train, max(starts) - _RECRUIT_S, max(starts)) for train in trains_s] if starts else []
+    before = [steady_rate_hz(train, max(starts) - _RECRUIT_S, max(starts)) for train in trains_s] if starts else []
     return len(rates), max(rates, default=None), max(filter(None, before), default=None)

@@ -47,7 +47,7 @@ def _lags(rows: F32, template: F32, first: int, last: int, offset: int, reach: i
 
 
 def _typical(values: F64) -> F64:
-    """A mean of the lower middle of the values, so that overlaps do not count: as they are, then for each resampling."""
+    """A mean of the lesser values, so that overlaps do not count: as they are, then for each resampling."""
     low, high = np.sort(values)[(len(values) * _QUIET).astype(int)]
     clipped = np.clip(values, low, high)
     draws = resampling(len(values)) @ clipped

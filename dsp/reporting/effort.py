@@ -6,12 +6,14 @@ from ..arrays import Tape
 from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
 from ..events import Activity, Effort, Event, Notice
-from ..measures.effort import interference_measures, recruitment
+from ..measures.effort import interference_measures, recruitment, steady_rate_hz
 
 _LAG_S = 1.0  # by then a unit that has just started is known
 _REST_POTENTIALS = 3  # a second
 _HELD = 0.5  # of the potentials' energy, what trains with a rhythm hold in a signal that can be decomposed
 _DENSE_POTENTIALS = 40
+_TURNS_A_POTENTIAL = 5
+_CLEAR = 10.0  # log odds
 _STRONG_S = 2
 
 
@@ -30,25 +32,29 @@ class EffortReporter:
     ) -> list[Event]:
         """Up to `end`. `units` are motor units, and `others` the keys of spontaneous activity."""
         rate_hz, events = site.layout.rate_hz, []
-        trains = [unit for unit in units if unit.firing.state == "tonic" and unit.firing.irregular < 0.15]
+        trains = {unit.key: unit.train / rate_hz for unit in units}
         end_s = end / rate_hz - (0 if last else _LAG_S)
         while (until_s := min(self._done_s + 1, end_s)) >= self._done_s + (0.5 if last else 1) - 1e-9:
             start_s, self._done_s = self._done_s, until_s
             spikes = site.explanation.between(start_s * rate_hz, until_s * rate_hz)
             spikes = spikes.compress(~np.isin(spikes["key"], list(others)))
-            held = spikes["energy"][np.isin(spikes["key"], [unit.key for unit in trains]) & spikes["explained"]].sum()
+            steady = [key for key, train in trains.items() if steady_rate_hz(train, start_s, until_s)]
+            held = spikes["energy"][np.isin(spikes["key"], steady) & (spikes["margin"] > _CLEAR)].sum()
             effort: Effort = "rest" if len(spikes) < _REST_POTENTIALS else "slight"
             signal = wide.read(round(start_s * self._rate_hz), round(until_s * self._rate_hz))
             pattern = interference_measures(signal, until_s - start_s, self._calibrated)
-            if max(len(spikes), (pattern[0] or 0) / 3) > _DENSE_POTENTIALS and held <= _HELD * spikes["energy"].sum():
+            if (
+                max(len(spikes), (pattern[0] or 0) / _TURNS_A_POTENTIAL) > _DENSE_POTENTIALS
+                and held <= _HELD * spikes["energy"].sum()
+            ):
                 effort = "strong"
-            joining = recruitment([unit.train / rate_hz for unit in trains], start_s, until_s, self._since_s)
+            joining = recruitment(list(trains.values()), start_s, until_s, self._since_s)
             events.append(
                 Activity(self._origin_s + start_s, self._origin_s + until_s, number, effort, *pattern, *joining)
             )
             if self._strong < _STRONG_S:
                 self._strong = self._strong + 1 if effort == "strong" else 0
                 if self._strong == _STRONG_S:
-                    text = "The effort is too strong to decompose. Turns and amplitude are given; ask for less to get units."
+                    text = "The effort is too strong to decompose. Turns are given; ask for less to get units."
                     events.append(Notice("warning", self._origin_s + until_s, text=text))
         return events

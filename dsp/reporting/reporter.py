@@ -79,7 +79,7 @@ class Reporter:
             return []
         kinds = {key: watch.verdict.kind for key, watch in self._watches.items()}
         others = {key for key, kind in kinds.items() if kind != "motor_unit"} | self._announced
-        voluntary = [unit for unit in units if unit.id and unit.key not in others]
+        voluntary = [unit for unit in units if unit.key in self._watches and unit.key not in others]
         return self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
 
     def _warn_of_exclusion(self, findings: Findings) -> list[Event]:

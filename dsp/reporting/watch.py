@@ -84,8 +84,10 @@ class Watch:
 
     def measures(self, unit: Unit) -> dict[str, Any]:
         times_s = unit.train / self._layout.rate_hz
-        shape = {"duration_reason": self.failures["shape"]} if "shape" in self.failures else self.average.measures
-        measures = shape | firing_measures(times_s[-101:]) | train_measures(times_s)
+        shape: dict[str, Any] = (
+            {"duration_reason": self.failures["shape"]} if "shape" in self.failures else self.average.measures
+        )
+        measures: dict[str, Any] = shape | firing_measures(times_s[-101:]) | train_measures(times_s)
         measures["fibre_count"] = self.jitter.fibre_count
         if self.macro and (macro := self.macro.waveform):
             measures |= macro_measures(macro, measures["rate_hz"])

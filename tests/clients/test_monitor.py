@@ -121,8 +121,9 @@ def test_review(page, analysis):
 
         page.keyboard.press("v")
         edited("sweep")
+        shown = page.inner_text("#range")
         page.keyboard.press("ArrowRight")
-        expect(page.locator("#range")).not_to_contain_text("0.0 s to")
+        expect(page.locator("#range")).not_to_have_text(shown)
         for key, kind in (("Delete", "remove"), ("a", "add"), ("x", "split"), ("z", "add"), ("y", "split")):
             page.keyboard.press(key)
             edited(kind)

@@ -10,6 +10,8 @@ import { updateCards } from "./units.js";
 let mode = "slight";
 
 export function showMode(name, rescale = true) {
+  // Units that are lost in a strong effort stop being valid, so those of the slight effort are closed before it.
+  if ((mode === "strong") !== (name === "strong")) post("new-site");
   mode = name;
   for (const each of document.querySelectorAll("[data-mode]")) {
     press(each, each.dataset.mode === name);

@@ -220,11 +220,10 @@ def _is_plain(model: Model, work: Workspace, index: int) -> bool:
 def search(model: Model, work: Workspace) -> int:
     """Explain `work.signal`, starting from the hint, and return the best hypothesis."""
     hint = _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
+    work.hypotheses[HINT]["count"] = 0
+    _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)  # nothing at all is always possible, so there is always a best
     for i in range(work.hypotheses[hint]["count"]):  # so that each of its discharges meets its rivals
         _expand(model, work, _try(model, work, hint, i, _NONE, _NO_LAG), _CLOSE_RIVAL)
-    if not _is_clean(model, work, _best(work, _NONE)):
-        work.hypotheses[HINT]["count"] = 0
-        _try(model, work, _HINT, _NONE, _NONE, _NO_LAG)
     # Most segments yield to a greedy fit. It stands if it leaves only noise and no part of it is faint.
     best, previous = _best(work, _NONE), -1
     while best != previous:

@@ -20,7 +20,8 @@ def _follow(site: Site, always: bool) -> None:
 
     Each time a young one has learned much, its doubtful discharges are looked at again.
     """
-    spikes, refresh, places = site.spikes, site.layout.samples(site.layout.preset.refresh_s), [np.zeros((0, 3))]
+    spikes, refresh = site.spikes, site.layout.samples(site.layout.preset.refresh_s)
+    places = [places_of(spikes[:0])]
     for _, form in site.forms():
         mine = spikes.compress(spikes["form"] == form.key)
         fresh, waited = mine.compress(mine["anchor"] > form.fitted), (site.end - form.fitted) / refresh

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import F64, join_records, sort_records
 from ...kernels import kernel
+from .birth import MIN_MEMBERS
 from .score import Score, form_choice_cost
 from .site import Departure, Site, is_due
 from .template import Template, delayed
@@ -45,7 +46,10 @@ def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
 
 
 def _closest(score: Score, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
-    pairs = [(*score.kinship(f.template, g.template)[::-1], f, g) for f in a.forms for g in b.forms]
+    """The two forms that are most alike, with their kinship and the delay that aligns them."""
+    pairs = [
+        (odds, delay, f, g) for f in a.forms for g in b.forms for delay, odds in [score.kinship(f.template, g.template)]
+    ]
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
@@ -65,7 +69,7 @@ def _try_units(site: Site, a: Unit, b: Unit) -> bool:
     kinship, delay, mine, theirs = _closest(score, a, b)
     shift = mine.offset - theirs.offset - delay
     joining = score.joining(a.train, b.train + shift)
-    if joining + kinship < 0:
+    if joining + kinship < 0 or (fewer < MIN_MEMBERS and kinship < 0 and (a.lone or b.lone)):
         return False
     as_forms = joining + kinship - form_choice_cost(a.train, b.train + shift)
     pooled = _pool(site, mine, theirs, delay)

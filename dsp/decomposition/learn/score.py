@@ -17,6 +17,7 @@ from ..trains.firing import firing_score
 from .template import Template, align
 from .unit import Bank, model_of
 
+(_FIRST,) = np.zeros(1, np.int64)  # a plain 0 would get a compiled copy of the kernel that it is passed to
 _PAD = 2 * LANES
 _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 
@@ -29,7 +30,7 @@ def _fit_windows(model: Model, work: Workspace, windows: F32, times: F64) -> F64
     for i in range(count):
         load_segment(model, work, windows, windows, i * length * channels, length * channels, times[i])
         guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, length // 2 * PHASES
-        scores[i] = fit_shapes(model, work, np.int64(0))
+        scores[i] = fit_shapes(model, work, _FIRST)
     return scores
 
 

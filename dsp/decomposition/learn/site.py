@@ -132,7 +132,7 @@ class Site:
         """Places where these forms might explain what is unexplained or in doubt."""
         layout, origin, spikes = self.layout, self.explanation.residual.start, self.spikes
         signal = self.explanation.restored(spikes.compress(is_doubtful(spikes)))
-        places = [np.zeros((0, 3))]
+        places = [places_of(spikes[:0])]
         for template in (form.template for form in forms):
             ahead = layout.half - template.low
             shape = template.mean[template.low : template.high]

@@ -10,7 +10,8 @@ from .death import make_room
 from .explanation import places_of
 from .score import form_choice_cost
 from .site import Site, is_due
-from .unit import RECENT, Form, Unit
+from .template import Template
+from .unit import RECENT, Bank, Form, Unit
 
 _MIN_SIDE = 4
 _DIRECTIONS = 6
@@ -62,7 +63,7 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     bank, template, layout = form.bank, form.template, site.layout
     flat = (bank.windows - template.mean)[:, template.low : template.high].reshape(len(bank), -1)
     norms = np.linalg.norm(flat, axis=1)
-    flat *= np.minimum(1, 1.5 * np.quantile(norms, 0.85) / (norms + 1e-9))[:, None].astype(np.float32)
+    flat *= np.minimum(1, 1.5 * np.sort(norms)[len(norms) * 17 // 20] / (norms + 1e-9))[:, None].astype(np.float32)
     directions = flat[np.argsort(-norms)[: _DIRECTIONS + 2]].astype(np.float64)
     for _ in range(3):
         directions = np.linalg.qr((directions @ flat.T @ flat).T)[0].T
@@ -104,14 +105,16 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
     if side is None:
         return False
     score, bank = site.score, form.bank
-    for attempt in range(2):
+
+    def divide(side: Mask) -> tuple[tuple[Bank, Bank], list[Template], list[F64]]:
         banks = bank.take(~side), bank.take(side)
         templates = [part.template(site.layout) for part in banks]
-        fits = [score.shapes(template, bank) for template in templates]
-        refined = np.where(np.abs(fits[1] - fits[0]) > _CLASH, fits[1] > fits[0], side)
-        if attempt or (refined == side).all() or not _MIN_SIDE <= refined.sum() <= len(side) - _MIN_SIDE:
-            break
-        side = refined
+        return banks, templates, [score.shapes(template, bank) for template in templates]
+
+    banks, templates, fits = divide(side)
+    refined = np.where(np.abs(fits[1] - fits[0]) > _CLASH, fits[1] > fits[0], side)
+    if (refined != side).any() and _MIN_SIDE <= refined.sum() <= len(side) - _MIN_SIDE:
+        banks, templates, fits = divide(side := refined)
     gain = float(np.where(side, fits[1], fits[0]).sum() - score.shapes(form.template, bank).sum())
     gain += score.template_cost(form.template) - score.pair_cost(*templates)
 

@@ -101,7 +101,7 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     if both[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
         return None
     cut = cuts[best]
-    seen = gone[best] @ [1 - swamped_share(site, unit.template, times[cut], end) for unit in site.units]
+    seen = gone[best] @ [1 - swamped_share(site, unit.template, float(times[cut]), end) for unit in site.units]
     if seen < 0.4 * before[best].sum():
         return None
     position = int(max(times[cut - 1] + times[cut], 2 * (times[cut] - layout.samples(_LEAD_S))) // 2)

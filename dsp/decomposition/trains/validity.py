@@ -60,7 +60,10 @@ def is_interference(unit: Unit, layout: Layout) -> bool:
     cycles = np.maximum(1, np.round(intervals_s / periods))
     periods = np.sort(intervals_s / cycles, axis=1)[:, len(intervals_s) // 2, None]
     errors = np.sort(np.abs(intervals_s - cycles * periods), axis=1)[:, len(intervals_s) * 3 // 4]
-    return bool(errors[0 if len(intervals_s) >= 7 else -1 :].min() < _MACHINE_JITTER_S)
+    # For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
+    humming = (np.abs(periods[:2, 0] * _MACHINE_HZ[:2, 0] - 1) < 0.02) & (errors[:2] < 0.06 * periods[:2, 0])
+    humming &= unit.train[-1] - unit.train[0] < layout.rate_hz and median(intervals_s) < 0.045
+    return bool(humming.any() or errors[0 if len(intervals_s) >= 7 else -1 :].min() < _MACHINE_JITTER_S)
 
 
 def signs_of(unit: Unit, layout: Layout) -> Signs:
@@ -87,7 +90,7 @@ def assess(unit: Unit, layout: Layout) -> Assessment:
     if len(unit.train) < MIN_DISCHARGES:
         return Assessment(None, "too few discharges")
     errors = np.multiply(signs_of(unit, layout), WEIGHTS)
-    accuracy = math.exp(-max(0.0, float(errors.sum())))
+    accuracy = min(math.exp(-float(np.nan_to_num(errors.sum(), nan=10))), 1.0)
     return Assessment(accuracy, "" if accuracy >= MIN_ACCURACY else _REASONS[errors.argmax()])
 
 

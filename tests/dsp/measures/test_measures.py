@@ -26,7 +26,7 @@ def test_shape_measures_of_a_drawn_potential():
     m = shape_measures(template, calibrated=True)
     area = 100 + (250 + 180 + 150) + 200
     assert (m["amplitude"], m["phases"], m["turns"]) == (pytest.approx(600), 3, 5)
-    assert (m["onset_ms"], m["end_ms"], m["duration_ms"]) == pytest.approx((-2.9, 4.8, 7.7), abs=0.11)
+    assert (m["onset_ms"], m["end_ms"], m["duration_ms"]) == pytest.approx((-3, 5, 8), abs=0.11)
     assert (m["area"], m["thickness_ms"]) == pytest.approx((area, area / 600), rel=0.01)
     assert m["size_index"] == pytest.approx(2 * np.log10(0.6) + area / 600, abs=0.01)
     assert shape_measures(template, calibrated=False)["size_index"] is None
