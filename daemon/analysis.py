@@ -8,6 +8,7 @@ import queue
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -41,6 +42,7 @@ class Analysis(threading.Thread):
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
         self._worker = ThreadPoolExecutor(1, "review", _give_way)
         self._commands: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._sites: deque[int] = deque()  # the samples at which new ones were declared
         self._paused_s: float | None = None
         self._failure = (-_ALARM_S, "")
         self.engine = self._make_engine()
@@ -55,6 +57,10 @@ class Analysis(threading.Thread):
 
     def command(self, name: str) -> None:
         self._commands.put(name)
+
+    def new_site(self, time_s: float) -> None:
+        """It starts at that stream time, however far the analysis lags."""
+        self._sites.append(round(time_s * self._info.rate_hz))
 
     def _make_engine(self) -> Engine:
         info = self._info
@@ -71,7 +77,13 @@ class Analysis(threading.Thread):
         self._guarded(load_kernels)
         gc.freeze()  # or each full collection would walk numba's many objects, and hold up potentials
         while not self.reader.finished:
-            start, piece = self.reader.position, self.reader.read(round(_BLOCK_S * self._info.rate_hz), 0.1)
+            start, most = self.reader.position, round(_BLOCK_S * self._info.rate_hz)
+            if self._sites and self._sites[0] > start:
+                most = min(most, self._sites[0] - start)
+            piece = self.reader.read(most, 0.1)
+            while self._sites and self._sites[0] <= start:
+                self._sites.popleft()
+                self.engine.new_site()
             while not self._commands.empty():
                 self._obey(self._commands.get(), start / self._info.rate_hz)
             if piece is not None:
@@ -81,9 +93,7 @@ class Analysis(threading.Thread):
         self._worker.shutdown()
 
     def _obey(self, name: str, now_s: float) -> None:
-        if name == "new-site":
-            self.engine.new_site()
-        elif name == "pause" and self._paused_s is None:
+        if name == "pause" and self._paused_s is None:
             self._paused_s = now_s
         elif name == "resume" and self._paused_s is not None:
             self._emit(Notice("pause", self._paused_s, now_s, "The analysis was paused"))

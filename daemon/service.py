@@ -160,5 +160,8 @@ class Daemon:
             command = "new-site"
         if command in ("marker", "new-site"):
             session.emit(Notice("marker", now_s, text=text if command == "marker" else NEW_SITE))
-        session.analysis.command(command)
+        if command == "new-site":
+            session.analysis.new_site(now_s)
+        else:
+            session.analysis.command(command)
         return {"time_s": now_s}

@@ -136,7 +136,7 @@ def _jitter(capture: Capture, muscle: Muscle) -> list[Html]:
             rows.append([unit, figure(row.pair.ipi_us), whole.n, mcd, figure(whole.blocking_pct), row.excluded[:15]])
     columns, half = ["Unit", "IPI µs", "n", "MCD µs (95%)", "Block %", "Left out"], (len(rows) + 1) // 2
     halves = (tag("div", table(columns, part), class_="half") for part in (rows[:half], rows[half:]) if part)
-    return [tag("h3", "Jitter"), facts(tally), tag("div", *halves)]
+    return [tag("div", tag("h3", "Jitter"), facts(tally), tag("div", *halves), class_="whole")]
 
 
 def _rest_and_effort(capture: Capture, muscle: Muscle) -> list[Html]:

@@ -51,10 +51,12 @@ function updateRest() {
 function updateStrong() {
   const [second, view] = [live.activity, begin($("cloud"))];
   if (!second || !view) return;
+  const each = second.amplitude_per_turn ? `, ${figure(second.amplitude_per_turn)} µV a turn` : "";
+  const fastest = second.fastest_rate_hz ? `, the fastest at ${figure(second.fastest_rate_hz, 1)} Hz` : "";
   const lines = [
-    second.turns_per_s === null ? "Turns need a calibrated source" : `${figure(second.turns_per_s)} turns a second, ${figure(second.amplitude_per_turn)} µV a turn`,
+    second.turns_per_s === null ? "Turns need a calibrated source" : `${figure(second.turns_per_s)} turns a second${each}`,
     `Envelope ${figure(second.envelope)} ${sizeUnit(live.status.amplitude_unit)}`,
-    second.effort === "strong" ? "Too strong to decompose" : `${second.active_units} units active, the fastest at ${figure(second.fastest_rate_hz, 1)} Hz`,
+    second.effort === "strong" ? "Too strong to decompose" : `Units active: ${second.active_units}${fastest}`,
     second.recruitment_hz ? `A further unit started at ${figure(second.recruitment_hz, 1)} Hz` : "",
   ];
   setText($("effort"), lines.join("\n"));

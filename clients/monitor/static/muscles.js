@@ -40,7 +40,7 @@ export async function loadMuscles() {
   setText($("counts"), `${titleOf(figures)}: ${figures.potentials} of ${exam.target} potentials, ${figures.pairs} of ${exam.target} pairs`);
   $("means").replaceChildren(
     ...[shown(muscle, "duration_ms", 1), " ms · ", shown(muscle, "amplitude", 0), live.status?.amplitude_unit === "uV" ? " µV" : "", " · size index "],
-    ...[shown(muscle, "size_index", 2), " · ", shown(muscle, "polyphasic_pct", 0), `% polyphasic · ${Object.keys(muscle.outliers).length} outliers`],
+    ...[shown(muscle, "size_index", 2), " · ", shown(muscle, "polyphasic_pct", 0), `% polyphasic · outliers: ${Object.keys(muscle.outliers).length}`],
     ...(figures.pairs ? [" · MCD ", shown(muscle, "mcd_us", 0), " µs"] : []),
   );
   watchSite();

@@ -1,0 +1,29 @@
+from dataclasses import replace
+
+import numpy as np
+
+from myostream import Settings, events
+from myostream.daemon.analysis import Analysis
+from myostream.drivers.ring import Ring
+from myostream.drivers.simulator.scene import NEEDLE
+from myostream.drivers.simulator.truth import simulate
+from myostream.drivers.source import Channel, SourceInfo
+
+
+def test_a_declared_site_starts_when_it_was_declared_however_far_the_analysis_lags():
+    counts = np.round(simulate(replace(NEEDLE, seed=1), 8).signal_uv).astype(np.int32)
+    ring, found = Ring(len(counts), 1), []
+    info = SourceInfo("needle", NEEDLE.rate_hz, (Channel("EMG", 1000, calibrated=True),), "needle")
+    state = {"next_unit": 1, "next_potential": 1}
+    analysis = Analysis(info, Settings("needle", jitter=False), ring.reader(), state, found.append)
+    ring.write(counts)
+    ring.close()
+    analysis.new_site(4.2)
+    analysis.start()
+    analysis.join()
+    sites = {event.unit: event.site for event in found if isinstance(event, events.UnitUpdate)}
+    verdicts = [event.rows for event in found if isinstance(event, events.Potentials | events.Revisions)]
+    final = {row["id"]: row for rows in verdicts for row in rows}.values()
+    kept = [row for row in final if "change" not in row.dtype.names or row["change"] != events.REMOVED]
+    times_s = [[row["time_s"] for row in kept if sites.get(row["unit"]) == k] for k in (1, 2)]
+    assert 4.0 < max(times_s[0]) < 4.21 and 4.19 < min(times_s[1]) < 4.4
