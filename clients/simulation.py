@@ -3,8 +3,8 @@
 import contextlib
 import itertools
 import os
+import sys
 import time
-import tty
 from collections.abc import Callable
 from pathlib import Path
 
@@ -50,6 +50,10 @@ def write_record(scene: Scene, duration_s: float, path: Path) -> None:
 
 def play_logger(scene: Scene, duration_s: float | None, announce: Callable[[str], None]) -> None:
     """As a real logger does, it sends whether or not anyone listens."""
+    if sys.platform == "win32":
+        raise UserError("Windows has no pseudo-terminals. Use the source sim:surface.")
+    import tty
+
     ours, theirs = os.openpty()
     try:
         tty.setraw(theirs)

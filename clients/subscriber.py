@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from ..daemon.codec import pack, unpack
 from ..daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB, TOPICS
@@ -61,6 +62,10 @@ class Subscriber:
             raise ValueError(f"There is no topic {unknown.pop()!r}. Choose from {', '.join(TOPICS)}.")
         self._socket = zmq.Context.instance().socket(zmq.SUB)
         self._socket.rcvhwm, self._socket.rcvbuf, self._socket.linger = 2000, 1 << 17, 0
+        self._link = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+        self._connected = False
+        self._socket.tcp_keepalive = self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 1
+        self._socket.tcp_keepalive_cnt = 3
         for topic in self.missed:
             self._socket.subscribe(topic)
         try:
@@ -68,6 +73,13 @@ class Subscriber:
         except UserError:
             self.close()
             raise
+
+    @property
+    def connected(self) -> bool:
+        """Whether a daemon is at the other end. It tells a quiet topic from a dead link."""
+        while self._link.poll(0):
+            self._connected = recv_monitor_message(self._link)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        return self._connected
 
     def receive(self, timeout_s: float | None = None) -> Message | None:
         """The next message, or None if none comes in time."""
@@ -77,7 +89,7 @@ class Subscriber:
             topic, body = name.decode(), unpack(data)
             if body["run"] != self._run:
                 self._next = dict.fromkeys(self.missed, 0) if self._run else {}
-                self._run = body["run"]
+                self._run, self._connected = body["run"], self.connected  # so that the link's news cannot pile up
             expected = self._next.setdefault(topic, body["seq"])
             if topic not in self.missed or (
                 self._max_age_s is not None and time.time() - body["sent"] > self._max_age_s
@@ -102,6 +114,9 @@ class Subscriber:
         return request(self._control, "marker", text, self._keys)["time_s"]
 
     def close(self) -> None:
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+        self._link.close(0)
         self._socket.close()
 
     def __enter__(self) -> Self:

@@ -13,17 +13,20 @@ from ..drivers.source import UserError
 from ..dsp.arrays import F64
 from .review.capture import open_capture
 
+_NO_UNIT = ("", "0", "-1", "na", "n/a", "#n/a", "nan", "none", "null")
+
 
 def _gather(path: Path, rows: Iterable[dict[str, str]], time: str) -> dict[str, F64]:
     times: dict[str, list[float]] = {}
     for number, row in enumerate(rows, 1):
         try:
             unit, time_s = row["unit"].strip(), float(row[time].replace(",", "."))
-            if not math.isfinite(time_s):
+            if not math.isfinite(time_s) or None in row:  # more cells than names, as with decimal commas
                 raise ValueError
         except (KeyError, ValueError, AttributeError):
-            raise UserError(f"Discharge {number} of {path.name} needs a number for {time} and a unit.") from None
-        if unit not in ("", "0"):
+            raise UserError(f"Discharge {number} of {path.name} needs one number for {time}, and a unit.") from None
+        unit = re.sub(r"^(-?\d+)[.,]0*$", r"\1", unit)
+        if unit.lower() not in _NO_UNIT:
             times.setdefault(unit, []).append(time_s)
     return {unit: np.sort(train) for unit, train in times.items()}
 
@@ -35,12 +38,17 @@ def read_trains(path: Path) -> dict[str, F64]:
     text = data.decode(find_encoding(data[: 1 << 16]), "replace")
     if "<emglab_annotation_file" not in text:
         lines = [line for line in text.splitlines() if line.strip(" ,;\t")]
-        start = next((k for k, line in enumerate(lines) if "time_s" in line.lower()), None)
+        start = next(
+            (k for k, line in enumerate(lines) if re.search(r"(^|[,;\t])\W*time_s\W*([,;\t]|$)", line, re.I)), None
+        )
         if start is None:
             raise UserError(f"{path.name} is neither an .eaf file nor a table with the columns time_s and unit.")
         separator = max(",;\t", key=lines[start].count)
         names = [name.strip(' "').lower() for name in lines[start].split(separator)]
-        return _gather(path, csv.DictReader(lines[start + 1 :], names, delimiter=separator), "time_s")
+        rows = csv.DictReader(
+            (line.rstrip(separator) for line in lines[start + 1 :]), names, delimiter=separator, restval=""
+        )
+        return _gather(path, rows, "time_s")
     text = re.sub(r"<!--.*?-->", "", text, flags=re.DOTALL)
     header, events = (
         re.search(f"<emglab_spike_{part}>(.*?)</emglab_spike_{part}>", text, re.DOTALL) for part in ("header", "events")

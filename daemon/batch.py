@@ -1,7 +1,9 @@
 """Many files through `analyze`, on this machine's cores or on a Dask cluster."""
 
 import contextlib
+import json
 import multiprocessing
+import signal
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
@@ -9,11 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from ..drivers.files.source import fingerprint
 from ..drivers.source import UserError
-from .capture.folder import DATABASE, SIGNAL, Folder
-from .capture.results import Results
 from .config import Config
-from .offline import analyze_exam, discard_unfinished
+from .offline import analyze_exam, earlier_analysis
+from .setup import settings_of
 from .warmup import compile_kernels
 
 
@@ -36,17 +38,14 @@ def output_folders(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
 
 def _analyze_one(path: Path, out: Path, config: Config, block_ms: float) -> Outcome:
     try:
-        if (out / DATABASE).exists() and not (out / SIGNAL).exists():
-            folder = Folder(out)
-            try:
-                with Results(out) as results:
-                    meta = results.meta
-                if meta.get("kind") == "analyze" and meta["source"] == str(path):
-                    if meta["finished"]:
-                        return Outcome(path, "skipped")
-                    discard_unfinished(out)
-            finally:
-                folder.release()
+        if (meta := earlier_analysis(out)) and meta["finished"] and meta["source"] == str(path):
+            if meta.get("fingerprint", fingerprint(path)) != fingerprint(path):
+                raise UserError(f"It has changed since the results in {out} were made. Choose another --out.")
+            wanted = json.loads(json.dumps(settings_of("analyze", config)))
+            if other := [name for name, value in wanted.items() if meta["settings"].get(name) != value]:
+                flags = ", ".join(f"--{name.replace('_', '-')}" for name in other)
+                raise UserError(f"The results in {out} were made with another {flags}. Choose another --out.")
+            return Outcome(path, "skipped")
         analyze_exam([path], out, config, block_ms)
     except UserError as error:
         return Outcome(path, "failed", str(error))
@@ -57,8 +56,14 @@ def _analyze_one(path: Path, out: Path, config: Config, block_ms: float) -> Outc
 def _executor(jobs: int | None, cluster: str | None) -> Iterator[Executor]:
     if cluster is None:
         compile_kernels()
-        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-            yield pool
+        others, context = set(multiprocessing.active_children()), multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+            try:
+                yield pool
+            except BaseException:  # as on Ctrl-C; a rerun clears away what the workers leave
+                for worker in set(multiprocessing.active_children()) - others:
+                    worker.terminate()
+                raise
         return
     try:
         from distributed import Client

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..drivers.files.source import FileSource
+from ..drivers.files.source import FileSource, fingerprint
 from ..drivers.pacing import in_blocks, length_of
 from ..drivers.source import Gap, Marker, SourceInfo, UserError
 from ..dsp.engine import Engine
@@ -56,7 +56,8 @@ def _analyse(
             engine.skip(piece.samples)
             yield [gap_notice(position, piece, info.rate_hz)]
         elif isinstance(piece, Marker):
-            yield [Notice("marker", position / info.rate_hz, text=piece.text)]
+            at_s = position / info.rate_hz if piece.time_s is None else start_s + piece.time_s
+            yield [Notice("marker", at_s, text=piece.text)]
         position += length_of(piece)
 
 
@@ -110,6 +111,7 @@ def analyze_exam(
             files.append(
                 {
                     "source": str(path.resolve()),
+                    "fingerprint": fingerprint(path),
                     "start": start,
                     "channels": list(map(dataclasses.asdict, each.channels)),
                 }
@@ -119,6 +121,8 @@ def analyze_exam(
 
     with contextlib.ExitStack() as stack:
         stack.callback(Folder(out).release)
+        if (earlier := earlier_analysis(out)) and not earlier["finished"]:
+            discard_unfinished(out)
         if holds_results(out):
             raise UserError(
                 f"{out} already holds {'a capture' if (out / SIGNAL).exists() else 'results'}. Choose another --out."
@@ -127,7 +131,7 @@ def analyze_exam(
         try:
             with contextlib.closing(Store(out, durable=False)) as store:
                 meta = describe_capture("analyze", new_capture_id(), config, info) | {"source": str(paths[0].resolve())}
-                store.write([], meta)
+                store.write([], meta | {"fingerprint": fingerprint(paths[0])})
                 batch: list[Event] = []
                 for events in analysed():
                     batch += events
@@ -149,6 +153,14 @@ def analyze_exam(
                     f"Cannot write the results in {out}: {getattr(error, 'strerror', None) or error}."
                 ) from None
             raise
+
+
+def earlier_analysis(out: Path) -> dict[str, Any] | None:
+    """The `meta` of the analysis that a folder holds. A capture is never taken for one."""
+    if (out / DATABASE).exists() and not (out / SIGNAL).exists():
+        with contextlib.suppress(UserError, sqlite3.Error), Results(out) as results:
+            return results.meta if results.meta.get("kind") == "analyze" else None
+    return None
 
 
 def discard_unfinished(out: Path) -> None:

@@ -42,6 +42,7 @@ class Daemon:
         self.stop = threading.Event()
         self._closing = threading.Event()
         self._state = "starting"
+        self._alarms: list[str] = []  # before there is signal
         self._source: Source | None = None
         self._session: Session | None = None
 
@@ -94,19 +95,38 @@ class Daemon:
             )
         return meta.get("capture") or new_capture_id()
 
+    def _open_device(self) -> Source | None:
+        """With --resume it runs unattended, so it waits for the device. Otherwise someone is there to be told."""
+        while not self.stop.is_set():
+            try:
+                source, self._alarms = open_source(self._name, self._config.source_options()), []
+                return source
+            except UserError as error:
+                if not self._config.resume:
+                    raise
+                if self._alarms != [str(error)]:
+                    log.warning("%s Waiting for it.", error)
+                self._state, self._alarms = "waiting", [str(error)]
+                notify("READY=1")
+                self.stop.wait(1)
+        return None
+
     def run(self) -> None:
         sys.setswitchinterval(_SWITCH_S)
         if not is_compiled():
-            if self._source is None:  # a wrong port should not take a minute to report
+            if self._source is None and not self._config.resume:  # a wrong port should not take a minute to report
                 open_source(self._name, self._config.source_options()).close()
             self._state = "compiling"
             compile_kernels()
-        source = self._source or open_source(self._name, self._config.source_options())
+        if (source := self._source or self._open_device()) is None:
+            return
         with contextlib.closing(source):
             self._state = "waiting"
             notify("READY=1")
             if info := source.describe(self.stop):
                 self._session = Session(self._config, self.folder, self._capture, source, info, self._publisher)
+                if info.reading:
+                    log.info("Read: %s.", info.reading)
                 log.info(
                     "Recording %s at %g Hz in %s. Messages: %s. Control: %s.",
                     self._name,
@@ -125,7 +145,7 @@ class Daemon:
             "control": self.control,
         }
         if self._session is None:
-            return about | {"time_s": 0.0, "state": self._state, "recording": False, "alarms": []}
+            return about | {"time_s": 0.0, "state": self._state, "recording": False, "alarms": self._alarms}
         return about | self._session.status()
 
     def _serve(self) -> None:

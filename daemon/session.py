@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..drivers.device import rate_alarm
 from ..drivers.files.capture import read_segments
 from ..drivers.pacing import between, paced
 from ..drivers.ring import Ring
@@ -160,7 +161,7 @@ class Session:
             elif isinstance(piece, Gap):
                 self._skip(piece)
             elif isinstance(piece, Marker):
-                self.emit(Notice("marker", self.time_s, text=piece.text))
+                self.emit(Notice("marker", self.time_s if piece.time_s is None else piece.time_s, text=piece.text))
             elif isinstance(piece, Trouble):
                 self._trouble = piece.text
                 self.emit(Notice("warning", self.time_s, text=piece.text or f"{self.info.name} is sending again."))
@@ -208,6 +209,8 @@ class Session:
             )
         self._low_disk = disk["low"]
         stuck = "" if self.healthy else "The signal is not being recorded: the disk does not answer"
+        off_rate = rate_alarm(info.rate_hz, self._source.measured_rate_hz)
+        alarms = (self._trouble, self._signal.alarm, stuck, self._results.alarm, self.analysis.alarm, off_rate)
         return {
             "time_s": self.time_s,
             "state": "stalled" if self._trouble else "paused" if self.analysis.paused else "running",
@@ -226,7 +229,5 @@ class Session:
             "gap_s": self._gaps[1],
             "disk": disk,
             "quality": engine.quality,
-            "alarms": [
-                a for a in (self._trouble, self._signal.alarm, stuck, self._results.alarm, self.analysis.alarm) if a
-            ],
+            "alarms": list(filter(None, alarms)),
         }

@@ -31,9 +31,13 @@ def engine_settings(config: Config, info: SourceInfo, waveforms: bool) -> Settin
     return settings
 
 
+def settings_of(kind: str, config: Config) -> dict[str, Any]:
+    groups = ("signal", "analysis", "study") + ("device",) * (kind == "run")
+    return {name: getattr(config, name) for name, option in OPTIONS.items() if option.metadata["group"] in groups}
+
+
 def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) -> dict[str, Any]:
     """The `meta` table of a new results.sqlite."""
-    groups = ("signal", "analysis", "study") + ("device",) * (kind == "run")
     return {
         "kind": kind,
         "capture": capture,
@@ -44,9 +48,9 @@ def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) 
         "amplitude_unit": info.unit,
         "electrode": config.electrode or info.electrode,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "settings": {
-            name: getattr(config, name) for name, option in OPTIONS.items() if option.metadata["group"] in groups
-        },
+        "recorded": info.started and info.started.isoformat(),
+        "reading": info.reading,
+        "settings": settings_of(kind, config),
         "duration_s": 0.0,
         "finished": False,
     }

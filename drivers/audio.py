@@ -1,20 +1,18 @@
 """Soundcards and audio-class acquisition boxes, through PortAudio."""
 
-import contextlib
 import os
 import re
-import subprocess
 from typing import Any
 
 import numpy as np
 
 from ..dsp.conditioning.resample import Resampler
+from . import sound_server
 from .device import POLL_S, Break, Device
 from .ring import Ring
 from .source import Channel, Gap, Piece, SourceInfo, SourceOptions, UserError
 
 _OVERFLOW = "the soundcard's buffer overflowed"
-_SOUND_SERVERS = ("default", "pulse", "pipewire")
 _DECIMATOR_ZEROS = 24
 
 
@@ -26,20 +24,14 @@ def _sounddevice() -> Any:
     return sounddevice
 
 
-def _server_format() -> tuple[int, float] | None:
-    """A sound server offers any rate and converts in silence. Ask it for its source's own channels and rate."""
-
-    def ask(*words: str) -> str:
-        return subprocess.run(["pactl", *words], capture_output=True, text=True, timeout=2, check=False).stdout
-
-    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-        name = os.environ.get("PULSE_SOURCE") or ask("get-default-source").strip()
-        if found := re.search(rf"\t{re.escape(name)}\t.* (\d+)ch (\d+)Hz", ask("list", "short", "sources")):
-            return int(found[1]), float(found[2])
-    return None
+def _without_number(name: str) -> str:
+    return re.sub(r"(?<=\(hw:)\d+", "", name)
 
 
 class AudioDevice(Device):
+    notices_overflow = False  # PortAudio reports its own, but not a sound server's, nor a suspend of the host
+    drain_s = 0.5
+
     def __init__(self, wanted: str, options: SourceOptions) -> None:
         super().__init__(f"audio:{wanted}", options)
         self._sd, self._stream = _sounddevice(), None
@@ -49,27 +41,44 @@ class AudioDevice(Device):
             raise UserError(
                 f"Cannot use {self.name}: {' '.join(str(error).split())}. See `myostream devices`."
             ) from None
-        self._device, notes = found["name"], ()
+        # A replugged card may get another number, and Windows lists each device once for each host API.
+        self._device, self._host, notes = _without_number(found["name"]), found["hostapi"], ()
+        self._first = found["name"]
+        self._input = sound_server.find_input() if found["name"] in sound_server.NAMES else None
+        self._watch: sound_server.Watch | None = None
         inputs, own_hz = found["max_input_channels"], found["default_samplerate"]
-        if found["name"] in _SOUND_SERVERS:
-            if server := _server_format():
-                inputs, own_hz = server
-            else:
-                notes = (f"{self.name} may resample without saying so. Prefer a hw: device from `myostream devices`.",)
+        if self._input:
+            inputs, own_hz = self._input.channels, self._input.rate_hz
+            os.environ["PULSE_SOURCE"] = self._input.name  # or a change of the default would move the stream
+        elif found["name"] in sound_server.NAMES:
+            notes = (f"{self.name} may resample without saying so. Prefer a hw: device from `myostream devices`.",)
         numbers = [int(word) for word in options.channels or () if word.isdecimal()]
         self._channels = min(inputs, max([2, *numbers]))
         self._rate_hz = max(own_hz, options.rate_hz or 0)
         channels = tuple(Channel(str(k + 1)) for k in range(self._channels))
         self.info = SourceInfo(self.name, options.rate_hz or own_hz, channels, notes=notes)
-        self._opened = False
+        self._opened = self._twins = False
         self.connect()
+
+    def _find(self) -> int:
+        """Of two like cards, only the one that was chosen will do."""
+        inputs = [d for d in self._sd.query_devices() if d["hostapi"] == self._host and d["max_input_channels"]]
+        alike = [d for d in inputs if _without_number(d["name"]) == self._device]
+        self._twins = self._twins or len(alike) > 1
+        if not (found := [d for d in alike if d["name"] == self._first or not self._twins]):
+            raise UserError(f"{self.name} is not there. See `myostream devices`.")
+        return found[0]["index"]
 
     def connect(self) -> None:
         assert self.info is not None
         if self._opened:  # PortAudio lists devices only as it starts
             self._sd._terminate()
             self._sd._initialize()
-        self._opened = True
+        self._opened, index = True, self._find()
+        if self._input:
+            if not (present := sound_server.find_input(self._input.name)):
+                raise UserError(f"The input {self._input.name} is not there.")
+            self._watch = sound_server.Watch(present)
         self._ring = ring = Ring(int(10 * self._rate_hz), self._channels)
         self._reader = ring.reader()
         self._decimator: Resampler | None = None
@@ -83,7 +92,7 @@ class AudioDevice(Device):
 
         try:
             self._stream = self._sd.InputStream(
-                device=self._device,
+                device=index,
                 channels=self._channels,
                 samplerate=self._rate_hz,
                 dtype="int16" if self.options.bits == 16 else "int32",
@@ -94,6 +103,7 @@ class AudioDevice(Device):
             )
             self._stream.start()
         except (ValueError, self._sd.PortAudioError) as error:
+            self.close()
             raise UserError(f"Cannot open {self.name} at {self._rate_hz:g} Hz: {error}.") from None
 
     def read(self) -> list[Piece | Break]:
@@ -110,11 +120,16 @@ class AudioDevice(Device):
                 slower = self._decimator.process(counts.astype(np.float32))
                 counts = np.clip(np.round(slower), -limit, limit - 1).astype(np.int32)
             pieces += [counts] * (len(counts) > 0)
+        if self._watch and self._watch.gone.is_set():
+            raise OSError("the sound server has lost its input")
         if not pieces and not (self._stream and self._stream.active):
             raise OSError("the stream has stopped")
         return pieces
 
     def close(self) -> None:
+        if self._watch:
+            self._watch.close()
+            self._watch = None
         if self._stream:
             self._stream.abort()
             self._stream.close()

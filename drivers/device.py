@@ -1,5 +1,6 @@
 """What all hardware shares: noticing silence, reopening, and timing gaps by the host's clock."""
 
+import sys
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -18,6 +19,22 @@ _RETRY_S = 0.25
 _BUCKET_S = 5.0
 _CLOCK_DOUBT_S = 0.5
 _HELD_UP_S = 0.25
+_LONGEST_BOOT_S = 48.0
+_RATE_TOLERANCE = 0.02  # a ceramic resonator is within 0.5%
+
+
+def _now() -> float:
+    """On Linux the monotonic clock stops while the host is suspended, and the signal does not."""
+    if sys.platform == "linux" and hasattr(time, "CLOCK_BOOTTIME"):
+        return time.clock_gettime(time.CLOCK_BOOTTIME)
+    return time.monotonic()
+
+
+def rate_alarm(stated_hz: float, measured_hz: float | None) -> str:
+    if not measured_hz or abs(measured_hz / stated_hz - 1) <= _RATE_TOLERANCE:
+        return ""
+    about_hz = round(measured_hz, -1)
+    return f"Samples come at {about_hz:g} Hz, not {stated_hz:g}, so all times are wrong. Check --rate and the device."
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +43,10 @@ class Break:
 
     reason: str
     counted: int | None = None
+
+
+class Changed(UserError):
+    """The device is back, but with a signal that this capture cannot hold."""
 
 
 class RateMeter:
@@ -67,11 +88,13 @@ class Device(Source):
 
     live = True
     notices_overflow = True  # it can tell when the system's buffer dropped samples
+    drain_s = 0.0  # how long a queue may take to empty, where it comes in blocks of the usual size
 
     def __init__(self, name: str, options: SourceOptions) -> None:
         self.name, self.options = name, options
         self.info: SourceInfo | None = None
         self._columns: list[int] = []
+        self._refused = ""
         self._early: list[Piece | Break] = []
 
     @abstractmethod
@@ -89,7 +112,8 @@ class Device(Source):
             try:
                 self._early += self.read()
             except OSError:
-                self._reconnect(stop)
+                for _ in self._reconnect(stop):
+                    pass
         info = self.info
         self._columns = choose_channels(self.name, [channel.name for channel in info.channels], self.options.channels)
         channels = tuple(info.channels[k] for k in self._columns)
@@ -97,11 +121,14 @@ class Device(Source):
             SourceInfo(self.name, info.rate_hz, channels, info.electrode, notes=info.notes), self.options.gain
         )
 
-    def _reconnect(self, stop: Event) -> None:
+    def _reconnect(self, stop: Event) -> Iterator[Trouble]:
         self.close()
         while not stop.wait(_RETRY_S):
             try:
                 return self.connect()
+            except Changed as error:
+                yield from [Trouble(str(error))] * (str(error) != self._refused)
+                self._refused = str(error)
             except (UserError, OSError):
                 continue
 
@@ -110,33 +137,35 @@ class Device(Source):
         rate_hz = self.info.rate_hz
         meter, position, silent_s, troubled = RateMeter(rate_hz), 0, 0.0, False
         broken: Break | None = None
-        now, held_up = time.monotonic(), False
+        now, held_up, resumed, patience_s = _now(), False, 0.0, _REOPEN_S
         while not stop.is_set():
-            began = time.monotonic()
+            began = _now()
             try:
                 arrived, self._early = self._early or self.read(), []
             except OSError as error:
                 troubled, silent_s, broken = True, 0.0, Break("the device was unplugged")
                 yield Trouble(f"{self.name} has gone ({error}). Trying to open it again.")
-                self._reconnect(stop)
+                self._refused = ""
+                yield from self._reconnect(stop)
                 continue
-            before, now = now, time.monotonic()
+            before, now = now, _now()
             if not any(isinstance(piece, np.ndarray) for piece in arrived):
                 # Only time spent asking counts. If this process was held up, the samples are still queued.
                 silent_s += min(now - began, 2 * POLL_S)
                 if silent_s > _SILENT_S and not troubled:
                     troubled, broken = True, Break("the device stopped sending")
                     yield Trouble(f"{self.name} is sending no samples.")
-                if silent_s > _REOPEN_S and position:
-                    silent_s = 0.0
-                    self._reconnect(stop)
+                if silent_s > patience_s and position:
+                    # Opening a port resets many boards, so each try waits longer for one that is slow to start.
+                    silent_s, patience_s = 0.0, min(2 * patience_s, _LONGEST_BOOT_S)
+                    yield from self._reconnect(stop)
             to_come = sum(length_of(piece) for piece in arrived if not isinstance(piece, Break))
             if now - before > _HELD_UP_S:
-                held_up = not self.notices_overflow
-            elif held_up and 0 < to_come < POLL_S * rate_hz:  # the queue has been read: was it all there?
-                held_up = False
+                held_up, resumed = not self.notices_overflow, now
+            elif held_up and 0 < to_come < POLL_S * rate_hz and now - resumed >= self.drain_s:
+                held_up = False  # the queue has been read: was it all there?
                 if (meter.expected(now) or 0) - position - to_come > _HELD_UP_S * rate_hz:
-                    broken = broken or Break("the port's buffer overflowed")
+                    broken = broken or Break("the system's buffer overflowed")
             for piece in arrived:
                 if isinstance(piece, Break):
                     # An unbroken count after a pause of our own is a queue, not a loss.
@@ -153,7 +182,7 @@ class Device(Source):
                             yield Gap(lost, broken.reason)
                     if troubled:
                         yield Trouble("")
-                    broken, troubled, silent_s = None, False, 0.0
+                    broken, troubled, silent_s, patience_s = None, False, 0.0, _REOPEN_S
                     piece = piece[:, self._columns]
                 position, to_come = position + length_of(piece), to_come - length_of(piece)
                 yield piece

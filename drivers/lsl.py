@@ -1,15 +1,24 @@
 """Lab Streaming Layer streams as a source."""
 
-from typing import Any
+import math
+import re
+import time
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .device import POLL_S, Break, Device
+from .device import POLL_S, Break, Changed, Device
 from .source import Channel, Piece, SourceInfo, SourceOptions, UserError, millivolts, split_missing
 
 _FIND_S = 3.0
-_FLOAT_GAIN = 1000.0  # counts in one µV, or in one of an unknown unit
+_FLOAT_GAIN = 1000.0  # counts in one µV; and the least in one of an unknown unit
 _JUMP_S = 0.1  # less is the jitter of the sender's time stamps
+_CATCH_UP_S = 0.4  # in which a sender that was only late sends what it owes
+
+
+def _millivolts(unit: str) -> float | None:
+    """MNE's senders give a voltage's unit as its power of ten."""
+    return 1000 * 10.0 ** int(unit) if re.fullmatch(r"0|-[369]", unit.strip()) else millivolts(unit)
 
 
 def import_pylsl() -> Any:
@@ -18,6 +27,12 @@ def import_pylsl() -> Any:
     except (ImportError, RuntimeError):
         raise UserError("Lab Streaming Layer needs pylsl and its library. Install myostream's lsl extra.") from None
     return pylsl
+
+
+class _Form(NamedTuple):
+    rate_hz: float
+    floats: bool
+    millivolts: list[float | None]  # in one of each channel's units
 
 
 class LslDevice(Device):
@@ -36,48 +51,73 @@ class LslDevice(Device):
             self._inlet.open_stream(_FIND_S)
         except RuntimeError as error:
             raise UserError(f"Cannot open {self.name}: {error}.") from None
-        self._last_stamp: float | None = None
-        if self.info is None:
-            self.info = self._describe(details)
-
-    def _describe(self, details: Any) -> SourceInfo:
-        rate_hz = self.options.rate_hz or details.nominal_srate()
-        if not rate_hz or details.channel_format() == self._lsl.cf_string:
+        if details.channel_format() == self._lsl.cf_string or not (self.options.rate_hz or details.nominal_srate()):
             raise UserError(f"{self.name} is not a regularly sampled signal. If it is, give its rate with --rate.")
-        floats = details.channel_format() in (self._lsl.cf_float32, self._lsl.cf_double64)
-        entry, channels, scales = details.desc().child("channels").child("channel"), [], []
+        entry, named = details.desc().child("channels").child("channel"), []
         for k in range(details.channel_count()):
-            mv = millivolts(self.options.unit or entry.child_value("unit"))
-            scales.append(scale := _FLOAT_GAIN * (1000 * mv if mv else 1) if floats else 1.0)
-            channels.append(Channel(entry.child_value("label") or str(k + 1), scale / (mv or 1), 0, mv is not None))
+            mv = _millivolts(self.options.unit or entry.child_value("unit"))
+            named.append((entry.child_value("label") or str(k + 1), mv))
             entry = entry.next_sibling()
-        self._scales = np.array(scales)
-        return SourceInfo(self.name, rate_hz, tuple(channels))
+        floats = details.channel_format() in (self._lsl.cf_float32, self._lsl.cf_double64)
+        form = _Form(self.options.rate_hz or details.nominal_srate(), floats, [mv for _, mv in named])
+        if self.info and form != self._form:
+            self.close()
+            raise Changed(f"{self.name} is back with other channels, rate or units. Start a new capture for it.")
+        self._form, self._names = form, [name for name, _ in named]
+        self._values, self._stamps = np.zeros((0, len(named))), np.zeros(0)
+        self._last_stamp: float | None = None
+        self._held_s: float | None = None
+        if self.info is None and (not floats or all(form.millivolts)):
+            self._describe(1.0)
 
-    def read(self) -> list[Piece | Break]:
-        assert self.info is not None
+    def _describe(self, size: float) -> None:
+        """Floats of no stated unit could be volts, so they are stored finely enough for the `size` of the first."""
+        unknown = max(_FLOAT_GAIN, 10.0 ** math.ceil(math.log10(1000 / size)))
+        form = self._form
+        scales = [(_FLOAT_GAIN * 1000 * mv if mv else unknown) if form.floats else 1.0 for mv in form.millivolts]
+        about = zip(self._names, scales, form.millivolts, strict=True)
+        channels = tuple(Channel(name, scale / (mv or 1), 0, mv is not None) for name, scale, mv in about)
+        self._scales, self.info = np.array(scales), SourceInfo(self.name, form.rate_hz, channels)
+
+    def _pull(self) -> None:
         try:
             first, stamp = self._inlet.pull_sample(POLL_S)
             rest, stamps = self._inlet.pull_chunk(0.0, 8192)
         except RuntimeError as error:
             raise OSError(str(error)) from None
-        if first is None and not rest:
+        if first is not None:
+            rest, stamps = [first, *rest], [stamp, *stamps]
+        if len(rest):
+            self._values, self._stamps = np.concatenate([self._values, rest]), np.append(self._stamps, stamps)
+
+    def read(self) -> list[Piece | Break]:
+        self._pull()
+        rate_hz, count = self._form.rate_hz, len(self._stamps)
+        if self.info is None and count > 0.1 * rate_hz:
+            sizes = np.abs(self._values[np.isfinite(self._values)])
+            if sizes.any() or count > rate_hz:
+                self._describe(float(sizes.max(initial=0)) or 1e-3)
+        if self.info is None or not count:
             return []
-        values = np.array([first, *rest] if first is not None else rest, np.float64) * self._scales
-        times = np.array([stamp, *stamps] if first is not None else stamps)
-        # The sample count is the clock. Stamps only reveal losses, and one that runs backward is ignored.
-        steps = np.diff(times, prepend=times[0] if self._last_stamp is None else self._last_stamp)
-        self._last_stamp = float(times[-1])
-        jumps = np.flatnonzero(steps > _JUMP_S)
+        # The sample count is the clock. Stamps that get ahead of it, and stay ahead, reveal a loss.
+        before = self._stamps[0] - 1 / rate_hz if self._last_stamp is None else self._last_stamp
+        lead = np.append(before, self._stamps) - np.arange(count + 1) / rate_hz
+        rises = np.diff(lead)
+        lasting = np.minimum.accumulate(lead[::-1])[::-1][1:] - lead[:-1]
+        jumps = np.flatnonzero((rises > _JUMP_S) & (lasting > _JUMP_S))
+        if len(jumps):
+            self._held_s = self._held_s or time.monotonic()
+            if time.monotonic() - self._held_s < _CATCH_UP_S:
+                return []
+        values, self._last_stamp, self._held_s = self._values * self._scales, float(self._stamps[-1]), None
+        self._values, self._stamps = self._values[:0], self._stamps[:0]
         pieces: list[Piece | Break] = []
         for k, part in enumerate(np.split(values, jumps)):
             if k:
-                pieces.append(
-                    Break("the stream skipped samples", round(float(steps[jumps[k - 1]]) * self.info.rate_hz) - 1)
-                )
-            pieces += split_missing(
-                np.where(np.abs(part) < 2**31 - 1, part, np.nan), "a value was missing or out of range"
-            )
+                pieces.append(Break("the stream skipped samples", round(float(lasting[jumps[k - 1]]) * rate_hz)))
+            if len(part):
+                part = np.where(np.abs(part) < 2**31 - 1, part, np.nan)
+                pieces += split_missing(part, "a value was missing or out of range")
         return pieces
 
     def close(self) -> None:

@@ -3,9 +3,11 @@
 import functools
 import itertools
 import re
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from threading import Event
 from typing import Literal
 
@@ -15,6 +17,7 @@ from numpy.typing import NDArray
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
+_UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "мv": "mv"}
 
 
 class UserError(Exception):
@@ -23,7 +26,9 @@ class UserError(Exception):
 
 def millivolts(unit: str) -> float | None:
     """mV in one of `unit`. None if it is not a voltage."""
-    word = re.sub("[µμæ]", "u", unit.strip().lower()).removesuffix("s")
+    word = unicodedata.normalize("NFKC", unit).strip().lower().removesuffix("s")
+    # Of the prefixes only µ is beyond ASCII, so it is what any code page garbles.
+    word = _UNIT_WORDS.get(word) or re.sub(r"^[^\0-\x7f][^v]{0,4}(?=v(olt)?$)", "u", word)
     return MILLIVOLTS.get(_UNIT_WORDS.get(word, word))
 
 
@@ -43,6 +48,8 @@ class SourceInfo:
     electrode: Literal["needle", "surface"] | None = None
     length: int | None = None  # samples, where known
     notes: tuple[str, ...] = ()  # what the user should know about how it was opened
+    reading: str = ""  # of a file: what was taken from it, and from where
+    started: datetime | None = None  # of a file; without a zone it is local time
 
     @property
     def calibrated(self) -> bool:
@@ -71,6 +78,7 @@ class Gap:
 @dataclass(frozen=True, slots=True)
 class Marker:
     text: str
+    time_s: float | None = None  # from the source's start, if it is not here
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import tty
 from pathlib import Path
@@ -16,8 +17,10 @@ import pytest
 
 from myostream import Subscriber, UserError, decompose
 from myostream.clients.subscriber import request
+from myostream.drivers.files.source import FileSource
 from myostream.drivers.serial.logger import SAMPLES, encode_frame
 from myostream.drivers.simulator.truth import simulate
+from myostream.drivers.source import Gap, Marker, SourceOptions
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -75,6 +78,18 @@ def frames(counts, first=0):
 def stored_counts(folder, channels):
     data = b"".join(path.read_bytes() for path in sorted((folder / "signal").glob("*.dat")))
     return np.frombuffer(data, "<i2").reshape(-1, channels)
+
+
+def read_file(path, **options):
+    source = FileSource(path, SourceOptions(**options))
+    info = source.describe(threading.Event())
+    pieces = source.pieces(threading.Event())
+    parts = [
+        np.full((p.samples, len(info.channels)), np.nan) if isinstance(p, Gap) else info.physical(p)
+        for p in pieces
+        if not isinstance(p, Marker)
+    ]
+    return info, np.concatenate(parts)
 
 
 class Line:

@@ -80,9 +80,12 @@ def _summary(out: Path) -> str:
             for pair in update.pairs
             if any(u.unit == unit for u in units)
         )
-        seconds, activity = results.meta["duration_s"], results.activity()
+        meta, activity = results.meta, results.activity()
+        gaps = [(notice.end_s or 0) - notice.time_s for notice in results.notices() if notice.kind == "gap"]
     valid = sum(unit.valid for unit in units)
-    text = f"{seconds:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs."
+    text = f"{meta['duration_s']:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs."
+    if gaps:
+        text += f" {sum(gaps):.3g} s of signal is missing: see the gaps in events.csv."
     if strong := sum(second.effort == "strong" for second in activity):
         text += f" For {strong} s the effort is too strong to decompose: see activity.csv."
-    return f"{text} Results are in {out}."
+    return f"{text} Results are in {out}.\nRead: {meta['reading']}."

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shutil
 from pathlib import Path
 
 from ...drivers.source import UserError
@@ -15,13 +16,17 @@ def export(capture: Capture, kind: str, path: Path) -> None:
     for output in outputs:
         if output.exists():
             raise UserError(f"{output} exists already. Choose another --out.")
+    if not path.parent.is_dir():
+        raise UserError(f"The folder {path.parent} does not exist.")
     previous = os.umask(0o077)  # as private as the capture
+    # Each file appears whole, so one that was interrupted does not stand in the way of the next try.
+    draft = path.with_name(f".{path.name}.draft")
     try:
-        importlib.import_module(f".{kind}", __name__).write(capture, outputs[0])
-    except BaseException:
-        for output in outputs:
-            if output.is_file():
-                output.unlink()
-        raise
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        importlib.import_module(f".{kind}", __name__).write(capture, draft / outputs[0].name)
+        for output in reversed(outputs):
+            (draft / output.name).rename(output)
     finally:
+        shutil.rmtree(draft, ignore_errors=True)
         os.umask(previous)

@@ -6,8 +6,10 @@ and record, and edfio holds the whole signal in memory.
 
 import logging
 import math
+import unicodedata
 from collections.abc import Iterator
 from datetime import datetime
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from fractions import Fraction
 from pathlib import Path
 
@@ -15,8 +17,9 @@ import numpy as np
 
 from ...drivers.files.edf import SIGNAL_FIELD_WIDTHS
 from ...drivers.source import Counts
+from ...dsp.events import Notice
 from ..review.capture import Capture
-from .samples import filled, largest_count
+from .samples import filled, largest_count, start_of
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +27,39 @@ _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 
 
 def _field(value: object, width: int) -> bytes:
-    text = str(value)
-    if isinstance(value, float):
-        text = next(t for places in range(7, -1, -1) if len(t := f"{value:.{places}f}") <= width or not places)
-    return text.encode("ascii", "replace")[:width].ljust(width)
+    return str(value).encode("ascii")[:width].ljust(width)
+
+
+def _label(name: str, number: int) -> str:
+    """A header is ASCII. A name that cannot be written so is given in an annotation."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return plain if plain.isascii() and plain.isprintable() else f"EMG {number}"
+
+
+def _in_eight_characters(value: float, rounding: str) -> str:
+    for digits in range(8, 0, -1):
+        number = Context(digits, rounding).create_decimal(repr(value)).normalize()
+        sign, figures, exponent = number.as_tuple()
+        for text in (f"{number:f}", f"{'-' * sign}{''.join(map(str, figures))}e{exponent}"):
+            if len(text) <= 8:
+                return text
+    raise ValueError(value)
+
+
+def _limits(low: float, high: float) -> tuple[str, str]:
+    """The nearest that the header can state, if they leave every count as it is. Else the next that lie outside."""
+    near = _in_eight_characters(low, ROUND_HALF_EVEN), _in_eight_characters(high, ROUND_HALF_EVEN)
+    if max(abs(float(near[0]) - low), abs(float(near[1]) - high)) < 0.4 * abs(high - low) / 65535:
+        return near
+    down, up = (ROUND_FLOOR, ROUND_CEILING) if low < high else (ROUND_CEILING, ROUND_FLOOR)
+    return _in_eight_characters(low, down), _in_eight_characters(high, up)
 
 
 def _annotations(capture: Capture, record_s: int, records: int) -> Iterator[bytes]:
     edges = np.searchsorted(capture.firings["time_s"], np.arange(records + 1) * record_s)
     events: dict[int, str] = {}
-    for n in capture.notices:
+    names = [c.name for c in capture.info.channels if _label(c.name, 0) == "EMG 0"]
+    for n in (*(Notice("marker", 0.0, text=f"channel {name}") for name in names), *capture.notices):
         text = " ".join("".join(c if c.isprintable() else " " for c in f"{n.kind} {n.text}").split())
         length = f"\x15{n.end_s - n.time_s:.4f}" if n.end_s else ""
         k = min(records - 1, int(n.time_s // record_s))
@@ -67,27 +93,23 @@ def write(capture: Capture, path: Path) -> None:
         log.warning("EDF holds 16 bits, so the counts are divided by %d. WFDB keeps them all.", divisor)
     room = (max(map(len, _annotations(capture, record_s, records))) + 1) // 2
     scale = 1000 if info.calibrated else 1
-    signals = [
-        (
-            c.name,
-            "",
-            "uV" if info.calibrated else "",
-            *((d * divisor - c.zero) / c.gain * scale for d in (-32768, 32767)),
-            -32768,
-            32767,
-            "",
-            samples,
-            "",
-        )
-        for c in info.channels
+    zeros, gains = np.array([(c.zero, c.gain / scale) for c in info.channels]).T
+    limits = [_limits(*ends) for ends in ((np.array([[-32768], [32767]]) * divisor - zeros) / gains).T.tolist()]
+    low, high = np.array(limits, float).T
+    signals: list[tuple[object, ...]] = [
+        (_label(c.name, k), "", "uV" if info.calibrated else "", *ends, -32768, 32767, "", samples, "")
+        for k, (c, ends) in enumerate(zip(info.channels, limits, strict=True), 1)
     ]
     signals.append(("EDF Annotations", "", "", -1, 1, -32768, 32767, "", room, ""))
-    began = datetime.fromisoformat(capture.meta["started"])
-    head = [(0, 8), ("X X X X", 80), (f"Startdate {began:%d}-{_MONTHS[began.month - 1]}-{began:%Y} X X myostream", 80)]
+    known = start_of(capture)
+    began = (known.astimezone() if known.tzinfo else known) if known else datetime(1985, 1, 1)  # EDF's time is local
+    date = f"{began:%d}-{_MONTHS[began.month - 1]}-{began:%Y}" if known else "X"
+    head = [(0, 8), ("X X X X", 80), (f"Startdate {date} X X myostream", 80)]
     head += [(f"{began:%d.%m.%y}", 8), (f"{began:%H.%M.%S}", 8), (256 * (len(signals) + 1), 8), ("EDF+C", 44)]
     head += [(records, 8), (record_s, 8), (len(signals), 4)]
     head += [(signal[k], width) for k, width in enumerate(SIGNAL_FIELD_WIDTHS) for signal in signals]
     with path.open("xb") as file:
         file.write(b"".join(_field(value, width) for value, width in head))
         for notes, counts in zip(_annotations(capture, record_s, records), _records(capture, samples), strict=False):
-            file.write((counts // divisor).astype("<i2").T.tobytes() + notes.ljust(2 * room, b"\0"))
+            stored = np.round(((counts - zeros) / gains - low) / (high - low) * 65535 - 32768)
+            file.write(np.clip(stored, -32768, 32767).astype("<i2").T.tobytes() + notes.ljust(2 * room, b"\0"))

@@ -8,6 +8,8 @@ import numpy as np
 
 from ...drivers.source import UserError
 from ..review.capture import Capture
+from ..review.patient import Patient
+from .samples import start_of
 
 _CHUNK_S = 10.0
 
@@ -20,8 +22,14 @@ def write(capture: Capture, path: Path) -> None:
     library: Any = pynwb
     info, meta = capture.info, capture.meta
     length, step = round(meta["duration_s"] * info.rate_hz), round(_CHUNK_S * info.rate_hz)
-    file = library.NWBFile(
-        f"EMG decomposed by myostream {meta['version']}", meta["capture"], datetime.fromisoformat(meta["started"])
+    began = (start_of(capture) or datetime.fromisoformat(meta["started"])).astimezone()
+    file = library.NWBFile(f"EMG decomposed by myostream {meta['version']}", meta["capture"], began)
+    patient = capture.patient or Patient("unknown")
+    file.subject = library.file.Subject(
+        subject_id=patient.id,
+        age=None if patient.age is None else f"P{patient.age:g}Y",
+        sex={"female": "F", "male": "M", "other": "O"}.get(patient.sex, "U"),
+        species="Homo sapiens" if capture.patient else None,
     )
     shape = (length, len(info.channels))
     data = library.H5DataIO(
@@ -48,6 +56,9 @@ def write(capture: Capture, path: Path) -> None:
         file.add_invalid_time_interval(start_s, end_s)
     for period in capture.periods:
         file.add_epoch(float(period["start_s"]), float(period["end_s"]), [period["name"]])
+    for notice in capture.notices:
+        if notice.kind == "marker":
+            file.add_epoch(float(notice.time_s), float(notice.time_s), ["marker", notice.text])
     with library.NWBHDF5IO(path, "w") as io:
         io.write(file)
         for start in range(0, length, step):

@@ -1,6 +1,7 @@
 """The signal behind a result: the capture's own, or the file that was analysed."""
 
 import itertools
+import math
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 from ...daemon.capture.folder import SIGNAL
 from ...drivers.files.capture import Segment, read_gaps, read_segments, read_stretch
-from ...drivers.files.source import FileSource
+from ...drivers.files.source import FileSource, fingerprint
 from ...drivers.files.wfdb import read_header
 from ...drivers.source import Channel, Counts, Gap, SourceInfo, SourceOptions, UserError, choose_channels
 from ...dsp.arrays import F32
@@ -28,12 +29,27 @@ class Signal:
         self._options = SourceOptions(*(told.get(key) for key in ("rate", "channels", "unit", "gain", "raw")))
         self._segments: list[Segment] = []
         self._copy: BinaryIO | None = None
+        self._unchecked = None if self._own else meta.get("fingerprint")
+
+    def _check_unchanged(self) -> None:
+        if self._unchecked and self._path.exists():
+            if fingerprint(self._path) != self._unchecked:
+                raise UserError(f"{self._path} has changed since it was analysed. Analyse it again.")
+            self._unchecked = None
 
     def pieces(self) -> Iterator[Counts | Gap]:
         """All of it, in the source's counts."""
         if not self._path.exists():
             raise UserError(f"The analysed file {self._path} is no longer there, so its signal cannot be read.")
+        self._check_unchanged()
         source = FileSource(self._path, self._options)
+        now, then = source.describe(threading.Event()).channels, self._info.channels
+        # An earlier version may have misread it. A unit that it missed does not change the counts.
+        if len(now) != len(then) or any(
+            a.calibrated == b.calibrated and not (self._options.unit or math.isclose(a.gain, b.gain))
+            for a, b in zip(now, then, strict=True)
+        ):
+            raise UserError(f"{self._path} now reads differently from when it was analysed. Analyse it again.")
         return (piece for piece in source.pieces(threading.Event()) if isinstance(piece, np.ndarray | Gap))
 
     def read(self, start: int, end: int) -> F32:
@@ -47,6 +63,7 @@ class Signal:
         return out
 
     def _stretch(self, start: int, end: int) -> Iterator[np.ndarray | Gap]:
+        self._check_unchanged()
         folder, gaps = self._path / SIGNAL, []
         if folder.is_dir():
             if not self._segments or end > self._segments[-1].end:
@@ -55,7 +72,10 @@ class Signal:
         elif self._path.suffix == ".hea" and self._path.exists() and not self._segments:
             header = read_header(self._path)
             first = header.signals[0]
-            if all(s.file == first.file and s.format in ("16", "61", "24", "32") for s in header.signals):
+            if all(
+                s.file == first.file and s.per_frame == 1 and s.format in ("16", "61", "24", "32")
+                for s in header.signals
+            ):
                 self._segments = [Segment(header, 0, header.frames_held(first))]
         if not self._segments:
             yield from () if self._own else [self._from_copy(start, end)]

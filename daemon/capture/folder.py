@@ -1,10 +1,10 @@
 """The output folder: private, held by one process, and never overwritten."""
 
-import fcntl
 import os
 from pathlib import Path
 
 from ...drivers.source import UserError
+from .system import is_ours, lock_folder, sync_file, sync_folder
 
 DATABASE = "results.sqlite"
 SIGNAL = "signal"
@@ -27,21 +27,13 @@ def private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-def sync_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def replace_file(path: Path, content: str | bytes) -> None:
     """A crash leaves either the old file or the new one."""
     draft = path.with_name(f".{path.name}.new")
     with open(draft, "wb", opener=private) as file:
         file.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
     draft.replace(path)
     sync_folder(path.parent)
 
@@ -56,17 +48,15 @@ class Folder:
         self._created = not path.exists()
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = os.open(path, os.O_RDONLY)
-            if not any(path.iterdir()) and path.stat().st_uid == os.getuid():
+            lock = lock_folder(path)
+            if not any(path.iterdir()) and is_ours(path):
                 path.chmod(0o700)
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise UserError(f"Cannot use {path} as the output folder: {cause}.") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._lock)
-            raise UserError(f"Another myostream is writing to {path}. Choose another --out.") from None
+        if lock is None:
+            raise UserError(f"Another myostream is writing to {path}. Choose another --out.")
+        self._lock = lock
 
     def release(self) -> None:
         if self._created and self.path.is_dir() and not any(self.path.iterdir()):

@@ -1,10 +1,14 @@
 """results.sqlite: the engine's events as tables, written in batches."""
 
+import atexit
 import contextlib
 import dataclasses
+import functools
 import json
 import os
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -55,13 +59,25 @@ def version_of(database: sqlite3.Connection) -> int:
     return database.execute("PRAGMA user_version").fetchone()[0]
 
 
+@functools.cache
+def _writable_copy(path: Path) -> Path:
+    scratch = Path(tempfile.mkdtemp(prefix="myostream-"))
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    for name in (path.name, f"{path.name}-wal"):
+        shutil.copyfile(path.with_name(name), scratch / name)
+    return scratch / path.name
+
+
 def connect(folder: Path, write: bool) -> sqlite3.Connection:
     path = folder / DATABASE
     if not write and not path.is_file():
         raise UserError(f"{folder} holds no {DATABASE}. Give the output folder of `run` or `analyze`.")
     try:
         # Without a way to make its shared-memory file, SQLite reads a WAL database only as immutable.
-        frozen = not write and not os.access(folder, os.W_OK) and not Path(f"{path}-wal").exists()
+        frozen = not write and not os.access(folder, os.W_OK)
+        if frozen and Path(f"{path}-wal").exists():
+            # It would then miss what a crash left in the log.
+            frozen, path = False, path if Path(f"{path}-shm").exists() else _writable_copy(path)
         mode = "mode=rw" if write else "immutable=1" if frozen else "mode=ro"
         database = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, timeout=5, check_same_thread=False)
         version = version_of(database)

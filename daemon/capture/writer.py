@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -10,22 +11,30 @@ import numpy as np
 
 from ...drivers.files.capture import FORMAT_VERSION, GAPS_FILE
 from ...drivers.source import Counts, Gap, SourceInfo
-from .folder import private, replace_file, sync_folder
+from .folder import private, replace_file
+from .system import sync_file, sync_folder
 
 SEGMENT_S = 600.0
 _FILLED_GAP_S = 2.0  # a shorter gap is filled with WFDB's invalid value; a longer one ends the segment
 
 
 def wfdb_header(
-    name: str, info: SourceInfo, bits: int, length: int | None, began: datetime | None, comments: dict[str, object]
+    name: str,
+    info: SourceInfo,
+    bits: int,
+    length: int | None,
+    began: datetime | None,
+    comments: dict[str, object],
+    checks: Sequence[tuple[int, int]] = ((0, 0), (0, 0)),
 ) -> str:
+    """`checks` holds each signal's first value and checksum. A segment that is still growing has none."""
     record = f"{name} {len(info.channels)} {info.rate_hz:.12g}"
     if length:
         record += f" {length}" + (f" {began:%H:%M:%S.%f %d/%m/%Y}" if began else "")
     signals = [
-        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 0 0 0 "
+        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 {first} {checksum} 0 "
         f"{' '.join(c.name.split())}"
-        for c in info.channels
+        for c, (first, checksum) in zip(info.channels, checks, strict=False)
     ]
     comments = comments | ({"electrode": info.electrode} if info.electrode else {})
     return "\n".join([record, *signals, *(f"# {key}: {value}" for key, value in comments.items()), ""])
@@ -66,7 +75,7 @@ class SignalWriter:
         """Also notices a file that has vanished, which would otherwise take writes in silence."""
         if self._file:
             try:
-                os.fsync(self._file.fileno())
+                sync_file(self._file.fileno())
                 if not os.path.samestat(os.fstat(self._file.fileno()), self._path(".dat").stat()):
                     raise FileNotFoundError(2, "The signal file was replaced")
             except OSError:
@@ -116,12 +125,13 @@ class SignalWriter:
         self._folder.mkdir(mode=0o700, exist_ok=True)
         with open(self._folder / GAPS_FILE, "ab+", buffering=0, opener=private) as file:
             size = file.seek(0, os.SEEK_END)
-            whole = size > 0 and os.pread(file.fileno(), 1, size - 1) == b"\n"
+            file.seek(max(0, size - 1))
+            whole = file.read(1) == b"\n"
             lead = "" if whole else "\n" if size else "first_sample,samples,reason\n"
             line = f"{lead}{position},{gap.samples},{gap.reason.replace(',', ';')}\n".encode()
             if file.write(line) != len(line):
                 file.truncate(size)
                 raise OSError(28, os.strerror(28))
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
         if not size:
             sync_folder(self._folder)

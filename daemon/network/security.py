@@ -1,8 +1,11 @@
 """Who may connect: loopback by default, and CURVE keys beyond it."""
 
+import contextlib
 import ipaddress
 import os
 import re
+import socket as sockets
+import sys
 from pathlib import Path
 
 import zmq
@@ -50,6 +53,18 @@ def _load(folder: str | Path, name: str) -> tuple[bytes, bytes]:
     return public, secret or b""
 
 
+def _is_served(path: str) -> bool:
+    """ZeroMQ would unlink a socket that is in use, and take its place."""
+    if sys.platform == "win32":
+        return False
+    with sockets.socket(sockets.AF_UNIX) as probe:
+        probe.settimeout(1)
+        with contextlib.suppress(OSError):
+            probe.connect(path)
+            return True
+    return False
+
+
 class Guard:
     """Binds the daemon's sockets. With keys, only the holder of the client key gets in."""
 
@@ -75,6 +90,8 @@ class Guard:
             raise UserError(
                 f"{flag} {endpoint} reaches beyond this machine. Add --keys DIR (see `myostream keys`), or --insecure."
             )
+        if endpoint.startswith("ipc://") and _is_served(endpoint.removeprefix("ipc://")):
+            raise UserError(f"Cannot bind {endpoint}: the path is in use. Choose another with {flag}.")
         if self._server:
             socket.curve_publickey, socket.curve_secretkey = self._server
             socket.curve_server = True

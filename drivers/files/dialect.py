@@ -1,6 +1,7 @@
 """How a text file is written: its encoding, separator and decimal mark."""
 
 import codecs
+import contextlib
 import csv
 import math
 import re
@@ -40,7 +41,9 @@ class Dialect:
 
     def split(self, line: str) -> list[str]:
         if '"' in line:
-            return next(csv.reader([line.strip("\r\n")], delimiter=self.separator or " ", skipinitialspace=True), [])
+            with contextlib.suppress(csv.Error):  # a cell of over 128 kB is no number, however it is split
+                cells = csv.reader([line.strip("\r\n")], delimiter=self.separator or " ", skipinitialspace=True)
+                return next(cells, [])
         return line.strip("\r\n").split(self.separator)
 
     def number(self, cell: str) -> float | None:
@@ -51,7 +54,7 @@ class Dialect:
         if negative := _NEGATIVE.fullmatch(cell):
             cell = f"-{negative[1] or negative[2]}"
         if self.decimal_comma:
-            if "." in cell and "," not in cell:
+            if "." in cell and "," not in cell and not re.fullmatch(r"-?[1-9]\d{0,2}(\.\d{3})+", cell):
                 return None
             cell = cell.replace(".", "").replace(",", ".")
         try:

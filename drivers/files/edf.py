@@ -3,26 +3,52 @@
 import itertools
 import re
 from collections.abc import Iterator
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
-from ..source import Gap, SourceOptions, UserError, millivolts
+from ..source import Gap, Marker, SourceOptions, UserError, millivolts
 from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, decode_samples
 
 SIGNAL_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _MAX_RECORD_BYTES = 256 << 20
 
 
+def _text(field: bytes) -> str:
+    """The standard asks for ASCII and spaces. Writers also use NULs, UTF-8 and Latin-1."""
+    field = field.replace(b"\0", b" ").strip()
+    try:
+        return field.decode()
+    except UnicodeDecodeError:
+        return field.decode("latin-1")
+
+
+def _started(head: bytes) -> datetime | None:
+    if head[88:100] == b"Startdate X ":  # withheld
+        return None
+    try:
+        day, month, year, *clock = map(int, re.findall(rb"\d\d", head[168:184]))
+        return datetime(year + (1900 if year >= 85 else 2000), month, day, clock[0], clock[1], clock[2])
+    except (ValueError, IndexError):
+        return None
+
+
+def _markers(lists: bytes, first_s: float) -> Iterator[Marker]:
+    """Discharges, which our own export writes, are results and not markers."""
+    for onset, texts in re.findall(rb"([-+]\d+\.?\d*)(?:\x15[\d.]*)?\x14([^\0]*)", lists):
+        for text in map(_text, texts.split(b"\x14")):
+            if text and not re.fullmatch(r"MU \d+", text):
+                yield Marker(text.removeprefix("marker "), max(0.0, float(onset) - first_s))
+
+
 def read_table(path: Path, options: SourceOptions) -> Table:
     try:
         with path.open("rb") as file:
-            head = file.read(256)
+            head = file.read(256).replace(b"\0", b" ")
             stated, duration_s, count = int(head[236:244]), float(head[244:252]), int(head[252:256])
             check_channels(path, count)
-            fields = [
-                [file.read(width).decode("latin-1").strip() for _ in range(count)] for width in SIGNAL_FIELD_WIDTHS
-            ]
+            fields = [[_text(file.read(width)) for _ in range(count)] for width in SIGNAL_FIELD_WIDTHS]
         labels, _, units = fields[:3]
         low, high, digital_low, digital_high = (np.array([float(v.replace(",", ".")) for v in f]) for f in fields[3:7])
         samples = [int(value) for value in fields[8]]
@@ -45,7 +71,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
 
     def column(k: int) -> Column:
         gain = float((digital_high[k] - digital_low[k]) / (high[k] - low[k])) if high[k] != low[k] else 0.0
-        mv = millivolts(units[k].replace("Â", ""))
+        mv = millivolts(units[k])
         zero = float(digital_low[k] - low[k] * gain) if gain else 0.0
         length = None if clock is not None else records * samples[k]
         return Column(labels[k], samples[k] / duration_s, gain / mv if mv and gain else None, zero, length, gain or 1)
@@ -70,6 +96,10 @@ def read_table(path: Path, options: SourceOptions) -> Table:
                     if missing > 1:
                         position += missing
                         yield Gap(missing, "the file is discontinuous")
+                lists = b"\0".join(data[:, edges[k] : edges[k + 1]].tobytes() for k in clocks)
+                if first_s is None:
+                    first_s = float(found[0]) if (found := re.match(rb"[-+]\d+\.?\d*", lists)) else 0.0
+                yield from _markers(lists, first_s)
                 position += len(data) * samples[chosen[0]]
                 yield np.column_stack(
                     [decode_samples(data[:, edges[k] : edges[k + 1]].tobytes(), kind) for k in chosen]
@@ -78,4 +108,4 @@ def read_table(path: Path, options: SourceOptions) -> Table:
     notes = (f"{path.name} was not closed, or is still growing. Its {records} whole records are read.",) * (
         records != stated
     )
-    return Table([column(k) for k in signals], read, notes=notes)
+    return Table([column(k) for k in signals], read, notes=notes, started=_started(head))

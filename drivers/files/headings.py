@@ -1,43 +1,33 @@
-"""What the lines above a text file's numbers say: names, units and the rate."""
+"""What the lines above a text file's numbers say of each column: its name, its unit, and claims about its rate."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from ..source import millivolts
+from .clock import TIME_NAME
 from .dialect import Dialect
+from .evidence import SECONDS, Claim, names_a_rate, names_an_interval
 
-_SECONDS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3}
-_SECONDS |= {
-    "millis": 1e-3,
-    "milliseconds": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "μs": 1e-6,
-    "micros": 1e-6,
-    "microseconds": 1e-6,
-}
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
-_NUMBER = r"(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"
-_RATE = re.compile(
-    rf"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bfs\b|\brate\b)(?:[ _(\[]*(k?hz)[)\]]?)?[\s:=,;\"]*{_NUMBER}\s*(k?hz)?", re.I
-)
-_INTERVAL = re.compile(rf"(?:interval|\bdt\b|sample period|delta_x)[\s:=,;\"]*{_NUMBER}\s*(\w+)", re.I)
-_DELSYS = re.compile(rf"Label: (.*?) Sampling frequency: {_NUMBER}.*? Unit: (\S+)")
-_TIME_NAME = re.compile(
-    r"(^|\W|_)(time|timestamps?|zeit|temps|tiempo|elapsed)(\W|_|$)|^(t|x|s|ms|secs?|seconds|millis|micros)$", re.I
+NUMBER = r"\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
+_SETTING = re.compile(
+    rf"([^\W\d][\w ]{{0,60}}?) ?(?:[(\[] ?([\w/]+) ?[)\]])?[\s:=,;\"]+({NUMBER})(?=\s*([^\W\d]*))",
 )
 _INDEX_NAME = re.compile(r"(sample[ _]?(index|number|no\.?|#)?|samples|index|n|#|frame|row|unnamed: 0|)", re.I)
+_ROWS = 6  # above the numbers, in which the names are looked for
 
 
 @dataclass(slots=True)
 class Heading:
     name: str = ""
     unit: str = ""
-    rate_hz: float | None = None
+    claims: list[Claim] = field(default_factory=list)
+    spare: bool = False  # the file says that it is no signal
 
     @property
     def is_time(self) -> bool:
-        return bool(_TIME_NAME.search(self.name)) or (not self.name and self.unit.lower() in _SECONDS)
+        return bool(TIME_NAME.search(self.name)) or self.unit.lower() in SECONDS
 
     @property
     def may_be_index(self) -> bool:
@@ -45,76 +35,103 @@ class Heading:
 
     @property
     def seconds(self) -> float | None:
-        return _SECONDS.get(self.unit.lower()) or _SECONDS.get(self.name.lower())
+        return SECONDS.get(self.unit.lower()) or SECONDS.get(self.name.lower())
 
 
 def _is_unit(word: str) -> bool:
-    return millivolts(word) is not None or word.lower() in _SECONDS
+    return millivolts(word) is not None or word.lower() in SECONDS
 
 
-def _heading(cell: str) -> Heading:
+def heading_of(cell: str) -> Heading:
     cell = cell.strip().strip("'").strip()
-    found = re.fullmatch(r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]", cell) or re.fullmatch(
-        r"(.+?)[\s_/,]+(?:in )?(\S{1,12})", cell
-    )
-    return Heading(found[1], found[2]) if found and _is_unit(found[2]) else Heading(cell)
+    found = re.fullmatch(r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]", cell)
+    if found and _is_unit(found[2]):
+        return Heading(found[1], found[2])
+    found = re.fullmatch(r"(.+?)[\s_/,]+(?:in )?(\S{1,12})", cell)
+    # Without brackets, the end of "EMG S" or "EMG min" is no unit.
+    if found and (millivolts(found[2]) or (_is_unit(found[2]) and TIME_NAME.search(found[1]))):
+        return Heading(found[1], found[2])
+    return Heading(cell)
 
 
-def _float(text: str) -> float:
-    return float(text.replace(",", "."))
-
-
-def _stated_rate(text: str) -> float | None:
-    if found := _RATE.search(text):
-        return _float(found[2]) * (1000 if (found[1] or found[3] or "").lower() == "khz" else 1) or None
-    if (found := _INTERVAL.search(text)) and found[2].lower() in _SECONDS and _float(found[1]):
-        return round(1 / (_float(found[1]) * _SECONDS[found[2].lower()]), 6)
+def _claim(name: str, number: str, unit: str, dialect: Dialect) -> Claim | None:
+    where, unit = f"its line `{name.strip()[-40:]}`", unit.lower() or name.lower().rpartition("_")[2]
+    grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}", number) and not dialect.decimal_comma and unit != "khz"
+    value = float(number.replace(",", "" if grouped else "."))
+    if (strength := names_a_rate(name)) is not None:
+        return Claim(value * (1000 if unit == "khz" else 1), where, strength)
+    seconds = SECONDS.get(unit, 1.0 if "delta" in name.lower() else None)
+    if (strength := names_an_interval(name)) is not None and seconds and value:
+        return Claim(round(1 / (value * seconds), 6), where, strength)
     return None
 
 
-def _labchart(rows: dict[str, list[str]], width: int) -> list[Heading]:
-    """A channel's unit is that of its range, unless a conversion gave it another."""
-    titles = rows["ChannelTitle="]
-    ranges, names = (rows.get(key, []) + [""] * len(titles) for key in ("Range=", "UnitName="))
-    headings = [
-        Heading(
-            title.strip(),
-            (span.split() or [""])[-1] if name.strip() == "*" or "UnitName=" not in rows else name.strip(),
-        )
-        for title, span, name in zip(titles, ranges, names, strict=False)
-    ]
-    return [Heading("time", "s")] * (width > len(titles)) + headings
+def _shared_claims(lines: list[str], dialect: Dialect) -> Iterator[Claim]:
+    """Settings as `name: value` anywhere in a line, or as a row of names over a row of values."""
+    for line, below in zip(lines, [*lines[1:], ""], strict=False):
+        found = [(name, number, unit or after) for name, unit, number, after in _SETTING.findall(line[:2000])]
+        if len(names := dialect.split(line)) == len(values := dialect.split(below)) > 2:
+            found += [(n, v.strip(), "") for n, v in zip(names, values, strict=True) if re.fullmatch(NUMBER, v.strip())]
+        yield from filter(None, (_claim(*setting, dialect) for setting in found))
+
+
+def _names_and_units(rows: list[list[str]], dialect: Dialect, width: int) -> list[Heading]:
+    headings = [Heading() for _ in range(width)]
+    rows = rows[-_ROWS:]
+    for at, row in reversed(list(enumerate(rows))):
+        if dialect.separator is None and len(row) > width:  # "Time (s) EMG (mV)"
+            row = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", " ".join(row))
+        if len(row) < width or any(cell.strip().lower() not in ("", "comment") for cell in row[width:]):
+            continue
+        if any((dialect.number(cell) or 0) % 1 > 0 for cell in row):  # a damaged row of samples
+            continue
+        cells = [cell.strip().strip("'").strip("()[]- ") for cell in row[:width]]
+        rates, said = [re.fullmatch(rf"({NUMBER}) ?(k?Hz)", cell) for cell in cells], list(filter(None, cells))
+        # Beside known units, and under a row of names, a short word is a unit too.
+        beneath = at > 0 and len(rows[at - 1]) >= width and any(map(millivolts, said))
+        units = all(_is_unit(cell) or (beneath and re.fullmatch(r"\D{1,4}|\S+/\S+", cell)) for cell in said)
+        if any(rates):
+            for heading, rate in zip(headings, rates, strict=True):
+                claim = rate and _claim("sampling rate", rate[1], rate[2], dialect)
+                heading.claims += [claim._replace(where="its row of rates")] if claim else []
+        elif said and units and not any(heading.unit for heading in headings):
+            for heading, cell in zip(headings, cells, strict=True):
+                heading.unit = cell
+        elif len(said) >= max(1, width - 1) and not any(_shared_claims([" ".join(row)], dialect)):
+            for heading, named in zip(headings, map(heading_of, row), strict=False):
+                heading.name, heading.unit = named.name, named.unit or heading.unit
+            break
+    return headings
+
+
+def _take_settings(headings: list[Heading], lines: list[str], rows: list[list[str]], dialect: Dialect) -> None:
+    """A setting has one value for all, or one for each signal."""
+    signals, shared = [heading for heading in headings if not heading.is_time], []
+    for line, (name, *cells) in zip(lines, (row or [""] for row in rows), strict=True):
+        cells = [cell.strip() for cell in cells if cell.strip()]
+        each = signals if len(cells) == len(signals) else headings if len(cells) == len(headings) else []
+        if len(each) > 1 and all(re.fullmatch(NUMBER, cell) for cell in cells):
+            for heading, cell in zip(each, cells, strict=True):
+                heading.claims += filter(None, [_claim(name, cell, "", dialect)])
+        elif len(each) > 1 and re.search(r"(^|\W|_)units?(\W|_|$)", name, re.I):
+            for heading, cell in zip(each, cells, strict=True):
+                heading.unit = heading.unit or cell
+        else:
+            shared.append(line)
+    claims = list(_shared_claims(shared, dialect))
+    claims = [claim for claim in claims if "emg" in claim.where.lower()] or claims
+    units = re.findall(r"(?:\b|_)units?(?:_label)?[\s:=,;\"]+(\w+)", "\n".join(shared), re.I)
+    volts, times = {u for u in units if millivolts(u)}, {u for u in units if u.lower() in SECONDS}
+    for heading in headings:
+        said = times if heading.is_time else volts
+        heading.claims = heading.claims or claims
+        if not heading.unit and len({millivolts(unit) or SECONDS[unit.lower()] for unit in said}) == 1:
+            heading.unit = min(said)
 
 
 def read_headings(lines: list[str], dialect: Dialect, width: int) -> list[Heading]:
-    rows = [dialect.split(line.lstrip("#% ").translate(_WIDE_BRACKETS)) for line in lines]
-    headings = [Heading() for _ in range(width)]
-    keyed = {row[0].strip(): row[1:] for row in rows if row}
-    if "ChannelTitle=" in keyed:
-        headings = (_labchart(keyed, width) + headings)[:width]
-    else:
-        for row in reversed(rows[-4:]):
-            cells = [cell.strip().strip("'").strip("()[]- ") for cell in row]
-            if dialect.separator is None and len(row) > width:  # "Time (s) EMG (mV)"
-                row = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", " ".join(row))
-            if len(row) < width or any(cell.strip() for cell in row[width:]):
-                continue
-            if any((dialect.number(cell) or 0) % 1 > 0 for cell in row):  # a damaged row of samples
-                continue
-            if any(cells) and all(_is_unit(cell) or not cell for cell in cells) and not any(h.unit for h in headings):
-                headings = [Heading(unit=cell) for cell in cells[:width]]
-            elif sum(bool(cell.strip()) for cell in row) >= max(1, width - 1) and not _stated_rate(" ".join(row)):
-                named = map(_heading, row)
-                headings = [Heading(new.name, new.unit or old.unit) for new, old in zip(named, headings, strict=False)]
-                break
-    text = "\n".join(lines)
-    labels = {name.strip(): (_float(rate), unit) for name, rate, unit in _DELSYS.findall(text)}
-    shared_hz, shared_unit = _stated_rate(text), re.search(r"\bunits?[\s:=,;\"]+(\w+)", text, re.I)
-    for heading in headings:
-        heading.rate_hz, unit = labels.get(
-            heading.name, (shared_hz, shared_unit[1] if shared_unit and not labels else "")
-        )
-        if heading.name.startswith("EXG Channel") and "OpenBCI" in text:
-            unit = "uV"
-        heading.unit = heading.unit or (unit if not heading.is_time else "")
+    lines = [line.lstrip("#% ").translate(_WIDE_BRACKETS) for line in lines]
+    rows = [dialect.split(line) for line in lines]
+    headings = _names_and_units(rows, dialect, width)
+    _take_settings(headings, lines, rows, dialect)
     return headings

@@ -1,9 +1,11 @@
 """Any supported file as a source: pick its reader, choose channels, and turn its values into counts."""
 
+import contextlib
 import importlib
-import itertools
 import math
+import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 
@@ -22,20 +24,23 @@ from ..source import (
     split_missing,
     with_gain,
 )
-from .table import Column, Table
+from .table import CHUNK_BYTES, Column, Table
 
 _BY_SUFFIX = {
     "wfdb": (".hea",),
     "wav": (".wav", ".rf64"),
     "edf": (".edf", ".bdf"),
     "arrays": (".npy", ".npz", ".mat"),
-    "text": (".csv", ".tsv", ".txt", ".asc"),
+    "text": (".csv", ".tsv", ".txt", ".asc", ".lvm"),
+    "libraries": (".acq", ".c3d", ".xlsx"),
+    "vendors": (".vhdr", ".continuous", ".oebin"),
 }
 _BY_MAGIC = {
     "wav": (b"RIFF", b"RF64", b"BW64"),
     "edf": (b"0       ", b"\xffBIOSEMI"),
     "arrays": (b"\x93NUMPY", b"MATLAB"),
 }
+_SENTINEL = 1e15  # instruments write such values for a missing sample
 _HEADROOM = 500  # times the largest of the first values that counts must be able to hold
 
 
@@ -74,6 +79,33 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         raise UserError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
+def fingerprint(path: Path) -> str:
+    """Of a file's size and its two ends, and those of its signal file. A capture, which may grow, has none."""
+    parts = []
+    for each in (path, *(path.with_suffix(s) for s in (".dat", ".eeg") if path.suffix in (".hea", ".vhdr"))):
+        if each.is_file():
+            with each.open("rb") as file:
+                head, size = file.read(CHUNK_BYTES), each.stat().st_size
+                file.seek(max(0, size - CHUNK_BYTES))
+                parts.append(f"{size}:{zlib.crc32(head + file.read()):08x}")
+    return " ".join(parts)
+
+
+def _choose_columns(path: Path, table: Table, wanted: tuple[str, ...] | None) -> list[int]:
+    """Unasked, counters are passed over, and so is whatever is no voltage where something else is."""
+    columns = table.columns
+    names = [c.alias if c.alias and (not wanted or c.name not in wanted) else c.name for c in columns]
+    if wanted is None and not table.simultaneous and len(columns) > 1:
+        raise UserError(f"{path.name} holds {len(columns)} recordings. Choose one by its number with --channels.")
+    if wanted is None:
+        likely = [k for k, column in enumerate(columns) if not column.spare] or list(range(len(columns)))
+        if not any("emg" in names[k].lower() for k in likely):
+            likely = [k for k in likely if columns[k].per_mv] or likely
+        with contextlib.suppress(UserError):  # the error must list them all, by their true numbers
+            return [likely[k] for k in choose_channels(path.name, [names[k] for k in likely], None)]
+    return choose_channels(path.name, names, wanted)
+
+
 class FileSource(Source):
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self._path = path
@@ -84,8 +116,10 @@ class FileSource(Source):
             raise UserError(
                 f"{path.name} is sampled at {fastest:g} Hz, too low a rate for motor units: they need 2000 Hz."
             )
-        self._columns = choose_channels(path.name, [column.name for column in table.columns], options.channels)
+        self._columns = _choose_columns(path, table, options.channels)
         columns = [table.columns[k] for k in self._columns]
+        if (doubt := next((c.rate_doubt for c in columns if c.rate_doubt), None)) and not options.rate_hz:
+            raise UserError(f"The sampling rate of {path.name} is not clear: {doubt}. Give it with --rate.")
         if len({column.rate_hz for column in columns}) > 1:
             raise UserError(f"The chosen channels of {path.name} differ in rate. Choose one with --channels.")
         rate_hz = options.rate_hz or columns[0].rate_hz
@@ -102,32 +136,54 @@ class FileSource(Source):
             notes += (
                 f"{path.name} states {columns[0].rate_hz:g} Hz, but is read as {rate_hz:g} Hz because of --rate.",
             )
+        if any(c.per_mv and not math.isclose(c.per_mv, self._per_mv(c, options.unit) or 0) for c in columns):
+            notes += (f"{path.name} states another unit, but is read as {options.unit} because of --unit.",)
         info = SourceInfo(str(path), float(rate_hz), channels, table.electrode, columns[0].length, notes)
-        self._info = with_gain(info, options.gain)
+        info = with_gain(info, options.gain)
+        unit_from = "--gain" if options.gain else "--unit" if options.unit else "the file"
+        reading = (
+            f"{' and '.join(channel.name for channel in channels)}; "
+            f"{rate_hz:g} Hz from {'--rate' if options.rate_hz else columns[0].rate_from}; "
+            + (f"calibrated by {unit_from}" if info.calibrated else "not calibrated, as no voltage unit is stated")
+        )
+        self._info = replace(info, reading=reading, started=table.started)
 
     @staticmethod
-    def _channel(column: Column, scale: float, unit: str | None) -> Channel:
-        mv = millivolts(unit) if unit and column.per_mv is None else None
-        per_mv = column.scale / mv if mv else column.per_mv
-        return Channel(column.name, scale * (per_mv or column.scale), round(column.zero * scale), per_mv is not None)
+    def _per_mv(column: Column, unit: str | None) -> float | None:
+        return column.scale / mv if unit and (mv := millivolts(unit)) else column.per_mv
+
+    def _channel(self, column: Column, scale: float, unit: str | None) -> Channel:
+        per_mv = self._per_mv(column, unit)
+        return Channel(
+            column.alias or column.name,
+            scale * (per_mv or column.scale),
+            round(column.zero * scale),
+            per_mv is not None,
+        )
 
     def _choose_scales(self) -> np.ndarray:
-        """Whole numbers are counts already. Others are stored to a power of ten, as fine as leaves headroom."""
-        largest, whole, seen = np.zeros(len(self._columns)), True, 0
-        for chunk in itertools.islice(self._table.read(self._columns), 2000):
+        """Whole numbers are counts already. Others are stored to a power of ten, as fine as leaves headroom.
+
+        The first values set it, unless the rest of the file would not fit: a start can be quiet, or at a rail.
+        """
+        first, usual, whole, seen = np.zeros(len(self._columns)), np.zeros(len(self._columns)), True, 0
+        for chunk in self._table.read(self._columns):
             if isinstance(chunk, np.ndarray) and len(chunk):
-                if chunk.dtype.kind in "iu" and chunk.dtype.itemsize <= 4 and chunk.dtype != np.uint32:
+                if chunk.dtype.kind in "iu" and chunk.dtype.itemsize <= 4 and chunk.dtype != np.uint32 and whole:
                     return np.ones(len(self._columns))
-                finite = chunk[np.isfinite(chunk).all(axis=1)]
-                largest = np.maximum(largest, np.abs(finite).max(axis=0, initial=0))
-                whole, seen = whole and bool((finite == np.round(finite)).all()), seen + len(finite)
-                if seen > 200_000 and largest.any():
-                    break
+                sizes = np.abs(chunk, dtype=float)
+                if not len(sizes := sizes[(sizes < _SENTINEL).all(axis=1)]):
+                    continue
+                if seen <= 200_000 or not first.any():
+                    first = np.maximum(first, sizes.max(axis=0))
+                usual = np.maximum(usual, np.quantile(sizes, 0.999, axis=0, method="lower"))
+                whole, seen = whole and bool((sizes == np.round(sizes)).all()), seen + len(sizes)
         if not seen:
             raise UserError(f"{self._path.name} holds no samples.")
-        if whole and largest.max() < 2**31 - 1:
+        if whole and max(first.max(), usual.max()) < 2**31 - 1:
             return np.ones(len(self._columns))
-        return 10 ** np.floor(np.log10(2**31 / _HEADROOM / np.where(largest > 0, largest, largest.max())))
+        largest = np.where((usual > _HEADROOM / 10 * first) | (first == 0), usual, first)
+        return 10 ** np.floor(np.log10(2**31 / _HEADROOM / np.where(largest > 0, largest, largest.max() or 1)))
 
     def describe(self, stop: Event) -> SourceInfo:
         return self._info

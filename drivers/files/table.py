@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..source import Gap, Marker, UserError
+from .evidence import Rate
 
 MAX_CHANNELS = 4096
 MAX_HEADER_BYTES = 2 << 20
@@ -25,6 +27,14 @@ class Column:
     zero: float = 0
     length: int | None = None
     scale: float = 1.0  # values in one of the file's own units, where that is not a voltage
+    rate_from: str = "its header"
+    rate_doubt: str = ""  # why there is no rate, though the file says something of it
+    alias: str = ""  # a label, where the name is that of a variable
+    spare: bool = False  # it counts or marks, and is read only if it is asked for
+
+    @classmethod
+    def at_rate(cls, rate: Rate, name: str, **rest: Any) -> "Column":
+        return cls(name, rate.hz, rate_from=rate.where, rate_doubt=rate.doubt, **rest)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +43,8 @@ class Table:
     read: Callable[[list[int]], Iterator[Chunk]]  # the chosen columns from the start; NaN is a missing value
     electrode: Literal["needle", "surface"] | None = None
     notes: tuple[str, ...] = ()
+    started: datetime | None = None
+    simultaneous: bool = True  # else the columns may be separate recordings
 
 
 def check_channels(path: Path, count: int) -> None:

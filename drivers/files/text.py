@@ -1,29 +1,26 @@
 """Text and CSV files, as people and acquisition programs save them."""
 
+import dataclasses
 import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from ..source import Gap, SourceOptions, UserError, millivolts
+from ..source import SourceOptions, UserError
+from .columns import tabulate
 from .dialect import Dialect, find_dialect, find_encoding
-from .headings import Heading, read_headings
-from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Chunk, Column, Table, check_channels
+from .programs import describe_columns, is_one_column, rows_of_header
+from .sweeps import SWEEP, read_sweeps
+from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Table, check_channels
 
 _SAMPLE_ROWS = 20_000
 _CHUNK_ROWS = 20_000
-
-
-@dataclass(frozen=True, slots=True)
-class _Clock:
-    column: int
-    step: float  # between samples, in the column's own unit
-    grain: float  # what rounding or an uneven clock can add to one step
+_FEW_ROWS = 8
+_LABELLED = re.compile(r"(?:^|(?<=[\s,]))([^\W\d]\w*): ?(?=-?\d)")  # as an Arduino prints for its plotter
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -70,51 +67,26 @@ def _is_title(line: str, dialect: Dialect) -> bool:
     return not dialect.is_data(line) and bool(re.match(r"\W*[^\W\d]", line))
 
 
-def _find_clock(values: np.ndarray, column: int) -> _Clock | None:
-    """A column that rises evenly, perhaps rounded, perhaps with jumps where rows are missing."""
-    rows = np.flatnonzero(np.isfinite(values))
-    steps = np.diff(values[rows]) / np.diff(rows)
-    if len(steps) < 5 or np.mean(steps < 0) > 0.001 or not (steps > 0).any():
-        return None
-    typical = float(np.median(steps[steps > 0]))
-    even = steps < 2.6 * typical if np.mean(steps > 1.5 * typical) > 0.02 else steps < 1.5 * typical
-    if even.mean() < 0.95:
-        return None
-    step = float(steps[even].mean())
-    if even.all():
-        step = float(np.polyfit(rows, values[rows] - values[rows[0]], 1)[0])
-    return _Clock(column, step, max(0.5 * step, 1.1 * float(np.abs(steps[even] - step).max())))
-
-
-def _rate(path: Path, clock: _Clock, heading: Heading, rows: int) -> tuple[float | None, tuple[str, ...]]:
-    seconds, notes = heading.seconds, ()
-    if seconds is None:
-        if abs(clock.step - 1) < 1e-9 and not heading.is_time:
-            return None, ()  # it counts samples
-        seconds = 1.0 if clock.step <= 0.0102 else 1e-3 if clock.step <= 10 else 1e-6
-        if seconds != 1:
-            unit = "ms" if seconds == 1e-3 else "µs"
-            notes = (f"The time column of {path.name} states no unit and is read as {unit}. If it is not, use --rate.",)
-    rate_hz = 1 / (clock.step * seconds)
-    doubt = rate_hz * clock.grain / clock.step / rows / 10
-    return next((r for r in (round(rate_hz), round(rate_hz, 1)) if abs(r - rate_hz) <= doubt), round(rate_hz, 4)), notes
-
-
-def _read_head(path: Path) -> tuple[list[str], list[str], Dialect]:
-    """The lines above the numbers, the first rows of numbers, and how they are written."""
+def _read_head(lines: Iterator[str]) -> list[str]:
     head, size = [], 0
-    for line in _lines(path):
+    for line in lines:
         size += len(line)
-        head += [] if _is_blank(line) else [line]
+        head.append(line)
         if len(head) == _SAMPLE_ROWS or size > 2 * MAX_HEADER_BYTES:
             break
+    return head
+
+
+def _split_head(path: Path, head: list[str]) -> tuple[list[str], list[str], Dialect]:
+    """The lines above the numbers, the first rows of numbers, and how they are written."""
+    size = sum(map(len, head))
     middle = head[len(head) // 2 :]
     dialect = find_dialect(middle[:: max(1, len(middle) // max(5, min(200, 100_000 * len(head) // (size + 1))))])
     if dialect:
         for first in range(len(head)):
             if (
                 dialect.is_data(head[first])
-                and all(map(dialect.is_data, head[first + 1 : first + 3]))
+                and _goes_on(head[first : first + 6], dialect)
                 and not _is_setting(head[first], dialect)
             ):
                 return head[:first], head[first:], dialect
@@ -123,76 +95,68 @@ def _read_head(path: Path) -> tuple[list[str], list[str], Dialect]:
     )
 
 
+def _goes_on(lines: list[str], dialect: Dialect) -> bool:
+    """More rows of numbers follow. One of them may be damaged."""
+    data, alike = list(map(dialect.is_data, lines)), len({len(dialect.split(line)) for line in lines}) == 1
+    return all(data[:3]) or (alike and sum(data) == 5 and all(re.search(r"\d\W*$", line) for line in lines))
+
+
 def _is_setting(line: str, dialect: Dialect) -> bool:
     return bool(re.match(r'\s*[#%]|"?[^\W\d]', line)) and dialect.number(dialect.split(line)[0]) is None
 
 
-def read_table(path: Path, options: SourceOptions) -> Table:
-    above, rows, dialect = _read_head(path)
-    width = max(Counter(len(dialect.split(line)) for line in rows[:500]).most_common(1)[0][0], 1)
-    check_channels(path, width)
-    headings = read_headings(above, dialect, width)
-    sample = _parse(rows[: max(100, 400_000 // width)], dialect, list(range(width)))
-    filled = [k for k in range(width) if np.isfinite(sample[:, k]).any()]
-    # A counter or a clock is one by its name or, in the first columns of a file without names, by its values.
-    keepers = [k for k in filled if headings[k].is_time or (headings[k].may_be_index and k <= filled[0] + 1)]
-    clocks = {k: clock for k in keepers if (clock := _find_clock(sample[:, k], k))}
-    signals = [
-        k
-        for k in filled
-        if k not in clocks
-        and not headings[k].is_time
-        and not (k in keepers and headings[k].name and k == 0 < len(filled) - 1)
-    ]
-    if not signals:
-        raise UserError(f"{path.name} has no column of samples.")
+def _check_readable(path: Path, rows: list[str], dialect: Dialect, width: int) -> None:
+    """A column that is numbers in part was misunderstood, and would be read as signal with gaps."""
+    table = [cells for row in rows[:: max(1, len(rows) * width // 2000)] if len(cells := dialect.split(row)) == width]
+    for column in zip(*table, strict=True):
+        odd = [cell for cell in column if dialect.number(cell) is None and re.fullmatch(r"[-+\d.,\s]+", cell)]
+        if 0.05 * len(column) < len(odd) < len(column) and len(odd) > 3:
+            raise UserError(f"{path.name} writes numbers in two ways, as in {odd[0].strip()!r}. Save it with one.")
 
-    def clock_of(k: int) -> _Clock | None:
-        """Where each channel has a time column of its own, it is the nearest to the left."""
-        return min(
-            clocks.values(),
-            key=lambda c: (not headings[c.column].is_time, c.step == 1, c.column > k, abs(k - c.column)),
-            default=None,
+
+def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator[str]]) -> Table:
+    def lines() -> Iterator[str]:
+        kept = (line for line in source() if not _is_blank(line))
+        return (_LABELLED.sub("", line) for line in kept) if labels else kept
+
+    labels: list[str] = []
+    head = _read_head(lines())
+    if any(map(SWEEP.match, head[:2000])):
+        return read_sweeps(path, "".join(source()))
+    middle = head[len(head) // 2 :][:20]
+    if len(middle) == 20 and len({tuple(_LABELLED.findall(line)) for line in middle}) == 1:
+        labels = _LABELLED.findall(middle[0])
+        head = _read_head(lines()) if labels else head
+    above, rows, dialect = _split_head(path, head)
+    dialect = Dialect(";", True) if is_one_column(above, rows) else dialect
+    if re.search(r"\bdB scale|[(\[]dB[)\]]\W*\Z", "".join(above)):
+        raise UserError(f"{path.name} holds decibels, which have lost each sample's sign. Export it on a linear scale.")
+    skipped = len(above) + (extra := rows_of_header(above, rows, dialect))
+    rows = rows[extra:]
+    width = max(Counter(len(dialect.split(line)) for line in rows[:500]).most_common(1)[0][0], 1)
+    if len(rows) <= _FEW_ROWS and width > _FEW_ROWS**2:  # a row for each channel
+        values = _parse(rows, dialect, list(range(width))).T
+        headings = describe_columns(above, dialect, 1)
+        each = [dataclasses.replace(headings[0], name="") for _ in values.T]
+        return tabulate(path, options, each, values, lambda columns, skip: iter([values[skip:, columns]]))
+    check_channels(path, width)
+    _check_readable(path, rows, dialect, width)
+    if width > 1 and all(row.rstrip("\r\n").endswith(dialect.separator or "\0") for row in above[-1:] + rows):
+        width -= 1  # each row ends with a separator
+    commas = dialect.decimal_comma and any("," in row for row in rows)  # whole numbers fit either mark
+    headings = describe_columns(above, Dialect(dialect.separator, commas), width)
+    for heading, label in zip(headings[-len(labels) :], labels, strict=False):
+        heading.name = label
+
+    def read(columns: list[int], skip: int) -> Iterator[np.ndarray]:
+        rest = itertools.islice(lines(), skipped + skip, None)
+        return (
+            _parse(chunk, dialect, columns) for chunk in iter(lambda: list(itertools.islice(rest, _CHUNK_ROWS)), [])
         )
 
-    columns, notes = [], ()
-    for number, k in enumerate(signals, 1):
-        rate_hz, clock, mv = headings[k].rate_hz, clock_of(k), millivolts(headings[k].unit)
-        if rate_hz is None and clock and options.rate_hz is None:
-            rate_hz, notes = _rate(path, clock, headings[clock.column], len(sample))
-        columns.append(Column(headings[k].name or str(number), rate_hz, 1 / mv if mv else None))
-    if not clocks and columns[0].rate_hz is None and options.rate_hz is None and any(h.is_time for h in headings):
-        raise UserError(f"The time column of {path.name} does not rise evenly. Give the sampling rate with --rate.")
-
-    def read(chosen: list[int]) -> Iterator[Chunk]:
-        clock = clock_of(signals[chosen[0]])
-        wanted = [signals[k] for k in chosen] + ([clock.column] if clock else [])
-        lines = itertools.islice((line for line in _lines(path) if not _is_blank(line)), len(above), None)
-        chunks = iter(lambda: list(itertools.islice(lines, _CHUNK_ROWS)), [])
-        parsed = (_parse(chunk, dialect, wanted) for chunk in chunks)
-        return _with_jumps(path, parsed, clock) if clock else parsed
-
-    return Table(columns, read, notes=notes)
+    sample = _parse(rows[: max(100, 400_000 // width)], dialect, list(range(width)))
+    return tabulate(path, options, headings, sample, read)
 
 
-def _with_jumps(path: Path, chunks: Iterator[np.ndarray], clock: _Clock) -> Iterator[Chunk]:
-    """Drop the time column, and put a gap wherever it jumps."""
-    last, done = math.nan, 0
-    for chunk in chunks:
-        chunk = chunk[np.isfinite(chunk).any(axis=1)]  # a slower channel's rows end early
-        if not len(chunk):
-            continue
-        chunk[np.isinf(chunk)] = np.nan
-        steps = np.diff(chunk[:, -1], prepend=last)
-        if (backward := np.flatnonzero(steps < -max(clock.grain, 2 * clock.step))).size:
-            raise UserError(
-                f"Time runs backward at sample {done + backward[0] + 1} of {path.name}. "
-                "Save each recording as a file of its own."
-            )
-        jumps = np.flatnonzero(steps > clock.step + clock.grain)
-        for k, part in enumerate(np.split(chunk[:, :-1], jumps)):
-            if k:
-                yield Gap(max(1, round(float(steps[jumps[k - 1]]) / clock.step) - 1), "rows are missing")
-            if len(part):
-                yield part
-        last, done = chunk[-1, -1], done + len(chunk)
+def read_table(path: Path, options: SourceOptions) -> Table:
+    return read_lines(path, options, lambda: _lines(path))

@@ -1,6 +1,7 @@
 """Spike2 and other vendors' formats, through neo's raw readers."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ def _open(path: Path) -> Any:
         if kind.__name__ in ("RawBinarySignalRawIO", "ExampleRawIO"):  # they would accept anything
             continue
         try:
-            reader = kind(filename=str(path))
+            reader = kind(dirname=str(path.parent)) if "dir" in kind.rawmode else kind(filename=str(path))
             reader.parse_header()
             if len(reader.header["signal_channels"]):
                 return reader
@@ -69,4 +70,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
                 )
             position += size
 
-    return Table([column(entry) for entry in channels], read)
+    started = reader.raw_annotations["blocks"][0].get("rec_datetime")
+    return Table(
+        [column(entry) for entry in channels], read, started=started if isinstance(started, datetime) else None
+    )

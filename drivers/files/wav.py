@@ -38,7 +38,9 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         stated = stated if long_size is None else long_size
         file.seek(min(size, start + stated + stated % 2))
         following = file.read(8)
-    tag, channels, rate_hz, _, _, bits = struct.unpack("<HHIIHH", form[:16])
+    tag, channels, rate_hz, _, stride, bits = struct.unpack("<HHIIHH", form[:16])
+    if channels and stride % channels == 0 and bits < 8 * stride // channels <= 32:
+        bits = 8 * stride // channels  # fewer bits stand at the top of their bytes
     tag = int.from_bytes(form[24:26], "little") if tag == _EXTENSIBLE else tag
     if (tag, bits) not in _KINDS:
         raise UserError(f"{path.name} is compressed or has an unusual sample type. Save it as PCM or float.")

@@ -1,10 +1,12 @@
 """WFDB records. The header is parsed here because EMGLAB's end their lines with CR, which `wfdb` refuses."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from .table import CHUNK_BYTES, MAX_HEADER_BYTES, Chunk, Column, Table, check_ch
 # The stored type, what it is offset by, and bits in a sample. The most negative value marks a missing sample.
 FORMATS = {"16": ("<i2", 0, 16), "61": (">i2", 0, 16), "24": ("<i3", 0, 24), "32": ("<i4", 0, 32)}
 FORMATS |= {"80": ("<u1", 128, 8), "160": ("<u2", 32768, 16), "212": ("", 0, 12)}
+_FLAC = {"508": ("", 0, 8), "516": ("", 0, 16), "524": ("", 0, 24)}
+FORMATS |= _FLAC
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 
 
@@ -23,6 +27,7 @@ class Signal:
     format: str
     offset: int
     column: Column
+    per_frame: int = 1  # samples
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,14 +35,43 @@ class Header:
     signals: list[Signal]
     length: int | None
     comments: dict[str, str]
+    started: datetime | None = None
 
     def frames_held(self, signal: Signal) -> int:
-        together = sum(other.file == signal.file for other in self.signals)
+        if signal.format in _FLAC:
+            with _open_flac(signal.file) as file:
+                return file.frames // signal.per_frame
+        together = sum(other.per_frame for other in self.signals if other.file == signal.file)
         return max(0, signal.file.stat().st_size - signal.offset) * 8 // (together * FORMATS[signal.format][2])
 
     def electrode(self) -> Literal["needle", "surface"] | None:
         said = self.comments.get("electrode", " ".join(self.comments)).lower()
         return "needle" if re.search("needle|wire", said) else "surface" if "surface" in said else None
+
+
+def _open_flac(path: Path) -> Any:
+    import soundfile
+
+    try:
+        return soundfile.SoundFile(path)
+    except soundfile.LibsndfileError as error:
+        raise UserError(f"{path.name} is not FLAC, as its header says: {error.error_string}") from None
+
+
+def _read_flac(signal: Signal, samples: int) -> Iterator[np.ndarray]:
+    with _open_flac(signal.file) as file:
+        try:
+            for block in file.blocks(1 << 16, frames=samples, dtype="int32", always_2d=True):
+                yield block >> 32 - FORMATS[signal.format][2]
+        except RuntimeError as error:
+            raise UserError(f"{signal.file.name} is damaged or cut off: {error}") from None
+
+
+def _started(fields: list[str]) -> datetime | None:
+    for clock in ("%H:%M:%S.%f", "%H:%M:%S"):
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(" ".join(fields), f"{clock} %d/%m/%Y")
+    return None
 
 
 def read_header(path: Path) -> Header:
@@ -53,7 +87,7 @@ def read_header(path: Path) -> Header:
     record = re.match(rf"(\S+)\s+(\d+)(?:\s+({_NUMBER})(?:/\S+)?(?:\s+(\d+))?)?(?:\s|$)", lines[0]) if lines else None
     if not record or len(lines) <= int(record[2]):
         raise UserError(f"{path.name} is not a whole WFDB header: it needs a record line, then a line for each signal.")
-    if "/" in record[1]:
+    if re.search(r"/\d+$", record[1]):
         raise UserError(f"{path.name} is a multi-segment record. Give one of its segments.")
     check_channels(path, int(record[2]))
     try:
@@ -61,12 +95,12 @@ def read_header(path: Path) -> Header:
         signals = [_signal(path, k, line, rate_hz) for k, line in enumerate(lines[1 : 1 + int(record[2])], 1)]
     except (ValueError, IndexError):
         raise UserError(f"{path.name} has a record or signal line that is not valid WFDB.") from None
-    return Header(signals, int(record[4] or 0) or None, comments)
+    return Header(signals, int(record[4] or 0) or None, comments, _started(lines[0].split()[4:6]))
 
 
 def _signal(path: Path, number: int, line: str, rate_hz: float | None) -> Signal:
     fields = line.split(None, 8)
-    kind = re.fullmatch(r"(\d+)(?:x1)?(?::0)?(?:\+(\d+))?", fields[1])
+    kind = re.fullmatch(r"(\d+)(?:x([1-9]\d{0,4}))?(?::0)?(?:\+(\d+))?", fields[1])
     if not kind or kind[1] not in FORMATS:
         raise UserError(f"{path.name} uses WFDB format {fields[1]}. Supported are {', '.join(FORMATS)}.")
     scale = re.fullmatch(rf"({_NUMBER})(?:\((-?\d+)\))?(?:/(\S+))?", fields[2] if len(fields) > 2 else "0")
@@ -75,8 +109,9 @@ def _signal(path: Path, number: int, line: str, rate_hz: float | None) -> Signal
     gain, mv = float(scale[1]), millivolts(scale[3] or "mV")
     zero = int(scale[2] or (fields[4] if len(fields) > 4 else 0))
     name = fields[8] if len(fields) > 8 else str(number)
-    column = Column(name, rate_hz, gain / mv if gain and mv else None, zero, scale=gain or 1)
-    return Signal(path.parent / Path(fields[0]).name, kind[1], int(kind[2] or 0), column)
+    per_frame = int(kind[2] or 1)
+    column = Column(name, rate_hz and rate_hz * per_frame, gain / mv if gain and mv else None, zero, scale=gain or 1)
+    return Signal(path.parent / Path(fields[0]).name, kind[1], int(kind[3] or 0), column, per_frame)
 
 
 def _read_212(signal: Signal, frames: int, together: int) -> Iterator[np.ndarray]:
@@ -94,12 +129,18 @@ def read_signals(header: Header, columns: list[int], frames: int) -> Iterator[np
     """The stored values of signals that share a file."""
     signal = header.signals[columns[0]]
     together = [k for k, other in enumerate(header.signals) if other.file == signal.file]
-    inside = [together.index(k) for k in columns]
     kind, bias, _ = FORMATS[signal.format]
-    if not kind:
-        return (chunk[:, inside] for chunk in _read_212(signal, frames, len(together)))
-    chunks = read_frames(signal.file, signal.offset, frames, len(together), kind, inside)
-    return (chunk.astype(np.int32) - bias for chunk in chunks) if bias else chunks
+    if signal.format in _FLAC:
+        inside = [together.index(k) for k in columns]
+        return (chunk[:, inside] for chunk in _read_flac(signal, frames * signal.per_frame))
+    # In a frame, all the samples of one signal come before those of the next.
+    edges = np.cumsum([0, *(header.signals[k].per_frame for k in together)]).tolist()
+    inside = [edges[together.index(k)] + step for step in range(signal.per_frame) for k in columns]
+    if kind:
+        chunks = read_frames(signal.file, signal.offset, frames, edges[-1], kind, inside)
+    else:
+        chunks = (chunk[:, inside] for chunk in _read_212(signal, frames, edges[-1]))
+    return ((chunk.astype(np.int32) - bias if bias else chunk).reshape(-1, len(columns)) for chunk in chunks)
 
 
 def _side_by_side(first: Iterator[np.ndarray], second: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
@@ -135,5 +176,5 @@ def read_table(path: Path, options: SourceOptions) -> Table:
             missing = chunk == invalid
             yield np.where(missing, np.nan, chunk) if missing.any() else chunk
 
-    columns = [replace(signal.column, length=frames) for signal in header.signals]
-    return Table(columns, read, header.electrode())
+    columns = [replace(signal.column, length=frames * signal.per_frame) for signal in header.signals]
+    return Table(columns, read, header.electrode(), started=header.started)

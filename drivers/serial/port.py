@@ -1,5 +1,6 @@
 """A serial port, read through one of the protocols."""
 
+import contextlib
 import time
 
 import serial
@@ -30,7 +31,7 @@ class SerialDevice(Device):
 
     def connect(self) -> None:
         try:
-            self._port = serial.Serial(self._path, self._bauds[0], timeout=POLL_S, write_timeout=0, exclusive=True)
+            self._port = serial.Serial(self._path, self._bauds[0], timeout=POLL_S, write_timeout=POLL_S, exclusive=True)
         except (OSError, ValueError) as error:
             advice = "Join the group that owns it (dialout)." if "denied" in str(error) else "See `myostream devices`."
             cause = "another program holds it" if "lock" in str(error) else str(error).split("] ")[-1].split(":")[0]
@@ -45,7 +46,8 @@ class SerialDevice(Device):
             self._bauds.append(self._bauds.pop(0))
             self._port.baudrate, self._opened_s = self._bauds[0], now
         if self._parser.greeting and (self.info is None or not self._heard) and now - self._greeted_s > _GREETING_S:
-            self._port.write(self._parser.greeting)
+            with contextlib.suppress(serial.SerialTimeoutException):  # a board that reads nothing may still send
+                self._port.write(self._parser.greeting)
             self._greeted_s = now
         data = self._port.read(1)
         data += self._port.read(self._port.in_waiting)

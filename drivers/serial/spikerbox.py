@@ -32,6 +32,7 @@ class SpikerBoxParser(Parser):
         super().__init__(options)
         numbers = [int(word) for word in options.channels or () if word.isdecimal()]
         self.greeting = (f"conf s:10000;c:{max(numbers)};\n".encode() if numbers else b"") + b"b:;\n"
+        self._asked = max(numbers, default=0)  # channels
         self._model: str | None = None
         self._first_s: float | None = None
         self._held: list[bytes | Marker] = []  # until the model is known
@@ -51,7 +52,7 @@ class SpikerBoxParser(Parser):
             if data and self._first_s is None:
                 self._first_s = now_s
             if self._model or (self._first_s is not None and now_s - self._first_s > _ANSWER_S):
-                self._identify()
+                self._identify(now_s)
             if self.info is None:
                 return []
         parts, self._held = self._held, []
@@ -75,7 +76,7 @@ class SpikerBoxParser(Parser):
         self.buffer = buffer[start:]
         return [part for part in (*parts, buffer[:start]) if part]
 
-    def _identify(self) -> None:
+    def _identify(self, now_s: float) -> None:
         raw = np.frombuffer(b"".join(part for part in self._held if isinstance(part, bytes)), np.uint8)
         widths = np.diff(np.flatnonzero(raw & 0x80))[-200:]
         if len(widths) < 50:
@@ -83,6 +84,9 @@ class SpikerBoxParser(Parser):
         width = int(np.bincount(widths).argmax())
         if width % 2 or width > 12 or np.mean(widths == width) < 0.8:  # noise: the wrong baud rate
             self._held, self._first_s = [], None
+            return
+        if width // 2 < self._asked and now_s - (self._first_s or 0) < 2 * _ANSWER_S:
+            self._held = []  # a shield starts with one channel, and has yet to obey
             return
         rate_hz, self._bits = _MODELS.get(self._model or "", (_SHIELD_HZ / (width // 2), 10))
         if self._model not in _MODELS and np.median(raw[raw >= 0x80] & 0x7F) > 7:

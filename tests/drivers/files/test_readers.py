@@ -16,19 +16,10 @@ from myostream import UserError
 from myostream.drivers.files.source import FileSource, read_table
 from myostream.drivers.source import Gap, SourceOptions
 from support import frames, shared
+from support import read_file as read
 
 COUNTS = np.random.default_rng(0).integers(-2000, 2000, (6400, 2), dtype=np.int32)
 TIMES = np.arange(len(COUNTS)) / 3200
-
-
-def read(path, **options):
-    source = FileSource(path, SourceOptions(**options))
-    info = source.describe(threading.Event())
-    pieces = source.pieces(threading.Event())
-    parts = [
-        np.full((p.samples, len(info.channels)), np.nan) if isinstance(p, Gap) else info.physical(p) for p in pieces
-    ]
-    return info, np.concatenate(parts)
 
 
 def write_edf(path, kind=0):

@@ -1,0 +1,98 @@
+"""Columns that keep time or count: telling them from signal, the rate that they give, and the gaps that they show."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..source import Gap, Marker, UserError
+from .evidence import GUESSED, STATED, Claim
+from .table import Chunk
+
+TIME_NAME = re.compile(
+    r"(^|\W|_)(time|timestamps?|zeit|temps|tiempo|tempo|elapsed)(\W|_|$)"
+    r"|^(t|times|x|x_value|s|ms|min|secs?|seconds|millis|micros)$",
+    re.I,
+)
+_LONGEST_GAP_S = 24 * 3600  # a greater jump is the clock being set
+_BURST_ROWS = 1024  # the most that a host takes from a port at once
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    step: float  # between samples, in the column's own unit
+    grain: float  # what rounding or an uneven clock can add to one step
+    rows: int  # from which these were measured
+
+    def claim(self, seconds: float | None, where: str) -> Claim:
+        """`seconds` in the column's unit. Where that is not stated, it is the unit that gives a rate fit for EMG."""
+        strength = STATED if seconds else GUESSED
+        if seconds is None:
+            seconds, unit = (1.0, "s") if self.step <= 0.0102 else (1e-3, "ms") if self.step <= 10 else (1e-6, "µs")
+            where += f", which states no unit and is read as {unit}"
+        rate_hz = 1 / (self.step * seconds)
+        doubt = rate_hz * self.grain / self.step / self.rows / 10
+        rounded = (near for near in (round(rate_hz), round(rate_hz, 1)) if abs(near - rate_hz) <= doubt)
+        return Claim(next(rounded, round(rate_hz, 4)), where, strength)
+
+
+def find_clock(values: np.ndarray) -> Clock | None:
+    """A column that rises evenly, perhaps rounded, perhaps with jumps where rows are missing."""
+    rows = np.flatnonzero(np.isfinite(values))
+    steps = np.diff(values[rows]) / np.diff(rows)
+    if len(steps) < 5 or np.mean(steps < 0) > 0.001 or not (steps > 0).any():
+        return None
+    typical = float(np.median(steps[steps > 0]))
+    even = steps < 2.6 * typical if np.mean(steps > 1.5 * typical) > 0.02 else steps < 1.5 * typical
+    even &= steps > -2 * typical
+    # Time that passes mostly in frequent jumps is that of the host, which took the samples in bursts.
+    jumps = np.flatnonzero(~even)
+    bursts = len(jumps) > 2 and np.median(np.diff(jumps)) <= _BURST_ROWS
+    if even.mean() < 0.95 or (bursts and np.median(steps[jumps]) > typical * np.median(np.diff(jumps))):
+        return None
+    step = float(steps[even].mean())
+    if even.all():
+        step = float(np.polyfit(rows, values[rows] - values[rows[0]], 1)[0])
+    return Clock(step, max(0.5 * step, 1.1 * float(np.abs(steps[even] - step).max())), len(values))
+
+
+def keeps_count(values: np.ndarray) -> bool:
+    """It only rises, or rises by one step and wraps. No signal does."""
+    steps = np.diff(values[np.isfinite(values)])
+    if len(steps) < 20 or not (steps > 0).any():
+        return False
+    return bool(np.mean(steps < 0) < 0.001 or (np.mean(steps == 1) > 0.7 and np.mean(steps <= 1) > 0.99))
+
+
+def with_jumps(path: Path, chunks: Iterator[np.ndarray], clock: Clock, rate_hz: float) -> Iterator[Chunk]:
+    """Drop the time, which is the last column, and put a gap wherever it jumps."""
+    last, done = math.nan, 0
+    for chunk in chunks:
+        chunk = chunk[np.isfinite(chunk).any(axis=1)]  # a slower channel's rows end early
+        if not len(chunk):
+            continue
+        chunk[np.isinf(chunk)] = np.nan
+        # A row whose time cannot be read still took its place.
+        known = np.flatnonzero(np.isfinite(times := np.append(last, chunk[:, -1])))
+        extra = np.diff(times[known]) - clock.step * np.diff(known)
+        if (backward := known[1:][extra + clock.step < -max(clock.grain, 2 * clock.step)]).size:
+            raise UserError(
+                f"Time runs backward at sample {done + backward[0]} of {path.name}. "
+                "Save each recording as a file of its own."
+            )
+        jumps = np.flatnonzero(extra > clock.grain)
+        for k, part in enumerate(np.split(chunk[:, :-1], known[1:][jumps] - 1)):
+            missing = max(1, round(float(extra[jumps[k - 1]]) / clock.step)) if k else 0
+            if missing > _LONGEST_GAP_S * rate_hz:
+                days = missing / rate_hz / 86400
+                yield Marker(f"The file's clock jumps by {days:.0f} days. The time that really passed is not known.")
+                yield Gap(round(rate_hz), "the file's clock was set")
+            elif missing:
+                yield Gap(missing, "rows are missing")
+            if len(part):
+                yield part
+        last = times[known[-1]] + clock.step * (len(times) - 1 - known[-1]) if len(known) else math.nan
+        done += len(chunk)

@@ -1,0 +1,75 @@
+"""From a grid of numbers with headings to a table: which columns are signal, and what gives their rate."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..source import SourceOptions, UserError, millivolts
+from .clock import find_clock, keeps_count, with_jumps
+from .evidence import Rate, settle
+from .headings import Heading
+from .table import Chunk, Column, Table
+
+
+def _starts_within_a_row(values: np.ndarray) -> bool:
+    """A terminal that joins a running stream cuts the first row, whose time is then far behind the second's."""
+    return len(values) > 20 and values[1] - values[0] > 1000 * np.nanmedian(np.diff(values)) > 0
+
+
+def tabulate(
+    path: Path,
+    options: SourceOptions,
+    headings: list[Heading],
+    sample: np.ndarray,
+    read_rows: Callable[[list[int], int], Iterator[np.ndarray]],
+) -> Table:
+    """`sample` holds the first rows. `read_rows` gives some columns of all the rows, less a number at the start."""
+    filled = [k for k in range(len(headings)) if np.isfinite(sample[:, k]).any()]
+    # A counter or a clock is one by its name or, in the first columns of a file without names, by its values.
+    keepers = [k for k in filled if headings[k].is_time or (headings[k].may_be_index and k <= filled[0] + 1)]
+    clocks = {k: clock for k in keepers if (clock := find_clock(sample[:, k]))}
+    signals = [
+        k
+        for k in filled
+        if k not in clocks
+        and not headings[k].is_time
+        and not (k in keepers and headings[k].name and k == 0 < len(filled) - 1)
+    ]
+    if not signals:
+        raise UserError(f"{path.name} has no column of samples.")
+    skip = int(any(_starts_within_a_row(sample[:, k]) for k in clocks))
+    notes = (f"The first row of {path.name} is cut short, and is left out.",) * skip
+    uneven = not clocks and any(headings[k].is_time for k in filled)
+    if uneven:
+        notes += (f"The time column of {path.name} does not rise evenly, so it cannot show missing samples.",)
+
+    def clock_of(k: int) -> int | None:
+        """Where each channel has a time column of its own, it is the nearest to the left."""
+        return min(
+            clocks, key=lambda c: (not headings[c].is_time, clocks[c].step == 1, c > k, abs(k - c)), default=None
+        )
+
+    def rate_of(k: int) -> Rate:
+        claims, c = list(headings[k].claims), clock_of(k)
+        if c is not None and (headings[c].is_time or not (headings[c].name or abs(clocks[c].step - 1) < 1e-9)):
+            claims.append(clocks[c].claim(headings[c].seconds, "its time column"))
+        rate = settle(claims)
+        return Rate(doubt="its time column does not rise evenly") if uneven and not claims else rate
+
+    columns = []
+    for number, k in enumerate(signals, 1):
+        heading, mv = headings[k], millivolts(headings[k].unit)
+        about = {"per_mv": 1 / mv if mv else None, "spare": heading.spare or (not mv and keeps_count(sample[:, k]))}
+        columns.append(Column.at_rate(rate_of(k), heading.name or str(number), **about))
+    guessed = {c.rate_from for c in columns if c.rate_from.endswith(("as ms", "as µs")) and not options.rate_hz}
+    notes += tuple(f"The rate of {path.name} is from {where}. If it is not, use --rate." for where in guessed)
+
+    def read(chosen: list[int]) -> Iterator[Chunk]:
+        wanted, c = [signals[k] for k in chosen], clock_of(signals[chosen[0]])
+        if c is None:
+            return read_rows(wanted, skip)
+        rate_hz = options.rate_hz or columns[chosen[0]].rate_hz or 1.0
+        return with_jumps(path, read_rows([*wanted, c], skip), clocks[c], rate_hz)
+
+    return Table(columns, read, notes=notes)

@@ -1,0 +1,84 @@
+"""AcqKnowledge, C3D and Excel files, each through its own library."""
+
+import importlib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..source import SourceOptions, UserError, millivolts
+from .table import Chunk, Column, Table, check_channels, cut_off
+from .text import read_lines
+
+_ROWS = 1 << 16
+
+
+def _in_memory(path: Path, signals: list[tuple[str, float, str, np.ndarray]], started: Any = None) -> Table:
+    """From each signal's name, rate, unit and values."""
+    check_channels(path, len(signals))
+
+    def read(columns: list[int]) -> Iterator[Chunk]:
+        for at in range(0, length := min(len(signals[k][3]) for k in columns), _ROWS):
+            yield np.column_stack([signals[k][3][at : min(length, at + _ROWS)] for k in columns])
+
+    columns = [
+        Column(name.strip(), float(rate_hz), 1 / mv if (mv := millivolts(unit)) else None, length=len(values))
+        for name, rate_hz, unit, values in signals
+    ]
+    return Table(columns, read, started=started)
+
+
+def _acqknowledge(bioread: Any, path: Path, options: SourceOptions) -> Table:
+    file = bioread.read_file(str(path))
+    signals = [(c.name, c.samples_per_second, c.units, np.asarray(c.data)) for c in file.channels]
+    return _in_memory(path, signals, file.earliest_marker_created_at)
+
+
+def _c3d(c3d: Any, path: Path, options: SourceOptions) -> Table:
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # of absent markers, which we do not need
+        reader = c3d.Reader(file)
+        frames = [np.array(analog) for _, _, analog in reader.read_frames()]
+    if not reader.analog_used:
+        raise UserError(f"{path.name} has no analog channels.")
+    if len(frames) < reader.frame_count:
+        raise cut_off(path, len(frames), reader.frame_count, "frames")
+    values, said = np.concatenate(frames, axis=1), reader.get("ANALOG:UNITS")
+    units = [*(np.ravel(said.string_array) if said and said.total_bytes else ()), *[""] * len(values)]
+    about = zip(reader.analog_labels, units, values, strict=False)
+    return _in_memory(path, [(str(name), reader.analog_rate, str(unit), row) for name, unit, row in about])
+
+
+def _excel(openpyxl: Any, path: Path, options: SourceOptions) -> Table:
+    """Its longest sheet is read as text would be."""
+    book = openpyxl.load_workbook(path, read_only=True, data_only=True)
+    sheet = max(book.worksheets, key=lambda sheet: sheet.max_row or 0)
+
+    def lines() -> Iterator[str]:
+        for row in sheet.iter_rows(values_only=True):
+            yield "\t".join("" if cell is None else " ".join(str(cell).split()) for cell in row) + "\n"
+
+    return read_lines(path, options, lines)
+
+
+_READERS: dict[str, tuple[str, Callable[[Any, Path, SourceOptions], Table]]] = {
+    ".acq": ("bioread", _acqknowledge),
+    ".c3d": ("c3d", _c3d),
+    ".xlsx": ("openpyxl", _excel),
+}
+
+
+def read_table(path: Path, options: SourceOptions) -> Table:
+    name, reader = _READERS[path.suffix.lower()]
+    try:
+        library = importlib.import_module(name)
+    except ImportError:
+        raise UserError(f"{path.name} needs the library {name}. Install myostream's formats extra.") from None
+    try:
+        return reader(library, path, options)
+    except UserError:
+        raise
+    except Exception as error:  # each library fails in its own way
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise UserError(f"{path.name} is damaged or of another format. {name} says: {cause}.") from None

@@ -1,0 +1,88 @@
+"""Acquisition programs whose text exports describe their columns in a way of their own."""
+
+import json
+import re
+
+from .dialect import Dialect
+from .evidence import SECONDS, Claim
+from .headings import NUMBER, Heading, heading_of, read_headings
+
+_DELSYS = re.compile(rf"Label: (.*?) Sampling frequency: ({NUMBER}).*? Unit: (\S+)")
+_BIOPAC = re.compile(rf"^({NUMBER}) (\w+)/sample\s+(\d+) channels?\s*\n", re.M)
+
+
+def _float(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def _labchart(headings: list[Heading], lines: list[str], dialect: Dialect) -> None:
+    """A channel's unit is that of its range, unless a conversion gave it another."""
+    rows = {row[0].strip(): row[1:] for row in map(dialect.split, lines) if row}
+    if titles := rows.get("ChannelTitle="):
+        ranges, names = (rows.get(key, []) + [""] * len(titles) for key in ("Range=", "UnitName="))
+        own = [
+            (
+                title.strip(),
+                (span.split() or [""])[-1] if name.strip() == "*" or "UnitName=" not in rows else name.strip(),
+            )
+            for title, span, name in zip(titles, ranges, names, strict=False)
+        ]
+        for heading, said in zip(headings, [("time", "s")] * (len(headings) > len(titles)) + own, strict=False):
+            heading.name, heading.unit = said
+
+
+def _delsys(headings: list[Heading], text: str) -> None:
+    if labels := {name.strip(): (_float(rate), unit) for name, rate, unit in _DELSYS.findall(text)}:
+        for heading in headings:
+            rate_hz, unit = labels.get(heading.name, (0, heading.unit))
+            heading.claims, heading.unit = [Claim(rate_hz, "its line `Label`")], unit
+
+
+def _biopac(headings: list[Heading], text: str) -> None:
+    """Each channel has a line for its name and one for its unit."""
+    if (found := _BIOPAC.search(text)) and found[2] in SECONDS and _float(found[1]):
+        claim = Claim(round(1 / (_float(found[1]) * SECONDS[found[2]]), 6), f"its line `{found[2]}/sample`")
+        below = [line.strip() for line in text[found.end() :].splitlines()]
+        for heading, name, unit in zip(headings[-int(found[3]) :], below[::2], below[1::2], strict=False):
+            heading.name, heading.unit, heading.claims = name, unit, [claim]
+
+
+def _opensignals(headings: list[Heading], lines: list[str]) -> None:
+    if len(lines) > 1 and "OpenSignals" in lines[0]:
+        try:
+            devices = json.loads(lines[1].lstrip("# ")).values()
+            columns = [
+                (name, dict(zip(device["label"], device["sensor"], strict=False)).get(name))
+                for device in devices
+                for name in device["column"]
+            ]
+        except (ValueError, KeyError, TypeError, AttributeError):
+            return
+        for heading, (name, sensor) in zip(headings, columns, strict=False):
+            heading.name, heading.spare = f"{name} {sensor or ''}".strip(), sensor is None
+
+
+def rows_of_header(above: list[str], rows: list[str], dialect: Dialect) -> int:
+    """How many rows of numbers are not samples. Biopac's first gives each channel's length."""
+    counts = all(cell.strip().isdecimal() or not cell.strip() for cell in dialect.split(rows[0]))
+    return int(counts and len(rows) > 1 and bool(_BIOPAC.search("".join(above))))
+
+
+def describe_columns(lines: list[str], dialect: Dialect, width: int) -> list[Heading]:
+    headings, text = read_headings(lines, dialect, width), "".join(lines)
+    _labchart(headings, lines, dialect)
+    _delsys(headings, text)
+    _biopac(headings, text)
+    _opensignals(headings, lines)
+    vicon = re.match(rf"Devices\W+({NUMBER})\W*\n", text)
+    for heading in headings:
+        heading.claims = [Claim(_float(vicon[1]), "the line under `Devices`")] if vicon else heading.claims
+        if heading.name.startswith("EXG Channel") and "OpenBCI" in text:
+            heading.unit = "uV"
+    return headings
+
+
+def is_one_column(above: list[str], rows: list[str]) -> bool:
+    """`1100,5` could be two whole numbers, but not under the heading of one voltage."""
+    named = bool(above) and "," not in above[-1] and bool(heading_of(above[-1]).unit)
+    return named and all(re.fullmatch(r"-?\d+(,\d+)?", row.strip()) for row in rows[:500])

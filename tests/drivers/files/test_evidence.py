@@ -1,0 +1,152 @@
+"""A file's rate, unit and columns come from evidence that agrees. Anything else is an error that names a flag."""
+
+import csv
+import warnings
+
+import c3d
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+import wfdb
+
+from myostream import UserError
+from support import SHARED, read_file, shared
+
+UV = np.random.default_rng(1).integers(-900, 900, 3000).astype(float)
+TIMES = np.arange(len(UV)) / 4000
+
+
+def text(tmp_path, head, *columns, separator=",", encoding="utf-8"):
+    lines = (separator.join(f"{value:.15g}" for value in row) for row in zip(*columns, strict=True))
+    (tmp_path / "a.txt").write_text(head + "\n" + "\n".join(lines), encoding)
+    return tmp_path / "a.txt"
+
+
+def is_right(path, **options):
+    info, samples = read_file(path, **options)
+    return (info.rate_hz, info.unit, samples.shape) == (4000, "uV", (len(UV), 1)) and np.allclose(samples.T, UV, 0, 0.1)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "Frame rate: 100\nSampleRate = 4000",
+        "Repetition rate: 2 Hz\nNotch frequency: 50\nSampling frequency (kHz): 4",
+        "rate: 9600\nfs: 4,000 Hz",
+        "Stimulus interval: 500 ms\nSample period: 250 us",
+        "Force sampling rate: 100 Hz\nEMG sampling rate: 4000 Hz",
+    ],
+)
+def test_only_a_sampling_rate_is_taken_for_one(head, tmp_path):
+    assert is_right(text(tmp_path, f"{head}\nEMG (uV)", UV))
+
+
+def test_a_conflict_is_named_and_the_flag_settles_it(tmp_path):
+    path = text(tmp_path, "Sample rate: 8000\nt (s),EMG (uV)", TIMES, UV)
+    with pytest.raises(UserError, match=r"8000 Hz.*time column gives 4000 Hz.*--rate"):
+        read_file(path)
+    assert is_right(path, rate_hz=4000) and "from --rate" in read_file(path, rate_hz=4000)[0].reading
+
+
+@pytest.mark.parametrize(
+    ("head", "columns"),
+    [
+        ("Czas (min),Biceps (mV)", (TIMES / 60, UV / 1000)),
+        ("t,Torque,Biceps\nms,Nm,V", (TIMES * 1000, UV[::-1], UV / 1e6)),
+        ("Time unit: us\nUnit: mV\nTime,Biceps", (TIMES * 1e6, UV / 1000)),
+        ("Rate,100,4000\nUnits,V,uV\nGrip,EMG", (UV[::-1], UV)),
+    ],
+)
+def test_each_column_keeps_its_own_unit(head, columns, tmp_path):
+    assert is_right(text(tmp_path, head, *columns))
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "cp1253", "utf-8"])
+def test_micro_survives_any_code_page(encoding, tmp_path):
+    assert is_right(text(tmp_path, "t (s),EMG (μV)", TIMES, UV, encoding=encoding))
+
+
+def test_a_counter_is_no_channel_unless_it_is_asked_for(tmp_path):
+    path = text(tmp_path, "a,b", np.arange(len(UV)) % 64, UV)
+    assert is_right(path, rate_hz=4000, unit="uV") and is_right(path, rate_hz=4000, unit="uV", channels=("2",))
+
+
+def test_the_hosts_bursts_are_no_gaps_and_a_clock_that_is_set_is_a_short_one(tmp_path):
+    path = text(tmp_path, "time,EMG (uV)", np.arange(len(UV)) // 100 / 40 + np.arange(len(UV)) % 100 * 3e-6, UV)
+    with pytest.raises(UserError, match="--rate"):
+        read_file(path)
+    assert is_right(path, rate_hz=4000)
+    samples = read_file(text(tmp_path, "time (s),EMG (uV)", TIMES + 1e9 * (TIMES > 0.5), UV))[1]
+    assert np.isnan(samples).sum() == 4000 and np.array_equal(samples[~np.isnan(samples)], UV)
+
+
+def test_the_unit_flag_is_obeyed_and_a_difference_is_told(tmp_path):
+    path = text(tmp_path, "t (s),EMG (mV)", TIMES, UV)
+    assert is_right(path, unit="uV") and "--unit" in read_file(path, unit="uV")[0].notes[0]
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"x": UV, "fs": 4000, "notch": {"freq": 50}, "stim_rate": 2, "units": "uV"},
+        {"ch": {"values": UV / 1000, "interval": 0.00025, "units": "mV", "title": "TA"}},
+        {"x": np.column_stack([TIMES, UV]), "unit": "uV"},
+        {"x": UV, "time_ms": TIMES * 1000, "unit": "uV"},
+    ],
+)
+def test_the_variables_beside_an_array_describe_it(variables, tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", variables)
+    assert is_right(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize("start", [1e-4, 5.0])
+def test_a_quiet_or_railed_start_does_not_set_the_scale(start, tmp_path):
+    np.save(tmp_path / "a.npy", values := np.append(np.full(300_000, start), UV / 1000))
+    assert np.allclose(read_file(tmp_path / "a.npy", rate_hz=4000, unit="mV")[1][:, 0], 1000 * values, 0, 0.01)
+
+
+@pytest.mark.parametrize(("kind", "per_frame"), [("16", [1, 4]), ("516", [4, 4])])
+def test_wfdb_frames_and_flac_as_its_library_writes_them(kind, per_frame, tmp_path):
+    signals = [UV[:: -4 // per_frame[0]].astype(int), UV.astype(int)]
+    about = {"fmt": [kind] * 2, "adc_gain": [1000.0] * 2, "baseline": [0] * 2, "write_dir": str(tmp_path)}
+    wfdb.wrsamp("r", 1000, ["mV"] * 2, ["force", "EMG"], e_d_signal=signals, samps_per_frame=per_frame, **about)
+    assert is_right(tmp_path / "r.hea")
+
+
+def test_a_spreadsheet_and_a_c3d_file(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("Trial 3",), ("Time (s)", "EMG (µV)"), *zip(TIMES, UV, strict=True)]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert is_right(tmp_path / "a.xlsx")
+    writer = c3d.Writer(point_rate=100, analog_rate=4000)
+    writer.add_frames([(np.zeros((2, 5), np.float32), block[None]) for block in UV.reshape(-1, 40)])
+    writer.set_point_labels(["knee", "hip"])
+    writer.set_analog_labels(["EMG"])
+    with open(tmp_path / "a.c3d", "wb") as file, warnings.catch_warnings(action="ignore"):
+        writer.write(file)
+    assert is_right(tmp_path / "a.c3d", unit="uV")
+
+
+@pytest.mark.parametrize("suffix", ["acq", "c3d", "xlsx"])
+def test_a_librarys_failure_is_one_line(suffix, tmp_path):
+    (tmp_path / f"a.{suffix}").write_bytes(bytes(range(200)))
+    with pytest.raises(UserError, match="damaged"):
+        read_file(tmp_path / f"a.{suffix}")
+
+
+def test_files_as_users_bring_them():
+    with shared("inputs/expected.csv").open(newline="") as file:
+        cases = list(csv.DictReader(file))
+    for case in cases:
+        flags = dict(zip(*[iter(case["options"].split())] * 2, strict=True))
+        try:
+            options = {"rate_hz": float(flags.get("--rate", 0)) or None, "unit": flags.get("--unit")}
+            info, samples = read_file(SHARED / "inputs" / case["file"], **options)
+        except UserError:
+            assert case["may_refuse"] == "yes", case
+            continue
+        first = np.array([part.split() for part in case["first_values"].split("|")], float).T
+        assert info.rate_hz == pytest.approx(float(case["rate_hz"]), rel=0.002) and info.unit == case["unit"], case
+        assert samples.shape == (int(case["samples"]), first.shape[1]) and np.allclose(samples[:3], first, 0, 0.6), case
