@@ -140,7 +140,7 @@ def _jitter(capture: Capture, muscle: Muscle) -> list[Html]:
 
 
 def _rest_and_effort(capture: Capture, muscle: Muscle) -> list[Html]:
-    trains = [unit for unit in muscle.units if capture.units[unit].kind not in ("motor_unit", "interference")]
+    trains = muscle.spontaneous
     rows = [
         [
             DESCRIPTIONS[capture.units[unit].kind].removeprefix("a "),

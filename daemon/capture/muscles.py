@@ -51,6 +51,7 @@ class Muscle:
     units: list[int]
     counted: list[int]  # the units that go into the means
     left_out: dict[int, str]  # and why the others do not
+    spontaneous: list[int]
     study: Study
     activity: list[Activity]
     figures: dict[str, Any]  # by the names in COLUMNS
@@ -85,6 +86,14 @@ def _why_left_out(unit: UnitUpdate, counted: Sequence[UnitUpdate], needle: bool)
     return f"already counted as unit {twin.unit}" if twin else ""
 
 
+def _is_spontaneous(unit: UnitUpdate, train_s: F64, activity: Sequence[Activity]) -> bool:
+    """During an effort, a unit that is recruited for a moment looks just like a fasciculation."""
+    if unit.kind != "fasciculation":
+        return unit.kind not in ("motor_unit", "interference")
+    rests = [(second.time_s, second.end_s) for second in activity if second.effort == "rest"]
+    return bool((np.searchsorted(np.ravel(rests), train_s) % 2).any())
+
+
 def _mean(values: Sequence[float | None]) -> float | None:
     known = [value for value in values if value is not None]
     return float(np.mean(known)) if known else None
@@ -96,7 +105,6 @@ def _figures(counted: list[UnitUpdate], units: list[UnitUpdate], activity: list[
         values = [value for unit in counted if (value := unit.measures.get(name)) is not None]
         figures |= {name: _mean(values), f"{name}_sd": float(np.std(values, ddof=1)) if len(values) > 1 else None}
     figures["polyphasic_pct"] = _mean([100.0 * (unit.measures["phases"] >= _POLYPHASIC) for unit in counted])
-    figures["spontaneous"] = "+".join(sorted({unit.kind for unit in units} - {"motor_unit", "interference"}))
     strong = [second for second in activity if second.effort == "strong"]
     names = ("turns_per_s", "amplitude_per_turn", "envelope")
     return figures | {name: _mean([getattr(second, name) for second in strong]) for name in names}
@@ -133,6 +141,10 @@ def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | No
         name, grades = stops[keys.index(key)].muscle, [grade for at, grade in findings.grades if key_at(at) == key]
         figures = {"muscle": name, "side": key[1], "pairs": study.counted, "mcd_us": study.mean_mcd_us}
         figures |= _figures(counted, units, activity) | {"grade": grades[-1] if grades else None}
+        unbidden = [unit for unit in units if _is_spontaneous(unit, findings.trains[unit.unit], activity)]
+        figures["spontaneous"] = "+".join(sorted({unit.kind for unit in unbidden}))
         numbers = [unit.unit for unit in units], [unit.unit for unit in counted]
-        muscles.append(Muscle(name, key[1], spans, *numbers, left_out, study, activity, figures))
+        muscles.append(
+            Muscle(name, key[1], spans, *numbers, left_out, [u.unit for u in unbidden], study, activity, figures)
+        )
     return muscles

@@ -14,7 +14,7 @@ _HELD = 0.5  # of the potentials' energy, what trains with a rhythm hold in a si
 _DENSE_POTENTIALS = 40
 _TURNS_A_POTENTIAL = 5
 _CLEAR = 10.0  # log odds
-_STRONG_S = 2
+_STRONG_S = 3  # a busy site that can be decomposed may take 2 s to learn
 
 
 class EffortReporter:

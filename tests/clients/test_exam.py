@@ -105,3 +105,12 @@ def test_limits_are_built_from_healthy_exams_and_apply_by_age(capture):
     assert [reference_for([reference], "biceps", age) for age in (30, 50, None)] == [reference, None, None]
     with pytest.raises(UserError, match="at least 3"):
         build_reference("Biceps", (None, None), exams[:2])
+
+
+@pytest.mark.parametrize(("units", "listed"), [(0, "fasciculation"), (3, "")])
+def test_a_fasciculation_is_a_finding_only_at_rest(units, listed, tmp_path):
+    scene = replace(NEEDLE, seed=1, units=units, distant_units=0, spontaneous=("fasciculation",))
+    write_record(scene, 12, tmp_path / "a")
+    succeed("analyze", tmp_path / "a.hea", "--out", tmp_path / "out")
+    assert "fasciculation" in {row["kind"] for row in rows(tmp_path / "out/units.csv")}
+    assert rows(tmp_path / "out/muscles.csv")[0]["spontaneous"] == listed

@@ -1,5 +1,6 @@
 """Exports read back by other libraries, and jobs that are run again."""
 
+import functools
 import signal
 import sqlite3
 import subprocess
@@ -92,7 +93,8 @@ def test_ctrl_c_stops_a_batch(needle_record, tmp_path):
         (tmp_path / f"{k}.hea").write_text(needle_record.read_text())
     (tmp_path / "needle.dat").symlink_to(needle_record.with_suffix(".dat"))
     words = ["analyze", *tmp_path.glob("*.hea"), "--out", tmp_path / "out", "--jobs", "1"]
-    with subprocess.Popen([*COMMAND, *words], stderr=subprocess.PIPE, text=True) as batch:
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits it ignored
+    with subprocess.Popen([*COMMAND, *words], stderr=subprocess.PIPE, text=True, preexec_fn=heed) as batch:
         until(lambda: any(tmp_path.glob("out/*/results.sqlite")))
         batch.send_signal(signal.SIGINT)
         assert "Traceback" not in batch.communicate()[1] and batch.returncode == 130

@@ -40,6 +40,7 @@ def test_live(page, tmp_path):
         expect(page.locator("#sound")).to_have_attribute("aria-pressed", "true")
         page.keyboard.press("f")
         expect(page.locator("#scroll-bar")).to_contain_text("Frozen")
+        page.evaluate("new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)))")
         frozen, time_s = page.evaluate(INK, "trace"), daemon.status()["time_s"]
         daemon.reach(time_s + 0.5)
         assert page.evaluate(INK, "trace") == frozen

@@ -5,6 +5,7 @@ firing times, less the cost of describing each template. A move changes few term
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..trains.firing import firing_score
 from .template import Template, align
 from .unit import Bank, model_of
 
-(_FIRST,) = np.zeros(1, np.int64)  # a plain 0 would get a compiled copy of the kernel that it is passed to
+_FIRST: Any = np.int64(0)  # a plain 0 would get a compiled copy of the kernel that it is passed to
 _PAD = 2 * LANES
 _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 

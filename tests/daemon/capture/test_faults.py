@@ -118,7 +118,7 @@ def test_a_filling_disk_is_announced_and_a_huge_one_is_not(tmp_path, monkeypatch
 
 def test_a_later_format_is_refused(analysis):
     with sqlite3.connect(analysis / "results.sqlite") as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 99")
     database.close()
     with pytest.raises(UserError, match="later myostream"):
         open_capture(analysis)
