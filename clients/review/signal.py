@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Signal:
         told: Any = {} if self._own else meta["settings"]
         self._options = SourceOptions(*(told.get(key) for key in ("rate", "channels", "unit", "gain", "raw")))
         self._segments: list[Segment] = []
-        self._copy: BinaryIO | None = None
+        self._copy: IO[bytes] | None = None
         self._unchecked = None if self._own else meta.get("fingerprint")
 
     def _check_unchanged(self) -> None:

@@ -17,6 +17,7 @@ _BOMS = (
 )
 _MISSING = {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "?", "inf", "-inf"}
 _MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}  # a spreadsheet's
+_PLAIN_MARKS = str.maketrans("−－＋．", "--+.")
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # as a spreadsheet's accounting formats write it
 _CLOCK = re.compile(r"(?:(\d+):)?(\d{1,2}):(\d{2}(?:\.\d+)?)")
 
@@ -48,7 +49,7 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """NaN for a missing value, and None for text. A time of day is given in seconds."""
-        cell = cell.strip().lstrip("'=").replace("−", "-")
+        cell = cell.strip().lstrip("'=").translate(_PLAIN_MARKS)
         if cell.lower() in _MISSING:
             return math.nan
         if negative := _NEGATIVE.fullmatch(cell):
