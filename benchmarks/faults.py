@@ -72,7 +72,7 @@ class Bench:
     def launch(self) -> None:
         words = ["run", f"serial:{self.logger.path}", "--out", self.out, "--resume", "--electrode", "surface"]
         self.daemon = subprocess.Popen(
-            [*COMMAND, *words, "--pub", self.pub, "--control", self.control], stderr=subprocess.DEVNULL
+            [*COMMAND, *words, "--pub", self.pub, "--control", self.control], stderr=subprocess.PIPE, text=True
         )
 
     def wait_for(self, key: str) -> float:
@@ -91,7 +91,7 @@ class Bench:
         time.sleep(rng.uniform(0, 1.5))
         self.daemon.kill()
         self.kills.append(self.logger.counter)
-        self.daemon.wait()
+        self.daemon.communicate()
 
     def other_faults(self) -> float:
         self.launch()
@@ -114,7 +114,8 @@ class Bench:
             time.sleep(1.5)
         stalled.close()
         self.daemon.terminate()
-        assert self.daemon.wait() == 0
+        log = self.daemon.communicate()[1]
+        assert self.daemon.returncode == 0, f"{log}\nIt ended with {self.daemon.returncode}."
         self.logger.running = False
         return noticed_s
 
