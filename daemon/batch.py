@@ -39,7 +39,7 @@ def output_folders(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
 def _analyze_one(path: Path, out: Path, config: Config, block_ms: float) -> Outcome:
     try:
         if (meta := earlier_analysis(out)) and meta["finished"] and meta["source"] == str(path):
-            if meta.get("fingerprint", fingerprint(path)) != fingerprint(path):
+            if "fingerprint" in meta and meta["fingerprint"] != fingerprint(path):
                 raise UserError(f"It has changed since the results in {out} were made. Choose another --out.")
             wanted = json.loads(json.dumps(settings_of("analyze", config)))
             if other := [name for name, value in wanted.items() if meta["settings"].get(name) != value]:

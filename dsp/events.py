@@ -21,8 +21,7 @@ CHANGED, ADDED, REMOVED = range(3)
 
 UnitState = Literal["appeared", "changed", "silent", "merged", "dropped", "closed"]
 NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site", "pause", "muscle"]
-Kind = Literal[
-    "motor_unit",
+OtherKind = Literal[
     "fibrillation",
     "positive_wave",
     "fasciculation",
@@ -31,6 +30,7 @@ Kind = Literal[
     "myokymic",
     "interference",
 ]
+Kind = Literal["motor_unit", OtherKind]
 Effort = Literal["rest", "slight", "strong"]
 
 

@@ -38,6 +38,11 @@ class Heading:
         return SECONDS.get(self.unit.lower()) or SECONDS.get(self.name.lower())
 
 
+def number_of(text: str) -> float:
+    """Of a match of NUMBER."""
+    return float(text.replace(",", "."))
+
+
 def _is_unit(word: str) -> bool:
     return millivolts(word) is not None or word.lower() in SECONDS
 

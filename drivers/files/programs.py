@@ -5,14 +5,10 @@ import re
 
 from .dialect import Dialect
 from .evidence import SECONDS, Claim
-from .headings import NUMBER, Heading, heading_of, read_headings
+from .headings import NUMBER, Heading, heading_of, number_of, read_headings
 
 _DELSYS = re.compile(rf"Label: (.*?) Sampling frequency: ({NUMBER}).*? Unit: (\S+)")
 _BIOPAC = re.compile(rf"^({NUMBER}) (\w+)/sample\s+(\d+) channels?\s*\n", re.M)
-
-
-def _float(text: str) -> float:
-    return float(text.replace(",", "."))
 
 
 def _labchart(headings: list[Heading], lines: list[str], dialect: Dialect) -> None:
@@ -32,7 +28,7 @@ def _labchart(headings: list[Heading], lines: list[str], dialect: Dialect) -> No
 
 
 def _delsys(headings: list[Heading], text: str) -> None:
-    if labels := {name.strip(): (_float(rate), unit) for name, rate, unit in _DELSYS.findall(text)}:
+    if labels := {name.strip(): (number_of(rate), unit) for name, rate, unit in _DELSYS.findall(text)}:
         for heading in headings:
             rate_hz, unit = labels.get(heading.name, (0, heading.unit))
             heading.claims, heading.unit = [Claim(rate_hz, "its line `Label`")], unit
@@ -40,8 +36,8 @@ def _delsys(headings: list[Heading], text: str) -> None:
 
 def _biopac(headings: list[Heading], text: str) -> None:
     """Each channel has a line for its name and one for its unit."""
-    if (found := _BIOPAC.search(text)) and found[2] in SECONDS and _float(found[1]):
-        claim = Claim(round(1 / (_float(found[1]) * SECONDS[found[2]]), 6), f"its line `{found[2]}/sample`")
+    if (found := _BIOPAC.search(text)) and found[2] in SECONDS and number_of(found[1]):
+        claim = Claim(round(1 / (number_of(found[1]) * SECONDS[found[2]]), 6), f"its line `{found[2]}/sample`")
         below = [line.strip() for line in text[found.end() :].splitlines()]
         for heading, name, unit in zip(headings[-int(found[3]) :], below[::2], below[1::2], strict=False):
             heading.name, heading.unit, heading.claims = name, unit, [claim]
@@ -76,7 +72,7 @@ def describe_columns(lines: list[str], dialect: Dialect, width: int) -> list[Hea
     _opensignals(headings, lines)
     vicon = re.match(rf"Devices\W+({NUMBER})\W*\n", text)
     for heading in headings:
-        heading.claims = [Claim(_float(vicon[1]), "the line under `Devices`")] if vicon else heading.claims
+        heading.claims = [Claim(number_of(vicon[1]), "the line under `Devices`")] if vicon else heading.claims
         if heading.name.startswith("EXG Channel") and "OpenBCI" in text:
             heading.unit = "uV"
     return headings

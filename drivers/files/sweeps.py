@@ -8,7 +8,7 @@ import numpy as np
 
 from ..source import UserError, millivolts
 from .evidence import Claim, settle
-from .headings import NUMBER
+from .headings import NUMBER, number_of
 from .table import Chunk, Column, Table, cut_off
 
 SWEEP = re.compile(r"^([\w ]*Data)\((\w+)\)<(\d+)>=", re.M)
@@ -16,7 +16,7 @@ SWEEP = re.compile(r"^([\w ]*Data)\((\w+)\)<(\d+)>=", re.M)
 
 def _last_setting(text: str, name: str) -> float:
     found = re.findall(rf"^{re.escape(name)}=({NUMBER})", text, re.M)
-    return float(found[-1].replace(",", ".")) if found else 0.0
+    return number_of(found[-1]) if found else 0.0
 
 
 def read_sweeps(path: Path, text: str) -> Table:

@@ -3,17 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-Spontaneous = Literal[
-    "fibrillation",
-    "positive_wave",
-    "fasciculation",
-    "myotonic",
-    "complex_repetitive",
-    "myokymic",
-    "interference",
-    "end_plate",
-    "needle_movement",
-]
+from ...dsp.events import OtherKind
+
+Spontaneous = Literal[OtherKind, "end_plate", "needle_movement"]
 
 
 @dataclass(frozen=True, slots=True)
