@@ -1,6 +1,8 @@
 """NumPy and MATLAB files: long arrays are channels, and the variables beside them give rate, unit and names."""
 
 import re
+import shutil
+import tempfile
 import tokenize
 import zipfile
 import zlib
@@ -18,6 +20,7 @@ from .table import Chunk, Column, Table, check_channels
 
 _TIME = re.compile(r"(?:t|times?|timestamps?)(?:_?(s|ms|us))?", re.IGNORECASE)
 _ROWS = 1 << 16
+_LOADED_BYTES = 64 << 20
 _SHORTEST = 100  # a shorter vector is not a signal
 
 
@@ -133,6 +136,25 @@ def _signals(path: Path, variables: Mapping[str, Any]) -> Iterator[_Signal]:
             yield _Signal(replace(column, alias=labels[k]) if alone and len(labels) == count else column, vector, times)
 
 
+def _unpacked(path: Path, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    """A large array goes to a temporary file, and is mapped from there."""
+    if entry.file_size > shutil.disk_usage(tempfile.gettempdir()).free / 2:
+        raise UserError(
+            f"{path.name} unpacks to {entry.file_size / 1e9:.0f} GB, too much for the temporary folder. "
+            "Save its signal as .npy, which is streamed."
+        )
+    with archive.open(entry) as packed, tempfile.TemporaryFile() as file:
+        old = np.lib.format.read_magic(packed) == (1, 0)
+        shape, by_column, kind = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+            packed
+        )
+        shutil.copyfileobj(packed, file)
+        file.flush()
+        if kind.hasobject:
+            raise ValueError("it holds Python objects")
+        return np.memmap(file, kind, "r", shape=shape, order="F" if by_column else "C")
+
+
 def _load(path: Path) -> Mapping[str, Any]:
     with path.open("rb") as file:
         head = file.read(16)
@@ -140,7 +162,10 @@ def _load(path: Path) -> Mapping[str, Any]:
         return {"": np.load(path, mmap_mode="r")}
     if head.startswith(b"PK"):
         with np.load(path) as archive:
-            return dict(archive)
+            large = {entry.filename[:-4]: entry for entry in archive.zip.infolist() if entry.file_size > _LOADED_BYTES}
+            return {
+                name: _unpacked(path, archive.zip, large[name]) if name in large else archive[name] for name in archive
+            }
     if head.startswith(b"MATLAB 7.3"):
         try:
             import h5py

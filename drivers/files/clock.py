@@ -39,9 +39,21 @@ class Clock:
         return Claim(next(rounded, round(rate_hz, 4)), where, strength)
 
 
+def _last_places(values: np.ndarray) -> np.ndarray:
+    """The worth of each finite value's last digit. Where a set number of digits is printed, it grows with the value."""
+    decades, places = np.floor(np.log10(np.abs(values) + 1e-30)), np.zeros(len(values))
+    for decade in np.unique(decades[values != 0]):
+        part = values[decades == decade]
+        exact = (p for p in 10 ** (decade - np.arange(10)) if np.abs(part / p - np.round(part / p)).max() < 1e-4)
+        places[decades == decade] = next(exact, 0)
+    return places
+
+
 def find_clock(values: np.ndarray) -> Clock | None:
     """A column that rises evenly, perhaps rounded, perhaps with jumps where rows are missing."""
     rows = np.flatnonzero(np.isfinite(values))
+    if (places := _last_places(values[rows])).any():  # large times that have lost digits say little of the step
+        rows = rows[places <= 1.001 * max(np.ptp(values[rows]) / len(rows) * 1.01, places[places > 0].min())]
     steps = np.diff(values[rows]) / np.diff(rows)
     if len(steps) < 5 or np.mean(steps < 0) > 0.001 or not (steps > 0).any():
         return None
@@ -56,7 +68,7 @@ def find_clock(values: np.ndarray) -> Clock | None:
     step = float(steps[even].mean())
     if even.all():
         step = float(np.polyfit(rows, values[rows] - values[rows[0]], 1)[0])
-    return Clock(step, max(0.5 * step, 1.1 * float(np.abs(steps[even] - step).max())), len(values))
+    return Clock(step, max(0.5 * step, 1.1 * float(np.abs(steps[even] - step).max())), len(rows))
 
 
 def keeps_count(values: np.ndarray) -> bool:
@@ -83,7 +95,10 @@ def with_jumps(path: Path, chunks: Iterator[np.ndarray], clock: Clock, rate_hz: 
                 f"Time runs backward at sample {done + backward[0]} of {path.name}. "
                 "Save each recording as a file of its own."
             )
-        jumps = np.flatnonzero(extra > clock.grain)
+        # A time that is rounded falls behind as well as jumping ahead. One that only jumps has lost rows.
+        places = _last_places(times[known])[1:]
+        rounded = np.isin(places, places[extra < -0.05 * clock.step])
+        jumps = np.flatnonzero(extra > np.maximum(clock.grain, places * rounded))
         for k, part in enumerate(np.split(chunk[:, :-1], known[1:][jumps] - 1)):
             missing = max(1, round(float(extra[jumps[k - 1]]) / clock.step)) if k else 0
             if missing > _LONGEST_GAP_S * rate_hz:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..source import SourceOptions, UserError, millivolts
 from .clock import find_clock, keeps_count, with_jumps
-from .evidence import Rate, settle
+from .evidence import Rate, agree, settle
 from .headings import Heading
 from .table import Chunk, Column, Table
 
@@ -45,10 +45,14 @@ def tabulate(
         notes += (f"The time column of {path.name} does not rise evenly, so it cannot show missing samples.",)
 
     def clock_of(k: int) -> int | None:
-        """Where each channel has a time column of its own, it is the nearest to the left."""
-        return min(
-            clocks, key=lambda c: (not headings[c].is_time, clocks[c].step == 1, c > k, abs(k - c)), default=None
-        )
+        """Where each channel has a time column of its own, it is the nearest to the left that has its rate."""
+
+        def rank(c: int) -> tuple[bool | int, ...]:
+            rate_hz = clocks[c].claim(headings[c].seconds, "").rate_hz
+            fits = any(agree(rate_hz, claim.rate_hz) for claim in headings[k].claims if claim.rate_hz)
+            return not headings[c].is_time, not fits, clocks[c].step == 1, c > k, abs(k - c)
+
+        return min(clocks, key=rank, default=None)
 
     def rate_of(k: int) -> Rate:
         claims, c = list(headings[k].claims), clock_of(k)

@@ -49,7 +49,7 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """NaN for a missing value, and None for text. A time of day is given in seconds."""
-        cell = cell.strip().lstrip("'=").translate(_PLAIN_MARKS)
+        cell = cell.strip().lstrip("'=").strip("'[]").translate(_PLAIN_MARKS)
         if cell.lower() in _MISSING:
             return math.nan
         if negative := _NEGATIVE.fullmatch(cell):

@@ -43,18 +43,18 @@ def number_of(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def _is_unit(word: str) -> bool:
+def is_unit(word: str) -> bool:
     return millivolts(word) is not None or word.lower() in SECONDS
 
 
 def heading_of(cell: str) -> Heading:
     cell = cell.strip().strip("'").strip()
     found = re.fullmatch(r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]", cell)
-    if found and _is_unit(found[2]):
+    if found and is_unit(found[2]):
         return Heading(found[1], found[2])
-    found = re.fullmatch(r"(.+?)[\s_/,]+(?:in )?(\S{1,12})", cell)
+    found = re.fullmatch(r"(.+?)[\s_/,]+(?:in )?([^\s_,]{1,12})", cell)
     # Without brackets, the end of "EMG S" or "EMG min" is no unit.
-    if found and (millivolts(found[2]) or (_is_unit(found[2]) and TIME_NAME.search(found[1]))):
+    if found and (millivolts(found[2]) or (is_unit(found[2]) and TIME_NAME.search(found[1]))):
         return Heading(found[1], found[2])
     return Heading(cell)
 
@@ -94,7 +94,8 @@ def _names_and_units(rows: list[list[str]], dialect: Dialect, width: int) -> lis
         rates, said = [re.fullmatch(rf"({NUMBER}) ?(k?Hz)", cell) for cell in cells], list(filter(None, cells))
         # Beside known units, and under a row of names, a short word is a unit too.
         beneath = at > 0 and len(rows[at - 1]) >= width and any(map(millivolts, said))
-        units = all(_is_unit(cell) or (beneath and re.fullmatch(r"\D{1,4}|\S+/\S+", cell)) for cell in said)
+        units = all(is_unit(cell) or (beneath and re.fullmatch(r"\D{1,4}|\S+[/:]\S+", cell)) for cell in said)
+        units |= beneath and 2 * sum(map(is_unit, said)) > len(said)
         if any(rates):
             for heading, rate in zip(headings, rates, strict=True):
                 claim = rate and _claim("sampling rate", rate[1], rate[2], dialect)
@@ -125,7 +126,7 @@ def _take_settings(headings: list[Heading], lines: list[str], rows: list[list[st
             shared.append(line)
     claims = list(_shared_claims(shared, dialect))
     claims = [claim for claim in claims if "emg" in claim.where.lower()] or claims
-    units = re.findall(r"(?:\b|_)units?(?:_label)?[\s:=,;\"]+(\w+)", "\n".join(shared), re.I)
+    units = re.findall(r"(?:\b|_)units?(?:_label)?[\s:=,;\"\]]+(\w+)", "\n".join(shared), re.I)
     volts, times = {u for u in units if millivolts(u)}, {u for u in units if u.lower() in SECONDS}
     for heading in headings:
         said = times if heading.is_time else volts

@@ -1,25 +1,29 @@
-"""AcqKnowledge, C3D and Excel files, each through its own library."""
+"""AcqKnowledge, C3D, Excel and unusual WFDB files, each through its own library."""
 
 import importlib
+import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..source import SourceOptions, UserError, millivolts
+from ..source import Marker, SourceOptions, UserError, millivolts
 from .table import Chunk, Column, Table, check_channels, cut_off
 from .text import read_lines
 
 _ROWS = 1 << 16
 
 
-def _in_memory(path: Path, signals: list[tuple[str, float, str, np.ndarray]], started: Any = None) -> Table:
+def _in_memory(
+    path: Path, signals: list[tuple[str, float, str, np.ndarray]], markers: Sequence[Marker] = (), started: Any = None
+) -> Table:
     """From each signal's name, rate, unit and values."""
     check_channels(path, len(signals))
 
     def read(columns: list[int]) -> Iterator[Chunk]:
+        yield from markers
         for at in range(0, length := min(len(signals[k][3]) for k in columns), _ROWS):
             yield np.column_stack([signals[k][3][at : min(length, at + _ROWS)] for k in columns])
 
@@ -31,9 +35,20 @@ def _in_memory(path: Path, signals: list[tuple[str, float, str, np.ndarray]], st
 
 
 def _acqknowledge(bioread: Any, path: Path, options: SourceOptions) -> Table:
+    logging.getLogger("bioread").disabled = True  # it logs an error and goes on
     file = bioread.read_file(str(path))
+    if any(c.raw_data is None or len(c.raw_data) != c.point_count for c in file.channels) or file.event_markers is None:
+        raise ValueError("it ends early")
     signals = [(c.name, c.samples_per_second, c.units, np.asarray(c.data)) for c in file.channels]
-    return _in_memory(path, signals, file.earliest_marker_created_at)
+    markers = [Marker(marker.text or marker.type, marker.time_index) for marker in file.event_markers]
+    return _in_memory(path, signals, markers, file.earliest_marker_created_at)
+
+
+def _wfdb(wfdb: Any, path: Path, options: SourceOptions) -> Table:
+    record = wfdb.rdrecord(str(path.resolve().with_suffix("")), smooth_frames=False)
+    about = zip(record.sig_name, record.samps_per_frame, record.units, record.e_p_signal, strict=True)
+    signals = [(name or "", record.fs * per_frame, unit, values) for name, per_frame, unit, values in about]
+    return _in_memory(path, signals, started=record.base_datetime)
 
 
 def _c3d(c3d: Any, path: Path, options: SourceOptions) -> Table:
@@ -47,13 +62,19 @@ def _c3d(c3d: Any, path: Path, options: SourceOptions) -> Table:
     values, said = np.concatenate(frames, axis=1), reader.get("ANALOG:UNITS")
     units = [*(np.ravel(said.string_array) if said and said.total_bytes else ()), *[""] * len(values)]
     about = zip(reader.analog_labels, units, values, strict=False)
-    return _in_memory(path, [(str(name), reader.analog_rate, str(unit), row) for name, unit, row in about])
+    signals, markers = [(str(name), reader.analog_rate, str(unit), row) for name, unit, row in about], []
+    if (times := reader.get("EVENT:TIMES")) and (labels := reader.get("EVENT:LABELS")) and times.total_bytes:
+        # An event has minutes and seconds from frame 1, which may have been cut away.
+        times_s = times.float_array.reshape(-1, 2) @ (60, 1) - (reader.first_frame - 1) / reader.point_rate
+        events = zip(np.ravel(labels.string_array), times_s.tolist(), strict=False)
+        markers = [Marker(str(label).strip(), time_s) for label, time_s in events if time_s >= 0]
+    return _in_memory(path, signals, markers)
 
 
 def _excel(openpyxl: Any, path: Path, options: SourceOptions) -> Table:
     """Its longest sheet is read as text would be."""
     book = openpyxl.load_workbook(path, read_only=True, data_only=True)
-    sheet = max(book.worksheets, key=lambda sheet: sheet.max_row or 0)
+    sheet = max(book.worksheets, key=lambda sheet: sheet.max_row or sum(1 for _ in sheet.iter_rows()))
 
     def lines() -> Iterator[str]:
         for row in sheet.iter_rows(values_only=True):
@@ -65,20 +86,25 @@ def _excel(openpyxl: Any, path: Path, options: SourceOptions) -> Table:
 _READERS: dict[str, tuple[str, Callable[[Any, Path, SourceOptions], Table]]] = {
     ".acq": ("bioread", _acqknowledge),
     ".c3d": ("c3d", _c3d),
+    ".hea": ("wfdb", _wfdb),
     ".xlsx": ("openpyxl", _excel),
 }
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
-    name, reader = _READERS[path.suffix.lower()]
+    return read_by_library(path.suffix.lower(), path, options)
+
+
+def read_by_library(suffix: str, path: Path, options: SourceOptions, why: str = "") -> Table:
+    name, reader = _READERS[suffix]
     try:
         library = importlib.import_module(name)
     except ImportError:
-        raise UserError(f"{path.name} needs the library {name}. Install myostream's formats extra.") from None
+        raise UserError(f"{why}{path.name} needs the library {name}. Install myostream's formats extra.") from None
     try:
         return reader(library, path, options)
     except UserError:
         raise
     except Exception as error:  # each library fails in its own way
         cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise UserError(f"{path.name} is damaged or of another format. {name} says: {cause}.") from None
+        raise UserError(f"{why}{path.name} is damaged or of another format. {name} says: {cause}.") from None

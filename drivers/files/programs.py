@@ -43,10 +43,10 @@ def _biopac(headings: list[Heading], text: str) -> None:
             heading.name, heading.unit, heading.claims = name, unit, [claim]
 
 
-def _opensignals(headings: list[Heading], lines: list[str]) -> None:
-    if len(lines) > 1 and "OpenSignals" in lines[0]:
+def _opensignals(headings: list[Heading], text: str) -> None:
+    if found := re.search(r"OpenSignals.*\n[# ]*(.*)", text):
         try:
-            devices = json.loads(lines[1].lstrip("# ")).values()
+            devices = json.loads(found[1]).values()
             columns = [
                 (name, dict(zip(device["label"], device["sensor"], strict=False)).get(name))
                 for device in devices
@@ -69,8 +69,8 @@ def describe_columns(lines: list[str], dialect: Dialect, width: int) -> list[Hea
     _labchart(headings, lines, dialect)
     _delsys(headings, text)
     _biopac(headings, text)
-    _opensignals(headings, lines)
-    vicon = re.match(rf"Devices\W+({NUMBER})\W*\n", text)
+    _opensignals(headings, text)
+    vicon = re.search(rf"^\W*Devices\W+({NUMBER})\W*\n", text, re.M)
     for heading in headings:
         heading.claims = [Claim(number_of(vicon[1]), "the line under `Devices`")] if vicon else heading.claims
         if heading.name.startswith("EXG Channel") and "OpenBCI" in text:

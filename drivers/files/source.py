@@ -28,7 +28,7 @@ from .table import CHUNK_BYTES, Column, Table
 
 _BY_SUFFIX = {
     "wfdb": (".hea",),
-    "wav": (".wav", ".rf64"),
+    "sound": (".wav", ".rf64", ".w64", ".flac", ".aif", ".aiff", ".caf"),
     "edf": (".edf", ".bdf"),
     "arrays": (".npy", ".npz", ".mat"),
     "text": (".csv", ".tsv", ".txt", ".asc", ".lvm"),
@@ -36,7 +36,7 @@ _BY_SUFFIX = {
     "vendors": (".vhdr", ".continuous", ".oebin"),
 }
 _BY_MAGIC = {
-    "wav": (b"RIFF", b"RF64", b"BW64"),
+    "sound": (b"RIFF", b"RF64", b"BW64", b"fLaC"),
     "edf": (b"0       ", b"\xffBIOSEMI"),
     "arrays": (b"\x93NUMPY", b"MATLAB"),
 }
@@ -101,6 +101,9 @@ def _choose_columns(path: Path, table: Table, wanted: tuple[str, ...] | None) ->
         likely = [k for k, column in enumerate(columns) if not column.spare] or list(range(len(columns)))
         if not any("emg" in names[k].lower() for k in likely):
             likely = [k for k in likely if columns[k].per_mv] or likely
+        else:
+            likely = [k for k in likely if "emg" in names[k].lower() or len(likely) == 2]
+        likely = [k for k in likely if (columns[k].rate_hz or math.inf) >= MIN_RATE_HZ] or likely
         with contextlib.suppress(UserError):  # the error must list them all, by their true numbers
             return [likely[k] for k in choose_channels(path.name, [names[k] for k in likely], None)]
     return choose_channels(path.name, names, wanted)
@@ -121,7 +124,8 @@ class FileSource(Source):
         if (doubt := next((c.rate_doubt for c in columns if c.rate_doubt), None)) and not options.rate_hz:
             raise UserError(f"The sampling rate of {path.name} is not clear: {doubt}. Give it with --rate.")
         if len({column.rate_hz for column in columns}) > 1:
-            raise UserError(f"The chosen channels of {path.name} differ in rate. Choose one with --channels.")
+            rates = " and ".join(f"{c.name} at {c.rate_hz or math.nan:g} Hz" for c in columns)
+            raise UserError(f"The channels of {path.name} differ in rate: {rates}. Choose one with --channels.")
         rate_hz = options.rate_hz or columns[0].rate_hz
         if rate_hz is None:
             raise UserError(f"{path.name} has no time column and states no sampling rate. Give it with --rate.")

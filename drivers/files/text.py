@@ -13,6 +13,7 @@ import numpy as np
 from ..source import SourceOptions, UserError
 from .columns import tabulate
 from .dialect import Dialect, find_dialect, find_encoding
+from .headings import is_unit
 from .programs import describe_columns, is_one_column, rows_of_header
 from .sweeps import SWEEP, read_sweeps
 from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Table, check_channels
@@ -20,7 +21,11 @@ from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Table, check_channels
 _SAMPLE_ROWS = 20_000
 _CHUNK_ROWS = 20_000
 _FEW_ROWS = 8
+_ALIKE_ROWS = 20
 _LABELLED = re.compile(r"(?:^|(?<=[\s,]))([^\W\d]\w*): ?(?=-?\d)")  # as an Arduino prints for its plotter
+_SUFFIXED = re.compile(r'(?<=\d) ?([^\W\d]{1,3})(?="?\s*(?:[,;\t|]|$))')  # a unit in each cell
+_GROUPED = re.compile(r"\s*-?[1-9]\d{1,2}[.,]\d{3}\s*")
+_SECTION = re.compile(r"\[[A-Z ]{4,}\]\s*")  # numbers under one such title end at the next
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -55,7 +60,7 @@ def _parse(lines: list[str], dialect: Dialect, columns: list[int]) -> np.ndarray
     for line in lines:
         cells = dialect.split(line)
         values = [dialect.number(cells[k]) if k < len(cells) else math.nan for k in columns]
-        if None in values and (
+        if (None in values or len(cells) <= max(columns)) and (
             line.lstrip()[:1] in "#%" or cells[0].rstrip().endswith("=") or _is_title(line, dialect)
         ):
             continue
@@ -64,7 +69,7 @@ def _parse(lines: list[str], dialect: Dialect, columns: list[int]) -> np.ndarray
 
 
 def _is_title(line: str, dialect: Dialect) -> bool:
-    return not dialect.is_data(line) and bool(re.match(r"\W*[^\W\d]", line))
+    return not dialect.is_data(line) and bool(re.match(r"\W*[^\W\d]|\D*$", line))
 
 
 def _read_head(lines: Iterator[str]) -> list[str]:
@@ -101,6 +106,14 @@ def _goes_on(lines: list[str], dialect: Dialect) -> bool:
     return all(data[:3]) or (alike and sum(data) == 5 and all(re.search(r"\d\W*$", line) for line in lines))
 
 
+def _is_damaged(line: str, below: str, dialect: Dialect) -> bool:
+    """A row of numbers with a stray mark, which must not pass for the columns' names."""
+    cells = [cell for cell in dialect.split(line) if cell.strip()]
+    odd = [cell for cell in cells if dialect.number(cell) is None]
+    alike = len(dialect.split(line)) == len(dialect.split(below)) and len(odd) == 1
+    return alike and bool(re.fullmatch(r"\D*\d.*" if len(cells) > 1 else r"[-+\d.,]+\D[\d.,]+\s*", odd[0]))
+
+
 def _is_setting(line: str, dialect: Dialect) -> bool:
     return bool(re.match(r'\s*[#%]|"?[^\W\d]', line)) and dialect.number(dialect.split(line)[0]) is None
 
@@ -114,25 +127,43 @@ def _check_readable(path: Path, rows: list[str], dialect: Dialect, width: int) -
             raise UserError(f"{path.name} writes numbers in two ways, as in {odd[0].strip()!r}. Save it with one.")
 
 
+def _in_every_row(pattern: re.Pattern[str], rows: list[str]) -> list[str]:
+    found = {tuple(pattern.findall(row)) for row in rows}
+    return list(found.pop()) if len(rows) == _ALIKE_ROWS and len(found) == 1 else []
+
+
+def _without_units(path: Path, line: str, units: list[str]) -> str:
+    found = list(filter(is_unit, _SUFFIXED.findall(line)))
+    if found == units:
+        return _SUFFIXED.sub("", line)
+    if len(found) == len(units):
+        raise UserError(f"{path.name} changes its unit from row to row, as in {line.strip()[:40]!r}. Save it with one.")
+    return line
+
+
 def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator[str]]) -> Table:
     def lines() -> Iterator[str]:
         kept = (line for line in source() if not _is_blank(line))
-        return (_LABELLED.sub("", line) for line in kept) if labels else kept
+        kept = (_LABELLED.sub("", line) for line in kept) if labels else kept
+        return (_without_units(path, line, units) for line in kept) if units else kept
 
     labels: list[str] = []
+    units: list[str] = []
     head = _read_head(lines())
     if any(map(SWEEP.match, head[:2000])):
         return read_sweeps(path, "".join(source()))
-    middle = head[len(head) // 2 :][:20]
-    if len(middle) == 20 and len({tuple(_LABELLED.findall(line)) for line in middle}) == 1:
-        labels = _LABELLED.findall(middle[0])
-        head = _read_head(lines()) if labels else head
+    middle = head[len(head) // 2 :][:_ALIKE_ROWS]
+    labels, units = _in_every_row(_LABELLED, middle), _in_every_row(_SUFFIXED, middle)
+    units = units if all(map(is_unit, units)) else []
+    head = _read_head(lines()) if labels or units else head
     above, rows, dialect = _split_head(path, head)
     dialect = Dialect(";", True) if is_one_column(above, rows) else dialect
     if re.search(r"\bdB scale|[(\[]dB[)\]]\W*\Z", "".join(above)):
         raise UserError(f"{path.name} holds decibels, which have lost each sample's sign. Export it on a linear scale.")
     skipped = len(above) + (extra := rows_of_header(above, rows, dialect))
     rows = rows[extra:]
+    damaged = bool(above) and _is_damaged(above[-1], rows[0], dialect)
+    above = above[: len(above) - damaged]
     width = max(Counter(len(dialect.split(line)) for line in rows[:500]).most_common(1)[0][0], 1)
     if len(rows) <= _FEW_ROWS and width > _FEW_ROWS**2:  # a row for each channel
         values = _parse(rows, dialect, list(range(width))).T
@@ -141,21 +172,33 @@ def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator
         return tabulate(path, options, each, values, lambda columns, skip: iter([values[skip:, columns]]))
     check_channels(path, width)
     _check_readable(path, rows, dialect, width)
-    if width > 1 and all(row.rstrip("\r\n").endswith(dialect.separator or "\0") for row in above[-1:] + rows):
+    if width > 1 and all(row.rstrip(" \r\n").endswith(dialect.separator or "\0") for row in above[-1:] + rows):
         width -= 1  # each row ends with a separator
     commas = dialect.decimal_comma and any("," in row for row in rows)  # whole numbers fit either mark
     headings = describe_columns(above, Dialect(dialect.separator, commas), width)
     for heading, label in zip(headings[-len(labels) :], labels, strict=False):
         heading.name = label
+    if units:
+        cells = dialect.split(middle[0])
+        for heading, cell in zip(headings, cells, strict=False):
+            heading.unit = next(iter(_SUFFIXED.findall(cell)), heading.unit)
 
     def read(columns: list[int], skip: int) -> Iterator[np.ndarray]:
         rest = itertools.islice(lines(), skipped + skip, None)
+        if above and _SECTION.fullmatch(above[-1]):
+            rest = itertools.takewhile(lambda line: not _SECTION.fullmatch(line), rest)
         return (
             _parse(chunk, dialect, columns) for chunk in iter(lambda: list(itertools.islice(rest, _CHUNK_ROWS)), [])
         )
 
     sample = _parse(rows[: max(100, 400_000 // width)], dialect, list(range(width)))
-    return tabulate(path, options, headings, sample, read)
+    table = tabulate(path, options, headings, sample, read)
+    notes = (f"The first row of {path.name} is damaged, and is left out.",) * damaged
+    for column in zip(*map(dialect.split, rows[:200]), strict=False):
+        if all(_GROUPED.fullmatch(cell) for cell in column) and (dialect.number(column[0]) or 0) % 1:
+            notes += (f"{column[0].strip()} in {path.name} is read as a fraction, but could be in thousands.",)
+            break
+    return dataclasses.replace(table, notes=table.notes + notes)
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:

@@ -5,7 +5,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from ..source import Gap, SourceOptions, UserError, millivolts
+from ..source import Gap, Marker, SourceOptions, UserError, millivolts
 from .table import Chunk, Column, Table
 
 _ROWS = 1 << 16
@@ -32,6 +32,14 @@ def _open(path: Path) -> Any:
         except Exception as error:  # each vendor's reader fails in its own way
             cause = f"{kind.__name__} says: {' '.join(str(error).split())[:120]}"
     raise UserError(f"Cannot read {path.name}: {cause}. {advice}")
+
+
+def _markers(reader: Any, segment: int, began_s: float) -> Iterator[Marker]:
+    for k, channel in enumerate(reader.header["event_channels"]):
+        stamps, _, labels = reader.get_event_timestamps(0, segment, k)
+        times_s = reader.rescale_event_timestamp(stamps, "float64", k) - began_s
+        for time_s, label in zip(times_s.tolist(), labels, strict=False):
+            yield Marker(f"{channel['name']} {label}".strip(), max(0.0, time_s))
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
@@ -63,6 +71,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
             if missing > 1:
                 position += missing
                 yield Gap(missing, "the recording was paused")
+            yield from _markers(reader, segment, began_s)
             size = reader.get_signal_size(0, segment, stream)
             for start in range(0, size, _ROWS):
                 yield reader.get_analogsignal_chunk(

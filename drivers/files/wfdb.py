@@ -1,4 +1,7 @@
-"""WFDB records. The header is parsed here because EMGLAB's end their lines with CR, which `wfdb` refuses."""
+"""WFDB records in the usual formats. Any other goes to the `wfdb` library.
+
+That library cannot stream a record whose header states no length, as EMGLAB's and a crashed capture's do not.
+"""
 
 import contextlib
 import re
@@ -6,11 +9,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..source import SourceOptions, UserError, millivolts
+from .libraries import read_by_library
+from .sound import open_sound, read_sound
 from .table import CHUNK_BYTES, MAX_HEADER_BYTES, Chunk, Column, Table, check_channels, cut_off, read_frames
 
 # The stored type, what it is offset by, and bits in a sample. The most negative value marks a missing sample.
@@ -19,6 +24,10 @@ FORMATS |= {"80": ("<u1", 128, 8), "160": ("<u2", 32768, 16), "212": ("", 0, 12)
 _FLAC = {"508": ("", 0, 8), "516": ("", 0, 16), "524": ("", 0, 24)}
 FORMATS |= _FLAC
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+
+
+class _Unusual(UserError):
+    """A record that only the library may know."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +48,7 @@ class Header:
 
     def frames_held(self, signal: Signal) -> int:
         if signal.format in _FLAC:
-            with _open_flac(signal.file) as file:
+            with open_sound(signal.file) as file:
                 return file.frames // signal.per_frame
         together = sum(other.per_frame for other in self.signals if other.file == signal.file)
         return max(0, signal.file.stat().st_size - signal.offset) * 8 // (together * FORMATS[signal.format][2])
@@ -47,24 +56,6 @@ class Header:
     def electrode(self) -> Literal["needle", "surface"] | None:
         said = self.comments.get("electrode", " ".join(self.comments)).lower()
         return "needle" if re.search("needle|wire", said) else "surface" if "surface" in said else None
-
-
-def _open_flac(path: Path) -> Any:
-    import soundfile
-
-    try:
-        return soundfile.SoundFile(path)
-    except soundfile.LibsndfileError as error:
-        raise UserError(f"{path.name} is not FLAC, as its header says: {error.error_string}") from None
-
-
-def _read_flac(signal: Signal, samples: int) -> Iterator[np.ndarray]:
-    with _open_flac(signal.file) as file:
-        try:
-            for block in file.blocks(1 << 16, frames=samples, dtype="int32", always_2d=True):
-                yield block >> 32 - FORMATS[signal.format][2]
-        except RuntimeError as error:
-            raise UserError(f"{signal.file.name} is damaged or cut off: {error}") from None
 
 
 def _started(fields: list[str]) -> datetime | None:
@@ -88,7 +79,7 @@ def read_header(path: Path) -> Header:
     if not record or len(lines) <= int(record[2]):
         raise UserError(f"{path.name} is not a whole WFDB header: it needs a record line, then a line for each signal.")
     if re.search(r"/\d+$", record[1]):
-        raise UserError(f"{path.name} is a multi-segment record. Give one of its segments.")
+        raise _Unusual(f"{path.name} is a multi-segment record.")
     check_channels(path, int(record[2]))
     try:
         rate_hz = float(record[3]) if record[3] else None
@@ -102,7 +93,7 @@ def _signal(path: Path, number: int, line: str, rate_hz: float | None) -> Signal
     fields = line.split(None, 8)
     kind = re.fullmatch(r"(\d+)(?:x([1-9]\d{0,4}))?(?::0)?(?:\+(\d+))?", fields[1])
     if not kind or kind[1] not in FORMATS:
-        raise UserError(f"{path.name} uses WFDB format {fields[1]}. Supported are {', '.join(FORMATS)}.")
+        raise _Unusual(f"{path.name} uses WFDB format {fields[1]}.")
     scale = re.fullmatch(rf"({_NUMBER})(?:\((-?\d+)\))?(?:/(\S+))?", fields[2] if len(fields) > 2 else "0")
     if not scale:
         raise ValueError(line)
@@ -129,10 +120,10 @@ def read_signals(header: Header, columns: list[int], frames: int) -> Iterator[np
     """The stored values of signals that share a file."""
     signal = header.signals[columns[0]]
     together = [k for k, other in enumerate(header.signals) if other.file == signal.file]
-    kind, bias, _ = FORMATS[signal.format]
+    kind, bias, bits = FORMATS[signal.format]
     if signal.format in _FLAC:
         inside = [together.index(k) for k in columns]
-        return (chunk[:, inside] for chunk in _read_flac(signal, frames * signal.per_frame))
+        return (chunk[:, inside] for chunk in read_sound(signal.file, frames * signal.per_frame, bits))
     # In a frame, all the samples of one signal come before those of the next.
     edges = np.cumsum([0, *(header.signals[k].per_frame for k in together)]).tolist()
     inside = [edges[together.index(k)] + step for step in range(signal.per_frame) for k in columns]
@@ -153,7 +144,10 @@ def _side_by_side(first: Iterator[np.ndarray], second: Iterator[np.ndarray]) -> 
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
-    header = read_header(path)
+    try:
+        header = read_header(path)
+    except _Unusual as error:
+        return read_by_library(".hea", path, options, f"{error} ")
     for signal in header.signals:
         if not signal.file.is_file():
             raise UserError(f"{path.name} names the signal file {signal.file.name}, which is not beside it.")

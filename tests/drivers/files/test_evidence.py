@@ -8,9 +8,11 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+import soundfile
 import wfdb
 
 from myostream import UserError
+from myostream.drivers.files import arrays
 from support import SHARED, read_file, shared
 
 UV = np.random.default_rng(1).integers(-900, 900, 3000).astype(float)
@@ -55,6 +57,8 @@ def test_a_conflict_is_named_and_the_flag_settles_it(tmp_path):
         ("Czas (min),Biceps (mV)", (TIMES / 60, UV / 1000)),
         ("t,Torque,Biceps\nms,Nm,V", (TIMES * 1000, UV[::-1], UV / 1e6)),
         ("Time unit: us\nUnit: mV\nTime,Biceps", (TIMES * 1e6, UV / 1000)),
+        ('"Time,s","RT BICEPS,uV"', (TIMES, UV)),
+        ("t,Grip,t,EMG\ns,N,s,uV", (TIMES * 4, UV[::-1], TIMES, UV)),
         ("Rate,100,4000\nUnits,V,uV\nGrip,EMG", (UV[::-1], UV)),
     ],
 )
@@ -79,6 +83,53 @@ def test_the_hosts_bursts_are_no_gaps_and_a_clock_that_is_set_is_a_short_one(tmp
     assert is_right(path, rate_hz=4000)
     samples = read_file(text(tmp_path, "time (s),EMG (uV)", TIMES + 1e9 * (TIMES > 0.5), UV))[1]
     assert np.isnan(samples).sum() == 4000 and np.array_equal(samples[~np.isnan(samples)], UV)
+
+
+@pytest.mark.parametrize(("digits", "rate_hz"), [(3, 1925.926), (5, 2000), (5, 2148.148)])
+def test_times_that_lose_digits_as_they_grow_make_no_gaps(digits, rate_hz, tmp_path):
+    kept = np.delete(np.arange(50_000), np.s_[40_000:42_000])
+    (tmp_path / "a.csv").write_text("".join(f"{k / rate_hz:.{digits}g},{k % 7}\n" for k in kept))
+    info, samples = read_file(tmp_path / "a.csv")
+    assert info.rate_hz == pytest.approx(rate_hz, rel=5e-4) and not np.isnan(samples[:40_000]).any()
+    assert len(samples) == pytest.approx(50_000, abs=200 if digits == 3 else 3)
+
+
+def test_a_unit_in_each_cell_is_the_columns_and_must_not_change(tmp_path):
+    lines = [f"{t:.5f} s,{uv:.0f} uV\n" for t, uv in zip(TIMES, UV, strict=True)]
+    (tmp_path / "a.csv").write_text("".join(lines))
+    assert is_right(tmp_path / "a.csv")
+    (tmp_path / "a.csv").write_text("".join(lines) + "0.75 s,1.2 mV")
+    with pytest.raises(UserError, match="changes its unit"):
+        read_file(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("head", "columns"), [("fs: 4000\nEMG (uV)\n12x4", (UV,)), ("t (s),EMG (uV)\nca 0,7", (TIMES, UV))]
+)
+def test_a_damaged_first_row_is_told_and_is_no_heading(head, columns, tmp_path):
+    assert is_right(path := text(tmp_path, head, *columns)) and "damaged" in read_file(path)[0].notes[0]
+
+
+def test_a_large_array_in_an_archive_is_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr(arrays, "_LOADED_BYTES", 1000)
+    np.savez_compressed(tmp_path / "a.npz", x=np.asfortranarray([TIMES, UV]), unit="uV")
+    assert is_right(tmp_path / "a.npz")
+
+
+def test_lossless_sound_is_read_and_lossy_sound_is_refused(tmp_path):
+    soundfile.write(tmp_path / "a.flac", UV.astype(np.int16), 4000)
+    assert is_right(tmp_path / "a.flac", unit="uV")
+    soundfile.write(tmp_path / "a.wav", UV.astype(np.int16), 4000, "ULAW")
+    with pytest.raises(UserError, match="with loss"):
+        read_file(tmp_path / "a.wav")
+
+
+def test_a_wfdb_record_in_segments_goes_to_its_library(tmp_path):
+    about = {"fmt": ["16"], "adc_gain": [1000.0], "baseline": [0], "write_dir": str(tmp_path)}
+    for name, part in zip("ab", np.split(UV.astype(int)[:, None], 2), strict=True):
+        wfdb.wrsamp(name, 4000, ["mV"], ["EMG"], d_signal=part, **about)
+    (tmp_path / "r.hea").write_text("r/2 1 4000 3000\na 1500\nb 1500\n")
+    assert is_right(tmp_path / "r.hea")
 
 
 def test_the_unit_flag_is_obeyed_and_a_difference_is_told(tmp_path):
