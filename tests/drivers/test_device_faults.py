@@ -1,6 +1,8 @@
 """Each fault of a device ends in a true gap or an alarm."""
 
 import contextlib
+import os
+import select
 import signal
 import subprocess
 import threading
@@ -11,12 +13,13 @@ import numpy as np
 import pytest
 
 from myostream import Subscriber, open_capture
+from myostream.drivers.audio import _without_number
 from myostream.drivers.device import Break, Changed, rate_alarm
 from myostream.drivers.lsl import LslDevice, import_pylsl
 from myostream.drivers.serial.port import SerialDevice
 from myostream.drivers.serial.spikerbox import SpikerBoxParser
 from myostream.drivers.source import SourceOptions
-from support import Line, Running, cli, frames, spikerbox_bytes, spikerbox_message, until
+from support import COMMAND, Line, Running, cli, frames, need, spikerbox_bytes, spikerbox_message, until
 
 VOLTS = np.random.default_rng(0).normal(0, 1e-4, (3200, 1)).astype(np.float32)
 
@@ -97,8 +100,81 @@ def test_what_the_sound_server_drops_is_a_gap(sound_server, tmp_path):
     assert sum(end - start for start, end in gaps_of(tmp_path / "out")) < 8
 
 
-def test_a_rate_far_from_the_stated_one_is_an_alarm():
-    assert "4000 Hz, not 3200" in rate_alarm(3200, 4001.2) and not rate_alarm(3200, 3215) and not rate_alarm(3200, None)
+@contextlib.contextmanager
+def board(line, rate_hz, sends=lambda: True):
+    """A line of text for each sample, in real time. What the port cannot take is lost, as from a real board."""
+    done = threading.Event()
+
+    def work():
+        began, sent = time.monotonic(), 0
+        while not done.wait(0.01):
+            due = int((time.monotonic() - began) * rate_hz)
+            with contextlib.suppress(OSError):
+                os.write(line.ours, b"512\n" * (due - sent) * sends())
+            sent = due
+
+    os.set_blocking(line.ours, False)
+    (thread := threading.Thread(target=work)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def text_daemon(line, out):
+    return Running(f"serial:{line.path}", out, "--protocol", "text", "--rate", 3200)
+
+
+def test_a_rate_far_from_the_stated_one_is_an_alarm(line, tmp_path):
+    assert not rate_alarm(3200, 3215) and not rate_alarm(3200, None)
+    with board(line, 4000), text_daemon(line, tmp_path / "out") as daemon:
+        assert "not 3200" in until(lambda: daemon.status().get("alarms"))[0]
+
+
+def test_a_host_that_was_suspended_leaves_a_gap(line, tmp_path):
+    asleep = threading.Event()
+    with board(line, 3200, lambda: not asleep.is_set()), text_daemon(line, tmp_path / "out") as daemon:
+        daemon.reach(1)
+        daemon.process.send_signal(signal.SIGSTOP)
+        asleep.set()
+        time.sleep(2)
+        asleep.clear()
+        daemon.process.send_signal(signal.SIGCONT)
+        assert 1.5 < until(lambda: daemon.status()["gap_s"]) < 3.5
+
+
+def test_a_board_that_boots_slowly_whenever_its_port_is_opened_comes_back(line, tmp_path):
+    awake_at, poller = [0.0], select.poll()
+
+    def is_awake():
+        if any(events & select.POLLHUP for _, events in poller.poll(0)) and awake_at[0]:  # nobody holds the port
+            awake_at[0] = time.monotonic() + 4
+        return time.monotonic() > awake_at[0]
+
+    poller.register(line.ours)
+    with board(line, 3200, is_awake), text_daemon(line, tmp_path / "out") as daemon:
+        daemon.reach(0.5)
+        os.dup2(line.ours, line.theirs)  # so that the daemon alone holds the far end
+        awake_at[0] = time.monotonic() + 4
+        assert until(lambda: daemon.status()["gap_s"]) > 6
+
+
+def test_a_card_is_known_by_its_name_whatever_its_number():
+    assert _without_number("EMG: USB Audio (hw:1,0)") == _without_number("EMG: USB Audio (hw:12,0)")
+    assert _without_number("EMG: USB Audio (hw:1,0)") != _without_number("EMG: USB Audio (hw:1,1)")
+
+
+def test_a_crashed_capture_opens_on_read_only_media(tmp_path):
+    if subprocess.run([need("unshare"), "-rm", "true"], capture_output=True).returncode:
+        pytest.skip("this system allows no private mounts")
+    with Running("sim:needle", out := tmp_path / "out", "--speed", 3) as daemon:
+        daemon.reach(6)
+    assert (out / "results.sqlite-wal").stat().st_size
+    mount = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && ! touch "$0/x" && exec "$@"'
+    words = ["unshare", "-rm", "sh", "-c", mount, out, *COMMAND, "export", out, "--out", tmp_path / "a.edf"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 0 and (tmp_path / "a.edf").stat().st_size > 100_000, done.stderr
 
 
 def test_a_shield_is_given_time_to_start_its_second_channel():
