@@ -54,12 +54,15 @@ class Tape:
 
 def runs(mask: Mask) -> I64:
     """The start and end of each run of True, a row a run."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    edged = np.zeros(len(mask) + 2, bool)
+    edged[1:-1] = mask
+    return (edged[1:] != edged[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def median(values: NDArray[np.floating]) -> float:
     """The median of a short vector, at a tenth of the cost of `np.median`."""
-    ordered = np.sort(values)
+    ordered = values.copy()
+    ordered.sort()
     return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
@@ -69,4 +72,4 @@ def join_records(*parts: Records) -> Records:
 
 
 def sort_records(rows: Records, field: str) -> Records:
-    return rows.take(np.argsort(rows[field], kind="stable"))
+    return rows.take(rows[field].argsort(kind="stable"))

@@ -62,7 +62,7 @@ def read_sound(path: Path, frames: int, bits: int | None) -> Iterator[np.ndarray
                 block = file.read(wanted := min(step, frames - done), kind, always_2d=True)
                 if len(block) < wanted:
                     raise cut_off(path, done + len(block), frames)
-                yield block >> 32 - bits if bits else block
+                yield np.right_shift(block, 32 - bits) if bits else block
         except RuntimeError as error:
             raise UserError(f"{path.name} is damaged or cut off: {error}") from None
 

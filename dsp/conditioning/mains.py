@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from ..arrays import F32, Record, Records
-from ..kernels import add_scaled, dot, inner_kernel, kernel, rotate
+from ..kernels import inner_kernel, kernel
+from ..lanes import LANES, add_scaled, clear, dot, load, store
 
 _FRAME_S = 0.1  # whole cycles of both 50 and 60 Hz
 _HARMONICS = 13
@@ -43,7 +44,7 @@ _FRAME = np.dtype(
 )
 
 
-@kernel
+@inner_kernel
 def _update_family(family: Record, scale: float) -> None:
     slip = weight = power = 0.0
     for h in range(family["tracked"]):
@@ -77,7 +78,7 @@ def _update_family(family: Record, scale: float) -> None:
         family["hz"] += 0.05 * (family["nominal_hz"] - family["hz"])
 
 
-@kernel
+@inner_kernel
 def _end_frame(families: Records, frame: Record, errors: F32, length: int) -> None:
     lane = 0
     for family in families:
@@ -92,7 +93,9 @@ def _end_frame(families: Records, frame: Record, errors: F32, length: int) -> No
             else 0.9 * frame["usual"] + 0.1 * size
         )
         # A spasm says little about the hum beneath it. Frames on end that are loud with hum say much.
-        hum = scale * max(np.abs(families[0]["error"][:3]).max(), np.abs(families[1]["error"][:3]).max())
+        hum = 0.0
+        for k in range(2 * _ALWAYS_TRACKED):
+            hum = max(hum, scale * abs(families[k % 2]["error"][k // 2]))
         frame["humming"] = frame["humming"] + 1 if hum > 1.1 * size else 0
         trust = 1.0 if frame["humming"] > 5 else min(1.0, (1.5 * frame["usual"] / size) ** 3)
         for f in range(2):
@@ -102,30 +105,27 @@ def _end_frame(families: Records, frame: Record, errors: F32, length: int) -> No
         family = families[f]
         family["tracked"] = _HARMONICS if family["power"] > families[1 - f]["power"] else _ALWAYS_TRACKED
         family["phasor"] /= abs(family["phasor"])
-        family["frames"][family["tracked"] :] = 0
-        family["applied"][family["tracked"] :] = 0
-        family["amplitude"][family["tracked"] :] = 0
+        for h in range(family["tracked"], _HARMONICS):
+            family["frames"][h] = family["applied"][h] = family["amplitude"][h] = 0
     frame["seen"] = frame["used"] = frame["inside"] = frame["size"] = 0
 
 
-@kernel
+@inner_kernel
 def _start_frame(families: Records, lanes: F32, rate_hz: float) -> None:
     """Lay the harmonics of both families side by side, cosines then sines, for the vector operations."""
-    lanes[:] = 0
+    clear(lanes, 0, lanes.size)
     lane = 0
     for family in families:
-        turn = cmath.exp(2j * math.pi * family["hz"] / rate_hz)
+        angle = 2 * math.pi * family["hz"] / rate_hz
+        turn, wave, step = complex(math.cos(angle), math.sin(angle)), 1 + 0j, 1 + 0j
         for h in range(family["tracked"]):
-            values = (
-                family["phasor"] ** (h + 1),
-                turn ** (h + 1),
-                family["amplitude"][h].conjugate(),
-                family["applied"][h].conjugate(),
-            )
+            wave, step = wave * family["phasor"], step * turn
+            values = wave, step, family["amplitude"][h].conjugate(), family["applied"][h].conjugate()
             for row in range(4):
                 lanes[row, lane], lanes[row, _SINES + lane] = values[row].real, values[row].imag
             lane += 1
-        family["phasor"] *= turn ** round(_FRAME_S * rate_hz)
+        angle *= round(_FRAME_S * rate_hz)
+        family["phasor"] *= complex(math.cos(angle), math.sin(angle))
 
 
 @inner_kernel
@@ -140,7 +140,11 @@ def _cancel_run(block: F32, out: F32, c: int, start: int, end: int, frame: Recor
             clipped = min(max(error, -limit), limit)
             used, inside, size = used + 1, inside + (clipped == error), size + min(abs(error), limit + limit)
             add_scaled(lanes, _ERROR * width, lanes, _WAVE * width, width, clipped)
-        rotate(lanes, _WAVE * width, lanes, _TURN * width, _SINES)
+        for k in range(0, _SINES, LANES):
+            cosine, sine = load(lanes, _WAVE * width + k), load(lanes, _WAVE * width + _SINES + k)
+            real, imaginary = load(lanes, _TURN * width + k), load(lanes, _TURN * width + _SINES + k)
+            store(lanes, _WAVE * width + k, cosine * real - sine * imaginary)
+            store(lanes, _WAVE * width + _SINES + k, cosine * imaginary + sine * real)
     frame["used"], frame["inside"], frame["size"] = used, inside, size
     frame["seen"] += end - start
 
@@ -149,7 +153,7 @@ def _cancel_run(block: F32, out: F32, c: int, start: int, end: int, frame: Recor
 def _cancel(block: F32, families: Records, frames: Records, all_lanes: F32, rate_hz: float) -> F32:
     out, length = np.zeros_like(block), round(_FRAME_S * rate_hz)
     for c in range(block.shape[1]):
-        frame, lanes, start = frames[c], all_lanes[c], 0
+        frame, lanes, start = frames[c], all_lanes[c], np.int64(0)
         while start < len(block):
             if frame["seen"] == 0:
                 _start_frame(families[c], lanes, rate_hz)

@@ -4,68 +4,94 @@ import math
 
 import numpy as np
 
-from ..arrays import F32, F64, Tape
-from ..kernels import LANES, dot, kernel
+from ..arrays import F32, F64
+from ..kernels import kernel
+from ..lanes import LANES, at, clear, copy_run, dot
+from ..linear import add_rows, padded
 
-_PHASES = 256
+FRACTIONS = 256
 
 
 def sinc_table(half: int, cutoff: float, beta: float = 6.0) -> F32:
     """Kaiser-windowed sinc taps for each fraction of a sample. `cutoff` is in cycles a sample."""
-    lags = np.arange(1 - half, half + 1)[None] - np.arange(_PHASES + 1)[:, None] / _PHASES
+    lags = np.arange(1 - half, half + 1)[None] - np.arange(FRACTIONS + 1)[:, None] / FRACTIONS
     taps = np.sinc(2 * cutoff * lags) * np.i0(beta * np.sqrt(np.maximum(0, 1 - (lags / half) ** 2)))
     return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-_INTERPOLATOR = sinc_table(8, 0.5, 5.0)
+HALF_TAPS = 8
+INTERPOLATOR = sinc_table(HALF_TAPS, 0.5, 5.0)
 
 
 @kernel
-def _interpolate(channels: F32, origin: int, starts: F64, step: float, count: int, table: F32) -> F32:
-    taps = table.shape[1]
-    length = channels.shape[1]
-    out = np.zeros((len(starts), count, len(channels)), np.float32)
+def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
+    (length, channels), taps = signal.shape, 2 * HALF_TAPS
+    out = np.empty((len(starts), count, channels), np.float32)
+    span = int(count * step) + taps + 2
+    piece, wave = np.zeros(span + 2 * LANES, np.float32), np.empty(count + LANES, np.float32)
     for row in range(len(starts)):
-        for k in range(count):
-            position = starts[row] + k * step
-            whole = math.floor(position)
-            first = whole - origin - taps // 2 + 1
-            if first >= 0 and first + taps <= length:
-                phase = int((position - whole) * _PHASES + 0.5)
-                for c in range(len(channels)):
-                    out[row, k, c] = dot(channels, c * length + first, table, phase * taps, taps)
+        whole = math.floor(starts[row])
+        first, fraction = whole - HALF_TAPS + 1, starts[row] - whole
+        low, high = min(span, max(0, -first)), max(0, min(span, length - first))
+        for c in range(channels):
+            if high - low < span:
+                clear(piece, 0, padded(span))
+            source, target = at(signal, (first + low) * channels + c), at(piece, low)
+            for t in range(high - low):
+                target[t] = source[t * channels]
+            if step == 1:  # every sample has the same taps
+                clear(wave, 0, padded(count))
+                weights = at(table, int(fraction * FRACTIONS + 0.5) * taps)
+                add_rows(at(wave, 0), at(piece, 0), np.int64(1), weights, np.int64(taps), padded(count))
+            source, target = at(wave, 0), at(out, row * count * channels + c)
+            for k in range(count if step != 1 else 0):
+                place = int((fraction + k * step) * FRACTIONS + 0.5)
+                source[k] = dot(piece, place // FRACTIONS, table, place % FRACTIONS * taps, taps)
+            for k in range(count):
+                target[k * channels] = source[k]
     return out
 
 
 def cut_windows(signal: F32, starts: F64, count: int, step: float = 1.0) -> F32:
-    """Windows shaped (starts, count, channels), from fractional positions. Zero near the edges."""
-    starts = np.ascontiguousarray(starts, np.float64)
-    return _interpolate(np.ascontiguousarray(signal.T), 0, starts, float(step), count, _INTERPOLATOR)
+    """Windows shaped (starts, count, channels), from fractional positions. The signal is zero beyond its ends."""
+    signal, starts = np.ascontiguousarray(signal, np.float32), np.ascontiguousarray(starts, np.float64)
+    return _cut(signal, starts, count, float(step), INTERPOLATOR)
 
 
-def delay_matrix(length: int, delay: float) -> F32:
-    """The matrix that delays a window of `length` samples."""
-    lags = np.arange(length - 1, -length, -1) - delay
-    taps = (np.sinc(lags) * np.where(np.abs(lags) < 10, np.cos(np.pi * lags / 20) ** 2, 0)).astype(np.float32)
-    return np.lib.stride_tricks.sliding_window_view(taps, length)[::-1].copy()
+@kernel
+def _resample(block: F32, history: F32, fed: int, made: int, end: int, step: float, table: F32) -> F32:
+    """Outputs `made` to `end`. `history` holds each channel's last samples before `fed`, and is moved on."""
+    (channels, kept), taps = history.shape, table.shape[1]
+    out, joined = np.empty((end - made, channels), np.float32), np.empty(kept + len(block) + LANES, np.float32)
+    for c in range(channels):
+        copy_run(joined, 0, history, c * kept, kept)
+        source, target = at(block, c), at(joined, kept)
+        for t in range(len(block)):
+            target[t] = source[t * block.shape[1]]
+        target = at(out, c)
+        for k in range(made, end):
+            whole = int(k * step)
+            phase = int((k * step - whole) * FRACTIONS + 0.5)
+            target[(k - made) * channels] = dot(joined, whole - fed + kept - taps // 2 + 1, table, phase * taps, taps)
+        copy_run(history, c * kept, joined, len(block), kept)
+    return out
 
 
 class Resampler:
-    """Output sample k is the input at time k / rate_out_hz: there is look-ahead, but no delay."""
+    """Output sample k is the input at time k / rate_out_hz: there is look-ahead, but no delay.
+
+    It takes a block's first `channels`.
+    """
 
     def __init__(self, rate_in_hz: float, rate_out_hz: float, channels: int, zeros: int = 8) -> None:
         self._step = rate_in_hz / rate_out_hz
         self.look_ahead = LANES // 2 * math.ceil(zeros * max(1, self._step) / (LANES // 2))
         self._table = sinc_table(self.look_ahead, 0.42 / max(1, self._step))
-        self._input = Tape(channels)
-        self._made = 0
+        self._history = np.zeros((channels, 2 * self.look_ahead + LANES * (2 + int(self._step) // LANES)), np.float32)
+        self._fed = self._made = 0
 
     def process(self, block: F32) -> F32:
-        self._input.append(block)
-        end = max(self._made, math.floor((self._input.end - self.look_ahead - 1) / self._step))
-        origin = math.floor(self._made * self._step) - self.look_ahead
-        channels = np.ascontiguousarray(self._input.read(origin, self._input.end).T)
-        positions = np.arange(self._made, end) * self._step
-        self._made = end
-        self._input.forget_before(math.floor(end * self._step) - self.look_ahead)
-        return _interpolate(channels, origin, positions, 0.0, 1, self._table)[:, 0]
+        fed, made, self._fed = self._fed, self._made, self._fed + len(block)
+        self._made = max(made, math.floor((self._fed - self.look_ahead - 1) / self._step))
+        block = np.ascontiguousarray(block, np.float32)
+        return _resample(block, self._history, fed, made, self._made, self._step, self._table)

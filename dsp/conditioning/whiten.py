@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..kernels import kernel
+from ..lanes import LANES, at, copy_run, load, load_pair, splat, store
 
 TAPS = 24
 _FRAME = 64
@@ -22,16 +23,24 @@ _DIFFERENCE = np.abs(1 - 0.9 * np.exp(-2j * np.pi * np.fft.rfftfreq(_FRAME)))[:,
 
 
 @kernel
-def _convolve(signal: F32, taps: F32) -> F32:
-    channels = signal.shape[1]
-    out = np.zeros((channels, len(signal)), np.float32)
-    for c in range(channels):
-        x = signal[:, c].copy()
-        for k in range(min(len(taps), len(x))):
-            tap, source, target = taps[k, c], x[: len(x) - k], out[c, k:]
-            for i in range(len(source)):
-                target[i] += tap * source[i]
-    return np.ascontiguousarray(out.T)
+def _convolve(context: F32, block: F32, taps: F32) -> F32:
+    """`context` holds the TAPS samples before the block, and moves on past it."""
+    (count, channels), size = block.shape, block.size
+    joined = np.zeros(context.size + size + 4 * LANES, np.float32)
+    out = np.empty((count + 4 * LANES, channels), np.float32)
+    copy_run(joined, 0, context, 0, context.size)
+    source, target = at(block, 0), at(joined, context.size)
+    for k in range(size):
+        target[k] = source[k]
+    for k in range(0, size, 2 * LANES):
+        a = b = splat(0)
+        for tap in range(TAPS):
+            weights, j = splat(taps[tap, 0]) if channels == 1 else load_pair(taps, 2 * tap), k - tap * channels
+            a, b = a + weights * load(target, j), b + weights * load(target, j + LANES)
+        store(out, k, a)
+        store(out, k + LANES, b)
+    copy_run(context, 0, joined, size, context.size)
+    return out[:count]
 
 
 def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
@@ -72,11 +81,18 @@ class Whitener:
 
     def apply(self, signal: F32) -> F32:
         """Filter a stretch whose first TAPS samples are only context, and are left out."""
-        return _convolve(signal, self.taps)[TAPS:]
+        return _convolve(signal[:TAPS].copy(), np.ascontiguousarray(signal[TAPS:], np.float32), self.taps)
 
-    def convert(self, windows: F32, old: "Whitener") -> F32:
-        """Windows (..., samples, channels) that `old` whitened, as this filter would have."""
-        length = windows.shape[-2]
+    def continued(self, context: F32, block: F32) -> F32:
+        """Filter the next block of a stream. `context` holds its last TAPS samples, and is brought up to date."""
+        return _convolve(context, block, self.taps)
+
+    def conversion(self, old: "Whitener", length: int) -> F32:
+        """The matrix that turns rows of `length` interleaved samples from `old`'s whitening to this one's."""
         ratio = np.fft.rfft(self.taps, 2 * length, axis=0) / np.fft.rfft(old.taps, 2 * length, axis=0)
-        converted = np.fft.irfft(np.fft.rfft(windows, 2 * length, axis=-2) * ratio, axis=-2)
-        return np.ascontiguousarray(converted[..., :length, :], np.float32)
+        response, channels = np.fft.irfft(ratio, axis=0), self.taps.shape[1]
+        response[np.abs(response) < 1e-9] = 0  # products of such numbers would be denormal, and slow
+        matrix = np.zeros((length * channels, length * channels), np.float32)
+        for c in range(channels):
+            matrix[c::channels, c::channels] = response[np.arange(length) - np.arange(length)[:, None], c]
+        return matrix

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from ..kernels import LANES
+from ..lanes import LANES
 
 Electrode = Literal["needle", "surface"]
 

@@ -1,5 +1,6 @@
 """The second look: take in the latest signal and live verdicts, learn from them, and settle the oldest verdicts."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,10 +56,10 @@ class Reviewer:
         units = self.site.units
         return Knowledge(
             self.noise.whitener,
-            build_model(units, self.layout),
+            build_model(units),
             tuple(unit.key for unit in units),
             _names(units),
-            tuple(unit.train.max(initial=-np.inf) for unit in units),
+            tuple(unit.train[-1] if len(unit.train) else -np.inf for unit in units),
         )
 
     def review(self, signal: F32, live: list[Batch], new_site: int | None, last: bool) -> Findings:
@@ -118,28 +119,37 @@ class Reviewer:
         self._whiten(self.explanation.whole.start)
         if old is not None:
             self.explanation.add(spikes, self._converted(self.explanation.waves[spikes["slot"]], old))
+            matrix = new.conversion(old, self.layout.length)
             for _, form in self.site.forms():
-                form.bank = Bank(form.bank.anchors, new.convert(form.bank.windows, old), form.bank.weights)
+                windows = form.bank.windows
+                windows = (windows.reshape(len(windows), -1) @ matrix).reshape(windows.shape)
+                form.bank = Bank(form.bank.anchors, windows, form.bank.weights)
                 form.template = form.bank.template(self.layout)
 
     def _converted(self, waves: F32, old: Whitener) -> F32:
         new = self.noise.whitener
         if new is None or new is old or not len(waves):
             return waves
-        return new.convert(waves.reshape(len(waves), -1, self.layout.channels), old).reshape(waves.shape)
+        return waves @ new.conversion(old, waves.shape[1] // self.layout.channels)
 
     def _take_in(self, since: int, live: list[Batch]) -> None:
         """Add the signal and the live verdicts. Those of forms that have since gone or moved are made anew."""
         site, explanation = self.site, self.explanation
         self._whiten(max(explanation.whole.start, min(since, explanation.whole.end - self.layout.margin)))
         if live:
-            waves = np.concatenate([self._converted(batch.waves, batch.whitener) for batch in live])
+            runs = [list(run) for _, run in itertools.groupby(live, lambda batch: id(batch.whitener))]
+            waves = np.concatenate(
+                [self._converted(np.concatenate([batch.waves for batch in run]), run[0].whitener) for run in runs]
+            )
             explanation.add(join_records(*(batch.spikes for batch in live)), waves)
         spikes = explanation.spikes
-        fresh, known = spikes["anchor"] >= since, spikes["form"] == NO_UNIT
-        for unit, form in site.forms():
-            site.relabel(mine := fresh & (spikes["form"] == form.key), unit, form)
-            known |= mine
+        fresh, known, recent = spikes["anchor"] >= since, spikes["form"] == NO_UNIT, explanation.between(since, np.inf)
+        if forms := sorted((form.key, unit.key, form.offset) for unit, form in site.forms()):
+            names, keys, offsets = map(np.array, zip(*forms, strict=True))
+            rows = names[:-1].searchsorted(recent["form"])
+            mine = names[rows] == recent["form"]
+            recent["key"][mine], recent["position"][mine] = keys[rows[mine]], (recent["anchor"] + offsets[rows])[mine]
+            known[fresh] |= mine
         excluded = np.zeros(len(spikes), bool)
         for episode in self._spasms.excluded(since, self._tape.end) if self._spasms else []:
             excluded |= (spikes["anchor"] >= episode.start) & (spikes["anchor"] < episode.end)

@@ -9,7 +9,8 @@ import functools
 import numpy as np
 
 from ..arrays import F32
-from ..kernels import LANES, dot, kernel
+from ..kernels import kernel
+from ..lanes import LANES, dot
 
 FINEST_US = 55.0
 

@@ -9,7 +9,8 @@ from ..conditioning.resample import cut_windows
 from ..decomposition.learn.averaging import robust_mean
 from ..events import Waveform
 from ..jitter.acceleration import accelerate, smoothing_us
-from ..kernels import LANES, add_scaled, kernel
+from ..kernels import kernel
+from ..lanes import LANES, add_scaled
 from .jiggle import jiggle
 from .near_fibre import near_fibre_measures
 from .potential import largest_channel, shape_measures

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...arrays import F32, Records, Tape, join_records
 from ...conditioning.whiten import TAPS, Whitener
-from ...kernels import LANES
+from ...lanes import LANES
 from ..layout import Layout
-from .fit import make_workspace
 from .model import SPIKE, Model
 from .stream import classify
+from .workspace import Workspace
 
 _UNREST_S = 0.1
 _BATCH = 512
@@ -41,7 +41,10 @@ class LiveClassifier:
     def __init__(self, layout: Layout, spasms: bool) -> None:
         self._layout = layout
         self._context = np.zeros((TAPS, layout.channels), np.float32)
+        self._silence = Whitener(np.zeros(0), np.zeros_like(self._context))  # until the noise is known
         self._residual, self._whole = Tape(layout.channels), Tape(layout.channels)
+        self._work = Workspace(layout)
+        self._segment = int(self._work.fields["segment"])
         self._cursor = self._needed = 0
         self._out = np.zeros(_BATCH, SPIKE)
         self._waves = np.zeros((_BATCH, layout.wave_size), np.float32)
@@ -56,20 +59,18 @@ class LiveClassifier:
             for key, last in zip(knowledge.keys, knowledge.latest, strict=True)
         ]
         self._recent = np.array(recent, np.float64).reshape(-1, 2)
-        model, layout = knowledge.model, self._layout
-        after = max(model.after, int(WAVEFORM_REACH * layout.half))
+        self._work.load(knowledge.model)
+        work, layout = self._work.fields, self._layout
+        work["after"] = after = max(work["after"], int(WAVEFORM_REACH * layout.half))
         cells = (layout.samples(layout.preset.wait_ms / 1000) - after) // layout.cell - 3
-        guard = max(1, min(model.guard, 2 * cells // 3))
-        self._model = model._replace(after=after, guard=guard, segment=min(model.segment, max(2, cells - guard)))
-        self._work = make_workspace(model, model.before + after + layout.cell * (self._model.segment + guard + 12))
+        work["guard"] = guard = max(1, min(work["guard"], 2 * cells // 3))
+        work["segment"] = min(self._segment, max(2, cells - guard))
         self.knowledge, self._needed = knowledge, 0
 
     def process(self, block: F32) -> Batch | None:
         """Discharges that these samples of the working signal decide, in the order decided."""
-        signal = np.concatenate([self._context, block])
-        self._context = signal[-TAPS:]
         residual, whole, spikes, waves = self._residual, self._whole, [], []
-        whitened = self.knowledge.whitener.apply(signal) if self.knowledge else np.zeros_like(block)
+        whitened = (self.knowledge.whitener if self.knowledge else self._silence).continued(self._context, block)
         residual.append(whitened)
         whole.append(whitened)
         if self.knowledge is None:
@@ -77,8 +78,7 @@ class LiveClassifier:
         count = _BATCH
         while self.knowledge and count > _BATCH // 2 and residual.end >= self._needed:
             self._cursor, count, self._needed = classify(
-                self._model,
-                self._work,
+                self._work.state,
                 self._recent,
                 self._unrest,
                 residual.samples,
@@ -91,8 +91,11 @@ class LiveClassifier:
             if count:
                 spikes.append(join_records(self._out[:count]))
                 waves.append(self._waves[:count].copy())
-        for tape in (residual, whole):
-            tape.forget_before((self._cursor - self._layout.margin) // LANES * LANES)
+        if self._cursor - residual.start > 8 * self._layout.margin:
+            for tape in (residual, whole):
+                tape.forget_before((self._cursor - self._layout.margin) // LANES * LANES)
         if not spikes or self.knowledge is None:
             return None
-        return Batch(join_records(*spikes), np.concatenate(waves), self.knowledge.whitener)
+        if len(spikes) > 1:
+            return Batch(join_records(*spikes), np.concatenate(waves), self.knowledge.whitener)
+        return Batch(spikes[0], waves[0], self.knowledge.whitener)

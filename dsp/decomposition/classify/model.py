@@ -10,14 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import F32, F64, Records
+from ...lanes import LANES
 
 PHASES = 4
 LAG_SD = 0.5  # samples; the scale of the basis vector that shifts a template
-MAX_MODES = 10  # the lag, and up to nine changes of shape
-ROWS = MAX_MODES + 1  # row 0 is the template itself
+MAX_MODES = LANES  # the lag, and up to seven changes of shape, so that a wave's weights are one vector
 MAX_SHIFT = 7  # samples that a part may lie from its usual place
+MAX_PARTS = 4
 NO_UNIT = -1
 
+# A template's numbers are in its *pool*. For each phase it has a row of the template itself, and then a row for each
+# mode, in fours. Each row starts with the support and ends in a cell of zeros. Then come its profile (where its energy
+# lies; it sums to 1), the weights of the modes to expect at some times (its drift), and those times.
 TEMPLATE = np.dtype(
     [
         ("form", "i8"),  # its lasting name
@@ -25,18 +29,29 @@ TEMPLATE = np.dtype(
         ("owner", "i8"),  # the row of its unit's rhythm
         ("offset", "f8"),  # samples from the anchor to the discharge time
         ("share", "f8"),  # log of the share of its unit's discharges that take this form
+        ("pool", "i8"),  # where its numbers start
+        ("pooled", "i8"),  # and how many they are
+        ("phase", "i8"),  # how many of them a phase has
         ("first", "i8"),  # the support's first element, from the anchor
         ("size", "i8"),  # elements in the support
         ("modes", "i8"),
         ("before", "f8"),  # samples from the start of the loud part to the anchor
         ("after", "f8"),
+        ("link", "i8"),  # the longest quiet stretch inside the potential, in samples
+        ("screen", "i8"),  # the loud part in whole cells: its first element in the support
+        ("screen_size", "i8"),
+        ("screen_energy", "f8"),
         ("energy", "f8"),
         ("power", "f8"),  # mean square of the template, weighted by its profile
         ("misfit", "f8"),  # the same of the residual that it usually leaves
         ("tracked", "i8"),  # points of its drift
+        ("latest", "f8"),  # the time from which theirs are counted
         ("parts", "i8"),  # how many of the rows that follow are its parts, each with a time of its own
         ("jitter", "f8"),  # of a part: the SD of its lag, in samples. Zero for a whole
-        ("blocking", "f8"),  # of a part: the chance that it is missing
+        ("firing_cost", "f8"),  # of a part: what it costs more than a missing one
+        ("missing_cost", "f8"),
+        ("norms", "f4", MAX_MODES),  # the energy of each mode; they are orthogonal
+        ("precision", "f4", MAX_MODES),  # of each mode's weight, given the drift
     ],
     align=True,
 )
@@ -50,6 +65,9 @@ RHYTHM = np.dtype(
         ("following", "f8"),  # and its next, where that is known
         ("latest", "f8"),  # its last discharge, sure or not
         ("soonest", "f8"),  # and its next
+        ("log_interval", "f8"),
+        ("asked", "i8", 8),  # the latest times whose odds were worked out
+        ("odds", "f8", 8),
     ],
     align=True,
 )
@@ -85,23 +103,7 @@ SPIKE = np.dtype(
 
 
 class Model(NamedTuple):
-    templates: Records
-    rhythms: Records
-    basis: F32  # (templates, PHASES, ROWS, width), each row from the start of its support
-    gram: F32  # (templates, MAX_MODES, MAX_MODES)
-    profile: F32  # (templates, width): where the template's energy lies; sums to 1
-    precision: F32  # (templates, MAX_MODES): of each mode's weight, given the drift
-    drift_times: F64  # (templates, points)
-    drift: F32  # (templates, points, MAX_MODES): the weights to expect at those times
-    channels: int
-    before: int  # samples that any support reaches before its anchor
-    after: int
-    link: int  # cells of quiet that may lie inside one potential
-    segment: int  # cells
-    guard: int  # cells
-    core: int
-    refractory: int
-    doublet: int
-    doublet_cost: float
-    tail_weight: float
-    slack: float
+    templates: Records  # each whole is followed by its parts
+    pools: list[F32]
+    ties: F64  # of each whole: the first five fields of TEMPLATE
+    rhythms: F64  # of each unit: the first three of RHYTHM

@@ -5,6 +5,8 @@ import math
 from ...arrays import Record
 from ...kernels import inner_kernel
 
+IMPOSSIBLE = -1e30
+_STEP = 4  # samples; the odds hardly change within it
 _SILENT_INTERVALS = 6  # after this many, the unit has probably stopped
 _LONG_SILENCE = 4.0  # log odds
 _HOLE_ODDS = 4.0  # a hole in a regular train is more often a missed discharge than a pause
@@ -25,7 +27,7 @@ def _relative_density(rhythm: Record, gap: float) -> float:
 
 
 @inner_kernel
-def rhythm_odds(rhythm: Record, at: float) -> float:
+def _rhythm_odds(rhythm: Record, at: float) -> float:
     """Log odds over a random train, between two known discharges. Either may be infinitely far."""
     since, until = abs(at - rhythm["previous"]), abs(rhythm["following"] - at)
     silent, irregular = _SILENT_INTERVALS * rhythm["interval"], rhythm["irregular"]
@@ -39,3 +41,17 @@ def rhythm_odds(rhythm: Record, at: float) -> float:
         if since + until > 1.5 * rhythm["interval"]:
             odds *= 1 + (_HOLE_ODDS - 1) * (1 - irregular)
     return math.log(max(odds, irregular * math.sqrt(irregular)))
+
+
+@inner_kernel
+def timing_odds(work: Record, template: int, time: float, gap: float) -> tuple[float, float]:
+    """What the rhythm says of a discharge, and its whole log density. `gap` is to the unit's nearest in the segment."""
+    rhythm, steps = work["rhythms"][work["templates"][template]["owner"]], math.floor(time / _STEP + 0.5)
+    slot, asked = steps & 7, (work["serial"] << 16) + steps
+    if rhythm["asked"][slot] != asked:
+        rhythm["asked"][slot], rhythm["odds"][slot] = asked, _rhythm_odds(rhythm, float(steps * _STEP))
+        rhythm["log_interval"] = math.log(rhythm["interval"])
+    odds, gap = rhythm["odds"][slot], min(gap, abs(time - rhythm["latest"]), abs(rhythm["soonest"] - time))
+    if gap < max(work["refractory"], min(work["doublet"], rhythm["interval"] / 2)):
+        odds = IMPOSSIBLE if gap < work["refractory"] else -work["doublet_cost"]
+    return odds, odds + work["templates"][template]["share"] - rhythm["log_interval"]

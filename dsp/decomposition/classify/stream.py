@@ -1,9 +1,11 @@
 """Segmentation and classification of a whitened signal as it arrives."""
 
-from ...arrays import F32, F64, Records
-from ...kernels import LANES, inner_kernel, kernel
-from .fit import HINT, MAX_SPIKES, Workspace, load_segment
-from .model import PHASES, Model
+import numpy as np
+
+from ...arrays import F32, F64, Record, Records
+from ...kernels import inner_kernel, kernel
+from ...lanes import LANES, at
+from .model import PHASES
 from .search import search
 from .verdict import (
     ACTIVE_ENERGY,
@@ -15,24 +17,25 @@ from .verdict import (
     note_unexplained,
     write_verdict,
 )
+from .workspace import HINT, MAX_SPIKES, begin_segment
 
 _SPASM_UNREST = 0.35
 
 
 @inner_kernel
-def _find_segment(model: Model, signal: F32, start: int, available: int) -> tuple[int, int, int]:
+def _find_segment(work: Record, signal: F32, start: int, available: int) -> tuple[int, int, int]:
     """From an active cell: the end of the part to decide, of the part to solve, and of the look."""
     last = cell = start
-    while cell - last <= model.link and cell - start < model.segment + model.guard:
+    while cell - last <= work["link"] and cell - start < work["segment"] + work["guard"]:
         cell += 1
         if cell >= available:
             return last, last, cell + 1
         if cell_energy(signal, cell) > ACTIVE_ENERGY:
             last = cell
-    if cell - last > model.link:
+    if cell - last > work["link"]:
         return last + 1, last + 1, cell + 1
-    cut = start + model.segment
-    for k in range(start + (model.segment + 1) // 2, start + model.segment):
+    cut = start + work["segment"]
+    for k in range(start + (work["segment"] + 1) // 2, start + work["segment"]):
         if cell_energy(signal, k) < cell_energy(signal, cut):
             cut = k
     return cut, max(cut, last), cell + 1
@@ -40,8 +43,7 @@ def _find_segment(model: Model, signal: F32, start: int, available: int) -> tupl
 
 @kernel
 def classify(
-    model: Model,
-    work: Workspace,
+    works: Records,
     recent: F64,
     unrest: F64,
     signal: F32,
@@ -58,42 +60,44 @@ def classify(
     loud, and the weight of each new one. Work ends when `out` is full, or when the next decision needs samples that
     have not come. Returns the new cursor, the rows written, and how many samples must have come before it can go on.
     """
-    per_cell = LANES // model.channels
+    work = works[0]
+    per_cell = LANES // work["channels"]
     available = len(signal) // per_cell
-    before, after = model.before // per_cell + 3, model.after // per_cell + 3
-    cell, count, needed = max((cursor - origin) // per_cell, before), 0, 0
-    segment = work.segment[0]
+    before, after = work["before"] // per_cell + 3, work["after"] // per_cell + 3
+    cell, count, needed = max((cursor - origin) // per_cell, before), np.int64(0), 0
     while cell < available:
         if cell_energy(signal, cell) <= ACTIVE_ENERGY:
             unrest[0] -= unrest[1] * unrest[0]
             cell += 1
             continue
-        decide, solve, looked = _find_segment(model, signal, cell, available)
+        decide, solve, looked = _find_segment(work, signal, cell, available)
         needed = max(looked, solve + after)
         if needed > available or count + MAX_SPIKES + decide - cell > len(out):
             break
         left, first = cell - before, count
         offset = origin + left * per_cell
         if unrest[0] <= _SPASM_UNREST:  # in a spasm, any template would fit somewhere
-            load_segment(model, work, signal, whole, left * LANES, (solve + after - left) * LANES, float(offset))
-            segment["low"], segment["high"] = (before - 1) * per_cell, (solve - left + 1) * per_cell
+            size = (solve + after - left) * LANES
+            begin_segment(work, at(signal, left * LANES), at(whole, left * LANES), size, float(offset))
+            work["low"], work["high"] = (before - 1) * per_cell, (solve - left + 1) * per_cell
             for u in range(len(recent)):
-                work.rhythms[u]["previous"], work.rhythms[u]["latest"] = recent[u, 0] - offset, recent[u, 1] - offset
-            work.hypotheses[HINT]["count"] = 0
-            best = search(model, work)
-            chosen = work.hypotheses[best]
+                rhythm = work["rhythms"][u]
+                rhythm["previous"], rhythm["latest"] = recent[u, 0] - offset, recent[u, 1] - offset
+            work["hypotheses"][HINT]["count"] = 0
+            best = search(work)
+            chosen = work["hypotheses"][best]
             for i in range(chosen["count"]):
-                spike, template = out[count], model.templates[chosen["template"][i]]
+                spike, template = out[count], work["templates"][chosen["template"][i]]
                 if solve > decide and chosen["lag"][i] / PHASES - template["before"] >= (decide - left - 1) * per_cell:
                     continue  # it belongs to the next segment, which sees more of it
-                write_verdict(model, work, best, i, offset, spike, waves, count)
-                add_wave(signal, origin * model.channels, spike, waves, -1.0)
+                write_verdict(work, best, i, offset, spike, waves, count)
+                add_wave(at(signal, 0), origin * work["channels"], signal.size, spike, waves, -1.0)
                 u = template["owner"]
                 recent[u, 1] = max(recent[u, 1], spike["position"])
                 if spike["posterior"] > SURE_POSTERIOR and spike["rhythm"] > SURE_RHYTHM:
                     recent[u, 0] = max(recent[u, 0], spike["position"])
                 count += 1
-        count = note_unexplained(model, signal, whole, origin, cell, decide, out, first, count)
+        count = note_unexplained(work, signal, whole, origin, cell, decide, out, first, count)
         for k in range(first, count):
             out[k]["decided"] = origin + needed * per_cell
         for k in range(cell, decide):

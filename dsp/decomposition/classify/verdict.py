@@ -3,9 +3,12 @@
 import math
 
 from ...arrays import F32, Record, Records
-from ...kernels import LANES, add_scaled, dot, inner_kernel
-from .fit import IMPOSSIBLE, Workspace, locate
-from .model import NO_UNIT, PHASES, Model
+from ...kernels import inner_kernel
+from ...lanes import LANES, Pointer, add_scaled, at, clear, dot
+from ...linear import add_rows, padded
+from .model import MAX_MODES, NO_UNIT, PHASES
+from .rhythm import IMPOSSIBLE
+from .workspace import locate
 
 ACTIVE_ENERGY = 36.0  # of two cells, where noise alone has about 14 ± 5
 POTENTIAL_ENERGY = 90.0  # what an unexplained peak needs to be reported
@@ -21,19 +24,19 @@ def cell_energy(signal: F32, cell: int) -> float:
 
 
 @inner_kernel
-def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> None:
+def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
     """Fill in a discharge's certainty: Stashuk's three factors, from the scored hypotheses."""
-    chosen = work.hypotheses[best]
-    template = model.templates[chosen["template"][i]]
+    chosen = work["hypotheses"][best]
+    template = work["templates"][chosen["template"][i]]
     support = total = 0.0
     rival = IMPOSSIBLE
-    for h in range(work.segment[0]["tried"]):
-        guess = work.hypotheses[h]
+    for h in range(work["tried"]):
+        guess = work["hypotheses"][h]
         agrees = False
         for j in range(guess["count"]):
-            other = model.templates[guess["template"][j]]
+            other = work["templates"][guess["template"][j]]
             apart = (guess["lag"][j] - chosen["lag"][i]) / PHASES + other["offset"] - template["offset"]
-            agrees |= other["owner"] == template["owner"] and abs(apart) <= model.core / 2
+            agrees |= other["owner"] == template["owner"] and abs(apart) <= work["core"] / 2
         if guess["score"] > chosen["score"] - 20:
             weight = math.exp((guess["score"] - chosen["score"]) / _TEMPERATURE)
             total += weight
@@ -48,11 +51,14 @@ def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> N
     spike["misfit"], spike["cost"], spike["rhythm"] = misfit, chosen["cost"][i], rhythm
     spike["timing"], spike["company"], spike["shadowed"] = chosen["timing"][i], -1, False
     for j in range(chosen["count"]):
-        other, ahead = model.templates[chosen["template"][j]], (chosen["lag"][j] - chosen["lag"][i]) / PHASES
-        spike["company"] += abs(ahead) <= model.core
-        if other["energy"] > template["energy"] and -other["after"] - model.core < ahead < other["before"] + model.core:
+        other, ahead = work["templates"][chosen["template"][j]], (chosen["lag"][j] - chosen["lag"][i]) / PHASES
+        spike["company"] += abs(ahead) <= work["core"]
+        if (
+            other["energy"] > template["energy"]
+            and -other["after"] - work["core"] < ahead < other["before"] + work["core"]
+        ):
             spike["shadowed"] = True
-    usual = min(template["misfit"], 1 + 0.05 * template["power"]) + model.slack * template["power"]
+    usual = min(template["misfit"], 1 + 0.05 * template["power"]) + work["slack"] * template["power"]
     spike["explained"] = (
         spike["certainty"] > 0.3
         and misfit < 1 + 2 * usual
@@ -62,12 +68,10 @@ def _weigh(model: Model, work: Workspace, best: int, i: int, spike: Record) -> N
 
 
 @inner_kernel
-def write_verdict(
-    model: Model, work: Workspace, best: int, i: int, offset: int, spike: Record, waves: F32, slot: int
-) -> None:
+def write_verdict(work: Record, best: int, i: int, offset: int, spike: Record, waves: F32, slot: int) -> None:
     """Describe a discharge of a segment that starts at sample `offset`, and put its fitted wave in row `slot`."""
-    chosen = work.hypotheses[best]
-    template = model.templates[chosen["template"][i]]
+    chosen = work["hypotheses"][best]
+    template = work["templates"][chosen["template"][i]]
     spike["anchor"] = offset + chosen["anchor"][i]
     spike["position"], spike["key"], spike["form"] = (
         spike["anchor"] + template["offset"],
@@ -75,64 +79,59 @@ def write_verdict(
         template["form"],
     )
     spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
-    _weigh(model, work, best, i, spike)
-    first, last = work.segment[0]["size"], 0
+    _weigh(work, best, i, spike)
+    first, last = work["size"], 0
     for w in range(chosen["waves"]):
         if chosen["of"][w] == i:
-            start = locate(model, chosen["row"][w], chosen["at"][w])[0]
-            first, last = min(first, start), max(last, start + model.templates[chosen["row"][w]]["size"])
-    spike["start"], spike["size"], spike["slot"] = (
-        offset * model.channels + first,
-        -((first - last) // LANES) * LANES,
-        slot,
-    )
-    for k in range(waves.shape[1]):
-        waves[slot, k] = 0
+            start = locate(work, chosen["row"][w], chosen["at"][w])[0]
+            first, last = min(first, start), max(last, start + work["templates"][chosen["row"][w]]["size"])
+    spike["start"], spike["size"], spike["slot"] = offset * work["channels"] + first, padded(last - first), slot
+    fitted = at(waves, slot * waves.shape[1])
+    clear(fitted, 0, waves.shape[1])
     for w in range(chosen["waves"]):
         if chosen["of"][w] == i:
-            wave, (start, rows) = model.templates[chosen["row"][w]], locate(model, chosen["row"][w], chosen["at"][w])
-            for m in range(wave["modes"] + 1):
-                weight = chosen["weights"][w, m - 1] if m else 1
-                at = slot * waves.shape[1] + start - first
-                add_scaled(waves, at, model.basis, rows + m * model.basis.shape[3], wave["size"], weight)
-    at = slot * waves.shape[1]
-    spike["size_ratio"] = math.sqrt(dot(waves, at, waves, at, spike["size"]) / template["energy"])
+            wave, (start, rows) = work["templates"][chosen["row"][w]], locate(work, chosen["row"][w], chosen["at"][w])
+            size, weights = wave["size"], at(chosen["weights"], w * MAX_MODES)
+            add_scaled(fitted, start - first, work["pool"], rows, size, 1.0)
+            changes = at(work["pool"], rows + size + LANES)
+            add_rows(at(fitted, start - first), changes, size + LANES, weights, wave["modes"], size)
+    spike["size_ratio"] = math.sqrt(dot(fitted, 0, fitted, 0, spike["size"]) / template["energy"])
 
 
 @inner_kernel
-def add_wave(signal: F32, origin: int, spike: Record, waves: F32, sign: float) -> None:
+def add_wave(signal: Pointer, origin: int, elements: int, spike: Record, waves: F32, sign: float) -> None:
     """Add a fitted discharge to a signal that starts at stream element `origin`, as far as it lies inside."""
     start = spike["start"] - origin
     skipped = max(0, LANES - 1 - start) // LANES * LANES
-    size = min(spike["size"], (signal.size - start) // LANES * LANES) - skipped
+    size = min(spike["size"], (elements - start) // LANES * LANES) - skipped
     add_scaled(signal, start + skipped, waves, spike["slot"] * waves.shape[1] + skipped, size, sign)
 
 
 @inner_kernel
 def note_unexplained(
-    model: Model, signal: F32, whole: F32, origin: int, start: int, end: int, out: Records, first: int, count: int
+    work: Record, signal: F32, whole: F32, origin: int, start: int, end: int, out: Records, first: int, count: int
 ) -> int:
     """Report peaks of the residual, from cell `start` to `end`, that no discharge accounts for."""
-    flat = model.channels
+    flat = at(signal, 0)
     for cell in range(start, end):
         energy = cell_energy(signal, cell)
         if energy < max(POTENTIAL_ENERGY, 0.3 * cell_energy(whole, cell)):
             continue
         peak = (cell - 1) * LANES
         for k in range(peak, peak + 2 * LANES):
-            if abs(signal[k // flat, k % flat]) > abs(signal[peak // flat, peak % flat]):
+            if abs(flat[k]) > abs(flat[peak]):
                 peak = k
-        at = origin + peak // flat
+        time = origin + peak // work["channels"]
         alone = energy >= cell_energy(signal, cell - 1) and energy > cell_energy(signal, cell + 1)
         for k in range(first, count):
-            alone &= abs(out[k]["anchor"] - at) > 2 * model.core
+            alone &= abs(out[k]["anchor"] - time) > 2 * work["core"]
         if alone:
             spike = out[count]
-            spike["position"] = spike["anchor"] = at
+            spike["position"] = spike["anchor"] = time
             spike["key"] = spike["form"] = NO_UNIT
             spike["certainty"] = spike["posterior"] = spike["margin"] = spike["cost"] = spike["rhythm"] = 0
             spike["timing"] = spike["size"] = spike["slot"] = spike["company"] = 0
             spike["explained"] = spike["shadowed"] = False
-            spike["energy"], spike["before"], spike["after"] = energy, model.core, model.core
+            spike["energy"], spike["before"], spike["after"] = energy, work["core"], work["core"]
             count += 1
     return count

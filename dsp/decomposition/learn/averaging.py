@@ -3,54 +3,65 @@
 import numpy as np
 
 from ...arrays import F32, F64
-from ...kernels import LANES, add_scaled, distance, kernel
+from ...kernels import kernel
+from ...lanes import LANES, at, copy_run, larger, load, smaller, splat, store, total
+from ...linear import distances, padded
 from ..layout import Layout
-
-
-def smooth(values: F32 | F64, half: int) -> F64:
-    return np.convolve(values, np.full(2 * half + 1, 1 / (2 * half + 1)), "same")
 
 
 @kernel
 def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
-    """A weighted mean that discounts each window where it strays, and the mean's variance."""
+    """A weighted mean that discounts each window where it strays, a cell at a time, and the mean's variance."""
     count, length, channels = windows.shape
-    size = length * channels
-    mean, variance = np.zeros(size, np.float32), np.zeros(length)
-    shares = (weights / weights.sum()).astype(np.float32)
+    size, rows, weight = length * channels, padded(count), 0.0
+    mean, variance = np.zeros((length, channels), np.float32), np.zeros(length)
+    scratch = np.zeros((3 + LANES) * rows, np.float32)
+    shares, errors, trust, cells = at(scratch, 0), at(scratch, rows), at(scratch, 2 * rows), at(scratch, 3 * rows)
     for i in range(count):
-        add_scaled(mean, 0, windows, i * size, size, shares[i])
-    errors, trust = np.zeros(count, np.float32), np.zeros(count, np.float32)
-    for at in range(0, size, LANES):
+        weight += weights[i]
+    for i in range(count):
+        shares[i] = weights[i] / weight
+    for first in range(0, size, LANES):
+        level, usual = splat(0), 0.0
+        for i in range(count):
+            copy_run(cells, i * LANES, windows, i * size + first, LANES)
+            level += splat(shares[i]) * load(cells, i * LANES)
         for _ in range(3):
-            for i in range(count):
-                errors[i] = distance(windows, i * size + at, mean, at, LANES)
-            usual = np.float32(np.inf)
+            store(mean, first, level)
+            for i in range(0, rows, LANES):
+                store(errors, i, distances(at(mean, first), at(cells, i * LANES), np.int64(LANES), np.int64(LANES)))
+            for i in range(count, rows):
+                errors[i] = 0
+            usual = np.inf
             for _ in range(4):  # a scale that outliers cannot inflate
-                total = np.float32(0)
-                for i in range(count):
-                    total += min(errors[i], usual + usual)
-                usual = np.float32(total / count + 1e-6)
-            for i in range(count):
-                trust[i] = shares[i] * (usual + usual) / max(errors[i], usual + usual)
-            scale = np.float32(1) / trust.sum()
-            for k in range(at, at + LANES):
-                mean[k], variance[k // channels] = 0, max(1.0, 1.4 * usual / LANES) / count
-            for i in range(count):
-                add_scaled(mean, at, windows, i * size + at, LANES, trust[i] * scale)
-    return mean.reshape(length, channels), variance
+                sums = splat(0)
+                for i in range(0, rows, LANES):
+                    sums += smaller(load(errors, i), splat(2 * usual))
+                usual = total(sums) / count + 1e-6
+            sums, level, other = splat(0), splat(0), splat(0)
+            for i in range(0, rows, LANES):
+                store(trust, i, load(shares, i) * splat(2 * usual) / larger(load(errors, i), splat(2 * usual)))
+                sums += load(trust, i)
+            for i in range(0, count, 2):
+                level += splat(trust[i]) * load(cells, i * LANES)
+                other += splat(trust[i + 1]) * load(cells, (i + 1) * LANES)
+            level = (level + other) / splat(total(sums))
+        store(mean, first, level)
+        for k in range(first // channels, (first + LANES) // channels):
+            variance[k] = max(1.0, 1.4 * usual / LANES) / count
+    return mean, variance
 
 
 @kernel
 def _find_support(mean: F32, variance: F64, middle: int, core: int, cell: int) -> tuple[int, int, int]:
     length = len(mean)
-    power, noise = np.zeros(length), np.zeros(length)
+    power, noise, peak = np.zeros(length), np.zeros(length), 0.0
     for t in range(length):
+        square = (mean[t, 0] ** 2 + mean[t, -1] ** 2) / 14  # the mean of one channel or two
         for k in range(max(0, t - 3), min(length, t + 4)):
-            noise[t] += variance[k] / 7
-            for c in range(mean.shape[1]):
-                power[t] += mean[k, c] ** 2 / (7 * mean.shape[1])
-    peak = power.max()
+            power[k], noise[k] = power[k] + square, noise[k] + variance[t] / 7
+    for t in range(length):
+        peak = max(peak, power[t])
     low, high, link, previous = max(0, middle - core // 2), min(length, middle + core // 2 + 1), 0, -1
     for t in range(length):
         if power[t] > max(4 * noise[t], 2.5, min(6.0, 0.01 * peak)):

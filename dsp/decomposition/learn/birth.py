@@ -1,16 +1,20 @@
 """Birth: a new unit from potentials that recur and that the known units do not explain."""
 
+import math
+
 import numpy as np
 
 from ...arrays import F32, F64, I64, Records
-from ...conditioning.resample import cut_windows
-from ...kernels import LANES, distance, dot, kernel
+from ...kernels import kernel
+from ...lanes import LANES, above, at, copy_run, distance, dot, load, splat, store
+from ...linear import add_rows, distances
 from ..classify.model import PHASES
 from ..classify.verdict import ACTIVE_ENERGY
 from .averaging import find_support, robust_mean
 from .death import LUCK, make_room, worth
+from .delays import PHASE_TAPS, REACH
 from .site import Site
-from .template import Template, phase_delays
+from .template import Template
 from .unit import Bank
 
 MIN_MEMBERS = 4
@@ -27,56 +31,71 @@ def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int) -> tu
 
     What is left of a large, well explained potential is no new unit.
     """
-    channels, count = signal.shape[1], 0
-    peaks, energies = np.zeros(len(signal) // reach + 1, np.int64), np.zeros(len(signal) // reach + 1)
-    for t in range(start, end):
+    channels, count, t = signal.shape[1], 0, start
+    peaks, energies = np.empty(len(signal) // reach + 1, np.int64), np.empty(len(signal) // reach + 1)
+    while t < end:
+        cell = load(signal, t * channels)
+        if not above(cell * cell, splat(10 / channels)):
+            t += LANES // channels
+            continue
         size = signal[t, 0] ** 2 + (signal[t, -1] ** 2 if channels > 1 else 0)
-        if size > 10 and (count == 0 or t > peaks[count - 1] + reach):
-            at = t * channels - LANES
-            energy = dot(signal, at, signal, at, 2 * LANES)
-            top = energy > max(1.4 * ACTIVE_ENERGY, 0.1 * dot(whole, at, whole, at, 2 * LANES))
-            for k in range(t - reach, t + reach + 1 if top else 0):
-                top &= size >= signal[k, 0] ** 2 + (signal[k, -1] ** 2 if channels > 1 else 0)
+        if size > 10:
+            first = t * channels - LANES
+            energy = dot(signal, first, signal, first, 2 * LANES)
+            top, k = energy > max(1.4 * ACTIVE_ENERGY, 0.1 * dot(whole, first, whole, first, 2 * LANES)), t - reach
+            while top and k <= t + reach:
+                top, k = size >= signal[k, 0] ** 2 + (signal[k, -1] ** 2 if channels > 1 else 0), k + 1
             if top:
-                peaks[count], energies[count], count = t, energy, count + 1
+                peaks[count], energies[count], count, t = t, energy, count + 1, t + reach
+        t += 1
     return peaks[:count], energies[:count]
 
 
 @kernel
-def _nearest(signal: F32, starts: I64, probe: F32, reach: int, apart: int, wanted: int) -> tuple[F64, F64]:
-    """The places most like a probe, nearest first and one from any one potential: their distances and starts."""
-    channels, size = signal.shape[1], probe.shape[1] * probe.shape[2]
-    distances, places, count = np.full(wanted + 1, np.inf), np.zeros(wanted + 1), 0
-    for i in range(len(starts)):
-        start = starts[i]
-        least, whole, place = np.inf, start, float(start)
-        for t in range(start - reach, start + reach + 1):
-            value = distance(signal, t * channels, probe, 0, size)
-            if value < least:
-                least, whole = value, t
+def _nearest(signal: F32, peaks: I64, shape: F32, low: int, high: int, wanted: int, taps: F32) -> tuple[F64, F64]:
+    """The places most like a part of a window, nearest first and one from any one potential: distances and anchors."""
+    (length, channels), half = shape.shape, len(shape) // 2
+    size, margin = (high - low) * channels, (REACH + LANES) * channels
+    source, probes = np.zeros(shape.size + 2 * margin + LANES, np.float32), np.zeros(LANES * size, np.float32)
+    copy_run(source, margin, shape, 0, length * channels)
+    for step in range(2 * PHASES):  # delays from -1 on
+        there = at(source, margin + (low - REACH + 1 - step // PHASES) * channels)
+        add_rows(at(probes, step * size), there, channels, at(taps, step % PHASES * taps.shape[1]), taps.shape[1], size)
+    probe, values = at(probes, PHASES * size), np.zeros(2 * LANES, np.float32)
+    slack = math.sqrt(distance(probe, 0, probe, 2 * size, size))  # the most that a finer lag can take off a distance
+    nearest, anchors, count, limit = np.full(wanted + 1, np.inf), np.zeros(wanted + 1), 0, np.inf
+    for peak in peaks:
+        first, least, best = peak - half + low - LANES, np.inf, 0
+        for k in range(0, 2 * LANES, LANES):
+            store(values, k, distances(probe, at(signal, (first + k) * channels), channels, size))
+        if not (above(splat(limit), load(values, 0)) or above(splat(limit), load(values, LANES))):
+            continue
+        for k in range(2 * LANES):
+            if values[k] < least:
+                least, best = values[k], k
+        store(values, 0, distances(at(signal, (first + best) * channels), at(probes, 0), size, size))
+        anchor = whole = float(peak - LANES + best)
         for step in range(2 * PHASES):
-            t = whole - 1 + step // PHASES
-            value = distance(signal, t * channels, probe, step % PHASES * size, size)
-            if value <= least:
-                least, place = value, t + step % PHASES / PHASES
+            if values[step] <= least:
+                least, anchor = values[step], whole + step / PHASES - 1
         k = count
         for j in range(count):
-            if abs(places[j] - place) < apart:
+            if abs(anchors[j] - anchor) < half:
                 k = j
-        if least < distances[k]:
+        if least < nearest[k]:
             count += 1 if k == count and count < wanted else 0
-            while k > 0 and distances[k - 1] > least:
-                distances[k], places[k], k = distances[k - 1], places[k - 1], k - 1
-            distances[k], places[k] = least, place
-            distances[wanted] = np.inf
-    return distances[:count], places[:count]
+            while k > 0 and nearest[k - 1] > least:
+                nearest[k], anchors[k], k = nearest[k - 1], anchors[k - 1], k - 1
+            nearest[k], anchors[k] = least, anchor
+            nearest[wanted], limit = np.inf, (math.sqrt(nearest[wanted - 1]) + slack) ** 2
+    return nearest[:count], anchors[:count]
 
 
 class _Unexplained:
     """The potentials that a birth can draw on."""
 
     def __init__(self, site: Site) -> None:
-        self._layout, layout = site.layout, site.layout
+        self._site, self._layout, layout = site, site.layout, site.layout
         self.signal, self.fitted = site.unexplained()
         self._origin = origin = site.explanation.residual.start
         edge = layout.half + layout.core + 2 * LANES
@@ -86,20 +105,12 @@ class _Unexplained:
             age = (end - peaks) / layout.samples(layout.preset.noise_s)
             kept = np.sort(np.argsort(-energies / (1 + age) ** 2)[:_PEAKS])
             peaks, energies = peaks[kept], energies[kept]
-        self.peaks, self.energies = peaks + origin, energies
+        self._peaks, self.peaks, self.energies = peaks, peaks + origin, energies
 
     def like(self, shape: F32, low: int, high: int, wanted: int) -> tuple[F64, F64]:
         """Distances from a part of a window, and anchors."""
-        layout = self._layout
-        probe, ahead = phase_delays(layout.length)[:, low:high] @ shape, self._origin + layout.half - low
-        distances, starts = _nearest(self.signal, self.peaks - ahead, probe, layout.core * 2 // 3, layout.half, wanted)
-        return distances, starts + ahead
-
-    def windows(self, anchors: F64) -> F32:
-        half, first = self._layout.half, anchors.astype(int) - self._origin - self._layout.half - 2 * LANES
-        pieces = self.signal.take(first[:, None] + np.arange(2 * half + 4 * LANES), axis=0, mode="clip")
-        starts = np.arange(len(anchors)) * pieces.shape[1] + 2 * LANES + anchors % 1
-        return cut_windows(pieces.reshape(-1, pieces.shape[2]), starts, 2 * half)
+        distances, anchors = _nearest(self.signal, self._peaks, shape, low, high, wanted, PHASE_TAPS)
+        return distances, anchors + self._origin
 
     def neighbours(self, seed: int) -> tuple[float, F64]:
         """How loosely a seed's nearest neighbours gather round it, and their anchors."""
@@ -108,10 +119,12 @@ class _Unexplained:
         # The spike alone finds a unit in a crowd. The wide view tells apart units whose fibres look alike.
         for reach in sorted({int(min(LANES * (n * layout.core // LANES), layout.half)) for n in (1.7, 4.1)}):
             distances, anchors = self.like(shape, layout.half - reach, layout.half + reach, MIN_MEMBERS + 1)
-            energy = float((shape[layout.half - reach : layout.half + reach] ** 2).sum())
+            part = shape[layout.half - reach : layout.half + reach]
+            energy = float(np.vdot(part, part))
             if (
                 len(anchors) >= MIN_MEMBERS
-                and (shared := energy - (apart := distances[1:MIN_MEMBERS].mean()) / 2) > most
+                and (shared := energy - (apart := sum(distances[1:MIN_MEMBERS].tolist()) / (MIN_MEMBERS - 1)) / 2)
+                > most
             ):
                 best, most = (apart / energy, anchors[distances <= 2 * distances[MIN_MEMBERS - 1]]), 1.15 * shared
         return best
@@ -119,7 +132,8 @@ class _Unexplained:
     def cluster(self, anchors: F64) -> tuple[F64, tuple[int, int]]:
         """All that are as like these as they are like each other, anchored on their largest peak; and their extent."""
         layout = self._layout
-        mean, variance = robust_mean(self.windows(anchors), np.ones(len(anchors)))
+        windows = self._site.explanation.windows(anchors, self.fitted[:0], signal=self.signal)
+        mean, variance = robust_mean(windows, np.ones(len(anchors)))
         low, high, _ = find_support(mean, variance, layout)
         distances, anchors = self.like(mean, low, high, _MAX_MEMBERS)
         shift = int(np.abs(mean).max(axis=1).argmax()) - layout.half

@@ -1,16 +1,19 @@
 """The open stretch of signal, as fitted discharges plus a residual. It is changed a span at a time."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...arrays import F32, F64, Mask, Records, Tape, join_records, sort_records
-from ...conditioning.resample import cut_windows
-from ...kernels import LANES, add_scaled, kernel
-from ..classify.fit import MAX_SPIKES, make_workspace
+from ...conditioning.resample import FRACTIONS, HALF_TAPS, INTERPOLATOR
+from ...kernels import kernel
+from ...lanes import LANES, at, clear, copy_run
+from ...linear import add_rows
 from ..classify.model import NO_UNIT, SPIKE
 from ..classify.spans import ROWS_A_SPAN, classify_spans
 from ..classify.verdict import add_wave
+from ..classify.workspace import MAX_SPIKES, Workspace
 from ..layout import Layout
 from .unit import Form, Unit, build_model, trains_of
 
@@ -18,41 +21,49 @@ from .unit import Form, Unit, build_model, trains_of
 @kernel
 def _add_waves(signal: F32, origin: int, spikes: Records, waves: F32, sign: float) -> None:
     for k in range(len(spikes)):
-        add_wave(signal, origin, spikes[k], waves, sign)
+        add_wave(at(signal, 0), origin, signal.size, spikes[k], waves, sign)
 
 
 @kernel
-def _pieces(residual: F32, origin: int, centres: F64, reach: int, spikes: Records, waves: F32, near: F64) -> F32:
-    """The residual around each centre, with those `spikes` put back whose anchors lie within `near` of it."""
-    channels, first = residual.shape[1], 0
-    pieces = np.zeros((len(centres), 2 * reach, channels), np.float32)
+def _windows(
+    signal: F32, origin: int, centres: F64, half: int, spikes: Records, waves: F32, low: float, high: float, table: F32
+) -> F32:
+    """The signal around each centre, with those `spikes` put back whose anchors lie from `low` to `high` after it."""
+    channels, reach, first = signal.shape[1], half + 2 * LANES, 0
+    size, taps = 2 * half * channels, table.shape[1]
+    out, piece = np.zeros((len(centres), 2 * half, channels), np.float32), np.empty(2 * reach * channels, np.float32)
     for k in range(len(centres)):
-        start = int(np.floor(centres[k])) - reach
-        if origin <= start <= origin + len(residual) - 2 * reach:
-            add_scaled(pieces[k], 0, residual, (start - origin) * channels, 2 * reach * channels, 1.0)
-        while first < len(spikes) and spikes[first]["anchor"] < centres[k] + near[0]:
+        whole = math.floor(centres[k])
+        start, phase = whole - reach, int((centres[k] - whole) * FRACTIONS + 0.5)
+        if origin <= start <= origin + len(signal) - 2 * reach:
+            copy_run(piece, 0, signal, (start - origin) * channels, len(piece))
+        else:
+            clear(piece, 0, len(piece))
+        while first < len(spikes) and spikes[first]["anchor"] < centres[k] + low:
             first += 1
         for j in range(first, len(spikes)):
-            if spikes[j]["anchor"] > centres[k] + near[1]:
+            if spikes[j]["anchor"] > centres[k] + high:
                 break
-            add_wave(pieces[k], start * channels, spikes[j], waves, 1.0)
-    return pieces
+            add_wave(at(piece, 0), start * channels, len(piece), spikes[j], waves, 1.0)
+        source = at(piece, (reach - half - HALF_TAPS + 1) * channels)
+        add_rows(at(out, k * size), source, channels, at(table, phase * taps), taps, size)
+    return out
 
 
 @kernel
-def _join_spans(places: F64, start: float, end: float, longest: float) -> F64:
+def _join_spans(places: F64, start: float, end: float, core: int, half: int) -> F64:
     """Disjoint spans from places in time order, each a row of its centre and how far it reaches to either side."""
-    spans, count = np.zeros((len(places), 2)), 0
+    spans, count, longest = np.zeros((len(places), 2)), 0, 2 * half
     for k in range(len(places)):
-        centre = places[k, 0]
-        low, high = max(start, centre - places[k, 1]), min(end, centre + places[k, 2])
+        centre, before = places[k, 0], min(max(places[k, 1] + core, 2 * core), half)
+        low, high = max(start, centre - before), min(end, centre + min(max(places[k, 2] + core, 2 * core), half))
         if count and low < spans[count - 1, 1]:
             if high - spans[count - 1, 0] <= longest:
                 spans[count - 1, 1] = max(spans[count - 1, 1], high)
                 continue
-            if centre < spans[count - 1, 1] - places[k, 1] / 2:
+            if centre < spans[count - 1, 1] - before / 2:
                 continue
-            low = spans[count - 1, 1] = max(spans[count - 1, 0] + 1, centre - places[k, 1] / 2)
+            low = spans[count - 1, 1] = max(spans[count - 1, 0] + 1, centre - before / 2)
         if start <= centre < end and high > low:
             spans[count, 0], spans[count, 1], count = low, high, count + 1
     return spans[:count]
@@ -62,13 +73,22 @@ class Explanation:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.whole, self.residual = Tape(layout.channels), Tape(layout.channels)  # whitened
-        self.spikes: Records = np.zeros(0, SPIKE)  # in the order of their anchors
+        self.work = Workspace(layout)
+        self.spikes = np.zeros(0, SPIKE)
         self.waves = np.zeros((64, layout.wave_size), np.float32)
         self._slots = 1  # rows of `waves` in use; the first stays empty
 
+    @property
+    def spikes(self) -> Records:
+        """In the order of their anchors. Set it anew after changing one."""
+        return self._spikes
+
+    @spikes.setter
+    def spikes(self, spikes: Records) -> None:
+        self._spikes, self._anchors = spikes, spikes["anchor"].copy()
+
     def between(self, start: float, end: float) -> Records:
-        first, last = np.searchsorted(self.spikes["anchor"], (start, end))
-        return self.spikes[first:last]
+        return self._spikes[self._anchors.searchsorted(start) : self._anchors.searchsorted(end)]
 
     def write(self, start: int, whitened: F32) -> None:
         """Set the signal from `start` on. It may run past what is held."""
@@ -115,20 +135,18 @@ class Explanation:
         _add_waves(signal, self.residual.start * self._layout.channels, spikes, self.waves, 1.0)
         return signal
 
-    def windows(self, centres: F64, spikes: Records, near: tuple[float, float] = (-0.01, 0.01)) -> F32:
-        """The residual around sorted centres, with those of `spikes` put back that lie `near` each."""
-        layout, centres = self._layout, np.ascontiguousarray(centres)
-        reach, residual = layout.half + 2 * LANES, self.residual
-        pieces = _pieces(residual.samples, residual.start, centres, reach, spikes, self.waves, np.array(near, float))
-        starts = np.arange(len(centres)) * 2 * reach + reach - layout.half + centres % 1
-        return cut_windows(pieces.reshape(-1, layout.channels), starts, layout.length)
+    def windows(
+        self, centres: F64, spikes: Records, near: tuple[float, float] = (-0.01, 0.01), signal: F32 | None = None
+    ) -> F32:
+        """The residual, or a `restored` one, around sorted centres, with those of `spikes` put back that lie `near`."""
+        signal, centres = self.residual.samples if signal is None else signal, np.ascontiguousarray(centres)
+        origin, half, low, high = self.residual.start, self._layout.half, float(near[0]), float(near[1])
+        return _windows(signal, origin, centres, half, spikes, self.waves, low, high, INTERPOLATOR)
 
     def spans(self, places: F64, start: float, end: float) -> F64:
         """Spans that cover places, each a row of a centre and how far its potential reaches before and after it."""
-        layout = self._layout
-        places = places[np.argsort(places[:, 0], kind="stable")]
-        places[:, 1:] = np.clip(places[:, 1:] + layout.core, 2 * layout.core, layout.half)
-        return _join_spans(places, float(start), float(end), float(layout.length))
+        places = places.take(places[:, 0].argsort(kind="stable"), axis=0)
+        return _join_spans(places, float(start), float(end), self._layout.core, self._layout.half)
 
     def classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None = None) -> tuple[F64, int]:
         """Classify spans again. Returns each one's change of score, and the operations spent.
@@ -138,20 +156,22 @@ class Explanation:
         layout, gains = self._layout, np.zeros(len(spans))
         if not len(spans):
             return gains, 0
-        model = build_model(units, layout, without)
-        work = make_workspace(model, model.before + model.after + 2 * layout.length + 8 * layout.cell)
+        self.work.load(build_model(units, without))
         rows = 0 if without else len(spans) * ROWS_A_SPAN + 4 * layout.length
         self._make_room(0 if without else len(spans) * MAX_SPIKES)
         out, replaced = np.zeros(rows, SPIKE), np.zeros(len(self.spikes), bool)
         residual = self.residual
         count = classify_spans(
-            model, work, trains_of(units), residual.samples, self.whole.samples, residual.start, spans, budget,
+            self.work.state, trains_of(units), residual.samples, self.whole.samples, residual.start, spans, budget,
             self.spikes, self.waves, self._slots, out, replaced, gains,
         )  # fmt: skip
-        self._slots += int(np.count_nonzero(out["form"][:count] != NO_UNIT))
-        self.spikes = sort_records(join_records(self.spikes.compress(~replaced), out[:count]), "anchor")
-        return gains, int(work.segment[0]["work"])
+        if not without:
+            self._slots += int(np.count_nonzero(out["form"][:count] != NO_UNIT))
+            self.spikes = sort_records(join_records(self.spikes.compress(~replaced), out[:count]), "anchor")
+        return gains, int(self.work.fields["spent"])
 
 
 def places_of(spikes: Records) -> F64:
-    return np.column_stack([spikes["anchor"], spikes["before"], spikes["after"]])
+    places = np.empty((len(spikes), 3))
+    places[:, 0], places[:, 1], places[:, 2] = spikes["anchor"], spikes["before"], spikes["after"]
+    return places

@@ -8,11 +8,13 @@ import numpy as np
 from ...arrays import F64, join_records, sort_records
 from ...kernels import kernel
 from .birth import MIN_MEMBERS
+from .delays import delayed
 from .score import Score, form_choice_cost
 from .site import Departure, Site, is_due
-from .template import Template, delayed
+from .template import Template
 from .unit import HISTORY, Bank, Form, Unit
 
+_CLASH_S = 0.03
 _MAX_FORMS = 4  # of one unit
 
 
@@ -31,6 +33,12 @@ def _clashes(a: F64, b: F64, reach: float) -> int:
             j += 1
         count += j < len(b) and b[j] < time + reach
     return count
+
+
+def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
+    """Whether two trains keep out of each other's way, as one unit's discharges do."""
+    fewer = min(len(a), len(b))
+    return fewer > 0 and _clashes(a, b, _CLASH_S * rate_hz) <= 1 + 0.3 * fewer
 
 
 def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
@@ -62,9 +70,8 @@ def _absorb(site: Site, unit: Unit, a: Form, b: Form, delay: float, pooled: Pool
 
 
 def _try_units(site: Site, a: Unit, b: Unit) -> bool:
-    score, reach = site.score, 0.03 * site.layout.rate_hz
-    fewer = min(len(a.train), len(b.train))
-    if not fewer or _clashes(a.train, b.train, reach) > 1 + 0.3 * fewer:
+    score, fewer = site.score, min(len(a.train), len(b.train))
+    if not may_be_one(a.train, b.train, site.layout.rate_hz):
         return False
     kinship, delay, mine, theirs = _closest(score, a, b)
     shift = mine.offset - theirs.offset - delay

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import F32, F64, median
 from ...conditioning.whiten import Whitener, quiet_spectrum
-from ...kernels import LANES
+from ...lanes import LANES
 from ..layout import Layout
 
 _NOISE_ENERGY = 14.0  # of two cells of white noise within the working band

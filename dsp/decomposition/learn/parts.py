@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64, Mask
+from ...arrays import F32, F64, I64, Mask
 from ...conditioning.resample import cut_windows
-from ...kernels import LANES, dot, kernel
-from ..classify.model import MAX_SHIFT
+from ...kernels import kernel
+from ...lanes import LANES, at, dot
+from ...linear import ranked, slide
+from ..classify.model import MAX_PARTS, MAX_SHIFT
 from ..layout import Layout
 
-MAX_PARTS = 4
 _LEAST_POWER = 40.0  # of a spike, over the noise's
 _EXPECTED_JITTER, _EXPECTED_BLOCKING = 0.6, 0.06  # samples, and share; each counts as two discharges
 _STEADY_JITTER, _STEADY_BLOCKING = 0.25, 0.04  # up to these, changes of one template's shape describe it as well
@@ -26,104 +27,149 @@ class Part(NamedTuple):
 
 
 @kernel
-def envelope(windows: F32) -> F32:
-    """Power without the ripple of the wave itself."""
+def envelope(windows: F32) -> F64:
+    """The usual power of some windows, without the ripple of the wave itself or what a chance neighbour adds."""
     count, length, channels = windows.shape
-    power, smoothed = np.zeros(length, np.float32), np.zeros((count, length), np.float32)
-    for i in range(count):
-        for t in range(1, length - 1):
-            power[t] = 0
-            for c in range(channels):
-                power[t] += windows[i, t, c] ** 2 + np.float32(0.4) * (windows[i, t + 1, c] - windows[i, t - 1, c]) ** 2
-        for t in range(1, length - 1):
-            smoothed[i, t] = (power[t - 1] + power[t] + power[t + 1]) / np.float32(3)
-    return smoothed
-
-
-def part_masks(power: F32, layout: Layout) -> list[F32]:
-    """A mask for each spike, cut at the deepest dips of the envelope. None if there is only one."""
-    inner = power[1:-1]
-    tops = (inner > power[:-2]) & (inner >= power[2:]) & (inner > max(0.04 * power.max(), _LEAST_POWER))
-    cuts, last = [], -1
-    for top in (np.flatnonzero(tops) + 1).tolist():
-        dip = last + int(power[last:top].argmin()) if last >= 0 else 0
-        if last >= 0 and top - last >= layout.core / 2 and power[dip] < 0.45 * min(power[last], power[top]):
-            cuts.append((power[dip] / min(power[last], power[top]), dip))
-        elif last >= 0 and power[top] < power[last]:
-            continue
-        last = top
-    if not cuts:
-        return []
-    dips = np.sort([dip for _, dip in sorted(cuts)[: MAX_PARTS - 1]])
-    steps = np.clip((np.arange(len(power)) - dips[:, None]) / 3 + 0.5, 0, 1)
-    edges = np.vstack([np.ones(len(power)), steps, np.zeros(len(power))]).astype(np.float32)
-    return list((edges[:-1] - edges[1:])[:, :, None])
+    step = 1 + count // 24
+    sample = (count + step - 1) // step
+    power, column, usual = np.zeros((sample, length)), np.zeros(sample), np.zeros(length)
+    for i in range(sample):
+        for c in range(channels):
+            wave = at(windows, i * step * length * channels + c)
+            for t in range(1, length - 1):
+                power[i, t] += (
+                    wave[t * channels] ** 2 + 0.4 * (wave[(t + 1) * channels] - wave[(t - 1) * channels]) ** 2
+                )
+    for t in range(1, length - 1):
+        loud = 0
+        for i in range(sample):
+            column[i] = (power[i, t - 1] + power[i, t] + power[i, t + 1]) / 3
+            loud += column[i] > _LEAST_POWER / 4
+        if 2 * loud >= sample:  # else it is too faint to matter, even as a dip
+            usual[t] = ranked(column, sample, (sample - 1) * 2 // 5)
+    return usual
 
 
 @kernel
-def _slide(padded: F32, shape: F32, low: int) -> tuple[F64, F64]:
-    """Where in each window a shape that belongs at sample `low` fits best, and its size there."""
+def part_masks(power: F64, core: int) -> F32:
+    """A mask for each spike, cut at the deepest dips of the envelope. None if there is only one."""
+    depths, least, last, cuts = np.ones(len(power)), _LEAST_POWER, -1, 0
+    for value in power:
+        least = max(least, 0.04 * value)
+    for top in range(1, len(power) - 1):
+        if power[top] > max(power[top - 1], least) and power[top] >= power[top + 1]:
+            if last >= 0:
+                dip = end = last
+                for t in range(last, top):
+                    dip, end = t if power[t] < power[dip] else dip, t if power[t] <= power[end] else end
+                dip = (dip + end) // 2
+                depth = power[dip] / min(power[last], power[top])
+                if top - last >= core / 2 and depth < 0.45:
+                    depths[dip], cuts = depth - 1e-9 * min(power[last], power[top]), cuts + 1
+                elif power[top] < power[last]:
+                    continue
+            last = top
+    for _ in range(cuts - MAX_PARTS + 1):
+        shallowest = 0
+        for t in range(len(power)):
+            if depths[t] < 1 and (depths[shallowest] == 1 or depths[t] > depths[shallowest]):
+                shallowest = t
+        depths[shallowest] = 1
+    masks, part = np.ones((min(MAX_PARTS, cuts + 1) if cuts else 0, len(power)), np.float32), 0
+    for dip in range(len(power)):
+        for t in range(len(power) if depths[dip] < 1 else 0):
+            masks[part + 1, t] = min(max((t - dip) / 3 + 0.5, 0), 1)
+            masks[part, t] -= masks[part + 1, t]
+        part += depths[dip] < 1
+    return masks
+
+
+@kernel
+def _slide(padded: F32, shape: F32, low: int, lags: F64, fired: Mask) -> int:
+    """Where in each window a shape that belongs at sample `low` fits best, and whether it is there. Counts those."""
     count, length, channels = padded.shape
-    lags, sizes, products = np.zeros(count), np.zeros(count), np.zeros(2 * MAX_SHIFT + 1)
+    sizes, products = np.zeros((2, count)), np.zeros(2 * LANES, np.float32)
     energy = dot(shape, 0, shape, 0, shape.size) + 1e-9
     for i in range(count):
+        slide(
+            at(products, 0), at(padded, (i * length + low - MAX_SHIFT) * channels), at(shape, 0), shape.size, channels
+        )
         best, most = MAX_SHIFT, -np.inf
-        for k in range(len(products)):
-            products[k] = dot(padded, (i * length + low + k - MAX_SHIFT) * channels, shape, 0, shape.size) / energy
-            if 0 < k < 2 * MAX_SHIFT and products[k] - 0.015 * (k - MAX_SHIFT) ** 2 > most:
-                best, most = k, products[k] - 0.015 * (k - MAX_SHIFT) ** 2
+        for k in range(1, 2 * MAX_SHIFT):
+            if products[k] - 0.015 * energy * (k - MAX_SHIFT) ** 2 > most:
+                best, most = k, products[k] - 0.015 * energy * (k - MAX_SHIFT) ** 2
         bend = 2 * products[best] - products[best - 1] - products[best + 1]
         shift = min(max((products[best + 1] - products[best - 1]) / (2 * bend), -0.75), 0.75) if bend > 0 else 0.0
-        lags[i], sizes[i] = best - MAX_SHIFT + shift, products[best]
-    return lags, sizes
+        lags[i], sizes[0, i], sizes[1, i] = best - MAX_SHIFT + shift, products[best], products[best]
+    least, present = 0.4 * ranked(sizes[1], count, count * 2 // 3), 0
+    for i in range(count):
+        fired[i] = sizes[0, i] > least
+        present += fired[i]
+    return present
+
+
+@kernel
+def _jitters(lags: F64, fired: Mask, firing: I64) -> F64:
+    """Centre each part's lags. Its jitter is about the mean of the parts that fired with it."""
+    (parts, count), values = lags.shape, np.zeros(lags.shape[1])
+    means, jitters = np.zeros(count), np.zeros(parts)
+    for p in range(parts):
+        n = np.int64(0)
+        for i in range(count):
+            values[n], n = lags[p, i], n + fired[p, i]
+        usual = ranked(values, n, n // 2)
+        for i in range(count):
+            lags[p, i] -= usual
+            means[i] += fired[p, i] * lags[p, i] / max(1, firing[i])
+    for p in range(parts):
+        n, squares = np.int64(0), 0.0
+        for i in range(count):
+            if fired[p, i] and firing[i] > 1:
+                values[n], n = (lags[p, i] - means[i]) ** 2 * firing[i] / (firing[i] - 1), n + 1
+        limit = 9 * ranked(values, n, n * 2 // 3)
+        for i in range(n):
+            squares += min(values[i], limit)
+        jitters[p] = math.sqrt((squares + 2 * _EXPECTED_JITTER**2) / (n + 2))
+    return jitters
 
 
 def unstable_parts(windows: F32, layout: Layout) -> list[Part]:
     """The parts of these discharges, if they move too far or fail too often for one template. Young ones may."""
-    count, pad = len(windows), 2 * LANES
-    sample = envelope(np.ascontiguousarray(windows[:: 1 + count // 24]))
-    power = np.sort(sample, axis=0)[(len(sample) - 1) * 2 // 5]  # what a chance neighbour adds is left out
-    masks = part_masks(power, layout)
-    if not masks:
+    count, pad, power = len(windows), 2 * LANES, envelope(windows)
+    masks = part_masks(power, layout.core)[:, :, None]
+    if not len(masks):
         return []
     padded = np.zeros((count, layout.length + 2 * pad, layout.channels), np.float32)
     padded[:, pad:-pad] = windows
-    starts, middles = np.arange(count) * padded.shape[1] + pad, [int((power * mask[:, 0]).argmax()) for mask in masks]
-    lags, fired = np.zeros((len(masks), count)), np.ones((len(masks), count), bool)
-    for p, (mask, middle) in enumerate(zip(masks, middles, strict=True)):
+    flat, starts = padded.reshape(-1, layout.channels), np.arange(count) * padded.shape[1] + pad
+    middles = (power * masks[:, :, 0]).argmax(axis=1).tolist()
+    lags, fired, present = np.zeros((len(masks), count)), np.ones((len(masks), count), bool), []
+    for p, middle in enumerate(middles):
         low = min(max(0, middle - LANES), layout.length - 2 * LANES)
         near = slice(low, low + 2 * LANES)
         shape = np.sort(windows[:, near], axis=0)[count // 2]
-        for again in (True, False):
-            lags[p], sizes = _slide(padded, shape * mask[near], pad + low)
-            fired[p] = sizes > 0.4 * np.sort(sizes)[count * 2 // 3]
-            if fired[p].sum() < 3:
-                return []
-            if again:
-                shape = cut_windows(
-                    padded.reshape(-1, layout.channels), (starts + low + lags[p])[fired[p]], 2 * LANES
-                ).mean(axis=0)
-        lags[p] -= np.sort(lags[p, fired[p]])[fired[p].sum() // 2]
-    firing = fired.sum(axis=0)
-    shifts = (lags - (lags * fired).sum(axis=0) / np.maximum(firing, 1)) * np.sqrt(firing / np.maximum(firing - 1, 1))
-    jitters, blockings = [], (np.count_nonzero(~fired, axis=1) + 2 * _EXPECTED_BLOCKING) / (count + 2)
-    for shift, timed in zip(shifts, fired & (firing > 1), strict=True):
-        squares = np.sort(shift[timed] ** 2)
-        total = np.minimum(squares, 9 * squares[len(squares) * 2 // 3]).sum() if len(squares) else 0
-        jitters.append(math.sqrt((total + 2 * _EXPECTED_JITTER**2) / (len(squares) + 2)))
-    if max(jitters) < _STEADY_JITTER and blockings.max() < _STEADY_BLOCKING:
+        if _slide(padded, shape * masks[p, near], pad + low, lags[p], fired[p]) < 3:
+            return []
+        aligned = cut_windows(flat, (starts + low + lags[p])[fired[p]], 2 * LANES)
+        shape = np.add.reduce(aligned) / np.float32(len(aligned))
+        present.append(_slide(padded, shape * masks[p, near], pad + low, lags[p], fired[p]))
+        if present[p] < 3:
+            return []
+    firing = np.add.reduce(fired, dtype=np.int64)
+    jitters = _jitters(lags, fired, firing).tolist()
+    blockings = [(count - each + 2 * _EXPECTED_BLOCKING) / (count + 2) for each in present]
+    if max(jitters) < _STEADY_JITTER and max(blockings) < _STEADY_BLOCKING:
         return []
     # Fibres look alike, so one that fired alone may have been taken for another. It must not teach that one its shape.
-    complete = fired.all(axis=0)
-    used = fired & complete if complete.sum() >= max(3, count / 3) else fired
-    blockings, flat = np.maximum(blockings, max(0.005, blockings.max() / 3)), padded.reshape(-1, layout.channels)
+    complete = firing == len(masks)
+    used = fired & complete if np.count_nonzero(complete) >= max(3, count / 3) else fired
     return [
         Part(
             rows,
             cut_windows(flat, (starts + lags[p])[rows], layout.length) * masks[p],
             middles[p],
             jitters[p],
-            blockings[p],
+            max(blockings[p], 0.005, max(blockings) / 3),
         )
         for p, rows in enumerate(used)
     ]

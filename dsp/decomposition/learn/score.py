@@ -5,84 +5,82 @@ firing times, less the cost of describing each template. A move changes few term
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ...arrays import F32, F64
-from ...kernels import LANES, kernel
-from ..classify.fit import Workspace, fit_shapes, load_segment, make_workspace, noise_cost
-from ..classify.model import PHASES, Model
+from ...arrays import F32, F64, Records
+from ...kernels import kernel
+from ...lanes import LANES, at, copy_run
+from ..classify.fit import fit_shapes, noise_cost
+from ..classify.model import PHASES
+from ..classify.workspace import Workspace, begin_segment
 from ..layout import Layout
 from ..trains.firing import firing_score
-from .template import Template, align
+from .likeness import align
+from .template import Template
 from .unit import Bank, model_of
 
-_FIRST: Any = np.int64(0)  # a plain 0 would get a compiled copy of the kernel that it is passed to
-_PAD = 2 * LANES
+_PAD = 2 * LANES  # samples of silence to either side of a window
 _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 
 
 @kernel
-def _fit_windows(model: Model, work: Workspace, windows: F32, times: F64) -> F64:
-    count, length, channels = windows.shape
-    scores, guess = np.zeros(count), work.hypotheses[0]
-    work.segment[0]["low"], work.segment[0]["high"] = length // 2 - 4, length // 2 + 4
+def _fit_windows(works: Records, windows: F32, times: F64) -> F64:
+    (count, length, channels), work = windows.shape, works[0]
+    scores, guess, middle = np.zeros(count), work["hypotheses"][0], _PAD + length // 2
+    padded = np.zeros(2 * middle * channels, np.float32)
+    work["low"], work["high"] = middle - 4, middle + 4
     for i in range(count):
-        load_segment(model, work, windows, windows, i * length * channels, length * channels, times[i])
-        guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, length // 2 * PHASES
-        scores[i] = fit_shapes(model, work, _FIRST)
+        copy_run(padded, _PAD * channels, windows, i * length * channels, length * channels)
+        begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i])
+        guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
+        scores[i] = fit_shapes(work, np.int64(0))
     return scores
 
 
 @kernel
-def _noise_scores(residuals: F32, windows: F32, slack: float, tail_weight: float) -> F64:
-    count, size = len(windows), windows.shape[1] * windows.shape[2]
-    scores, slacks, flat = np.zeros(count), np.zeros(size // LANES, np.float32), windows.reshape(count, size)
+def _noise_scores(works: Records, residuals: F32, windows: F32) -> F64:
+    (count, length, channels), work = windows.shape, works[0]
+    scores, padded = np.zeros(count), np.zeros((2, (length + 2 * _PAD) * channels), np.float32)
+    size, first = padded.shape[1], _PAD * channels
     for i in range(count):
-        for cell in range(size // LANES):
-            total = 0.0
-            for k in range(cell * LANES, (cell + 1) * LANES):
-                total += flat[i, k] ** 2
-            slacks[cell] = slack * total
-        scores[i] = -noise_cost(residuals, i * size, size, slacks, tail_weight)
+        copy_run(padded, first, residuals, i * length * channels, length * channels)
+        copy_run(padded, size + first, windows, i * length * channels, length * channels)
+        begin_segment(work, at(padded, 0), at(padded, size), size, 0.0)
+        scores[i] = -noise_cost(work, at(work["signal"], 0))
     return scores
-
-
-def _padded(windows: F32) -> F32:
-    padded = np.zeros((len(windows), windows.shape[1] + 2 * _PAD, windows.shape[2]), np.float32)
-    padded[:, _PAD:-_PAD] = windows
-    return padded
 
 
 class Score:
     """The terms of the score, for the signal up to `end`."""
 
-    def __init__(self, layout: Layout, end: float) -> None:
-        self._layout, self._end = layout, end
+    def __init__(self, layout: Layout, work: Workspace, end: float) -> None:
+        self._layout, self._work, self._end = layout, work, end
 
     def shapes(self, template: Template, bank: Bank) -> F64:
         """Of each window, as one discharge of a template."""
-        model = model_of(template, self._layout)
-        work = make_workspace(model, self._layout.length + 2 * _PAD)
-        return _fit_windows(model, work, _padded(bank.windows), np.ascontiguousarray(bank.anchors))
+        self._work.load(model_of(template))
+        return _fit_windows(self._work.state, bank.windows, bank.anchors)
 
     def residuals(self, residuals: F32, windows: F32) -> F64:
         """Of each window, given what some explanation leaves of it."""
-        preset = self._layout.preset
-        return _noise_scores(_padded(residuals), _padded(windows), float(preset.slack), float(preset.tail_weight))
+        return _noise_scores(self._work.state, residuals, windows)
 
-    def template_cost(self, template: Template, given: Template | None = None) -> float:
-        """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it.
+    def _spelling(self, template: Template, mean: F32) -> float:
+        means = mean[None]
+        return float(self.residuals(0 * means, means)[0] - self.residuals(means, means)[0]) + 0.5 * template.numbers
 
-        It is spelt as its difference from a `given` one on the same anchors, if that is shorter.
-        """
-        means = np.array([template.mean, template.mean - (given.mean if given else 0)], np.float32)
-        return float((self.residuals(0 * means, means) - self.residuals(means, means)).min()) + 0.5 * template.numbers
+    def template_cost(self, template: Template) -> float:
+        """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it."""
+        if template.cost is None:
+            template.cost = self._spelling(template, template.mean)
+        return template.cost
 
     def pair_cost(self, a: Template, b: Template) -> float:
+        """Of two on the same anchors. The smaller is spelt as its difference from the larger, if that is shorter."""
         larger, smaller = (a, b) if a.energy > b.energy else (b, a)
-        return self.template_cost(larger) + self.template_cost(smaller, larger)
+        difference = self._spelling(smaller, smaller.mean - larger.mean)
+        return self.template_cost(larger) + min(self.template_cost(smaller), difference)
 
     def firing(self, *trains: F64) -> float:
         """Of units that fire independently."""
@@ -105,5 +103,5 @@ def form_choice_cost(a: F64, b: F64) -> float:
     """Of saying which of two forms each discharge takes: one at a time, or in runs, whichever is shorter."""
     total = len(a) + len(b)
     second = np.argsort(np.concatenate([a, b]), kind="stable") >= len(a)
-    choices = (len(a), int(np.count_nonzero(np.diff(second))))
+    choices = (len(a), int(np.count_nonzero(second[1:] != second[:-1])))
     return min(math.lgamma(total + 2) - math.lgamma(k + 1) - math.lgamma(total - k + 1) for k in choices)

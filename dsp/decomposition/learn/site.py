@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import F32, F64, Mask, Records, join_records, sort_records
-from ...kernels import LANES, dot, kernel, slide
+from ...arrays import F32, F64, Mask, Records, sort_records
+from ...kernels import kernel
+from ...lanes import LANES, at, dot
+from ...linear import SLIDE, slide
 from ..classify.model import NO_UNIT
 from ..classify.verdict import POTENTIAL_ENERGY
 from ..layout import Layout
@@ -15,7 +17,7 @@ from ..trains.firing import describe_firing
 from .explanation import Explanation, places_of
 from .score import Score
 from .template import Template
-from .unit import HISTORY, Bank, Form, Unit, bank_rows
+from .unit import Bank, Form, Unit, bank_rows, history_of, trains_of
 
 _BEYOND_DOUBT = 12.0  # log odds
 
@@ -31,18 +33,19 @@ class Departure:
 @kernel
 def _matches(signal: F32, shape: F32, start: int, end: int, share: float) -> F64:
     """Starts at which subtracting `shape` would take out this share of the energy above the noise."""
-    channels, size, products = signal.shape[1], shape.size, np.zeros(2 * LANES, np.float32)
-    energy, found, count = dot(shape, 0, shape, 0, size), np.zeros(len(signal) // 4 + 1), 0
-    for block in range(max(0, start), min(end, len(signal) - len(shape) - 2 * LANES), 2 * LANES // channels):
-        if dot(signal, block * channels, signal, block * channels, size + 2 * LANES) < 0.3 * energy + 0.5 * size:
+    channels, size, products = signal.shape[1], shape.size, np.zeros(SLIDE, np.float32)
+    energy, found, count = dot(shape, 0, shape, 0, size), np.empty(len(signal) // 4 + 1), 0
+    for block in range(max(0, start), min(end, len(signal) - len(shape) - SLIDE), SLIDE):
+        there = at(signal, block * channels)
+        if dot(there, 0, there, 0, size + SLIDE * channels) < 0.3 * energy + 0.5 * size + SLIDE * (channels - 1):
             continue
-        slide(signal, block * channels, shape, 0, size, products, 0)
-        for k in range(0, 2 * LANES, channels):
-            t, removed = block + k // channels, 2 * products[k] - energy
-            if removed > 8 and (count == 0 or t > found[count - 1] + 4):
-                present = dot(signal, t * channels, signal, t * channels, size)
+        slide(at(products, 0), there, at(shape, 0), size, channels)
+        for k in range(SLIDE):
+            removed = 2 * products[k] - energy
+            if removed > 8 and (count == 0 or block + k > found[count - 1] + 4):
+                present = dot(there, k * channels, there, k * channels, size)
                 if removed > share * (present - size):
-                    found[count], count = t + 0.5, count + 1
+                    found[count], count = block + k + 0.5, count + 1
     return found[:count]
 
 
@@ -64,7 +67,7 @@ class Site:
 
     @property
     def score(self) -> Score:
-        return Score(self.layout, self.end)
+        return Score(self.layout, self.explanation.work, self.end)
 
     @property
     def spikes(self) -> Records:
@@ -89,15 +92,12 @@ class Site:
     def recount(self) -> None:
         """Bring each unit's history and firing into line with the verdicts."""
         spikes = self.spikes
-        keys = np.ascontiguousarray(spikes["key"])
         for unit in self.units:
-            mine = spikes.compress(keys == unit.key)
-            mine = sort_records(mine, "position") if len(unit.forms) > 1 else mine
-            unit.discharges = join_records(unit.settled, mine)[-max(HISTORY, len(mine)) :]
-            train = np.ascontiguousarray(unit.discharges["position"])
-            if len(train) != len(unit.train) or np.abs(train - unit.train).max(initial=0) > self.layout.core:
-                unit.firing = describe_firing(train, self.layout.rate_hz)
-            unit.train = train
+            unit.discharges, unit.train, unit.sure, changed = history_of(
+                unit.settled, spikes, unit.key, unit.train, self.layout.core
+            )
+            if changed:
+                unit.firing = describe_firing(unit.train, self.layout.rate_hz)
 
     def classify(self, *places: F64) -> None:
         spans = self.explanation.spans(np.concatenate(places), self.start, self.end)
@@ -108,12 +108,15 @@ class Site:
     def doubts(self, start: float, end: float) -> F64:
         """Places whose verdict could change: by its own fit, or because the same unit fires close by."""
         spikes = self.explanation.between(max(start, self.start), end)
-        places = [places_of(spikes.compress(is_doubtful(spikes)))]
-        for unit in self.units:
-            if unit.firing.irregular < 0.5:
-                early = unit.discharges[:-1].compress(np.diff(unit.train) < 0.6 * unit.firing.intervals[1:])
-                places.append(places_of(early.compress((early["anchor"] >= start) & (early["anchor"] < end))))
-        return np.concatenate(places)
+        trains, rhythmic = trains_of(self.units), np.array([u.firing.irregular < 0.5 for u in self.units], bool)
+        early = np.zeros(len(trains.times), bool)
+        early[:-1] = trains.times[1:] - trains.times[:-1] < 0.6 * trains.intervals[1:]
+        early[trains.starts[1:][trains.starts[1:] > 0] - 1] = False
+        early &= rhythmic.repeat(trains.starts[1:] - trains.starts[:-1])
+        times = np.append(np.sort(trains.times[early]), np.inf)
+        return places_of(
+            spikes.compress(is_doubtful(spikes) | (times[times.searchsorted(spikes["position"])] == spikes["position"]))
+        )
 
     def unnoted(self, start: int) -> F64:
         """Places of potentials that no verdict mentions: the live classifier was not yet, or no longer, at work."""
@@ -132,7 +135,7 @@ class Site:
         """Places where these forms might explain what is unexplained or in doubt."""
         layout, origin, spikes = self.layout, self.explanation.residual.start, self.spikes
         signal = self.explanation.restored(spikes.compress(is_doubtful(spikes)))
-        places = [places_of(spikes[:0])]
+        places = [np.zeros((0, 3))]
         for template in (form.template for form in forms):
             ahead = layout.half - template.low
             shape = template.mean[template.low : template.high]
@@ -142,8 +145,8 @@ class Site:
                 _matches(self.explanation.residual.samples, shape, *ends, 0.15),
             )
             anchors = origin + ahead + np.concatenate(starts)
-            extent = [layout.half - template.loud[0], template.loud[1] - layout.half]
-            places.append(np.column_stack([anchors, np.tile(extent, (len(anchors), 1))]))
+            places.append(found := np.empty((len(anchors), 3)))
+            found[:, 0], found[:, 1:] = anchors, (layout.half - template.loud[0], template.loud[1] - layout.half)
         return np.concatenate(places)
 
     def gather(self, form: Form) -> Bank:

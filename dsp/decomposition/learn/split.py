@@ -6,16 +6,21 @@ import numpy as np
 
 from ...arrays import F32, F64, Mask, median
 from ...kernels import kernel
+from ...lanes import LANES, add_scaled, dot, load, store
+from ...linear import padded, ranked
 from .death import make_room
 from .explanation import places_of
+from .merge import may_be_one
 from .score import form_choice_cost
 from .site import Site, is_due
 from .template import Template
 from .unit import RECENT, Bank, Form, Unit
+from .variability import leading_directions
 
 _MIN_SIDE = 4
 _DIRECTIONS = 6
 _CLASH = 4.0  # log odds against two close discharges of one unit
+_CROWDED = 0.4  # share of close intervals; two regular trains give about this much
 _PROMISE = 0.0  # what a rough score must reach for the full one to be worked out
 _RESISTANCE = 4.0  # so that a split and a merge do not undo each other
 
@@ -34,9 +39,10 @@ def _two_groups(scores: F32, close: Mask, side: Mask) -> tuple[Mask, float]:
             return side, 0.0
         apart = within = 0.0
         for k in range(size):
-            centres[0, k] = centres[1, k] = 0
+            both = theirs = 0.0
             for i in range(count):
-                centres[int(side[i]), k] += scores[i, k] / (second if side[i] else count - second)
+                both, theirs = both + scores[i, k], theirs + side[i] * scores[i, k]
+            centres[0, k], centres[1, k] = (both - theirs) / (count - second), theirs / second
             apart += (centres[1, k] - centres[0, k]) ** 2
         for i in range(count):
             lean[i] = 0
@@ -45,30 +51,45 @@ def _two_groups(scores: F32, close: Mask, side: Mask) -> tuple[Mask, float]:
             within += (lean[i] - (side[i] - 0.5) * apart) ** 2 / (count * apart + 1e-9)
         within, share = max(within, 1.0), second / count
         separation = count / 2 * math.log1p(share * (1 - share) * apart / within)
+        prior, moved = math.log(share / (1 - share)), False
         first = last = 0.0  # Viterbi: the best scores that end in each group
         for i in range(count):
             clash = _CLASH * close[i]
             turned[i, 0], turned[i, 1] = last > first - clash, first > last - clash
-            odds = min(max(lean[i] / within, -8.0), 8.0) + math.log(share / (1 - share))
+            odds = min(max(lean[i] / within, -8.0), 8.0) + prior
             first, last = max(first - clash, last), max(last - clash, first) + odds
         group = last > first
         for i in range(count - 1, -1, -1):
-            side[i] = group
+            side[i], moved = group, moved or side[i] != group
             group ^= turned[i, int(group)]
+        if not moved:
+            break
     return side, separation
+
+
+@kernel
+def _differences(windows: F32, mean: F32, low: int, high: int) -> tuple[F32, F64]:
+    """Of each window from a template, with the largest cut down to size; and their norms before that."""
+    count, first, size = len(windows), low * mean.shape[1], (high - low) * mean.shape[1]
+    rows, norms = np.zeros((padded(count), size), np.float32), np.zeros((2, count))
+    for i in range(count):
+        for k in range(0, size, LANES):
+            store(rows, i * size + k, load(windows, i * mean.size + first + k) - load(mean, first + k))
+        norms[0, i] = norms[1, i] = math.sqrt(dot(rows, i * size, rows, i * size, size))
+    limit = 1.5 * ranked(norms[1], count, count * 17 // 20)
+    for i in range(count):
+        if norms[0, i] > limit:
+            add_scaled(rows, i * size, rows, i * size, size, limit / norms[0, i] - 1)
+    return rows, norms[0]
 
 
 def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     """The most promising way to divide a form's bank, by a rough score."""
-    bank, template, layout = form.bank, form.template, site.layout
-    flat = (bank.windows - template.mean)[:, template.low : template.high].reshape(len(bank), -1)
-    norms = np.linalg.norm(flat, axis=1)
-    flat *= np.minimum(1, 1.5 * np.sort(norms)[len(norms) * 17 // 20] / (norms + 1e-9))[:, None].astype(np.float32)
-    directions = flat[np.argsort(-norms)[: _DIRECTIONS + 2]].astype(np.float64)
-    for _ in range(3):
-        directions = np.linalg.qr((directions @ flat.T @ flat).T)[0].T
-    scores = np.ascontiguousarray(flat @ directions[:_DIRECTIONS].T, np.float32)
-    gaps = np.diff(bank.anchors, prepend=-np.inf)
+    bank, template, layout, score = form.bank, form.template, site.layout, site.score
+    rows, norms = _differences(bank.windows, template.mean, template.low, template.high)
+    scores = np.ascontiguousarray(leading_directions(rows, len(bank), _DIRECTIONS)[1][:, : len(bank)].T)
+    gaps = np.full(len(bank), np.inf)
+    gaps[1:] = bank.anchors[1:] - bank.anchors[:-1]
     usual = 0.6 * unit.firing.interval if unit.firing.irregular < 0.3 else 0
     close = (gaps < max(usual, layout.samples(0.05))) & (
         gaps > layout.samples(layout.preset.doublet_ms / 1000) * (layout.preset.doublet_cost < _CLASH)
@@ -78,13 +99,21 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     intruders[later - (norms[later - 1] > norms[later])] = True
     starts = [column > median(column) for column in scores.T[:3]] + [intruders, scores[:, 0] > scores[:, 0].mean()]
     best, most, times = None, _PROMISE, bank.anchors[-RECENT:]
-    for start in starts:
+    # Where three or more units are mixed, one group must keep close intervals, so they say nothing.
+    trials = [(start, close) for start in starts]
+    trials += [(start, np.zeros_like(close)) for start in starts[:2]] if close.mean() > _CROWDED else []
+    whole, seen = score.firing(times), set()
+    for start, close in trials:
         side, separation = _two_groups(scores, close, start)
-        if _MIN_SIDE <= side.sum() <= len(side) - _MIN_SIDE:
-            choice = form_choice_cost(bank.anchors[side], bank.anchors[~side])
-            firing = -site.score.joining(times[side[-RECENT:]], times[~side[-RECENT:]])
-            promise = firing + min(separation, choice + 12)
-            best, most = (side, promise) if promise > most else (best, most)
+        if (
+            _MIN_SIDE <= np.count_nonzero(side) <= len(side) - _MIN_SIDE
+            and (key := (side ^ side[0]).tobytes()) not in seen
+        ):
+            seen.add(key)
+            firing = score.firing(times[side[-RECENT:]], times[~side[-RECENT:]]) - whole
+            if firing + separation > most:
+                promise = firing + min(separation, form_choice_cost(bank.anchors[side], bank.anchors[~side]) + 12)
+                best, most = (side, promise) if promise > most else (best, most)
     if best is None:
         return None
     return ~best if best[: len(best) // 4].mean() > 0.5 else best  # the earlier discharges keep the unit's number
@@ -127,7 +156,8 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
         )
     )
     joining, kinship = score.joining(mine, theirs), score.kinship(*templates)[1]
-    if joining + max(kinship - form_choice_cost(mine, theirs), min(0.0, kinship) - gain) > -_RESISTANCE:
+    as_forms = kinship - form_choice_cost(mine, theirs) if may_be_one(mine, theirs, site.layout.rate_hz) else -np.inf
+    if joining + max(as_forms, min(0.0, kinship) - gain) > -_RESISTANCE:
         return False
     if not make_room(site, 0.0) or not site.has(unit, form):
         return False

@@ -1,169 +1,156 @@
 """A template: the mean of some discharges, the ways in which they vary about it, and how it drifts."""
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import F32, F64
-from ...conditioning.resample import delay_matrix
-from ...kernels import LANES, dot, kernel
-from ..classify.model import LAG_SD, MAX_MODES, PHASES, ROWS
+from ...arrays import F32, F64, Records, join_records
+from ...kernels import kernel
+from ...lanes import LANES, add_scaled, at, clear, copy_run, dot, load, store, weighted_energy
+from ...linear import add_rows, dots, ranked
+from ..classify.model import MAX_MODES, PHASES, TEMPLATE
 from ..layout import Layout
-from .averaging import find_support, robust_mean, smooth
+from .averaging import find_support, robust_mean
+from .delays import PHASE_TAPS, REACH, slope_of
 from .parts import unstable_parts
-from .variability import expected_changes, follow_drift, observed_changes, principal_changes
+from .variability import deviations_from, expected_changes, follow_drift, observed_changes, principal_changes
 
 BANK = 160  # discharges that a template is made from
 _PART_MODES = 3
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class Template:
+    """It does not change once it is made."""
+
     mean: F32  # (samples, channels) over the whole window, zero outside the support
     low: int  # the support, in samples of the window
     high: int
     loud: tuple[int, int]  # the part of it that holds all but 2% of the energy
-    link: int  # the longest quiet stretch inside the potential, in samples
-    basis: F32  # (PHASES, ROWS, width), from the start of the support
-    modes: int
-    numbers: int  # that were fitted to its discharges
-    gram: F32
-    profile: F32
     energy: float
     power: float
     misfit: float  # the mean square that its own discharges leave
-    precision: F32
-    drift_times: F64  # padded to BANK + 1 points
-    drift: F32
     count: int
+    numbers: int  # that were fitted to its discharges
+    rows: Records  # for the classifier: its own, then those of its parts
+    pool: F32
     parts: tuple["Template", ...] = ()  # spikes that keep their own times, and may be missing
-    jitter: float = 0.0  # of a part: the SD of its lag, in samples
-    blocking: float = 0.0
-
-
-@functools.cache
-def phase_delays(length: int) -> F32:
-    return np.stack([delay_matrix(length, phase / PHASES) for phase in range(PHASES)])
-
-
-@functools.cache
-def _derivative(length: int) -> F32:
-    return (delay_matrix(length, 0.05) - delay_matrix(length, -0.05)) * np.float32(10 * LAG_SD)
-
-
-def slope_of(mean: F32) -> F32:
-    """The change that a delay of LAG_SD makes."""
-    return _derivative(len(mean)) @ mean
-
-
-def delayed(windows: F32, delay: float) -> F32:
-    return delay_matrix(windows.shape[-2], delay) @ windows
+    cost: float | None = None  # in the score, once that has been worked out
 
 
 def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) -> Template:
     """From at most BANK aligned discharges, in time order, with their neighbours subtracted."""
     found = unstable_parts(windows, layout) if layout.preset.shape_modes else []
     whole = _estimate(times, windows, weights, layout, 0 if found else layout.preset.shape_modes)
-    if not found:
-        return whole
-    parts = tuple(
-        replace(
-            _estimate(times[part.rows], part.windows, weights[part.rows], layout, _PART_MODES, part.middle),
-            jitter=part.jitter,
-            blocking=part.blocking,
+    if found:
+        whole.parts = parts = tuple(
+            _estimate(times[part.rows], part.windows, weights[part.rows], layout, _PART_MODES, part.middle)
+            for part in found
         )
-        for part in found
-    )
-    misfit = sum(part.energy * part.misfit for part in parts) / sum(part.energy for part in parts)
-    return replace(whole, parts=parts, misfit=misfit, numbers=sum(part.numbers for part in parts))
+        whole.misfit = sum(part.energy * part.misfit for part in parts) / sum(part.energy for part in parts)
+        whole.numbers = sum(part.numbers for part in parts)
+        whole.pool = np.concatenate([each.pool for each in (whole, *parts)])
+        whole.rows = rows = join_records(*(each.rows for each in (whole, *parts)))
+        rows["parts"][0], rows["misfit"][0] = len(parts), whole.misfit
+        rows["jitter"][1:] = [part.jitter for part in found]
+        rows["firing_cost"][1:] = [math.log(2.5 * p.jitter * p.blocking / (1 - p.blocking)) for p in found]
+        rows["missing_cost"][1:] = [-math.log(part.blocking) for part in found]
+    return whole
+
+
+@kernel
+def _outline(whole: F32, low: int, high: int, link: int, rows: Records) -> tuple[F32, F32, float, float, int, int]:
+    """The mean within the support, its profile, its energy and power, and its loud part. They go in its row too."""
+    (length, channels), row = whole.shape, rows[0]
+    half, first, size = length // 2, low * channels, (high - low) * channels
+    mean, profile, squares = np.zeros((length, channels), np.float32), np.zeros(size, np.float32), np.zeros(length + 4)
+    copy_run(mean, first, whole, first, size)
+    energy, weight = dot(mean, first, mean, first, size) + 1e-6, 0.0
+    for k in range(first, first + size):
+        squares[2 + k // channels] += at(mean, 0)[k] ** 2
+    start, end, passed = low, low, 0.0
+    for t in range(low, high):
+        passed += squares[2 + t]
+        start, end = start + (passed < 0.01 * energy), end + (passed < 0.99 * energy)
+        nearby = math.sqrt((squares[t] + squares[t + 1] + squares[t + 2] + squares[t + 3] + squares[t + 4]) / 5) + 1e-9
+        profile[(t - low) * channels] = profile[(t - low + 1) * channels - 1] = nearby
+        weight += channels * nearby
+    for k in range(size):
+        profile[k] /= weight
+    start, end = min(start, high - 1), min(end + 1, high)
+    row["screen_size"] = screened = (max(1, end - start) * channels + LANES - 1) // LANES * LANES
+    row["screen"] = screen = min(max(0, (start + end - screened // channels) // 2 - low) * channels, size - screened)
+    row["screen_energy"] = dot(mean, first + screen, mean, first + screen, screened) + 1e-6
+    start, end, power = min(start, half), max(end, half), weighted_energy(mean, first, profile, 0, size) + 1e-6
+    row["first"], row["size"], row["before"], row["after"] = (low - half) * channels, size, half - start, end - half
+    row["energy"], row["power"], row["link"] = energy, power, link
+    return mean, profile, energy, power, start, end
+
+
+@kernel
+def _make_pool(
+    whole: F32, slope: F32, changes: F32, profile: F32, times: F64, core: int, taps: F32, rows: Records
+) -> F32:
+    """All of the pool but the drift. The template and its slope are shifted with what lies beyond the support."""
+    row, channels, size, count = rows[0], whole.shape[1], len(profile), len(times)
+    modes, stride, margin = 1 + len(changes), size + LANES, REACH * channels
+    first, phase = whole.size // 2 + row["first"], (5 if modes <= 4 else 1 + MAX_MODES) * stride
+    row["modes"], row["phase"], row["tracked"], row["latest"] = modes, phase, count + 1, times[count - 1] + core
+    row["pooled"] = (PHASES * phase + size + (count + 1) * (MAX_MODES + 1) + LANES - 1) // LANES * LANES
+    pool, source = np.zeros(row["pooled"], np.float32), np.zeros(whole.size + 2 * margin, np.float32)
+    for m in range(1 + modes):
+        clear(source, margin, whole.size)
+        if m < 2:
+            copy_run(source, margin, at(slope, 0) if m else at(whole, 0), 0, whole.size)
+        else:
+            copy_run(source, margin + first, changes, (m - 2) * size, size)
+        for p in range(PHASES):
+            shifted = at(pool, p * phase + m * stride)
+            if p:
+                add_rows(shifted, at(source, first), channels, at(taps, p * taps.shape[1]), taps.shape[1], size)
+            else:
+                copy_run(shifted, 0, source, margin + first, size)
+            if m:
+                row["norms"][m - 1] += dot(shifted, 0, shifted, 0, size) / PHASES
+    copy_run(pool, PHASES * phase, profile, 0, size)
+    for i in range(count):
+        pool[PHASES * phase + size + (count + 1) * MAX_MODES + i] = times[i] - times[count - 1]
+    return pool
+
+
+@kernel
+def _describe_fit(deviations: F32, pool: F32, rows: Records, observed: int) -> float:
+    """Fill in the drift and what is usually left, which is returned. `deviations` is consumed."""
+    row, size = rows[0], deviations.shape[1]
+    count, modes, profile = row["tracked"] - 1, row["modes"], PHASES * row["phase"]
+    scores, left, basis = np.zeros((count + 5) * LANES, np.float32), np.zeros(count), at(pool, size + LANES)
+    scales = at(scores, count * LANES)
+    for m in range(1, modes):  # the lag does not drift
+        scales[m] = 1 / dot(basis, m * (size + LANES), basis, m * (size + LANES), size)
+    for i in range(count):
+        store(scores, i * LANES, load(scales, 0) * dots(at(deviations, i * size), basis, size + LANES, modes, size))
+        for m in range(1, modes):
+            add_scaled(deviations, i * size, basis, m * (size + LANES), size, -scores[i * LANES + m])
+        left[i] = weighted_energy(deviations, i * size, pool, profile, size)
+    follow_drift(at(scores, 0), count, at(pool, profile + size), at(row["precision"], 0), scales)
+    row["misfit"] = max(1.0, ranked(left, count, int(0.4 * count)) * count / max(1, count - 1 - observed))
+    return row["misfit"]
 
 
 def _estimate(
     times: F64, windows: F32, weights: F64, layout: Layout, learned: int, middle: int | None = None
 ) -> Template:
-    count, channels, width = len(windows), layout.channels, layout.length * layout.channels + LANES
+    count, rows = len(windows), np.zeros(1, TEMPLATE)
     whole, variance = robust_mean(windows, weights)
     low, high, link = find_support(whole, variance, layout, middle)
-    size, slope = (high - low) * channels, slope_of(whole)
-    mean = np.zeros_like(whole)
-    mean[low:high] = whole[low:high]
-    squares = (mean**2).sum(axis=1)
-    profile = np.zeros(width, np.float32)
-    profile[:size] = np.repeat(np.sqrt(smooth(squares, 2))[low:high], channels) + 1e-9
-    profile /= profile.sum()
-    energy, power = float(squares.sum()) + 1e-6, float(mean[low:high].ravel() ** 2 @ profile[:size]) + 1e-6
-
-    lag = slope[low:high].ravel()
-    along = lag / np.float32(math.sqrt(lag @ lag) + 1e-9)
-    deviations = (windows[:, low:high] - mean[low:high]).reshape(count, size)
-    deviations -= (deviations @ along)[:, None] * along
-    observed = observed_changes(deviations, learned)
-    expected = expected_changes(whole, slope, count, layout, middle)[:, low:high].reshape(-1, size)
-    expected -= (expected @ along)[:, None] * along
-    changes = principal_changes(np.concatenate([observed, expected]), 1 + layout.preset.slack * power, MAX_MODES - 1)
-    modes = 1 + len(changes)
-
-    rows = np.zeros((layout.length, 1 + modes, channels), np.float32)
-    rows[:, 0], rows[:, 1] = whole, slope
-    rows[low:high, 2:] = changes.reshape(-1, high - low, channels).transpose(1, 0, 2)
-    shifted = phase_delays(layout.length)[:, low:high] @ rows.reshape(layout.length, -1)
-    basis = np.zeros((PHASES, ROWS, width), np.float32)
-    basis[:, : 1 + modes, :size] = (
-        shifted.reshape(PHASES, -1, 1 + modes, channels).transpose(0, 2, 1, 3).reshape(PHASES, -1, size)
-    )
-    gram = (basis[:, 1:, :size] @ basis[:, 1:, :size].transpose(0, 2, 1)).sum(axis=0) / np.float32(PHASES)
-
-    variances = np.vecdot(changes, changes)
-    scores = deviations @ changes.T / variances
-    left = np.sort((deviations - scores @ changes) ** 2 @ profile[:size])
-    misfit = max(1.0, float(left[int(0.4 * count)]) * count / max(1, count - 1 - len(observed)))
-    drift, precision = np.zeros((BANK + 1, MAX_MODES), np.float32), np.ones(MAX_MODES, np.float32)
-    follow_drift(scores, drift, precision)
-    drift_times = np.full(BANK + 1, np.inf)
-    drift_times[:count] = times + layout.core
-    first, last = np.searchsorted(np.cumsum(squares), (0.01 * energy, 0.99 * energy)).tolist()
-    loud = (min(first, layout.half), max(min(last + 1, high), layout.half))
-    return Template(
-        mean, low, high, loud, link, basis, modes, size * (1 + len(observed)), gram, profile, energy, power, misfit,
-        precision, drift_times, drift, count,
-    )  # fmt: skip
-
-
-@kernel
-def _align(reference: F32, basis: F32, size: int, front: int, low: int, high: int) -> tuple[int, float]:
-    """Slide every phase of a template along a padded window, and compare the elements up to `front`."""
-    channels, width = reference.shape[1], basis.shape[2]
-    best, least, product = 0, np.inf, 0.0
-    for start in range(low, high):
-        there = dot(reference, start * channels, reference, start * channels, front)
-        for phase in range(PHASES):
-            at = phase * ROWS * width
-            match = dot(reference, start * channels, basis, at, front)
-            unlike = 1 - match * abs(match) / (there * dot(basis, at, basis, at, front) + 1e-9)
-            unlike += 0.03 * math.log((there + 1) / (dot(basis, at, basis, at, front) + 1)) ** 2
-            if unlike < least:
-                best, least, product = start * PHASES + phase, unlike, dot(reference, start * channels, basis, at, size)
-    return best, product
-
-
-def align(a: Template, b: Template) -> tuple[float, float]:
-    """The delay of `b` that fits it best to `a`, and how unlike they then are, as a share of the energy.
-
-    A change of size counts for little: that is how a unit changes most. The smaller may be the larger with a fibre
-    blocked, so it is placed by its own stretch alone.
-    """
-    if b.energy > a.energy:
-        delay, unlike = align(b, a)
-        return -delay, unlike
-    (length, channels), width = a.mean.shape, b.high - b.low
-    padded = np.zeros((3 * length, channels), np.float32)
-    padded[length : 2 * length] = sum(part.mean for part in a.parts) if a.parts else a.mean
-    squares = np.cumsum(b.mean[b.low : b.high].ravel() ** 2)
-    front = min(width * channels, LANES * (1 + int(np.searchsorted(squares, 0.9 * b.energy)) // LANES))
-    start, product = _align(
-        padded, b.basis, width * channels, front, length + a.low - width // 2, length + a.high - width // 2
-    )
-    unlike = 1 - max(0.0, product) ** 2 / (float((padded**2).sum()) * b.energy + 1e-9)
-    return start / PHASES - length - b.low, unlike + 0.03 * math.log(a.energy / b.energy) ** 2
+    mean, profile, energy, power, first, last = _outline(whole, low, high, link, rows)
+    slope = slope_of(whole)
+    deviations = deviations_from(whole, slope, windows, low, high)
+    observed = observed_changes(deviations, count, learned)
+    expected = expected_changes(whole, slope, low, high, count, layout, middle)
+    changes = principal_changes(np.concatenate([observed, expected]), 1 + layout.preset.slack * power)
+    pool = _make_pool(whole, slope, changes, profile, times, layout.core, PHASE_TAPS, rows)
+    misfit = _describe_fit(deviations, pool, rows, len(observed))
+    numbers = len(profile) * (1 + len(observed))
+    return Template(mean, low, high, (first, last), energy, power, misfit, count, numbers, rows, pool)

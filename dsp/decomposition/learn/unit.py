@@ -1,12 +1,15 @@
 """A unit is its forms, its firing and its history. Times are in samples of the working signal."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...arrays import F32, F64, Records
-from ..classify.model import MAX_SHIFT, NO_UNIT, RHYTHM, SPIKE, TEMPLATE, Model
+from ...arrays import F32, F64, Mask, Records
+from ...kernels import kernel
+from ..classify.model import SPIKE, TEMPLATE, Model
 from ..classify.spans import Trains
 from ..classify.verdict import SURE_POSTERIOR, SURE_RHYTHM
 from ..layout import Layout
@@ -15,6 +18,7 @@ from .template import BANK, Template, estimate_template
 
 HISTORY = 400  # discharges that a unit remembers
 RECENT = 128  # of a full bank, the latest discharges; the rest are spread over the time before them
+_NO_TRAIN, _NONE_SURE = np.zeros(0), np.zeros(0, bool)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +78,7 @@ class Unit:
     settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))
     discharges: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the settled ones, then the open ones
     train: F64 = field(default_factory=lambda: np.zeros(0))
+    sure: Mask = field(default_factory=lambda: _NONE_SURE)  # the discharges that anchor its rhythm
     lost_since: float = 0.0  # discharges probably missed since its last
     firing: Firing = field(default_factory=lambda: describe_firing(np.zeros(0), 1000))
 
@@ -89,67 +94,62 @@ class Unit:
         return self.train[self.discharges["form"] == form.key]
 
 
-def _assemble(wholes: list[tuple[tuple, Template]], rhythms: list[tuple], layout: Layout) -> Model:
-    """Each whole comes with the fields that tie it to its unit, and is followed by its parts."""
-    rows, templates = [], []
-    for ties, whole in wholes:
-        rows += [(*ties, *_row(whole, layout)), *((NO_UNIT, *ties[1:], *_row(part, layout)) for part in whole.parts)]
-        templates += [whole, *whole.parts]
-    preset, half, spare = layout.preset, layout.half, templates or [_blank(layout)]
-    return Model(
-        np.array(rows, TEMPLATE),
-        np.array([(*rhythm, -np.inf, np.inf, -np.inf, np.inf) for rhythm in rhythms], RHYTHM),
-        np.array([t.basis for t in spare]),
-        np.array([t.gram for t in spare]),
-        np.array([t.profile for t in spare]),
-        np.array([t.precision for t in spare]),
-        np.array([t.drift_times for t in spare]),
-        np.array([t.drift for t in spare]),
-        layout.channels,
-        max(half - t.low + (t.jitter > 0) * MAX_SHIFT for t in spare),
-        max(t.high - half + (t.jitter > 0) * MAX_SHIFT for t in spare),
-        1 + max(t.link for t in spare) // layout.cell,
-        max(2, layout.samples(preset.segment_ms / 1000) // layout.cell),
-        max(layout.samples(preset.guard_ms / 1000), *(t.loud[1] - t.loud[0] for t in spare)) // layout.cell + 1,
-        layout.core,
-        layout.samples(preset.refractory_ms / 1000),
-        layout.samples(preset.doublet_ms / 1000),
-        float(preset.doublet_cost),
-        float(preset.tail_weight),
-        float(preset.slack),
-    )
+_ALONE = np.zeros((1, 5)), np.ones((1, 3))
 
 
-def _blank(layout: Layout) -> Template:
-    return estimate_template(np.zeros(1), np.zeros((1, layout.length, layout.channels), np.float32), np.ones(1), layout)
+def model_of(template: Template) -> Model:
+    return Model(template.rows, [template.pool], *_ALONE)
 
 
-def _row(t: Template, layout: Layout) -> tuple:
-    half, channels = layout.half, layout.channels
-    extent = (t.low - half) * channels, (t.high - t.low) * channels, t.modes, half - t.loud[0], t.loud[1] - half
-    return *extent, t.energy, t.power, t.misfit, t.count + 1, len(t.parts), t.jitter, t.blocking
-
-
-def model_of(template: Template, layout: Layout) -> Model:
-    return _assemble([((0, 0, 0, 0.0, 0.0), template)], [(1.0, 1.0, 1.0)], layout)
-
-
-def build_model(units: Sequence[Unit], layout: Layout, without: Form | None = None) -> Model:
-    wholes = []
+def build_model(units: Sequence[Unit], without: Form | None = None) -> Model:
+    ties, templates = [], []
     for owner, unit in enumerate(units):
-        latest = unit.discharges["form"][-RECENT:]
         for form in unit.forms:
             if form is not without:
-                share = (np.count_nonzero(latest == form.key) + 1) / (len(latest) + 1) if len(unit.forms) > 1 else 1
-                wholes.append(((form.key, unit.key, owner, form.offset, np.log(share)), form.template))
-    return _assemble(wholes, [(u.firing.interval, u.firing.spread, u.firing.irregular) for u in units], layout)
+                share = 1.0
+                if len(unit.forms) > 1:
+                    latest = unit.discharges["form"][-RECENT:]
+                    share = (np.count_nonzero(latest == form.key) + 1) / (len(latest) + 1)
+                ties.append((form.key, unit.key, owner, form.offset, math.log(share)))
+                templates.append(form.template)
+    return Model(
+        np.frombuffer(bytearray().join([template.rows.tobytes() for template in templates]), TEMPLATE),
+        [template.pool for template in templates],
+        np.array(ties, float).reshape(-1, 5),
+        np.array([(u.firing.interval, u.firing.spread, u.firing.irregular) for u in units], float).reshape(-1, 3),
+    )
 
 
 def trains_of(units: Sequence[Unit]) -> Trains:
-    sure = [(u.discharges["posterior"] > SURE_POSTERIOR) & (u.discharges["rhythm"] > SURE_RHYTHM) for u in units]
     return Trains(
-        np.cumsum([0, *(len(unit.train) for unit in units)]),
-        np.concatenate([np.zeros(0), *(unit.train for unit in units)]),
-        np.concatenate([np.zeros(0, bool), *sure]),
-        np.concatenate([np.zeros(0), *(unit.firing.intervals for unit in units)]),
+        np.array([0, *itertools.accumulate(len(unit.train) for unit in units)]),
+        np.concatenate([_NO_TRAIN, *(unit.train for unit in units)]),
+        np.concatenate([_NONE_SURE, *(unit.sure for unit in units)]),
+        np.concatenate([_NO_TRAIN, *(unit.firing.intervals for unit in units)]),
     )
+
+
+@kernel
+def history_of(settled: Records, spikes: Records, key: int, known: F64, core: int) -> tuple[Records, F64, Mask, bool]:
+    """A unit's `discharges`, `train` and `sure`, and whether the train differs from the `known` one."""
+    count = 0
+    for k in range(len(spikes)):
+        count += spikes[k]["key"] == key
+    kept = min(len(settled), max(0, HISTORY - count))
+    rows, train, sure = np.empty(kept + count, spikes.dtype), np.empty(kept + count), np.empty(kept + count, np.bool_)
+    for k in range(kept):
+        rows[k] = settled[len(settled) - kept + k]
+    end, changed = kept, len(rows) != len(known)
+    for k in range(len(spikes)):
+        if spikes[k]["key"] == key:
+            j, end = end, end + 1
+            while j > kept and rows[j - 1]["position"] > spikes[k]["position"]:  # forms have their own offsets
+                rows[j], j = rows[j - 1], j - 1
+            rows[j] = spikes[k]
+    for k in range(len(rows)):
+        train[k], sure[k] = (
+            rows[k]["position"],
+            rows[k]["posterior"] > SURE_POSTERIOR and rows[k]["rhythm"] > SURE_RHYTHM,
+        )
+        changed = changed or abs(train[k] - known[k]) > core
+    return rows, train, sure, changed

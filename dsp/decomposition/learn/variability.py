@@ -5,7 +5,24 @@ import math
 import numpy as np
 
 from ...arrays import F32
-from ...kernels import add_scaled, copy_run, distance, dot, kernel
+from ...kernels import inner_kernel, kernel
+from ...lanes import (
+    LANES,
+    Pointer,
+    add_scaled,
+    at,
+    clear,
+    copy_run,
+    dot,
+    larger,
+    load,
+    smaller,
+    splat,
+    store,
+    with_lane,
+)
+from ...linear import add_rows, distances, dots, padded, ranked
+from ..classify.model import MAX_MODES
 from ..layout import Layout
 from .parts import envelope, part_masks
 
@@ -14,112 +31,200 @@ _PART_SIZE_SD = 0.15
 _WIDTH_SD = 0.06
 _PRIOR_DISCHARGES = 10  # what is expected of any unit counts as much as this many of its own
 _DISCHARGES_A_CHANGE = 5
+_GAINS = (0.0, 0.1, 0.25, 0.5)  # of the memories that a drift may have
+_NO_MASKS = np.zeros((0, 1), np.float32)
+
+
+@inner_kernel
+def _remove_part(run: Pointer, along: Pointer, size: int) -> None:
+    add_scaled(run, 0, along, 0, size, -dot(run, 0, along, 0, size) / (dot(along, 0, along, 0, size) + 1e-18))
 
 
 @kernel
-def _recurring(deviations: F32) -> F32:
+def deviations_from(mean: F32, slope: F32, windows: F32, low: int, high: int) -> F32:
+    """Over the support, less what a lag explains. Rows of zeros fill them up to a multiple of LANES."""
+    first, size = low * mean.shape[1], (high - low) * mean.shape[1]
+    deviations = np.zeros((padded(len(windows)), size), np.float32)
+    for i in range(len(windows)):
+        for k in range(0, size, LANES):
+            store(deviations, i * size + k, load(windows, i * mean.size + first + k) - load(mean, first + k))
+        _remove_part(at(deviations, i * size), at(slope, first), size)
+    return deviations
+
+
+@kernel
+def _recurring(deviations: F32, count: int) -> tuple[F32, int]:
     """A window with no close neighbour is a chance overlap and is left out. Jitter and blocking recur, so they stay."""
-    count, size = deviations.shape
-    nearest = np.full((2, count), np.inf)
+    rows, size = deviations.shape
+    nearest, seconds, lanes = np.zeros((2, rows), np.float32), np.zeros(count), np.zeros(2 * LANES, np.float32)
+    for j in range(rows):
+        nearest[0, j] = nearest[1, j] = np.inf
     for i in range(count):
-        for j in range(i):
-            apart = distance(deviations, i * size, deviations, j * size, size)
-            for k in (i, j):
-                nearest[0, k], nearest[1, k] = min(nearest[0, k], apart), min(nearest[1, k], max(nearest[0, k], apart))
-    usual = np.sort(nearest[1])[count // 2] + 1e-3
-    kept, rows = np.empty_like(deviations), 0
+        first = second = splat(np.inf)
+        for j in range(0, i, LANES):
+            apart = distances(at(deviations, i * size), at(deviations, j * size), size, size)
+            for lane in range(i - j, LANES):
+                apart = with_lane(apart, lane, np.inf)
+            first, second = smaller(first, apart), smaller(second, larger(first, apart))
+            store(nearest, rows + j, smaller(load(nearest, rows + j), larger(load(nearest, j), apart)))
+            store(nearest, j, smaller(load(nearest, j), apart))
+        store(lanes, 0, first)
+        store(lanes, LANES, second)
+        for value in lanes:
+            nearest[0, i], nearest[1, i] = min(nearest[0, i], value), min(nearest[1, i], max(nearest[0, i], value))
+    for i in range(count):
+        seconds[i] = nearest[1, i]
+    usual, kept, found = ranked(seconds, count, count // 2) + 1e-3, np.zeros((rows, size), np.float32), 0
     for i in range(count):
         if nearest[1, i] <= max(2.5 * usual, 0.15 * dot(deviations, i * size, deviations, i * size, size)):
-            copy_run(kept, rows * size, deviations, i * size, size)
-            rows += 1
-    return kept[:rows]
+            copy_run(kept, found * size, deviations, i * size, size)
+            found += 1
+    return kept, found
 
 
 @kernel
-def _leading(rows: F32, limit: int) -> F32:
-    """Principal changes by power iteration, while they stand above what noise gives. `rows` is consumed."""
-    count, size = rows.shape
-    found, trial = np.zeros((limit, size), np.float32), np.zeros(size, np.float32)
-    variances, left = np.zeros(limit), 0.0
+def leading_directions(rows: F32, count: int, limit: int) -> tuple[F32, F32]:
+    """Principal directions by power iteration, and each row's score on each. They are taken out of `rows`."""
+    size = rows.shape[1]
+    found, scores = np.zeros((limit, size), np.float32), np.zeros((limit, len(rows)), np.float32)
     for m in range(limit):
-        largest, most, left = 0, -1.0, 0.0
+        largest, most, direction, score = 0, -1.0, at(found, m * size), at(scores, m * len(rows))
         for i in range(count):
             energy = dot(rows, i * size, rows, i * size, size)
             if energy > most:
                 largest, most = i, energy
-        copy_run(trial, 0, rows, largest * size, size)
-        for _ in range(6):
-            for k in range(size):
-                found[m, k] = 0
-            for i in range(count):
-                add_scaled(found, m * size, rows, i * size, size, dot(rows, i * size, trial, 0, size) / (most + 1e-9))
-            scale = 1 / math.sqrt(dot(found, m * size, found, m * size, size) + 1e-20)
-            for k in range(size):
-                trial[k] = found[m, k] = found[m, k] * scale
+        copy_run(direction, 0, rows, largest * size, size)
+        for step in range(7):
+            if step:
+                clear(direction, 0, size)
+                add_rows(direction, at(rows, 0), size, score, count, size)
+            scale = splat(1 / math.sqrt(dot(direction, 0, direction, 0, size) + 1e-20))
+            for k in range(0, size, LANES):
+                store(direction, k, load(direction, k) * scale)
+            scale = splat(1 / (most + 1e-9) if step < 6 else 1.0)
+            for i in range(0, count, LANES):
+                store(score, i, scale * dots(direction, at(rows, i * size), size, count - i, size))
         for i in range(count):
-            score = dot(rows, i * size, trial, 0, size)
-            add_scaled(rows, i * size, trial, 0, size, -score)
-            variances[m] += score * score / count
-            left += dot(rows, i * size, rows, i * size, size) / count
-    floor, real = max(1.0, left / size), 0
-    while real < limit and variances[real] > 1.5 * floor * (1 + math.sqrt(size / count)) ** 2:  # Marchenko-Pastur
-        for k in range(size):
-            found[real, k] *= math.sqrt(variances[real] - floor)
-        real += 1
-    return found[:real]
-
-
-def observed_changes(deviations: F32, limit: int) -> F32:
-    limit = min(limit, len(deviations) // _DISCHARGES_A_CHANGE)
-    return _leading(_recurring(deviations), limit) if limit else deviations[:0]
-
-
-def expected_changes(mean: F32, slope: F32, count: int, layout: Layout, middle: int | None) -> F32:
-    """What any unit does: change in size on each channel and, under a needle, in width and in each of its spikes."""
-    changes = [_SIZE_SD * mean * gain for gain in np.eye(layout.channels, dtype=np.float32)]
-    if layout.preset.shape_modes:
-        doubt = max(0.25, math.sqrt(_PRIOR_DISCHARGES / (_PRIOR_DISCHARGES + count)))
-        parts = part_masks(envelope(mean[None])[0], layout) if middle is None else []
-        changes += [doubt * part * change for part in parts for change in (slope, _PART_SIZE_SD * mean)]
-        if not parts:
-            changes.append(
-                2 * doubt * _WIDTH_SD * slope * (np.arange(layout.length)[:, None] - (middle or layout.half))
-            )
-    return np.array(changes, np.float32)
-
-
-def principal_changes(changes: F32, noise: float, limit: int) -> F32:
-    """Orthogonal changes with the same covariance, largest first, without those that noise would hide."""
-    variances, rotation = np.linalg.eigh((changes @ changes.T).astype(np.float64))
-    return (rotation.T[variances > noise][::-1][:limit] @ changes).astype(np.float32)
+            add_scaled(rows, i * size, direction, 0, size, -score[i])
+    return found, scores
 
 
 @kernel
-def follow_drift(scores: F32, drift: F32, precision: F32) -> None:
-    """For each change, the weight to expect at each discharge from those around it, and after the last.
+def _above_noise(directions: F32, scores: F32, left: F32, count: int) -> F32:
+    """The first directions, for as long as they vary more than noise would make them (Marchenko-Pastur)."""
+    (limit, size), rows, real = directions.shape, scores.shape[1], 0
+    floor = max(1.0, dot(left, 0, left, 0, count * size) / (count * size))
+    while real < limit:
+        variance = dot(scores, real * rows, scores, real * rows, rows) / count
+        if not variance > 1.5 * floor * (1 + math.sqrt(size / count)) ** 2:
+            break
+        add_scaled(directions, real * size, directions, real * size, size, math.sqrt(variance - floor) - 1)
+        real += 1
+    return directions[:real]
 
-    The memory is the one that predicts best; for mere jiggle that is none. Column 0, the lag, does not drift.
+
+def observed_changes(deviations: F32, count: int, limit: int) -> F32:
+    if not (limit := min(limit, count // _DISCHARGES_A_CHANGE)):
+        return deviations[:0]
+    rows, count = _recurring(deviations, count)
+    return _above_noise(*leading_directions(rows, count, limit), rows, count)
+
+
+@kernel
+def _expected(mean: F32, slope: F32, masks: F32, low: int, high: int, doubt: float, middle: int) -> F32:
+    channels, size = mean.shape[1], (high - low) * mean.shape[1]
+    count = channels + (max(1, 2 * len(masks)) if doubt else 0)
+    changes = np.zeros((count, size), np.float32)
+    for t in range(low, high):
+        for c in range(channels):
+            k = (t - low) * channels + c
+            changes[c, k] = _SIZE_SD * mean[t, c]
+            for p in range(len(masks)):
+                changes[channels + 2 * p, k] = doubt * masks[p, t] * slope[t, c]
+                changes[channels + 2 * p + 1, k] = doubt * masks[p, t] * _PART_SIZE_SD * mean[t, c]
+            if count == channels + 1:
+                changes[channels, k] = 2 * doubt * _WIDTH_SD * slope[t, c] * (t - middle)
+    for m in range(count):
+        _remove_part(at(changes, m * size), at(slope, low * channels), size)
+    return changes
+
+
+def expected_changes(mean: F32, slope: F32, low: int, high: int, count: int, layout: Layout, middle: int | None) -> F32:
+    """What any unit does: change in size on each channel and, under a needle, in width and in each of its spikes."""
+    doubt, masks = 0.0, _NO_MASKS
+    if layout.preset.shape_modes:
+        doubt = max(0.25, math.sqrt(_PRIOR_DISCHARGES / (_PRIOR_DISCHARGES + count)))
+        masks = part_masks(envelope(mean[None]), layout.core) if middle is None else masks
+    return _expected(mean, slope, masks, low, high, doubt, middle or layout.half)
+
+
+@kernel
+def principal_changes(changes: F32, noise: float) -> F32:
+    """Orthogonal changes with the same covariance, largest first, without those that noise would hide.
+
+    Pairs of rows are turned until they are orthogonal (one-sided Jacobi). `changes` is consumed.
     """
-    count = len(scores)
-    for m in range(scores.shape[1]):
-        best, least, plain = 0.0, np.inf, 1.0
-        for gain in (0.0, 0.1, 0.25, 0.5):
-            level = error = 0.0
-            for i in range(count):
-                step = min(max(scores[i, m] - level, -2.5), 2.5)
-                error, level = error + step * step, level + gain * step
-            if gain == 0:
-                plain = error = error + 1e-9
-            if error * (1 + (gain > 0) * 3 / count) < least:
-                best, least = gain, error
-        precision[m + 1] = 1 / max(0.15, 1 - (plain - least) / count)
-        for backward in range(2 * (best > 0)):
-            level = 0.0
-            for k in range(count):
-                i = count - 1 - k if backward else k
-                seen = k + 1e-3  # near an end, the side with more discharges says more
-                weight = min(seen, 4) / (min(seen, 4) + min(count - 1 - k + 1e-3, 4))
-                drift[i, m + 1] += weight * level
-                level += max(best, 1 / (k + 1)) * min(max(scores[i, m] - level, -2.5), 2.5)
-            if not backward:
-                drift[count, m + 1] = level
+    (count, size), kept = changes.shape, 0
+    variances, out = np.zeros(count), np.zeros((MAX_MODES - 1, size), np.float32)
+    for i in range(count):
+        variances[i] = dot(changes, i * size, changes, i * size, size)
+    for _ in range(12):
+        turned = False
+        for i in range(count):
+            for j in range(i):
+                product = dot(changes, i * size, changes, j * size, size)
+                if product * product > 1e-7 * variances[i] * variances[j] + 1e-8 * noise * noise:
+                    ratio = (variances[j] - variances[i]) / (2 * product)
+                    tangent = (1.0 if ratio >= 0 else -1.0) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
+                    cosine = splat(1 / math.sqrt(1 + tangent * tangent))
+                    sine, turned = splat(tangent) * cosine, True
+                    for k in range(0, size, LANES):
+                        u, v = load(changes, i * size + k), load(changes, j * size + k)
+                        store(changes, i * size + k, cosine * u - sine * v)
+                        store(changes, j * size + k, sine * u + cosine * v)
+                    variances[i], variances[j] = variances[i] - tangent * product, variances[j] + tangent * product
+        if not turned:
+            break
+    while kept < MAX_MODES - 1:
+        largest = 0
+        for i in range(count):
+            largest = i if variances[i] > variances[largest] else largest
+        if not variances[largest] > noise:
+            break
+        copy_run(out, kept * size, changes, largest * size, size)
+        variances[largest], kept = 0, kept + 1
+    return out[:kept]
+
+
+@inner_kernel
+def follow_drift(scores: Pointer, count: int, drift: Pointer, precision: Pointer, errors: Pointer) -> None:
+    """For each mode, the weight to expect at each discharge from those around it, and after the last.
+
+    The memory is the one that predicts best; for mere jiggle that is none. `errors` is room for five vectors.
+    """
+    limit, gains = splat(2.5), at(errors, len(_GAINS) * LANES)
+    for g in range(len(_GAINS)):
+        level = error = splat(0)
+        for i in range(count):
+            step = smaller(larger(load(scores, i * LANES) - level, splat(-2.5)), limit)
+            error, level = error + step * step, level + splat(_GAINS[g]) * step
+        store(errors, g * LANES, error)
+    drifting = splat(0)
+    for m in range(MAX_MODES):
+        gains[m], least = 0, errors[m]
+        for g in range(1, len(_GAINS)):
+            if errors[g * LANES + m] * (1 + 3 / count) < least:
+                gains[m], least, drifting = _GAINS[g], errors[g * LANES + m], with_lane(drifting, m, 1)
+        precision[m] = 1 / max(0.15, 1 - (errors[m] - least) / count)
+    for backward in range(2):
+        level = splat(0)
+        for k in range(count):
+            i, seen = (count - 1 - k if backward else k) * LANES, min(k + 1e-3, 4)
+            weight = seen / (
+                seen + min(count - 1 - k + 1e-3, 4)
+            )  # near an end, the side with more discharges says more
+            store(drift, i, load(drift, i) + splat(weight) * level)
+            step = smaller(larger(load(scores, i) - level, splat(-2.5)), limit)
+            level += drifting * larger(load(gains, 0), splat(1 / (k + 1))) * step
+        if not backward:
+            store(drift, count * LANES, level)

@@ -5,13 +5,14 @@ at a few rates) and clockwork (each interval like the last). Any state may fall 
 """
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64, median
+from ...arrays import F32, F64
 from ...kernels import kernel
+from ...lanes import LANES, at, dot, load, splat, store, total
+from ...linear import middle
 
 State = Literal["tonic", "sporadic", "clockwork"]
 
@@ -19,15 +20,18 @@ _MEANS_S = 0.024 * 1.125 ** np.arange(26)
 _MANNERS = ((0.09, 0.015, 0.35), (0.19, 0.03, 0.35), (0.14, 0.35, 0.1))  # CoV, share missed, prior
 _SPORADIC_HZ = 0.05 * 1.52 ** np.arange(18)
 _TONIC = len(_MANNERS) * len(_MEANS_S)
-_STATES = _TONIC + len(_SPORADIC_HZ) + 1
+_CLOCKWORK = _TONIC + len(_SPORADIC_HZ)  # the last state. Those before it are whole vectors
 _SHORT, _PAUSE, _DOUBLET = 0.012, 0.02, 0.004
 _SWITCH, _WANDER = 0.004, 0.07  # chances a discharge: of any other state, and of the next rate up or down
 _CLOCKWORK_COV = 0.012
+_LATELY = 60  # intervals
 _SHORTEST_S, _BIN, _BINS = 0.002, 0.02, 760  # of the log interval
+# The rows of the table, whose columns are the states. It starts with the density of the log interval in each bin.
+_TAIL = _BINS
+_FIRST, _ENTER, _STAY, _UP, _DOWN, _LOG_MEAN, _IS_TONIC = range(2 * _BINS, 2 * _BINS + 7)
 
 
-def _tabulate() -> tuple[F32, F32, F32, F32]:
-    """By interval and state, the density of the log interval and its tail; by state, the prior and the log mean."""
+def _tabulate() -> F32:
     x = _SHORTEST_S * np.exp(_BIN * (np.arange(_BINS) + 0.5))[:, None]
 
     def silence(usual: F64) -> F64:
@@ -49,69 +53,68 @@ def _tabulate() -> tuple[F32, F32, F32, F32]:
     tail = np.cumsum(density[::-1], axis=0)[::-1] * _BIN
     prior = np.concatenate([*priors, np.full(len(_SPORADIC_HZ), 0.19 / len(_SPORADIC_HZ)), [0.01]])
     means = np.concatenate([np.tile(_MEANS_S, len(_MANNERS)), 1 / _SPORADIC_HZ, [0.3]])
-    return density.astype("f4"), (tail / tail[0]).astype("f4"), prior.astype("f4"), np.log(means).astype("f4")
+    state = np.arange(len(prior))
+    up, down = (_WANDER * ((state < _TONIC) & (state % len(_MEANS_S) != end)) for end in (0, len(_MEANS_S) - 1))
+    rest = [prior / means, _SWITCH * prior, 1 - _SWITCH - up - down, up, down, np.log(means), state < _TONIC]
+    return np.vstack([density, tail / tail[0], *rest]).astype(np.float32)
 
 
-_TABLES = _tabulate()
+_TABLE = _tabulate()
+_NO_STATES = np.zeros((0, 3))
 
 
 @kernel
-def _forward(
-    times_s: F64, start_s: float, end_s: float, density: F32, tail: F32, prior: F32, means: F32, out: F64
-) -> float:
+def _forward(train: F64, start: float, end: float, rate_hz: float, table: F32, out: F64) -> float:
     """The log density of a train. A row of `out` gets the log mean interval and the odds of tonic and clockwork."""
-    belief, spread, rates = np.empty(_STATES, np.float32), np.empty(_STATES, np.float32), _TONIC // 3
-    total, last = 0.0, -1.0
-    for i in range(len(times_s) + 1):
-        gap = max(_SHORTEST_S, (times_s[i] if i < len(times_s) else end_s) - (times_s[i - 1] if i else start_s))
-        row, mass = min(_BINS - 1, int(math.log(gap / _SHORTEST_S) / _BIN)), 0.0
-        if i == 0:
-            for s in range(_STATES):
-                belief[s] = prior[s] * tail[row, s] * math.exp(-means[s])
-        elif i == len(times_s):
-            for s in range(_STATES):
-                belief[s] *= tail[row, s]
-        else:
-            for s in range(_STATES):
-                spread[s] = belief[s] * np.float32(1 - _SWITCH) + np.float32(_SWITCH) * prior[s]
-            for first in range(0, _TONIC, rates):
-                for s in range(first, first + rates - 1):
-                    flow = np.float32(_WANDER) * (belief[s + 1] - belief[s])
-                    spread[s], spread[s + 1] = spread[s] + flow, spread[s + 1] - flow
-            for s in range(_STATES):
-                belief[s] = spread[s] * density[row, s]
-            if last > 0:
-                belief[-1] += (
-                    spread[-1] * 0.9 / (math.pi * _CLOCKWORK_COV) / (1 + (math.log(gap / last) / _CLOCKWORK_COV) ** 2)
+    width, both = table.shape[1], np.zeros(2 * _CLOCKWORK + 3 * LANES, np.float32)
+    belief, fresh, rows = at(both, LANES), at(both, _CLOCKWORK + 2 * LANES), at(table, 0)
+    logs, product, scale, clockwork, last = 0.0, 1.0, 1.0, 0.0, 0.0
+    for i in range(len(train) + 1):
+        gap = (train[i] if i < len(train) else end) - (train[i - 1] if i else start)
+        log_gap, inner = math.log(max(_SHORTEST_S, gap / rate_hz)), 0 < i < len(train)
+        row = (min(_BINS - 1, max(0, int((log_gap - math.log(_SHORTEST_S)) / _BIN))) + _TAIL * (not inner)) * width
+        sums = splat(0)
+        for s in range(0, _CLOCKWORK, LANES):
+            if inner:
+                odds = load(belief, s - 1) * load(rows, _UP * width + s) + load(belief, s) * load(
+                    rows, _STAY * width + s
                 )
-            total, last = total - math.log(gap), gap
-        for s in range(_STATES):
-            mass += belief[s]
-        total, scale = total + math.log(mass), np.float32(1 / mass)
-        for s in range(_STATES):
-            belief[s] *= scale
+                odds += load(belief, s + 1) * load(rows, _DOWN * width + s)
+                odds = odds * splat(scale) + load(rows, _ENTER * width + s)
+            else:
+                odds = load(belief, s) * splat(scale) if i else load(rows, _FIRST * width + s)
+            odds *= load(rows, row + s)
+            store(fresh, s, odds)
+            sums += odds
+        density = rows[row + _CLOCKWORK] + 0.0
+        if inner:
+            clockwork, logs = clockwork * (1 - _SWITCH) + table[_ENTER, _CLOCKWORK], logs - log_gap
+            if i > 1:
+                density += 0.9 / (math.pi * _CLOCKWORK_COV) / (1 + ((log_gap - last) / _CLOCKWORK_COV) ** 2)
+        clockwork = (clockwork if i else table[_FIRST, _CLOCKWORK]) * density
+        mass = total(sums) + clockwork
+        belief, fresh, scale, clockwork, last, product = (
+            fresh,
+            belief,
+            1 / mass,
+            clockwork / mass,
+            log_gap,
+            product * mass,
+        )
+        if not 1e-200 < product < 1e200:
+            logs, product = logs + math.log(product), 1.0
         if i < len(out):
-            level = tonic = 0.0
-            for s in range(_STATES - 1):
-                level, tonic = level + belief[s] * means[s], tonic + belief[s] * (s < _TONIC)
-            out[i, 0], out[i, 1], out[i, 2] = level + belief[-1] * math.log(gap), tonic, belief[-1]
-    return total
-
-
-_NO_STATES = np.zeros((0, 3))
+            out[i, 0] = scale * dot(belief, 0, rows, _LOG_MEAN * width, _CLOCKWORK) + clockwork * log_gap
+            out[i, 1], out[i, 2] = scale * dot(belief, 0, rows, _IS_TONIC * width, _CLOCKWORK), clockwork
+    return logs + math.log(product) - len(train) * math.log(rate_hz)
 
 
 def firing_score(train: F64, start: float, end: float, rate_hz: float) -> float:
     """Log density of a sorted train that was watched from `start` to `end`, all in samples."""
-    if not len(train):
-        return 0.0
-    return _forward(train / rate_hz, start / rate_hz, end / rate_hz, *_TABLES, _NO_STATES) - len(train) * math.log(
-        rate_hz
-    )
+    return _forward(train, float(start), float(end), float(rate_hz), _TABLE, _NO_STATES) if len(train) else 0.0
 
 
-@dataclass(frozen=True, slots=True)
-class Firing:
+class Firing(NamedTuple):
     state: State
     intervals: F64  # the mean interval around each discharge, in samples
     interval: float  # and now
@@ -120,20 +123,29 @@ class Firing:
     tonic: float  # share of the train that follows a rhythm
 
 
+@kernel
+def _summarise(train: F64, states: F64, rate_hz: float) -> tuple[F64, float, float, float, float]:
+    count, intervals, near = len(train), np.empty(len(train)), np.empty(_LATELY)
+    tonic = clockwork = lately = 0.0
+    kept, early, cycles = np.int64(0), 0, min(_LATELY, count - 1)
+    for i in range(count):
+        k = min(i + 3, count - 1)  # it has then seen both its sides
+        intervals[i] = rate_hz * math.exp(states[k, 0])
+        tonic, clockwork = tonic + states[k, 1] / count, clockwork + states[k, 2] / count
+        lately += (i >= count - _LATELY // 2) * (states[k, 1] + states[k, 2]) / min(count, _LATELY // 2)
+    for i in range(count - cycles, count):
+        cycle = (train[i] - train[i - 1]) / intervals[i]
+        near[kept], kept, early = abs(cycle - 1), kept + (0.5 < cycle < 1.6), early + (cycle < 0.5)
+    spread = 1.8 * middle(near, kept) + 0.3 / kept if kept else 0.2
+    irregular = 0.01 + early / (2 * cycles) + 1 / cycles + 1.2 * (1 - lately)
+    return intervals, min(0.3, max(0.08, spread)), min(1.0, irregular), tonic + clockwork, clockwork
+
+
 def describe_firing(train: F64, rate_hz: float) -> Firing:
     if len(train) < 4:
         return Firing("sporadic", np.full(len(train), 0.2 * rate_hz), 0.2 * rate_hz, 0.2, 1.0, 0.0)
-    states, times_s = np.zeros((len(train), 3)), train / rate_hz
-    _forward(times_s, times_s[0], times_s[-1], *_TABLES, states)
-    states = states[np.minimum(np.arange(len(train)) + 3, len(train) - 1)]  # each has then seen both its sides
-    intervals = rate_hz * np.exp(states[:, 0])
-    tonic, clockwork = states[:, 1:].mean(axis=0).tolist()
-    cycles = (np.diff(train) / intervals[1:])[-60:]
-    near = np.abs(cycles[(cycles > 0.5) & (cycles < 1.6)] - 1)
-    spread = 1.8 * median(near) + 0.3 / len(near) if len(near) else 0.2
-    lately = float(states[-30:, 1:].sum()) / len(states[-30:])
-    irregular = 0.01 + np.count_nonzero(cycles < 0.5) / (2 * len(cycles)) + 1 / len(cycles) + 1.2 * (1 - lately)
-    state = "clockwork" if clockwork > 0.5 else "tonic" if tonic + clockwork > 0.5 else "sporadic"
-    return Firing(
-        state, intervals, float(intervals[-1]), min(0.3, max(0.08, spread)), min(1.0, irregular), tonic + clockwork
-    )
+    states = np.empty((len(train), 3))
+    _forward(train, train[0], train[-1], float(rate_hz), _TABLE, states)
+    intervals, spread, irregular, rhythmic, clockwork = _summarise(train, states, float(rate_hz))
+    state = "clockwork" if clockwork > 0.5 else "tonic" if rhythmic > 0.5 else "sporadic"
+    return Firing(state, intervals, intervals[-1].item(), spread, irregular, rhythmic)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...arrays import F32, F64
-from ...kernels import LANES, inner_kernel, kernel
+from ...kernels import inner_kernel, kernel
+from ...lanes import LANES
 from ..classify.verdict import ACTIVE_ENERGY, cell_energy
 from ..learn.site import Site, is_doubtful
 from ..learn.template import Template

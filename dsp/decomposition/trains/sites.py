@@ -5,12 +5,13 @@ strong contraction, has not gone.
 """
 
 import itertools
+import math
 
 import numpy as np
 
 from ...arrays import F64
+from ..learn.likeness import align
 from ..learn.site import Site
-from ..learn.template import align
 from ..learn.unit import Unit
 from .losses import swamped_share
 
@@ -29,9 +30,8 @@ _CONTINUING = 0.35  # of what went and of what came, the most that may go on
 
 def _clear(unit: Unit) -> tuple[F64, float]:
     """A unit's unmistakable discharges, and what one of them says of the site. A small template fits at any site."""
-    spikes = unit.discharges
-    spikes = spikes.compress(spikes["explained"] & (spikes["margin"] > 8))
-    return spikes["position"], float(np.log1p(unit.template.energy / 200)) ** 2 * (1.05 - unit.firing.irregular * 0.7)
+    clear = unit.train[unit.discharges["explained"] & (unit.discharges["margin"] > 8)]
+    return clear, math.log1p(unit.template.energy / 200) ** 2 * (1.05 - unit.firing.irregular * 0.7)
 
 
 def _sameness(unlike: F64 | float) -> F64:
@@ -86,10 +86,20 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     both = np.minimum(before, after)
     # The more else has changed, the less a unit need change to be taken for another that only looks like it.
     benefit = np.clip(both.sum(axis=1) / (np.abs(after - before).sum(axis=1) + 1e-12), _LEAST_BENEFIT, 1)
-    for k in np.argsort(-both.max(axis=0))[:4].tolist():
-        both[:, k] *= _sameness(_steps(site, site.units[k], times[cuts] - 1) / benefit)
-    gone, come = (before - both) * (earlier >= _MIN_DISCHARGES), (after - both) * (later >= _MIN_DISCHARGES)
-    ratios = (both.sum(axis=1) + 0.02 * before.sum(axis=1)) / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
+
+    def balance(both: F64) -> tuple[F64, F64, F64]:
+        gone, come = (before - both) * (earlier >= _MIN_DISCHARGES), (after - both) * (later >= _MIN_DISCHARGES)
+        going_on = both.sum(axis=1) + 0.02 * before.sum(axis=1)
+        return gone, come, going_on / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
+
+    # The shapes of the main units are looked at for as long as a change in the rest of them would make a jump.
+    main, at_best = np.argsort(-both.max(axis=0))[:4], both.copy()
+    at_best[:, main] = 0
+    for k in main.tolist():
+        if balance(at_best)[2].min() >= _CONTINUING:
+            return None
+        at_best[:, k] = both[:, k] * _sameness(_steps(site, site.units[k], times[cuts] - 1) / benefit)
+    gone, come, ratios = balance(both := at_best)
     best = int(ratios.argmin())
     if ratios[best] >= _CONTINUING:
         return None
