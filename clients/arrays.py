@@ -1,7 +1,7 @@
 """Decomposing a signal that is already in memory."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,6 +59,7 @@ def decompose(signal: ArrayLike, rate_hz: float, settings: Settings | None = Non
     samples = np.asarray(signal)
     if samples.ndim not in (1, 2):
         raise ValueError(f"Expected samples shaped (samples,) or (samples, channels), not {samples.shape}.")
+    settings = replace(settings or Settings(), interim=False)
     engine = Engine(rate_hz, samples.shape[1] if samples.ndim == 2 else 1, settings)
     compile_kernels()
 

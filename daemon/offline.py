@@ -100,7 +100,7 @@ def analyze_exam(
     infos = [source.describe(threading.Event()) for source in sources]
     _check_alike(infos)
     info, lengths = infos[0], [info.length or 0 for info in infos]
-    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, waveforms=False))
+    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, live=False))
     files: list[dict[str, Any]] = []
 
     def analysed() -> Iterator[list[Event]]:

@@ -52,7 +52,7 @@ class Daemon:
             if not is_device(self._name):
                 self._source = open_source(self._name, config.source_options())
                 if info := self._source.describe(self.stop):
-                    engine_settings(config, info, waveforms=False)
+                    engine_settings(config, info, live=False)
             stack.callback(Folder(self.folder).release)
             self._capture = self._capture_id()
             context = zmq.Context()

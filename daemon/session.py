@@ -41,7 +41,7 @@ class Session:
         self, config: Config, folder: Path, capture: str, source: Source, info: SourceInfo, publisher: Publisher
     ) -> None:
         self._config, self._folder, self._source, self._publisher = config, folder, source, publisher
-        self._settings = engine_settings(config, info, waveforms=True)
+        self._settings = engine_settings(config, info, live=True)
         self.info = info = dataclasses.replace(info, electrode=self._settings.electrode)
         self._outlet = LslOutlet(config.lsl_outlet, capture) if config.lsl_outlet else None
         self._meta = describe_capture("run", capture, config, info)

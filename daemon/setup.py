@@ -18,11 +18,12 @@ def new_capture_id() -> str:
     return uuid.uuid4().hex
 
 
-def engine_settings(config: Config, info: SourceInfo, waveforms: bool) -> Settings:
+def engine_settings(config: Config, info: SourceInfo, live: bool) -> Settings:
+    """Only a `live` run has anyone to show waveforms and interim updates to."""
     electrode = config.electrode or info.electrode
     spasms = config.spasms == "on" if config.spasms else None
     settings = Settings(
-        electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, waveforms, spasms
+        electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, live, spasms, live
     )
     try:
         check_signal(info.rate_hz, len(info.channels), settings)

@@ -1,5 +1,6 @@
 """Array types, and a bounded window onto a stream. Signals are shaped (samples, channels)."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,13 @@ class Tape:
         self.start = position
 
     def read(self, start: int, end: int) -> F32:
+        samples = self.view(start, end)
+        return samples if samples.base is None else samples.copy()
+
+    def view(self, start: int, end: int) -> F32:
+        """As `read`, but not to be written to, as it may be the tape's own memory."""
         if self.start <= start <= end <= self.end:
-            return self._data[self._head + start - self.start : self._head + end - self.start].copy()
+            return self._data[self._head + start - self.start : self._head + end - self.start]
         out = np.zeros((end - start, self._data.shape[1]), np.float32)
         low, high = max(start, self.start), min(end, self.end)
         if high > low:
@@ -73,3 +79,9 @@ def join_records(*parts: Records) -> Records:
 
 def sort_records(rows: Records, field: str) -> Records:
     return rows.take(rows[field].argsort(kind="stable"))
+
+
+def is_among(keys: I64, some: Iterable[int]) -> Mask:
+    """`np.isin` for a few whole numbers, at a tenth of its cost."""
+    ordered = np.array([*sorted(some), np.iinfo(np.int64).max])
+    return ordered[ordered.searchsorted(keys)] == keys

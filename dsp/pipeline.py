@@ -4,13 +4,13 @@ A review starts on a snapshot at a set sample and takes effect at a set later on
 inline or on a worker. So the result cannot depend on block size, speed or load.
 """
 
-import math
 from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
 
 from .arrays import F32, Records, Tape, join_records
+from .blas import one_thread
 from .checkpoint import restore_units, save_units
 from .conditioning.highpass import HighPass
 from .conditioning.resample import Resampler
@@ -24,8 +24,9 @@ from .settings import Settings
 
 TICK_S = 0.002  # the live classifier runs on whole ticks
 _CHECKPOINT_S = 120.0
+_PERIOD = 0.25  # between reviews, as a share of the signal so far
 
-_Outcome = tuple[Knowledge | None, list[Event]]
+_Outcome = tuple[Knowledge | None, list[Event], bool]
 
 
 class Pipeline:
@@ -60,6 +61,7 @@ class Pipeline:
         self._handed = 0  # and that a review has had
         self._due = self._ticks(layout.preset.first_review_s)
         self._job: Future[_Outcome] | None = None
+        self._baffled = False
         self._new_site: int | None = None
         self._saved: tuple[int, dict[int, int]] = (0, {})
 
@@ -86,7 +88,7 @@ class Pipeline:
         events: list[Event] = []
         preset = self.layout.preset
         while (end := min(self._due, self._wide.end // self._tick * self._tick)) > self._done:
-            events += self._classify(self._wide.read(self._done, end))
+            events += self._classify(self._wide.view(self._done, end))
             if end < self._due:
                 break
             if self._job is None:
@@ -94,9 +96,9 @@ class Pipeline:
                 self._due += self._ticks(preset.review_delay_s)
             else:
                 events += self._take_review()
-                # Often at first, when there is most to learn.
-                period_s = min(preset.review_s, max(preset.first_review_s, 0.7 * math.sqrt(end / self._rate_hz)))
-                self._due = self._handed + self._ticks(period_s)
+                # Often at first, when there is most to learn, and whenever the units no longer explain the signal.
+                period_s = min(preset.review_s, _PERIOD * end / self._rate_hz) / (1 + self._baffled)
+                self._due = self._handed + self._ticks(max(preset.first_review_s, period_s))
         return events
 
     def finish(self) -> list[Event]:
@@ -117,7 +119,7 @@ class Pipeline:
     def _classify(self, wide: F32) -> list[Event]:
         layout = self.layout
         self._done += len(wide)
-        work = self._highpass.process(self._resampler.process(wide[:, : layout.channels]))
+        work = self._highpass.process(self._resampler.process(wide))
         self._work.append(work)
         batch = self._live.process(work)
         if batch is None or self._live.knowledge is None:
@@ -159,13 +161,14 @@ class Pipeline:
         self, wide: F32, work: F32, live: list[Batch], shown: Records, site: int | None, last: bool
     ) -> _Outcome:
         self._reviewer.ledger.add_live(shown)
-        findings = self._reviewer.review(work, live, site, last)
-        events = self._reporter.report(wide, findings, last)
-        return self._reviewer.knowledge(), events
+        with one_thread:
+            findings = self._reviewer.review(work, live, site, last)
+            events = self._reporter.report(wide, findings, last)
+        return self._reviewer.knowledge(), events, findings.baffled
 
     def _take_review(self) -> list[Event]:
         assert self._job is not None
-        (knowledge, events), self._job = self._job.result(), None
+        (knowledge, events, self._baffled), self._job = self._job.result(), None
         if knowledge:
             self._live.adopt(knowledge)
             if knowledge.names != self._saved[1] or self._done - self._saved[0] > _CHECKPOINT_S * self._rate_hz:

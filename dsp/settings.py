@@ -18,6 +18,7 @@ class Settings:
     jitter_window: int = 100  # discharges
     waveforms: bool = False  # attach waveforms to potentials and to jitter updates
     spasms: bool | None = None  # leave spasms and artifacts out; None: only on the skin
+    interim: bool = True  # give updates of units and jitter while they fire; else only each one's last
 
 
 def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:

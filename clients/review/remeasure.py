@@ -78,9 +78,10 @@ def averaged(
     times = np.concatenate([t for t, _ in others])
     rows, order = np.repeat(np.arange(len(others)), [len(t) for t, _ in others]), np.argsort(times)
     near = Neighbours(times[order] * info.rate_hz - start, rows[order], np.array([s for _, s in others], np.float32))
-    average = TemplateAverage(info.rate_hz, template.samples.shape[1] if template else 1, info.calibrated)
+    channels = template.samples.shape[1] if template else 1
+    average = TemplateAverage(info.rate_hz, channels, info.calibrated, info.electrode == "needle")
     average.add(signal, train * info.rate_hz - start, near)
-    average.update(force=True, instability=info.electrode == "needle")
+    average.update(force=True)
     return average
 
 

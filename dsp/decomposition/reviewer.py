@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import F32, Records, Tape, join_records, sort_records
+from ..arrays import F32, Records, Tape, is_among, join_records, sort_records
 from ..conditioning.whiten import TAPS, Whitener
 from .classify.live import Batch, Knowledge
 from .classify.model import NO_UNIT
@@ -37,6 +37,7 @@ class Findings:
     departures: list[Departure] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)
     new_site: int | None = None
+    baffled: bool = False  # most of the new potentials fit no named unit, or the site is new
 
 
 class Reviewer:
@@ -85,7 +86,7 @@ class Reviewer:
             self._leave_site(*jump, findings)
             learn(self.site, self.site.start)
         site = self.site
-        self.noise.measure_residual(self.explanation.residual.read(since, site.end))
+        self.noise.measure_residual(self.explanation.residual.view(since, site.end))
         if last:
             self._close(site)
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
@@ -95,6 +96,9 @@ class Reviewer:
             final = site.start
         self._publish([site], findings)
         self._settle(site, final, findings)
+        spikes = self.explanation.between(since, site.end)
+        named = is_among(spikes["key"], _names(site.units))
+        findings.baffled = findings.new_site is not None or 2 * np.count_nonzero(named) < len(spikes)
         return findings
 
     def _read(self, start: int, end: int) -> F32:

@@ -96,6 +96,10 @@ class JitterTracker:
     def fibre_count(self) -> int | None:
         return self._survey.fibre_count
 
+    def surveys_after(self, count: int) -> bool:
+        """Whether so many more discharges would bring on a survey."""
+        return self._enabled and self._seen + count >= self._next_survey
+
     def _cut(self, signal: F32, origin: int, positions: F64, others: F64) -> Ensemble:
         starts = positions - self._half * self._step
         channel = signal[:, self._channel or 0, None]

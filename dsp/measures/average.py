@@ -60,15 +60,19 @@ def _level_each(windows: F32) -> None:
 class TemplateAverage:
     """A robust mean of the latest potentials, with its measures."""
 
-    def __init__(self, source_rate_hz: float, channels: int, calibrated: bool) -> None:
+    def __init__(self, source_rate_hz: float, channels: int, calibrated: bool, instability: bool = False) -> None:
         self._source_rate_hz, self._calibrated = source_rate_hz, calibrated
         self._rate_hz = min(_MAX_RATE_HZ, 2 * source_rate_hz)
         self._length = LANES * round(_LENGTH_MS * self._rate_hz / 1000 / LANES)
-        self._bank: list[F32] = []
+        self._bank = self._averaged = np.zeros((0, self._length, channels), np.float32)
         self._fresh = 0
-        self._channels = channels
+        self._channels, self._instability = channels, instability
+        self._measures: dict[str, Any] | None = {}
         self.template: Waveform | None = None
-        self.measures: dict[str, Any] = {}
+
+    def wants(self, count: int) -> bool:
+        """Whether so many more discharges would be worth a new average."""
+        return self._fresh + count > min(_BANK, len(self._bank) + count) // 3
 
     def add(self, signal: F32, positions: F64, others: Neighbours, anew: bool = False) -> None:
         """Other units' potentials are taken out first: their slow tails would blur the onset and the end.
@@ -81,29 +85,38 @@ class TemplateAverage:
         _subtract(windows, positions * scale, others.positions * scale, others.rows, others.templates)
         _level_each(windows)
         kept = self._bank[: max(0, len(self._bank) - len(windows))] if anew else self._bank
-        self._bank = [*kept, *(window.copy() for window in windows)][-_BANK:]
+        self._bank = np.concatenate([kept[max(0, len(kept) + len(windows) - _BANK) :], windows])
         self._fresh += len(windows)
 
-    def update(self, force: bool, instability: bool = False) -> bool:
-        if not self._bank or self._fresh <= (0 if force else len(self._bank) // 3):
+    def update(self, force: bool) -> bool:
+        if not self._fresh or not (force or self.wants(0)):
             return False
-        self._fresh = 0
-        bank = np.stack(self._bank)
-        mean = robust_mean(bank, np.ones(len(bank)))[0]
-        self.template = Waveform(mean, self._rate_hz, -_BEFORE_MS)
+        self._fresh, self._averaged, self._measures = 0, self._bank, None
+        self.template = Waveform(robust_mean(self._bank, np.ones(len(self._bank)))[0], self._rate_hz, -_BEFORE_MS)
+        return True
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """Of the template. They cost more than it does, so they wait until they are asked for."""
+        if self._measures is None:
+            self._measures = self._measure(self._averaged)
+        return self._measures
+
+    def _measure(self, bank: F32) -> dict[str, Any]:
+        assert self.template
         rows = bank[:, :, largest_channel(self.template)]
         centre, half = (round(ms * self._rate_hz / 1000) for ms in (_BEFORE_MS, _JIGGLE_MS / 2))
         latest = np.ascontiguousarray(rows[-50:, : centre + 2 * half])
         sharp = accelerate(latest, smoothing_us(self._source_rate_hz) * self._rate_hz / 1e6)
         spike, baseline = slice(centre - half, centre + half), slice(half, 3 * half)
-        self.measures = shape_measures(self.template, self._calibrated, discharges=rows) | {
+        measures = shape_measures(self.template, self._calibrated, discharges=rows) | {
             "averaged": len(bank),
             "jiggle": jiggle(latest, spike, baseline),
             "acceleration_jiggle": jiggle(sharp, spike, baseline),
         }
-        if instability:
-            self.measures |= near_fibre_measures(rows[-_ROLLING:], centre, self._rate_hz, self._source_rate_hz)
-        return True
+        if self._instability:
+            measures |= near_fibre_measures(rows[-_ROLLING:], centre, self._rate_hz, self._source_rate_hz)
+        return measures
 
 
 class MacroAverage:

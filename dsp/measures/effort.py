@@ -1,11 +1,13 @@
 """The signal as a whole, for when effort is too strong to decompose, and the order in which units join in."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import F32, F64, median
+from ..arrays import F32, F64
 from ..kernels import kernel
+from ..linear import middle
 
 TURN_UV = 100.0  # Willison's limit
 _OUTLIERS = 5  # peaks of each sign that the envelope leaves out, in a second
@@ -29,7 +31,7 @@ def find_turns(wave: F64, threshold: float) -> F64:
 
 def interference_measures(signal: F32, seconds: float, calibrated: bool) -> tuple[float | None, float | None, float]:
     """Turns a second, mean amplitude from turn to turn, and the envelope, of the largest channel."""
-    wave = signal[:, np.ptp(signal, axis=0).argmax()].astype(np.float64)
+    wave = max(signal.T, key=np.ptp).astype(np.float64)
     peaks = np.sort(find_turns(wave, max(1e-30, 0.05 * np.ptp(wave))))
     left_out = min(round(_OUTLIERS * seconds), (len(peaks) - 1) // 2)
     envelope = float(peaks[-1 - left_out] - peaks[left_out]) if len(peaks) else 0.0
@@ -39,12 +41,26 @@ def interference_measures(signal: F32, seconds: float, calibrated: bool) -> tupl
     return len(turns) / seconds, float(np.abs(np.diff(turns)).mean()) if len(turns) > 1 else None, envelope
 
 
-def steady_rate_hz(train_s: F64, start_s: float, end_s: float) -> float | None:
-    """None unless the train keeps a rhythm in this stretch."""
-    intervals = np.diff(train_s[slice(*np.searchsorted(train_s, (start_s, end_s)))])
-    if len(intervals) < _ACTIVE - 1 or intervals.min() < 0.25 * (usual := median(intervals)):
-        return None
-    return 1 / usual if median(np.abs(intervals - usual)) < 0.22 * usual else None
+@kernel
+def steady_rate_hz(train_s: F64, start_s: float, end_s: float) -> float:
+    """Zero unless the train keeps a rhythm in this stretch."""
+    intervals, count, shortest = np.empty(len(train_s)), np.int64(0), np.inf
+    for i in range(1, len(train_s)):
+        if train_s[i - 1] >= start_s and train_s[i] < end_s:
+            intervals[count] = train_s[i] - train_s[i - 1]
+            count, shortest = count + 1, min(shortest, intervals[count])
+    if count < _ACTIVE - 1:
+        return 0.0
+    usual = middle(intervals, count)
+    for i in range(count):
+        intervals[i] = abs(intervals[i] - usual)
+    return 1 / usual if shortest >= 0.25 * usual and middle(intervals, count) < 0.22 * usual else 0.0
+
+
+def _onsets(train_s: F64, start_s: float, end_s: float, since_s: float) -> list[float]:
+    first, last = train_s.searchsorted(start_s), train_s.searchsorted(end_s)
+    times = [train_s[first - 1] if first else since_s, *train_s[first:last].tolist()]
+    return [time_s for before_s, time_s in itertools.pairwise(times) if time_s - before_s > _RECRUIT_S]
 
 
 def recruitment(
@@ -58,8 +74,8 @@ def recruitment(
     starts = [
         time_s
         for train in trains_s
-        for time_s in train[np.diff(train, prepend=since_s) > _RECRUIT_S].tolist()
-        if start_s <= time_s < end_s and steady_rate_hz(train, time_s, time_s + _RECRUIT_S)
+        for time_s in _onsets(train, start_s, end_s, since_s)
+        if steady_rate_hz(train, time_s, time_s + _RECRUIT_S)
     ]
     before = [steady_rate_hz(train, max(starts) - _RECRUIT_S, max(starts)) for train in trains_s] if starts else []
     return len(rates), max(rates, default=None), max(filter(None, before), default=None)

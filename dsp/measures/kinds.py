@@ -1,5 +1,6 @@
 """What kind of activity a train under a needle is, from its firing and its shape together."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,13 @@ _MOTOR_UNIT_MS = (5.0, 32.0)  # a single fibre's spike is shorter, and the needl
 
 
 def train_measures(times_s: F64) -> dict[str, Any]:
-    intervals = np.diff(times_s)
+    intervals = times_s[1:] - times_s[:-1]
     usual = median(intervals) if len(intervals) else None
     return {
         "median_rate_hz": 1 / usual if usual else None,
-        "irregularity": median(np.abs(np.diff(intervals))) / usual if usual and len(intervals) > 1 else None,
+        "irregularity": median(np.abs(intervals[1:] - intervals[:-1])) / usual
+        if usual and len(intervals) > 1
+        else None,
         "lasted_s": float(times_s[-1] - times_s[0]) if len(times_s) else 0.0,
     }
 
@@ -44,10 +47,9 @@ def _is_myokymic(intervals: F64) -> bool:
     """Bursts, with silences between them that are longer than they are and that recur evenly."""
     usual = median(intervals)
     silent = intervals > max(4 * usual, 0.25)
-    starts = np.cumsum(intervals)[silent]
-    if len(starts) < 4 or not 1 / 80 < usual < 1 / 4 or intervals[silent].sum() < 0.5 * intervals.sum():
+    if np.count_nonzero(silent) < 4 or not 1 / 80 < usual < 1 / 4 or intervals[silent].sum() < 0.5 * intervals.sum():
         return False
-    periods = np.diff(starts)
+    periods = np.diff(np.cumsum(intervals)[silent])
     return float(np.quantile(np.abs(periods / median(periods) - 1), 0.8)) < 0.2
 
 
@@ -69,13 +71,13 @@ def _waxes(values: F64) -> bool:
 
 
 def kind_of(
-    times_s: F64, sizes: F64, clear: bool, template: Waveform | None, measures: dict[str, Any]
+    times_s: F64, sizes: F64, clear: bool, template: Waveform | None, measures: Callable[[], dict[str, Any]]
 ) -> tuple[Kind, str]:
     """The kind, and a doubt that keeps a train from being valid though it is not yet known to be anything else.
 
     `clear` says that its discharges stand well above the background.
     """
-    intervals, train = np.diff(times_s), train_measures(times_s)
+    intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
     if template is None:
         return "motor_unit", ""
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals):
@@ -93,5 +95,6 @@ def kind_of(
     rare = not len(intervals) or (
         train["median_rate_hz"] < _FASCICULATION_HZ and (len(intervals) < 3 or train["irregularity"] > 0.15)
     )
-    long = _MOTOR_UNIT_MS[0] < measures["end_ms"] - measures["onset_ms"] < _MOTOR_UNIT_MS[1]
-    return "fasciculation" if rare and clear and long else "motor_unit", ""
+    if rare and clear and _MOTOR_UNIT_MS[0] < measures()["end_ms"] - measures()["onset_ms"] < _MOTOR_UNIT_MS[1]:
+        return "fasciculation", ""
+    return "motor_unit", ""

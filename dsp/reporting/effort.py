@@ -1,8 +1,7 @@
 """Each second of needle signal as a whole: how strong the effort is, its turns, and recruitment."""
 
-import numpy as np
 
-from ..arrays import Tape
+from ..arrays import Tape, is_among
 from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
 from ..events import Activity, Effort, Event, Notice
@@ -37,11 +36,11 @@ class EffortReporter:
         while (until_s := min(self._done_s + 1, end_s)) >= self._done_s + (0.5 if last else 1) - 1e-9:
             start_s, self._done_s = self._done_s, until_s
             spikes = site.explanation.between(start_s * rate_hz, until_s * rate_hz)
-            spikes = spikes.compress(~np.isin(spikes["key"], list(others)))
+            spikes = spikes.compress(~is_among(spikes["key"], others))
             steady = [key for key, train in trains.items() if steady_rate_hz(train, start_s, until_s)]
-            held = spikes["energy"][np.isin(spikes["key"], steady) & (spikes["margin"] > _CLEAR)].sum()
+            held = spikes["energy"][is_among(spikes["key"], steady) & (spikes["margin"] > _CLEAR)].sum()
             effort: Effort = "rest" if len(spikes) < _REST_POTENTIALS else "slight"
-            signal = wide.read(round(start_s * self._rate_hz), round(until_s * self._rate_hz))
+            signal = wide.view(round(start_s * self._rate_hz), round(until_s * self._rate_hz))
             pattern = interference_measures(signal, until_s - start_s, self._calibrated)
             if (
                 max(len(spikes), (pattern[0] or 0) / _TURNS_A_POTENTIAL) > _DENSE_POTENTIALS

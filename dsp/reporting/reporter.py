@@ -16,7 +16,7 @@ from .watch import Discharges, Watch
 
 _NO_KEY = -2
 _MUCH_EXCLUDED, _EXCLUSION_S = 0.25, 10.0
-_UPDATE_S = 0.9
+_UPDATE_S = 0.7
 _SILENT_S = 2.0
 _ISOLATION_S = 0.003  # Stashuk 1999, 2.3.1
 _OVERLAP_ENERGY = 0.03  # a neighbour smaller than this share of a unit counts as noise
@@ -77,7 +77,7 @@ class Reporter:
     def _report_effort(self, units: list[Unit], end: float, last: bool) -> list[Event]:
         if self._layout.electrode != "needle":
             return []
-        kinds = {key: watch.verdict.kind for key, watch in self._watches.items()}
+        kinds = {key: watch.kind for key, watch in self._watches.items()}
         others = {key for key, kind in kinds.items() if kind != "motor_unit"} | self._announced
         voluntary = [unit for unit in units if unit.key in self._watches and unit.key not in others]
         return self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
@@ -117,7 +117,7 @@ class Reporter:
         others = np.column_stack([large["anchor"] - large["before"], large["anchor"] + large["after"]])
         positions, margin = own * self._ratio, int(REACH_S * self._rate_hz)
         first, last = (int(positions[0]) - margin, int(positions[-1]) + margin) if len(own) else (0, 0)
-        return Discharges(self._wide.read(first, last), first, positions, others * self._ratio)
+        return Discharges(self._wide.view(first, last), first, positions, others * self._ratio)
 
     def _follow(self, unit: Unit, findings: Findings, last: bool) -> list[Event]:
         """The unit's update first, if one is due."""
@@ -129,12 +129,19 @@ class Reporter:
             if earlier:
                 watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
             self._watches[unit.key] = watch
-        latest = unit.train.max(initial=-np.inf)
+        latest = unit.train[-1] if len(unit.train) else -np.inf
         active = now - latest < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
+        told = last or self._settings.interim
         due = last or now - watch.told >= layout.samples(_UPDATE_S)
-        if last:
+        fresh = len(unit.train) - int(unit.train.searchsorted(watch.measured))
+        surveying = watch.jitter.surveys_after(fresh)
+        if last or surveying:
             watch.judge(unit)  # so that no survey is spent on a train that cannot be trusted
-        if last or ((due or watch.jitter.has_pairs) and latest > watch.measured):
+        # Discharges are taken in when a measure has use for them, and before they leave the open stretch.
+        stale = watch.average.wants(fresh) and now >= watch.average_due
+        leaving = layout.electrode == "needle" and now - watch.measured > layout.samples(layout.preset.history_s / 2)
+        wanted = stale or leaving or watch.macro or watch.jitter.has_pairs or (surveying and not watch.jitter.objection)
+        if last or (fresh and wanted):
             self._measure(unit, watch, findings, last)
         if watch.jitter.has_pairs and findings.settled[1] > findings.settled[0]:
             with watch.measuring("jitter"):
@@ -144,8 +151,12 @@ class Reporter:
         if due and (active or last or watch.state != "silent"):
             watch.state = "appeared" if watch.state is None else "changed" if active else "silent"
             watch.told = now
-            events.append(self._update(unit, watch, watch.state, now))
-        if self._settings.jitter and (pairs := watch.jitter_update(self._seconds(now), unit.id, self.site, due)):
+            if told:
+                events.append(self._update(unit, watch, watch.state, now))
+            elif layout.electrode == "needle":
+                watch.name(unit)  # for the effort
+        jitter = told and self._settings.jitter
+        if jitter and (pairs := watch.jitter_update(self._seconds(now), unit.id, self.site, due)):
             events.append(pairs)
         for what in watch.failures.keys() - self._failed:
             self._failed.add(what)
@@ -157,10 +168,6 @@ class Reporter:
         layout, needle = self._layout, self._layout.electrode == "needle"
         end, anew = findings.end - layout.samples(REACH_S), last and needle and not watch.macro
         start, watch.measured = max(-np.inf if anew else watch.measured, findings.settled[0]), end
-        # A mature template changes slowly, and is averaged less often.
-        stale = last or end >= watch.average_due
-        if not (needle or stale or watch.macro):
-            return
         found = self._discharges(unit, start, end)
         if len(found.positions):
             reach, (starts, ends) = (layout.samples(_ISOLATION_S) - layout.core) * self._ratio, np.sort(found.others.T)
@@ -168,7 +175,8 @@ class Reporter:
             alone |= alone.mean() < 0.5
             watch.take(found, alone, self._neighbours(unit, found), anew)
         with watch.measuring("shape"):
-            if stale and watch.average.update(last, instability=needle):
+            # A mature template changes slowly, and is averaged less often.
+            if (last or end >= watch.average_due) and watch.average.update(last):
                 watch.average_due = end + min((end - unit.born) / 2, 2 * layout.samples(layout.preset.refresh_s))
 
     def _neighbours(self, unit: Unit, found: Discharges) -> Neighbours:

@@ -40,13 +40,13 @@ class Watch:
     def __init__(self, unit: Unit, layout: Layout, rate_hz: float, settings: Settings, origin_s: float) -> None:
         self._layout = layout
         self.generation = unit.generation
-        self.average = TemplateAverage(rate_hz, layout.channels, settings.calibrated)
+        self.average = TemplateAverage(rate_hz, layout.channels, settings.calibrated, layout.electrode == "needle")
         self.macro = MacroAverage(rate_hz) if settings.macro else None
         self.jitter = JitterTracker(rate_hz, layout.electrode, settings, origin_s)
         self.measured = -np.inf  # discharges up to here have been taken in
         self.told = self.average_due = -np.inf
         self.state: UnitState | None = None
-        self.verdict = Verdict("motor_unit", None, "too few discharges")
+        self.kind: Kind = "motor_unit"
         self.failures: dict[str, str] = {}
 
     @contextlib.contextmanager
@@ -67,26 +67,30 @@ class Watch:
         with self.measuring("jitter"):
             self.jitter.add(*found, self.average.template, anew)
 
-    def judge(self, unit: Unit) -> Verdict:
-        layout, spikes = self._layout, unit.discharges
-        kind: Kind = "interference" if is_interference(unit, layout) else "motor_unit"
-        (accuracy, reason), doubt = assess(unit, layout), ""
-        if kind == "motor_unit" and layout.electrode == "needle" and len(spikes):
+    def name(self, unit: Unit) -> str:
+        """Find its kind. Returns what that says against it as a motor unit."""
+        layout, spikes, average = self._layout, unit.discharges, self.average
+        self.kind, doubt = "interference" if is_interference(unit, layout) else "motor_unit", ""
+        if self.kind == "motor_unit" and layout.electrode == "needle" and len(spikes):
             with self.measuring("kind"):
-                clear = median(spikes["margin"]) > _CLEAR_MARGIN and spikes["shadowed"].mean() < 0.25
+                shadowed = int(np.count_nonzero(spikes["shadowed"]))
+                clear = median(spikes["margin"]) > _CLEAR_MARGIN and shadowed < len(spikes) / 4
                 times_s, sizes = unit.train / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
-                kind, doubt = kind_of(times_s, sizes, bool(clear), self.average.template, self.average.measures)
-        if kind != "motor_unit":
-            doubt = f"{DESCRIPTIONS[kind]}, not a voluntary motor unit"
-        self.verdict = Verdict(kind, accuracy, doubt or self.failures.get("kind", reason))
-        self.jitter.objection = self.verdict.reason
-        return self.verdict
+                self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures)
+        return doubt if self.kind == "motor_unit" else f"{DESCRIPTIONS[self.kind]}, not a voluntary motor unit"
+
+    def judge(self, unit: Unit) -> Verdict:
+        doubt, (accuracy, reason) = self.name(unit), assess(unit, self._layout)
+        self.jitter.objection = reason = doubt or self.failures.get("kind", reason)
+        return Verdict(self.kind, accuracy, reason)
 
     def measures(self, unit: Unit) -> dict[str, Any]:
         times_s = unit.train / self._layout.rate_hz
-        shape: dict[str, Any] = (
-            {"duration_reason": self.failures["shape"]} if "shape" in self.failures else self.average.measures
-        )
+        shape: dict[str, Any] = {}
+        with self.measuring("shape"):
+            shape = self.average.measures
+        if "shape" in self.failures:
+            shape = {"duration_reason": self.failures["shape"]}
         measures: dict[str, Any] = shape | firing_measures(times_s[-101:]) | train_measures(times_s)
         measures["fibre_count"] = self.jitter.fibre_count
         if self.macro and (macro := self.macro.waveform):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...arrays import F64, I64, Mask, Records, join_records, sort_records
+from ...arrays import F64, I64, Mask, Records, is_among, join_records, sort_records
 from ...kernels import kernel
 from .birth import MIN_MEMBERS, give_birth
 from .death import make_room
@@ -142,7 +142,7 @@ def try_links(site: Site) -> bool:
     layout, forms, linked = site.layout, site.forms(), False
     keys = np.array([form.key for _, form in forms], np.int64)
     order, spikes = np.argsort(keys), site.spikes
-    spikes = spikes.compress(np.isin(spikes["form"], keys))
+    spikes = spikes.compress(is_among(spikes["form"], keys.tolist()))
     rows = order[np.searchsorted(keys[order], spikes["form"])]
     locks = _locks(spikes["anchor"].copy(), rows, len(forms), _REACH_S * layout.rate_hz, layout.core / 4)
     changed: set[int] = set()

@@ -122,7 +122,7 @@ class Site:
         """Places of potentials that no verdict mentions: the live classifier was not yet, or no longer, at work."""
         residual, core = self.explanation.residual, self.layout.core
         cells = (
-            (residual.read(start, self.end).ravel()[: (self.end - start) // 16 * 16 * self.layout.channels] ** 2)
+            (residual.view(start, self.end).ravel()[: (self.end - start) // 16 * 16 * self.layout.channels] ** 2)
             .reshape(-1, 2 * LANES)
             .sum(axis=1)
         )

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import median
+from ...arrays import F64, median
+from ...kernels import kernel
+from ...linear import middle, ranked
 from ..layout import Layout
 from ..learn.unit import HISTORY, Unit
 from .spasms import emg_band_share
@@ -14,7 +16,7 @@ MIN_DISCHARGES = 15
 MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
 _MACHINE_JITTER_S = 4e-5
-_MACHINE_HZ = np.array([50, 60, 100, 120, 216.7])[:, None]  # mains, and a GSM phone
+_MACHINE_HZ = (50.0, 60.0, 100.0, 120.0, 216.7)  # mains, and a GSM phone
 
 
 class Signs(NamedTuple):
@@ -48,22 +50,35 @@ class Assessment(NamedTuple):
     reason: str  # empty if the unit is valid
 
 
+@kernel
+def _is_machine(train: F64, rate_hz: float) -> bool:
+    """A machine may skip cycles, so its intervals are whole numbers of one period: a known one, or the usual."""
+    count = len(train) - 1
+    intervals_s, values = np.empty(count), np.empty(count)
+    for i in range(count):
+        intervals_s[i] = values[i] = max(train[i + 1] - train[i], 1) / rate_hz
+    usual_s = middle(values, count)
+    for k in range(len(_MACHINE_HZ) + 1):
+        known = k < len(_MACHINE_HZ)
+        guess_s = 1 / _MACHINE_HZ[k] if known else usual_s
+        for i in range(count):
+            values[i] = intervals_s[i] / max(1, round(intervals_s[i] / guess_s))
+        period_s = ranked(values, count, count // 2)
+        for i in range(count):
+            values[i] = abs(intervals_s[i] - max(1, round(intervals_s[i] / guess_s)) * period_s)
+        error_s = ranked(values, count, count * 3 // 4)
+        # For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
+        humming = k < 2 and abs(period_s / guess_s - 1) < 0.02 and error_s < 0.06 * period_s and usual_s < 0.045
+        if (humming and train[-1] - train[0] < rate_hz) or (error_s < _MACHINE_JITTER_S and (count >= 7 or not known)):
+            return True
+    return False
+
+
 def is_interference(unit: Unit, layout: Layout) -> bool:
     """Too punctual for anything alive or, from the skin, too sharp for a muscle."""
     if layout.electrode == "surface" and emg_band_share(unit.template.mean, layout.rate_hz) < 0.1:
         return True
-    intervals_s = np.maximum(np.diff(unit.train[-40:]), 1) / layout.rate_hz
-    if len(intervals_s) < 3:
-        return False
-    # A machine may skip cycles, so its intervals are whole numbers of one period.
-    periods = np.append(1 / _MACHINE_HZ, [[median(intervals_s)]], axis=0)
-    cycles = np.maximum(1, np.round(intervals_s / periods))
-    periods = np.sort(intervals_s / cycles, axis=1)[:, len(intervals_s) // 2, None]
-    errors = np.sort(np.abs(intervals_s - cycles * periods), axis=1)[:, len(intervals_s) * 3 // 4]
-    # For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
-    humming = (np.abs(periods[:2, 0] * _MACHINE_HZ[:2, 0] - 1) < 0.02) & (errors[:2] < 0.06 * periods[:2, 0])
-    humming &= unit.train[-1] - unit.train[0] < layout.rate_hz and median(intervals_s) < 0.045
-    return bool(humming.any() or errors[0 if len(intervals_s) >= 7 else -1 :].min() < _MACHINE_JITTER_S)
+    return len(unit.train) > 3 and _is_machine(unit.train[-40:], layout.rate_hz)
 
 
 def signs_of(unit: Unit, layout: Layout) -> Signs:
