@@ -1,10 +1,14 @@
 """What the benchmarks share: where the labelled records are, their scorer, and the command line."""
 
+import atexit
 import csv
+import functools
 import importlib.util
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 SHARED = Path(os.environ.get("MYOSTREAM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 RECORDS = SHARED / "records"
 COMMAND = [sys.executable, "-m", "myostream"]
+RELEASE = "9a77f40"
 
 
 def scorer() -> Any:
@@ -25,6 +30,26 @@ def scorer() -> Any:
     sys.dont_write_bytecode = True
     spec.loader.exec_module(module)
     return module
+
+
+@functools.cache
+def versions() -> dict[str, dict[str, str]]:
+    """The environments that run the release and this checkout, both compiled.
+
+    The release comes from git. MYOSTREAM_RELEASE may name a folder in which to keep it from run to run.
+    """
+    if not (folder := os.environ.get("MYOSTREAM_RELEASE")):
+        atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
+    if not (Path(folder) / "myostream").exists():
+        archive = Path(folder) / "release.tar"
+        words = ["git", "archive", "--prefix=myostream/", f"--output={archive}", RELEASE]
+        subprocess.run(words, cwd=Path(__file__).parents[1], check=True)
+        shutil.unpack_archive(archive, folder)
+    both = {f"release {RELEASE}": os.environ | {"PYTHONPATH": folder}, "now": dict(os.environ)}
+    for environment in both.values():
+        warm = "from myostream.daemon.warmup import compile_kernels; compile_kernels()"
+        subprocess.run([sys.executable, "-c", warm], env=environment, check=True)
+    return both
 
 
 def myostream(*words: object) -> None:

@@ -12,13 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from common import COMMAND, heading, line, myostream
+from common import COMMAND, heading, line, myostream, versions
 
 from myostream import UserError, open_capture
 from myostream.clients.scoring import count_common, match_trains
 from myostream.clients.trains import read_trains
 from myostream.daemon.capture.results import Results
-from myostream.daemon.warmup import compile_kernels
 from myostream.dsp.measures.activity import epoch_counts
 
 ON_DISCHARGES = 3  # in an epoch
@@ -61,7 +60,7 @@ def view_times(out: Path, duration_s: float) -> None:
 
 
 def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
-    compile_kernels()
+    (release, earlier), _ = versions().items()
     myostream("simulate", "day", "--duration", 3600 * hours, "--seed", int(seed), "--out", folder / "day")
     spent_s, done_h, resident_mb = analyse(folder / "day.hea", folder / "out").T
     truth, capture = read_trains(folder / "day.firings.csv"), open_capture(folder / "out")
@@ -81,6 +80,10 @@ def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
         f"{len(capture.trains)} ids for {len(truth)} units (second ids: {second_ids}). Epoch agreement {agreement:.1%}."
     )
     print(f"`analyze` took {spent_s[-1]:.0f} s and at most {resident_mb.max():.0f} MB.")
+    began = time.monotonic()
+    words = [*COMMAND, "analyze", folder / "day.hea", "--out", folder / "earlier"]
+    subprocess.run(words, env=earlier, stdout=subprocess.DEVNULL, check=True)
+    print(f"With {release} it took {time.monotonic() - began:.0f} s.")
     heading("Hours", "Seconds an hour", "MB at the end")
     edges = np.unique(np.minimum([0, 1, 2.4, 6, 12, 18, hours], hours - 0.1))
     reached = np.searchsorted(done_h, edges)

@@ -1,6 +1,7 @@
-"""The daemon in real time: processor use, delay to ten subscribers, start-up, and the monitor's frame rate."""
+"""The daemon in real time: processor use and delay beside the release, start-up, and the monitor's frame rate."""
 
 import gc
+import os
 import shutil
 import subprocess
 import tempfile
@@ -12,16 +13,15 @@ import numpy as np
 import psutil
 import soundfile
 import zmq
-from common import COMMAND, heading, line
+from common import COMMAND, heading, line, versions
 from playwright.sync_api import sync_playwright
 
-from myostream import Subscriber
+from myostream import Subscriber, open_capture
 from myostream.daemon.codec import unpack
-from myostream.daemon.warmup import compile_kernels
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 
-SETTLE_S, MEASURE_S = 15, 30
+SETTLE_S, MEASURE_S, ROUNDS = 15, 30, 2
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 FRAMES = """() => new Promise((done) => {
   let [count, end] = [0, performance.now() + 10000];
@@ -30,29 +30,23 @@ FRAMES = """() => new Promise((done) => {
 })"""
 
 
-def start(source: Path, folder: Path, *flags: str) -> psutil.Popen:
+def start(source: Path, folder: Path, env: dict[str, str], *flags: str) -> psutil.Popen:
     sockets = ["--pub", f"ipc://{folder}/pub", "--control", f"ipc://{folder}/control"]
     words = ["run", source, "--out", tempfile.mkdtemp(dir=folder), "--gain", "1000", *sockets, *flags]
-    return psutil.Popen([*COMMAND, *words], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+    return psutil.Popen([*COMMAND, *words], env=env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
 
 
-def load(name: str, source: Path, folder: Path) -> None:
-    """A potential's delay runs from when the block that decided it was sent, to when each subscriber has it."""
-    with Subscriber(f"ipc://{folder}/pub", topics=["raw"]) as first:
-        began, daemon = time.monotonic(), start(source, folder)
-        first.receive()
-        first_s = time.monotonic() - began
+def load(source: Path, folder: Path, env: dict[str, str]) -> tuple[float, float, np.ndarray]:
+    """Share of a core, MB, and each potential's delay in ms: from the block that decided it to the subscriber."""
+    daemon, context, received = start(source, folder, env), zmq.Context(), []
     time.sleep(SETTLE_S)
-    context, poller, received = zmq.Context(), zmq.Poller(), []
-    sockets = [context.socket(zmq.SUB) for _ in range(10)]
-    for socket in sockets:
-        socket.subscribe("")
-        socket.connect(f"ipc://{folder}/pub")
-        poller.register(socket)
-    gc.disable()  # the subscribers' own pauses are not the daemon's
+    socket = context.socket(zmq.SUB)
+    socket.subscribe("")
+    socket.connect(f"ipc://{folder}/pub")
+    gc.disable()  # the subscriber's own pauses are not the daemon's
     used_s, end = sum(daemon.cpu_times()[:2]), time.monotonic() + MEASURE_S
     while time.monotonic() < end:
-        received += [(socket.recv_multipart(), time.time()) for socket, _ in poller.poll(100)]
+        received.append((socket.recv_multipart(), time.time()))
     share, resident = (sum(daemon.cpu_times()[:2]) - used_s) / MEASURE_S, daemon.memory_info().rss / 1e6
     gc.enable()
     daemon.terminate()
@@ -66,18 +60,25 @@ def load(name: str, source: Path, folder: Path) -> None:
     ).T
     blocks = np.searchsorted(ends, needed - 1e-7)
     known = (blocks > 0) & (blocks < len(ends))
-    delays_ms = 1000 * (got[known] - sent[blocks[known]])
-    line(
-        name,
-        f"{share:.1%}",
-        f"{resident:.0f}",
-        *(f"{np.quantile(delays_ms, q):.1f}" for q in (0.5, 0.99)),
-        f"{first_s:.1f}",
-    )
+    return share, resident, 1000 * (got[known] - sent[blocks[known]])
+
+
+def first_start(source: Path, folder: Path) -> None:
+    heading("Compile cache", "First raw message s", "First potential s", "Samples lost")
+    for name, env in {"warm": os.environ, "empty": os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}}.items():
+        with Subscriber(f"ipc://{folder}/pub", topics=["raw", "potential"]) as subscriber:
+            began, daemon, first_s = time.monotonic(), start(source, folder, dict(env)), {}
+            while len(first_s) < 2:
+                first_s.setdefault(type(subscriber.receive()).__name__, time.monotonic() - began)
+        daemon.terminate()
+        daemon.communicate()
+        capture = open_capture(daemon.args[daemon.args.index("--out") + 1])
+        gaps_s = sum(notice.end_s - notice.time_s for notice in capture.notices if notice.kind == "gap")
+        line(name, *(f"{seconds:.1f}" for seconds in first_s.values()), round(gaps_s * capture.meta["rate_hz"]))
 
 
 def page(source: Path, folder: Path) -> None:
-    daemon = start(source, folder, "--web", "0")
+    daemon = start(source, folder, dict(os.environ), "--web", "0")
     with (
         sync_playwright() as playwright,
         playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET) as browser,
@@ -102,22 +103,29 @@ def page(source: Path, folder: Path) -> None:
 
 
 def main(folder: Path) -> None:
-    compile_kernels()
     needle = replace(NEEDLE, rate_hz=48_000, near_fibres=(1, 3))
     signals = {
-        "2 × 3.2 kHz, 16 units": (replace(SURFACE, units=16, sporadic_units=8), 50),
+        "2 × 3.2 kHz, 16 units": (replace(SURFACE, units=16, sporadic_units=8), 300),
         "2 × 48 kHz, 4 near and 6 distant units": (needle, 50),
     }
     signals["page"] = (replace(needle, units=12, distant_units=0, near_fibres=(1, 2), rates_hz=(6, 10)), 100)
-    heading("Signal", "Of one core", "MB", "Delay ms, median", "99th percentile", "First samples s")
-    for name, (scene, seconds) in signals.items():
+    heading("Signal", "Version", "Of one core", "MB", "Delay ms, median", "99th percentile")
+    for k, (name, (scene, seconds)) in enumerate(signals.items()):
         signal = simulate(scene, seconds).signal_uv
         if signal.shape[1] == 1:  # a second contact near the first
             signal = np.hstack(
                 [signal, 0.5 * np.roll(signal, 10) + np.random.default_rng(0).normal(0, 4, signal.shape)]
             )
-        soundfile.write(folder / "signal.wav", signal.round().astype(np.int16), int(scene.rate_hz))
-        page(folder / "signal.wav", folder) if name == "page" else load(name, folder / "signal.wav", folder)
+        soundfile.write(source := folder / f"{k}.wav", signal.round().astype(np.int16), int(scene.rate_hz))
+        runs: dict[str, list] = {version: [] for version in versions() if name != "page"}
+        for version in list(runs) * ROUNDS:
+            runs[version].append(load(source, folder, versions()[version]))
+        for version, figures in runs.items():
+            shares, resident, delays_ms = zip(*figures, strict=True)
+            quantiles = np.quantile(np.concatenate(delays_ms), (0.5, 0.99))
+            line(name, version, f"{np.mean(shares):.1%}", f"{max(resident):.0f}", *(f"{ms:.2f}" for ms in quantiles))
+    first_start(folder / "0.wav", folder)
+    page(folder / "2.wav", folder)
 
 
 if __name__ == "__main__":

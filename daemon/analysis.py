@@ -1,11 +1,12 @@
-"""The thread that feeds the engine from the ring. If the engine fails, it starts again; the recording never notices."""
+"""Feeding the engine from the ring. If the engine fails, it starts again; the recording never notices.
 
-import contextlib
+Waking a thread costs more than classifying a block. So while the analysis is level with the source, the source's own
+thread does it; whatever could take long or wait is left to this one.
+"""
+
 import gc
 import logging
-import os
-import queue
-import sys
+import math
 import threading
 import time
 from collections import deque
@@ -15,23 +16,18 @@ from typing import Any
 
 from ..drivers.ring import OVERRUN, Reader
 from ..drivers.source import Counts, Gap, SourceInfo
-from ..dsp.engine import Engine
+from ..dsp.engine import Engine, is_quick
 from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
 from ..dsp.settings import Settings
+from .rehearsal import give_way
 from .setup import gap_notice
-from .warmup import load_kernels
+from .warmup import compile_kernels, is_compiled, load_kernels
 
 log = logging.getLogger(__name__)
 
 _BLOCK_S = 0.5  # the most that is taken at once when catching up
+_SHORT_S = 0.1  # the most signal that the source's thread takes on, and the longest that it may spend on it
 _ALARM_S = 60.0
-
-
-def _give_way() -> None:
-    """Lower this thread's priority, so that a new block does not wait for a core behind a review."""
-    if sys.platform == "linux":  # elsewhere it would lower the whole process
-        with contextlib.suppress(OSError):
-            os.nice(5)
 
 
 class Analysis(threading.Thread):
@@ -40,12 +36,14 @@ class Analysis(threading.Thread):
     ) -> None:
         super().__init__(name="analysis", daemon=True)
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
-        self._worker = ThreadPoolExecutor(1, "review", _give_way)
-        self._commands: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._sites: deque[int] = deque()  # the samples at which new ones were declared
+        self._worker = ThreadPoolExecutor(1, "review", give_way)
+        self._commands: deque[tuple[str, int]] = deque()  # each with the sample at which it was given
         self._paused_s: float | None = None
         self._failure = (-_ALARM_S, "")
-        self.engine = self._make_engine()
+        self._turn, self._woken = threading.Lock(), threading.Event()
+        self._trusted_from = math.inf  # when the source's thread may do the work
+        self.compiling = not is_compiled()
+        self.engine = self._make_engine(learned=False)  # restoring units takes kernels
 
     @property
     def paused(self) -> bool:
@@ -55,45 +53,75 @@ class Analysis(threading.Thread):
     def alarm(self) -> str:
         return self._failure[1] if time.monotonic() - self._failure[0] < _ALARM_S else ""
 
-    def command(self, name: str) -> None:
-        self._commands.put(name)
+    def command(self, name: str, time_s: float) -> None:
+        """It holds from that stream time, however far the analysis lags."""
+        self._commands.append((name, round(time_s * self._info.rate_hz)))
+        self._woken.set()
 
-    def new_site(self, time_s: float) -> None:
-        """It starts at that stream time, however far the analysis lags."""
-        self._sites.append(round(time_s * self._info.rate_hz))
-
-    def _make_engine(self) -> Engine:
+    def _make_engine(self, learned: bool = True) -> Engine:
         info = self._info
         return Engine(
             info.rate_hz,
             len(info.channels),
             self._settings,
             executor=self._worker,
-            resume=self._state,
+            resume={key: value for key, value in self._state.items() if learned or key != "units"},
             start=self.reader.position,
         )
 
+    def wake(self) -> None:
+        self._woken.set()
+
+    def nudge(self) -> None:
+        """The source's thread calls this when it has put samples in the ring."""
+        if (began := time.monotonic()) > self._trusted_from and self._turn.acquire(blocking=False):
+            try:
+                if 0 < (behind := self.reader.behind) <= _SHORT_S * self._info.rate_hz and is_quick(
+                    self.engine, behind
+                ):
+                    self._step()
+                    if time.monotonic() - began > _SHORT_S:
+                        self._trusted_from = began + _ALARM_S
+                    if not self.reader.behind:
+                        return
+            finally:
+                self._turn.release()
+        self._woken.set()
+
+    def _prepare(self) -> None:
+        compile_kernels()
+        load_kernels()
+        self.engine = self._make_engine()
+
+    def _step(self) -> bool:
+        """Take one piece, if there is any."""
+        start, most = self.reader.position, round(_BLOCK_S * self._info.rate_hz)
+        while self._commands and self._commands[0][1] <= start:
+            self._obey(self._commands.popleft()[0], start / self._info.rate_hz)
+        piece = self.reader.read(max(1, min(most, self._commands[0][1] - start)) if self._commands else most, 0)
+        if piece is not None:
+            self._guarded(self._analyse, start, piece)
+        return piece is not None
+
     def run(self) -> None:
-        self._guarded(load_kernels)
+        self._guarded(self._prepare)
         gc.freeze()  # or each full collection would walk numba's many objects, and hold up potentials
+        self.compiling, self._trusted_from = False, 0.0
         while not self.reader.finished:
-            start, most = self.reader.position, round(_BLOCK_S * self._info.rate_hz)
-            if self._sites and self._sites[0] > start:
-                most = min(most, self._sites[0] - start)
-            piece = self.reader.read(most, 0.1)
-            while self._sites and self._sites[0] <= start:
-                self._sites.popleft()
-                self.engine.new_site()
-            while not self._commands.empty():
-                self._obey(self._commands.get(), start / self._info.rate_hz)
-            if piece is not None:
-                self._guarded(lambda start=start, piece=piece: self._analyse(start, piece))
+            self._woken.clear()
+            with self._turn:
+                while self._step():
+                    pass
+            if not self.reader.finished:
+                self._woken.wait(1)
         self._obey("resume", self.engine.time_s)
         self._guarded(lambda: self._pass_on(self.engine.finish()))
         self._worker.shutdown()
 
     def _obey(self, name: str, now_s: float) -> None:
-        if name == "pause" and self._paused_s is None:
+        if name == "new-site":
+            self.engine.new_site()
+        elif name == "pause" and self._paused_s is None:
             self._paused_s = now_s
         elif name == "resume" and self._paused_s is not None:
             self._emit(Notice("pause", self._paused_s, now_s, "The analysis was paused"))
@@ -123,9 +151,9 @@ class Analysis(threading.Thread):
                 state["next_unit"] = max(state["next_unit"], event.unit + 1)
             self._emit(event)
 
-    def _guarded(self, action: Callable[[], None]) -> None:
+    def _guarded(self, action: Callable[..., None], *arguments: Any) -> None:
         try:
-            action()
+            action(*arguments)
         except Exception as error:
             text = f"The analysis failed and was restarted: {type(error).__name__}: {error}"
             if self.alarm:  # it failed again: perhaps the learned units are the cause
@@ -134,4 +162,7 @@ class Analysis(threading.Thread):
                 log.exception("The analysis failed. The recording goes on.")
                 self._emit(Notice("warning", self.reader.position / self._info.rate_hz, text=text))
             self._failure = (time.monotonic(), text)
-            self.engine = self._make_engine()
+            try:
+                self.engine = self._make_engine()
+            except Exception:
+                self.engine = self._make_engine(learned=False)

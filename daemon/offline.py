@@ -1,4 +1,7 @@
-"""`analyze`: a file through the engine as fast as it will go, with no threads or sockets."""
+"""`analyze`: a file through the engine as fast as it will go, with no sockets.
+
+Reviews, and the writing of results, each have a thread, so a second core can take them.
+"""
 
 import contextlib
 import dataclasses
@@ -6,6 +9,7 @@ import logging
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +104,8 @@ def analyze_exam(
     infos = [source.describe(threading.Event()) for source in sources]
     _check_alike(infos)
     info, lengths = infos[0], [info.length or 0 for info in infos]
-    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, live=False))
+    reviews = ThreadPoolExecutor(1, "review")
+    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, live=False), executor=reviews)
     files: list[dict[str, Any]] = []
 
     def analysed() -> Iterator[list[Event]]:
@@ -129,20 +134,22 @@ def analyze_exam(
             )
         compile_kernels()
         try:
-            with contextlib.closing(Store(out, durable=False)) as store:
+            with contextlib.closing(Store(out, durable=False)) as store, reviews, ThreadPoolExecutor(1) as writer:
                 meta = describe_capture("analyze", new_capture_id(), config, info) | {"source": str(paths[0].resolve())}
-                store.write([], meta | {"fingerprint": fingerprint(paths[0])})
+                written = writer.submit(store.write, [], meta | {"fingerprint": fingerprint(paths[0])})
+                written.result()
                 batch: list[Event] = []
                 for events in analysed():
                     batch += events
                     for warning in (e for e in events if isinstance(e, Notice) and e.kind == "warning"):
                         log.warning("%s at %.1f s: %s", paths[len(files) - 1].name, warning.time_s, warning.text)
                     if len(batch) > _BATCH_EVENTS:
-                        store.write(batch, {"duration_s": engine.time_s})
-                        batch = []
+                        written.result()
+                        written, batch = writer.submit(store.write, batch, {"duration_s": engine.time_s}), []
                     if progress:
                         progress(engine.time_s, sum(lengths) / info.rate_hz if all(lengths) else None)
                 meta = {"duration_s": engine.time_s, "electrode": engine.electrode}
+                written.result()
                 store.write(batch, meta | ({"files": files} if len(files) > 1 else {}))
                 write_views(out)
                 store.write([], {"finished": True})

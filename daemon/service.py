@@ -24,7 +24,6 @@ from .network.security import Guard
 from .session import Session
 from .setup import NEW_SITE, engine_settings, new_capture_id
 from .systemd import notify
-from .warmup import compile_kernels, is_compiled
 
 log = logging.getLogger(__name__)
 
@@ -113,11 +112,6 @@ class Daemon:
 
     def run(self) -> None:
         sys.setswitchinterval(_SWITCH_S)
-        if not is_compiled():
-            if self._source is None and not self._config.resume:  # a wrong port should not take a minute to report
-                open_source(self._name, self._config.source_options()).close()
-            self._state = "compiling"
-            compile_kernels()
         if (source := self._source or self._open_device()) is None:
             return
         with contextlib.closing(source):
@@ -180,8 +174,6 @@ class Daemon:
             command = "new-site"
         if command in ("marker", "new-site"):
             session.emit(Notice("marker", now_s, text=text if command == "marker" else NEW_SITE))
-        if command == "new-site":
-            session.analysis.new_site(now_s)
-        else:
-            session.analysis.command(command)
+        if command != "marker":
+            session.analysis.command(command, now_s)
         return {"time_s": now_s}

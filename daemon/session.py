@@ -28,10 +28,12 @@ from .config import Config
 from .network.outlet import LslOutlet
 from .network.publisher import Publisher
 from .setup import describe_capture, engine_settings, gap_notice
+from .warmup import is_compiled
 
 log = logging.getLogger(__name__)
 
 _RING_S = 120.0
+_FIRST_RING_S, _FIRST_RING_SAMPLES = 900.0, 60_000_000  # while the analysis waits for its kernels to be compiled
 _CLOCK_S = 10.0
 _STUCK_S = 10.0
 
@@ -57,7 +59,8 @@ class Session:
             began = datetime.fromisoformat(last.header.comments["started"]).timestamp()
             self._stopped_at = self._stopped_at or ClockReading(last.start / info.rate_hz, began, None)
             self._start = last.end
-        self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
+        first = 0 if is_compiled() else min(_FIRST_RING_S * info.rate_hz, _FIRST_RING_SAMPLES / len(info.channels))
+        self._ring = Ring(round(max(first, _RING_S * info.rate_hz)), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
         self.analysis = Analysis(info, self._settings, self._ring.reader(), store.engine_state(), self.emit)
         self._results = ResultRecorder(folder, store, self._current_meta)
@@ -132,8 +135,11 @@ class Session:
         finally:
             self._source.close()
             self._ring.close()
+            self.analysis.wake()
             self._signal.ending.set()
             self._signal.join()
+            if self.analysis.compiling:
+                log.info("The signal is stored. Its results will follow when the compiling is done.")
             self.analysis.join()
             self._read_clock()
             self._meta["finished"] = True
@@ -169,6 +175,7 @@ class Session:
     def _skip(self, gap: Gap) -> None:
         self.emit(gap_notice(self._ring.position, gap, self.info.rate_hz))
         self._ring.skip(gap)
+        self.analysis.wake()
 
     def _take(self, counts: Counts) -> None:
         now, rate_hz = time.time(), self.info.rate_hz
@@ -185,6 +192,7 @@ class Session:
         self._ring.write(counts)
         body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self.info.unit}
         self._publisher.send("raw", body | {"samples": self.info.physical(counts)})
+        self.analysis.nudge()
         if now >= self._clock_due:
             self._read_clock()
 
@@ -211,9 +219,10 @@ class Session:
         stuck = "" if self.healthy else "The signal is not being recorded: the disk does not answer"
         off_rate = rate_alarm(info.rate_hz, self._source.measured_rate_hz)
         alarms = (self._trouble, self._signal.alarm, stuck, self._results.alarm, self.analysis.alarm, off_rate)
+        state = "compiling" if self.analysis.compiling else "paused" if self.analysis.paused else "running"
         return {
             "time_s": self.time_s,
-            "state": "stalled" if self._trouble else "paused" if self.analysis.paused else "running",
+            "state": "stalled" if self._trouble else state,
             "ending": self._signal.ending.is_set(),
             "rate_hz": info.rate_hz,
             "measured_rate_hz": self._source.measured_rate_hz,

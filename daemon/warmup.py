@@ -1,30 +1,38 @@
-"""Compiling the kernels before there is signal to lose."""
+"""Compiling the kernels, in other processes so that this one is free to record, and loading them."""
 
 import contextlib
 import hashlib
 import logging
+import os
 import subprocess
 import sys
-from dataclasses import replace
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
 
 from .. import dsp
-from ..drivers.simulator.scene import NEEDLE
-from ..drivers.simulator.truth import simulate
-from ..dsp.conditioning.resample import cut_windows
 from ..dsp.decomposition.classify.stream import classify
-from ..dsp.engine import Engine
-from ..dsp.jitter.aligned import estimate_jitter
-from ..dsp.measures.average import Neighbours, TemplateAverage
-from ..dsp.settings import Settings
+from . import rehearsal
+from .capture.system import lock_folder
 
 log = logging.getLogger(__name__)
 
-_SCENE = replace(NEEDLE, rate_hz=10_000, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2), jitter_us=60)
+
+@contextlib.contextmanager
+def _alone(folder: Path) -> Iterator[None]:
+    """Wait for any other process or thread that is compiling."""
+    lock = None
+    with contextlib.suppress(OSError):
+        while (lock := lock_folder(folder)) is None:
+            time.sleep(0.2)
+    try:
+        yield
+    finally:
+        if lock is not None:
+            os.close(lock)
 
 
 def _stamp() -> Path:
@@ -40,47 +48,53 @@ def is_compiled() -> bool:
     return _stamp().exists()
 
 
+def _forget_stale(folder: Path) -> None:
+    """numba keeps a cache for each source folder: beside it, or side by side in one place."""
+    beside = folder.name == "__pycache__"
+    for old in folder.glob("*.compiled"):
+        for stale in Path(dsp.__file__).parent.rglob("*.nbi") if beside else folder.glob("*.nbi"):
+            stale.unlink(missing_ok=True)
+        old.unlink(missing_ok=True)
+
+
+def _start(part: str) -> subprocess.Popen[bytes]:
+    """In a session of its own, so that Ctrl-C does not undo the work that the last results are waiting for."""
+    code = f"import sys; sys.path[:] = sys.argv[1:]; import {rehearsal.__name__} as r; r.give_way(); r.{part}()"
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *sys.path],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        start_new_session=True,
+    )
+
+
 def compile_kernels() -> None:
     """Does nothing after the first start."""
-    stamp = _stamp()
-    if stamp.exists():
+    if (stamp := _stamp()).exists():
         return
-    log.info("First start: compiling the signal processing. This takes a minute or two, once.")
-    with contextlib.suppress(OSError):
-        for old in stamp.parent.glob("*.compiled"):
-            for stale in (
-                stamp.parent.parent.parent.rglob("*.nbi")
-                if stamp.parent.name == "__pycache__"
-                else stamp.parent.glob("*.nbi")
-            ):
-                stale.unlink(missing_ok=True)
-            old.unlink(missing_ok=True)
-    # A second process takes the kernels that the engine needs last, and leaves them in the cache.
-    helper = f"from {__name__} import _load_later_kernels; _load_later_kernels()"
-    with subprocess.Popen(
-        [sys.executable, "-c", helper], stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as process:
+    log.info("First start: compiling the signal processing. This takes about a minute, once.")
+    with _alone(stamp.parent):
+        if stamp.exists():
+            return
+        with contextlib.suppress(OSError):
+            _forget_stale(stamp.parent)
+        processes = []
         try:
-            load_kernels()
+            with contextlib.suppress(OSError):
+                processes += (_start(part) for part in ("run_classifier", "run_parts"))
+            for process in processes:
+                process.wait()
         finally:
-            process.terminate()
-    with contextlib.suppress(OSError):
-        stamp.touch()
+            for process in processes:
+                process.kill()
+        load_kernels()  # whatever they could not compile is compiled here
+        with contextlib.suppress(OSError):
+            stamp.touch()
 
 
 def load_kernels() -> None:
     """Run every kernel once, so that none is compiled or read from disk in the middle of a recording."""
-    engine = Engine(_SCENE.rate_hz, 1, Settings("needle", jitter=False))
-    engine.push(simulate(_SCENE, 1).signal_uv)
-    engine.finish()
-    _load_later_kernels()
-
-
-def _load_later_kernels() -> None:
-    recording = simulate(_SCENE, 1)
-    train = recording.trains[1]
-    windows = cut_windows(recording.signal_uv, (train - 0.008) * _SCENE.rate_hz, 160)
-    average = TemplateAverage(_SCENE.rate_hz, 1, calibrated=True)
-    average.add(recording.signal_uv, train * _SCENE.rate_hz, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
-    average.update(force=True)
-    estimate_jitter(windows[:, :, 0], _SCENE.rate_hz)
+    rehearsal.run_engine()
+    rehearsal.run_parts()

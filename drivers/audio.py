@@ -84,6 +84,7 @@ class AudioDevice(Device):
         self._decimator: Resampler | None = None
         if self.info.rate_hz < self._rate_hz:
             self._decimator = Resampler(self._rate_hz, self.info.rate_hz, self._channels, _DECIMATOR_ZEROS)
+            self._decimator.process(np.zeros((0, self._channels), np.float32))  # compile it before samples come
 
         def copy(samples: np.ndarray, _frames: int, _time: object, status: Any) -> None:
             if status.input_overflow:

@@ -15,7 +15,8 @@ class Ring:
 
     def __init__(self, capacity: int, channels: int, start: int = 0) -> None:
         self._data = np.zeros((capacity, channels), np.int32)
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
         self._written = 0
         self._first_offset = self._offset = start  # stream position less stored samples
         self._marks: deque[tuple[int, int, str]] = deque()  # stored samples before it, offset after it, reason
@@ -24,22 +25,24 @@ class Ring:
 
     @property
     def position(self) -> int:
-        with self._changed:
+        with self._lock:
             return self._written + self._offset
 
     def reader(self) -> "Reader":
-        with self._changed:
+        with self._lock:
             self._readers.append(reader := Reader(self))
             return reader
 
     def write(self, counts: Counts) -> None:
         """Never waits. A reader that is more than the capacity behind will be told what it lost."""
         capacity = len(self._data)
-        with self._changed:
+        with self._lock:
             kept = counts[-capacity:]
             at = (self._written + len(counts) - len(kept)) % capacity
             first = min(len(kept), capacity - at)
-            self._data[at : at + first], self._data[: len(kept) - first] = kept[:first], kept[first:]
+            self._data[at : at + first] = kept[:first]
+            if first < len(kept):
+                self._data[: len(kept) - first] = kept[first:]
             self._written += len(counts)
             while self._marks and self._marks[0][0] < self._written - capacity:
                 self._first_offset = self._marks.popleft()[1]
@@ -52,11 +55,11 @@ class Ring:
             behind = max((self._written - r.index for r in self._readers if r.paces), default=0)
             return behind == 0 or behind + samples <= len(self._data) // 8
 
-        with self._changed:
+        with self._lock:
             return self._changed.wait_for(room, timeout_s)
 
     def skip(self, gap: Gap) -> None:
-        with self._changed:
+        with self._lock:
             self._offset += gap.samples
             if self._marks and self._marks[-1][0] == self._written:
                 self._marks.pop()
@@ -64,14 +67,17 @@ class Ring:
             self._changed.notify_all()
 
     def close(self) -> None:
-        with self._changed:
+        with self._lock:
             self._closed = True
             self._changed.notify_all()
 
     def _read(self, reader: "Reader", limit: int, timeout_s: float) -> Counts | Gap | None:
         capacity = len(self._data)
-        with self._changed:
-            self._changed.wait_for(lambda: self._closed or reader.position < self._written + self._offset, timeout_s)
+        with self._lock:
+            if timeout_s:
+                self._changed.wait_for(
+                    lambda: self._closed or reader.position < self._written + self._offset, timeout_s
+                )
             if reader.position == self._written + self._offset:
                 reader.finished = self._closed
                 return None
@@ -104,6 +110,11 @@ class Reader:
         self.overruns = 0
         self.paces = True  # a source that can wait does so for this reader
         self.finished = False  # the ring is closed and all of it has been read
+
+    @property
+    def behind(self) -> int:
+        """Samples, and gaps, that it has yet to read."""
+        return self._ring.position - self.position
 
     def read(self, limit: int, timeout_s: float) -> Counts | Gap | None:
         """The next samples or gap. None if there is none in time."""

@@ -151,3 +151,8 @@ class Engine:
             return []
         text = "No motor unit has been found: no potential recurs clearly above the noise."
         return [Notice("warning", self._position / self._rate_hz, text=text)]
+
+
+def is_quick(engine: Engine, samples: int) -> bool:
+    """Whether pushing so many samples would only classify them: no review would start or be waited for."""
+    return bool(engine._pipeline and not engine._missing and engine._pipeline.is_quick(samples))

@@ -71,6 +71,9 @@ class Pipeline:
     def new_site(self) -> None:
         self._new_site = self._work.end
 
+    def is_quick(self, samples: int) -> bool:
+        return self._wide.end + samples < self._due
+
     def catch_up(self, wide: F32) -> list[Event]:
         """Take the signal from before the pipeline was made. Its potentials are not live, so they are revisions."""
         events = self.push(wide)

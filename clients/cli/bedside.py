@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import dataclasses
 import signal
+import threading
 from collections.abc import Callable
 from pathlib import Path
 
@@ -62,6 +63,6 @@ def run(args: argparse.Namespace) -> None:
         )
     if not is_device(config.source):  # a device may well be plugged in later
         open_source(config.source, config.source_options()).close()
-    compile_kernels()  # now, and not with the first patient waiting
+    threading.Thread(target=compile_kernels, daemon=True).start()  # it may be done before the first patient comes
     config = dataclasses.replace(config, electrode=config.electrode or "needle")
     serve(config, Desk(config, args.exams), lambda _: None)

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from ..arrays import F32, F64
-from ..kernels import kernel
-from ..lanes import LANES, at, clear, copy_run, dot
+from ..kernels import inner_kernel, kernel
+from ..lanes import LANES, Lanes, Pointer, at, clear, copy_run, dot, half_totals, load, store, totals
 from ..linear import add_rows, padded
 
-FRACTIONS = 256
+_BITS, _FINE = 8, 24  # a place is a whole number: of samples, of fractions, and of so many bits more
+FRACTIONS = 1 << _BITS  # of a sample
 
 
 def sinc_table(half: int, cutoff: float, beta: float = 6.0) -> F32:
@@ -23,11 +24,31 @@ HALF_TAPS = 8
 INTERPOLATOR = sinc_table(HALF_TAPS, 0.5, 5.0)
 
 
+@inner_kernel
+def _gather(target: Pointer, source: Pointer, count: int, channels: int) -> None:
+    whole_vectors = count // LANES * LANES * (channels == 1)
+    copy_run(target, 0, source, 0, whole_vectors)
+    for t in range(whole_vectors, count):
+        target[t] = source[t * channels]
+
+
+@inner_kernel
+def _products(piece: Pointer, table: Pointer, place: int) -> Lanes:
+    first, taps = place >> _FINE + _BITS, (place >> _FINE & FRACTIONS - 1) * 2 * HALF_TAPS
+    return load(piece, first) * load(table, taps) + load(piece, first + LANES) * load(table, taps + LANES)
+
+
+@inner_kernel
+def _four(piece: Pointer, table: Pointer, place: int, stride: int) -> Lanes:
+    a, b = _products(piece, table, place), _products(piece, table, place + stride)
+    return half_totals(a, b, _products(piece, table, place + 2 * stride), _products(piece, table, place + 3 * stride))
+
+
 @kernel
 def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
     (length, channels), taps = signal.shape, 2 * HALF_TAPS
     out = np.empty((len(starts), count, channels), np.float32)
-    span = int(count * step) + taps + 2
+    span = int((count + LANES) * step) + taps + 2
     piece, wave = np.zeros(span + 2 * LANES, np.float32), np.empty(count + LANES, np.float32)
     for row in range(len(starts)):
         whole = math.floor(starts[row])
@@ -37,17 +58,21 @@ def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
             if high - low < span:
                 clear(piece, 0, padded(span))
             source, target = at(signal, (first + low) * channels + c), at(piece, low)
-            for t in range(high - low):
-                target[t] = source[t * channels]
+            _gather(target, source, high - low, channels)
             if step == 1:  # every sample has the same taps
                 clear(wave, 0, padded(count))
                 weights = at(table, int(fraction * FRACTIONS + 0.5) * taps)
                 add_rows(at(wave, 0), at(piece, 0), np.int64(1), weights, np.int64(taps), padded(count))
             source, target = at(wave, 0), at(out, row * count * channels + c)
-            for k in range(count if step != 1 else 0):
-                place = int((fraction + k * step) * FRACTIONS + 0.5)
-                source[k] = dot(piece, place // FRACTIONS, table, place % FRACTIONS * taps, taps)
-            for k in range(count):
+            place, stride = int((fraction * FRACTIONS + 0.5) * 2**_FINE), int(step * FRACTIONS * 2**_FINE + 0.5)
+            for k in range(0, count if step != 1 else 0, LANES):
+                first_four = _four(at(piece, 0), at(table, 0), place + k * stride, stride)
+                store(
+                    source, k, totals(first_four, _four(at(piece, 0), at(table, 0), place + (k + 4) * stride, stride))
+                )
+            whole_vectors = count // LANES * LANES * (channels == 1)
+            copy_run(target, 0, source, 0, whole_vectors)
+            for k in range(whole_vectors, count):
                 target[k * channels] = source[k]
     return out
 
@@ -65,9 +90,7 @@ def _resample(block: F32, history: F32, fed: int, made: int, end: int, step: flo
     out, joined = np.empty((end - made, channels), np.float32), np.empty(kept + len(block) + LANES, np.float32)
     for c in range(channels):
         copy_run(joined, 0, history, c * kept, kept)
-        source, target = at(block, c), at(joined, kept)
-        for t in range(len(block)):
-            target[t] = source[t * block.shape[1]]
+        _gather(at(joined, kept), at(block, c), len(block), block.shape[1])
         target = at(out, c)
         for k in range(made, end):
             whole = int(k * step)

@@ -220,7 +220,7 @@ class Reviewer:
                 spikes = unit.discharges.compress((anchors >= site.start) & (anchors < final))
                 unit.settled = sort_records(join_records(unit.settled, spikes), "position")[-HISTORY:]
                 for form in unit.forms:
-                    form.credit += earnings(spikes.compress(spikes["form"] == form.key))
+                    form.credit += earnings(spikes, form.key)
             findings.settled, site.start = (findings.settled[0], final), final
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import F32
 from ..kernels import kernel
-from ..lanes import LANES, dot
+from ..lanes import LANES, at, clear
+from ..linear import add_rows, padded
 
 FINEST_US = 55.0
 
@@ -31,10 +32,17 @@ def _taps(sd: float) -> F32:
 
 @kernel
 def _filter(rows: F32, taps: F32, half: int) -> F32:
-    out = np.zeros_like(rows)
-    for i in range(len(rows)):
-        for t in range(rows.shape[1] - len(taps) + 1):
-            out[i, t + half] = dot(rows, i * rows.shape[1] + t, taps, 0, len(taps))
+    length, span = rows.shape[1], rows.shape[1] - len(taps) + 1
+    out, piece = np.zeros((len(rows), length), np.float32), np.zeros((2, length + LANES), np.float32)
+    for i in range(len(rows) if span > 0 else 0):
+        source, target = at(rows, i * length), at(out, i * length + half)
+        for t in range(length):
+            at(piece, 0)[t] = source[t]
+        filtered = at(piece, length + LANES)
+        clear(filtered, 0, padded(span))
+        add_rows(filtered, at(piece, 0), np.int64(1), at(taps, 0), len(taps), padded(span))
+        for t in range(span):
+            target[t] = filtered[t]
     return out
 
 

@@ -10,7 +10,7 @@ from ..decomposition.learn.averaging import robust_mean
 from ..events import Waveform
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import kernel
-from ..lanes import LANES, add_scaled
+from ..lanes import LANES, add_scaled, at, load, splat, store
 from .jiggle import jiggle
 from .near_fibre import near_fibre_measures
 from .potential import largest_channel, shape_measures
@@ -33,28 +33,38 @@ class Neighbours(NamedTuple):
 @kernel
 def _subtract(windows: F32, positions: F64, others: F64, rows: I64, templates: F32) -> None:
     _, length, channels = windows.shape
+    first = 0
     for k in range(len(windows)):
-        for j in range(np.searchsorted(others, positions[k] - length), np.searchsorted(others, positions[k] + length)):
+        while first < len(others) and others[first] < positions[k] - length:
+            first += 1
+        for j in range(first, len(others)):
+            if others[j] >= positions[k] + length:
+                break
             shift = round(others[j] - positions[k])
             size = (length - abs(shift)) * channels
             mine, theirs = (k * length + max(0, shift)) * channels, (rows[j] * length + max(0, -shift)) * channels
             add_scaled(windows, mine, templates, theirs, size // LANES * LANES, -1.0)
             for t in range(size // LANES * LANES, size):
-                windows.flat[mine + t] -= templates.flat[theirs + t]
+                at(windows, mine)[t] -= at(templates, theirs)[t]
 
 
 @kernel
 def _level_each(windows: F32) -> None:
     """Take out the line through each window's two ends."""
     count, length, channels = windows.shape
-    edge = length // 16
+    edge, line = length // 16, np.zeros(2 * LANES, np.float32)
     for k in range(count):
         for c in range(channels):
             first = last = np.float32(0)
             for t in range(edge):
-                first, last = first + windows[k, t, c] / edge, last + windows[k, length - 1 - t, c] / edge
-            for t in range(length):
-                windows[k, t, c] -= first + (last - first) * (t - edge / 2) / (length - edge)
+                first, last = first + windows[k, t, c], last + windows[k, length - 1 - t, c]
+            slope = (last - first) / edge / (length - edge)
+            for lane in range(c, LANES, channels):
+                line[lane] = first / edge + slope * (lane // channels - edge / 2)
+                line[LANES + lane] = slope * (LANES // channels)
+        for j in range(length * channels // LANES):
+            place = k * length * channels + j * LANES
+            store(windows, place, load(windows, place) - load(line, 0) - splat(j) * load(line, LANES))
 
 
 class TemplateAverage:

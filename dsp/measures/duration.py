@@ -24,9 +24,8 @@ RATE_HZ = 5000  # enough for these slopes
 def slopes_of(waves: F32 | F64, rate_hz: float) -> tuple[F64, float]:
     """Smoothed slopes along the last axis, a ms, and the ms between them."""
     step = max(1, int(rate_hz / RATE_HZ))
-    thinned = (
-        waves[..., : waves.shape[-1] // step * step].reshape(*waves.shape[:-1], -1, step).mean(axis=-1, dtype=float)
-    )
+    end = waves.shape[-1] // step * step
+    thinned = np.add.reduce([waves[..., k:end:step] for k in range(step)], dtype=float) / step
     step_ms = 1000 * step / rate_hz
     return gaussian_filter1d(thinned, max(0.7, _SMOOTHING_MS / step_ms), order=1, mode="nearest") / step_ms, step_ms
 
@@ -40,8 +39,8 @@ def find_markers(slopes: F64, centre: int, limit: float, step_ms: float) -> F64:
     gap, reaches = max(1, round(_GAP_MS / step_ms)), []
     for side in (slopes[:, centre::-1], slopes[:, centre:]):
         ahead = maximum_filter1d(np.abs(side), gap + 1, origin=-((gap + 1) // 2), mode="constant")
-        moving = np.minimum.accumulate(ahead, axis=1)[:, :, None] > limit * _LEVELS
-        reaches.append(np.maximum(0, (moving.sum(axis=1).mean(axis=1) - 0.5) * step_ms - _SMOOTHING_MS))
+        moving = (limit * _LEVELS).searchsorted(np.minimum.accumulate(ahead, axis=1))  # levels that it is still above
+        reaches.append(np.maximum(0, (moving.sum(axis=1) / len(_LEVELS) - 0.5) * step_ms - _SMOOTHING_MS))
     return (centre + 0.5) * step_ms + np.column_stack([-reaches[0], reaches[1]])
 
 

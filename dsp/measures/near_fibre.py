@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import F32, F64
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import kernel
+from ..lanes import at
 from .duration import resampling
 
 NEAR_FIBRE_MEASURES = tuple(
@@ -31,14 +32,19 @@ _MEAN_PER_TYPICAL = 1.9  # for the size of a normal difference
 @kernel
 def _lags(rows: F32, template: F32, first: int, last: int, offset: int, reach: int) -> F64:
     """The lag at which each row, from `offset` on, is nearest to one stretch of the template."""
-    lags, costs = np.zeros(len(rows)), np.zeros(2 * reach + 1)
+    lags, costs, shape = np.zeros(len(rows)), np.zeros(2 * reach + 1), at(template, 0)
     for i in range(len(rows)):
-        for s in range(len(costs)):
-            costs[s] = 0
-            for t in range(first, last):
-                costs[s] += (rows[i, offset + t + s - reach] - template[t]) ** 2
-        best = reach
-        while 1 < best < 2 * reach - 1 and min(costs[best - 1], costs[best + 1]) < costs[best]:
+        best, known = reach, (reach + 2, reach - 2)
+        while True:  # downhill from no lag
+            for s in range(best - 1, best + 2):
+                if not known[0] <= s <= known[1]:
+                    row, cost = at(rows, i * rows.shape[1] + offset + s - reach), np.float32(0)
+                    for t in range(first, last):
+                        cost += (row[t] - shape[t]) * (row[t] - shape[t])
+                    costs[s] = cost
+            known = min(known[0], best - 1), max(known[1], best + 1)
+            if not (1 < best < 2 * reach - 1 and min(costs[best - 1], costs[best + 1]) < costs[best]):
+                break
             best += 1 if costs[best + 1] < costs[best - 1] else -1
         bend = costs[best - 1] - 2 * costs[best] + costs[best + 1]
         shift = (costs[best - 1] - costs[best + 1]) / (2 * bend) if bend > 0 else 0.0
@@ -49,10 +55,10 @@ def _lags(rows: F32, template: F32, first: int, last: int, offset: int, reach: i
 def _typical(values: F64) -> F64:
     """A mean of the lesser values, so that overlaps do not count: as they are, then for each resampling."""
     low, high = np.sort(values)[(len(values) * _QUIET).astype(int)]
-    clipped = np.clip(values, low, high)
-    draws = resampling(len(values)) @ clipped
+    clipped = np.minimum(np.maximum(values, low), high)
+    draws, mean = resampling(len(values)) @ clipped, clipped.sum() / len(values)
     # Clipping hides half the spread, and consecutive differences share a discharge.
-    return np.append(clipped.mean(), np.maximum(0, clipped.mean() + 2.2 * (draws - draws.mean())))
+    return np.concatenate([[mean], np.maximum(0, mean + 2.2 * (draws - draws.sum() / len(draws)))])
 
 
 def _with_interval(squares: F64, scale: float) -> tuple[float, ...]:
@@ -95,7 +101,8 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
     if len(edges) > 1:
         weights = np.array([slope[a:b] @ slope[a:b] for a, b in edges], float)
         weights /= weights.sum()
-        steady = [rows[:, start - reach : start + 2 * half + reach] + np.pad(template, reach) for start in quiets]
+        padded = np.pad(template, reach)
+        steady = [rows[:, start - reach : start + 2 * half + reach] + padded for start in quiets]
 
         def wander(source: F32, offset: int) -> F64:
             lags = np.diff([_lags(source, template, a, b + 1, offset, reach) for a, b in edges], axis=1)

@@ -1,6 +1,5 @@
 """Each second of needle signal as a whole: how strong the effort is, its turns, and recruitment."""
 
-
 from ..arrays import Tape, is_among
 from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit

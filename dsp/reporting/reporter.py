@@ -112,7 +112,8 @@ class Reporter:
         times, mine = near["position"], near["key"] == unit.key
         own = np.sort(times[mine & (near["certainty"] >= MIN_CERTAINTY) & (times >= start) & (times < end)])
         for other in self._reviewer.site.units:
-            mine |= (near["key"] == other.key) if other.leader is unit else False
+            if other.leader is unit:
+                mine |= near["key"] == other.key
         large = near.compress(~mine & (near["energy"] > _OVERLAP_ENERGY * unit.template.energy))
         others = np.column_stack([large["anchor"] - large["before"], large["anchor"] + large["after"]])
         positions, margin = own * self._ratio, int(REACH_S * self._rate_hz)

@@ -18,7 +18,7 @@ def test_a_declared_site_starts_when_it_was_declared_however_far_the_analysis_la
     analysis = Analysis(info, Settings("needle", jitter=False), ring.reader(), state, found.append)
     ring.write(counts)
     ring.close()
-    analysis.new_site(4.2)
+    analysis.command("new-site", 4.2)
     analysis.start()
     analysis.join()
     sites = {event.unit: event.site for event in found if isinstance(event, events.UnitUpdate)}

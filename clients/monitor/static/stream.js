@@ -78,7 +78,10 @@ export function trains() {
 }
 
 export const hasEnded = () => live.status?.state === "stopped" || Boolean(live.status?.ending);
-export const lag = () => (live.status?.analysis_lag_s > 2 ? `The analysis is ${Math.round(live.status.analysis_lag_s)} s behind. The trace is live.` : "");
+export function lag() {
+  if (live.status?.state === "compiling") return "First start: the analysis is being compiled, and will catch up. The trace is live.";
+  return live.status?.analysis_lag_s > 2 ? `The analysis is ${Math.round(live.status.analysis_lag_s)} s behind. The trace is live.` : "";
+}
 
 // Why what is on the screen is not the present, if it is not.
 export function staleness() {
@@ -86,7 +89,7 @@ export function staleness() {
   if (hasEnded()) return "The recording has ended";
   const silent = performance.now() - live.heard;
   if (silent > STALE_MS) return `NO CONNECTION to the daemon for ${Math.round(silent / 1000)} s`;
-  if (["starting", "compiling", "waiting"].includes(live.status.state)) return `The daemon is ${live.status.state}`;
+  if (["starting", "waiting"].includes(live.status.state)) return `The daemon is ${live.status.state}`;
   return performance.now() - live.signalHeard > STALE_MS ? "NO SIGNAL from the source" : "";
 }
 

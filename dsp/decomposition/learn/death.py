@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import Records
+from ...kernels import kernel
 from .explanation import places_of
 from .site import Site, is_due
 from .unit import Form
@@ -12,13 +13,18 @@ LUCK = 2.0  # of each discharge's log odds, what comes of picking the best of ma
 _SAMPLE = 12  # discharges on which a form's absence is tried
 
 
-def earnings(spikes: Records) -> float:
-    return float(np.maximum(spikes["margin"] - LUCK, 0).sum())
+@kernel
+def earnings(spikes: Records, form: int) -> float:
+    earned = 0.0
+    for k in range(len(spikes)):
+        if spikes[k]["form"] == form:
+            earned += max(spikes[k]["margin"] - LUCK, 0.0)
+    return earned
 
 
 def worth(site: Site, form: Form) -> float:
     """By the rivals that the classifier happened to try, so this is the most that it can be."""
-    earned = form.credit + earnings(site.spikes_of(form))
+    earned = form.credit + earnings(site.spikes, form.key)
     return earned - site.score.template_cost(form.template)
 
 

@@ -101,10 +101,10 @@ class Explanation:
 
     def _make_room(self, count: int) -> None:
         if self._slots + count > len(self.waves):
-            waves = np.empty((2 * (len(self.spikes) + count) + 64, self.waves.shape[1]), np.float32)
-            self._slots = 1 + len(self.spikes)
-            waves[0], waves[1 : self._slots] = 0, self.waves[self.spikes["slot"]]
-            self.waves, self.spikes["slot"] = waves, np.arange(1, self._slots)
+            held, self._slots = self.waves.take(self.spikes["slot"], axis=0), 1 + len(self.spikes)
+            if len(self.waves) < 2 * self._slots + count:
+                self.waves = np.zeros((4 * self._slots + 2 * count, self.waves.shape[1]), np.float32)
+            self.waves[1 : self._slots], self.spikes["slot"] = held, np.arange(1, self._slots)
 
     def _subtract(self, spikes: Records, sign: float = 1.0) -> None:
         _add_waves(self.residual.samples, self.residual.start * self._layout.channels, spikes, self.waves, -sign)

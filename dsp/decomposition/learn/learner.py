@@ -1,7 +1,7 @@
 """The order in which verdicts are looked at again, templates follow their units, and moves are tried."""
 
-import numpy as np
-
+from ...arrays import Records
+from ...kernels import kernel
 from .birth import try_births
 from .death import try_deaths
 from .explanation import places_of
@@ -15,6 +15,16 @@ from .unit import HISTORY, RECENT
 _CLOSING_ROUNDS = 3
 
 
+@kernel
+def _news(spikes: Records, form: int, since: float) -> tuple[int, int]:
+    """A form's discharges since a time, and those of them that were alone and still did not fit."""
+    fresh = odd = 0
+    for k in range(len(spikes)):
+        if spikes[k]["form"] == form and spikes[k]["anchor"] > since:
+            fresh, odd = fresh + 1, odd + (spikes[k]["company"] == 0 and not spikes[k]["explained"])
+    return fresh, odd
+
+
 def _follow(site: Site, always: bool) -> None:
     """A young template is made again as soon as it has more to go on, and a mature one now and then.
 
@@ -23,13 +33,13 @@ def _follow(site: Site, always: bool) -> None:
     spikes, refresh = site.spikes, site.layout.samples(site.layout.preset.refresh_s)
     places = [places_of(spikes[:0])]
     for _, form in site.forms():
-        mine = spikes.compress(spikes["form"] == form.key)
-        fresh, waited = mine.compress(mine["anchor"] > form.fitted), (site.end - form.fitted) / refresh
-        news = len(fresh) + 3 * np.count_nonzero(~fresh["explained"] & (fresh["company"] == 0))
-        if always or (news and waited > 1) or (news > len(form.bank) / 4 and len(form.bank) < RECENT):
+        fresh, odd = _news(spikes, form.key, float(form.fitted))
+        news, waited = fresh + 3 * odd, (site.end - form.fitted) / refresh
+        steady = len(form.bank) >= RECENT and odd < fresh / 10  # its template has served, and can wait
+        if always or (news and waited > 1 + steady) or (news > len(form.bank) / 4 and len(form.bank) < RECENT):
             site.refit(form, site.gather(form))
             if not always and form.seen < HISTORY and is_due(form, "doubts"):
-                places.append(places_of(mine.compress(is_doubtful(mine))))
+                places.append(places_of(spikes.compress((spikes["form"] == form.key) & is_doubtful(spikes))))
     site.classify(*places)
 
 

@@ -12,7 +12,7 @@ from ...arrays import F32, F64, Records
 from ...kernels import kernel
 from ...lanes import LANES, at, copy_run
 from ..classify.fit import fit_shapes, noise_cost
-from ..classify.model import PHASES
+from ..classify.model import PHASES, Model
 from ..classify.workspace import Workspace, begin_segment
 from ..layout import Layout
 from ..trains.firing import firing_score
@@ -59,7 +59,10 @@ class Score:
 
     def shapes(self, template: Template, bank: Bank) -> F64:
         """Of each window, as one discharge of a template."""
-        self._work.load(model_of(template))
+        return self.of_model(model_of(template), bank)
+
+    def of_model(self, model: Model, bank: Bank) -> F64:
+        self._work.load(model)
         return _fit_windows(self._work.state, bank.windows, bank.anchors)
 
     def residuals(self, residuals: F32, windows: F32) -> F64:

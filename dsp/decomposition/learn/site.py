@@ -17,9 +17,12 @@ from ..trains.firing import describe_firing
 from .explanation import Explanation, places_of
 from .score import Score
 from .template import Template
-from .unit import Bank, Form, Unit, bank_rows, history_of, trains_of
+from .unit import RECENT, Bank, Form, Unit, bank_rows, history_of, trains_of
 
 _BEYOND_DOUBT = 12.0  # log odds
+# By move: the new discharges that it waits for, as a share of those so far and at most. Another unit may creep into a
+# form at any age, whereas a duplicate or a sum is young, and is tried on its own account.
+_PATIENCE = {"split": (0.5, RECENT), "merge": (0.7, 1000), "death": (1, 1000), "doubts": (1, 1000)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,22 +155,22 @@ class Site:
     def gather(self, form: Form) -> Bank:
         """A form's settled discharges from its bank, and its open ones afresh."""
         spikes = self.spikes_of(form)
-        spikes = spikes.compress(spikes["certainty"] > 0.02)
-        old = form.bank.take(form.bank.anchors < self.start)
-        rows = bank_rows(len(old) + len(spikes))
-        spikes = spikes.take(rows[rows >= len(old)] - len(old))
+        spikes, old = spikes.compress(spikes["certainty"] > 0.02), int(form.bank.anchors.searchsorted(self.start))
+        rows = bank_rows(old + len(spikes))
+        kept = rows[: rows.searchsorted(old)]
+        spikes = spikes.take(rows[len(kept) :] - old)
         weights = spikes["certainty"].astype(float) / (1 + spikes["company"])
         fresh = Bank(spikes["anchor"].copy(), self.explanation.windows(spikes["anchor"], spikes), weights)
-        return old.take(rows[rows < len(old)]).joined(fresh) if len(old) else fresh
+        return form.bank.take(kept).followed_by(fresh) if old else fresh
 
     def refit(self, form: Form, bank: Bank, template: Template | None = None) -> None:
         if len(bank) >= 3:
             form.seen += max(len(bank) - len(form.bank), int(np.count_nonzero(bank.anchors > form.fitted)))
-            form.bank = bank.take(bank_rows(len(bank)))
+            form.bank = bank.thinned()
             form.template, form.fitted = template or bank.template(self.layout), self.end
 
     def new_form(self, bank: Bank, template: Template) -> Form:
-        return Form(next(self.keys), bank.take(bank_rows(len(bank))), template, self.end, seen=len(bank))
+        return Form(next(self.keys), bank.thinned(), template, self.end, seen=len(bank))
 
     def new_unit(self, *forms: Form) -> Unit:
         self.units.append(unit := Unit(next(self.keys), list(forms), self.end))
@@ -203,9 +206,9 @@ class Site:
 
 
 def is_due(form: Form, move: str) -> bool:
-    """A move is tried on a form again once it has half as many discharges more, or a bank of new ones."""
-    last = form.examined.get(move, 0)
-    if form.seen < last + min(max(4, last // 2), 100):
+    """A move is tried on a form again once it has enough new discharges to change the answer."""
+    last, (growth, most) = form.examined.get(move, 0), _PATIENCE[move]
+    if form.seen < last + min(max(4, growth * last), most):
         return False
     form.examined[move] = form.seen
     return True

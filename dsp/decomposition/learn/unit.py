@@ -35,13 +35,19 @@ class Bank:
     def take(self, rows: np.ndarray) -> "Bank":
         return Bank(self.anchors[rows], self.windows[rows], self.weights[rows])
 
-    def joined(self, other: "Bank") -> "Bank":
+    def followed_by(self, other: "Bank") -> "Bank":
         parts = ((self.anchors, other.anchors), (self.windows, other.windows), (self.weights, other.weights))
-        both = Bank(*(np.concatenate(part) for part in parts))
-        return both.take(np.argsort(both.anchors, kind="stable"))
+        return Bank(*(np.concatenate(part) for part in parts))
+
+    def joined(self, other: "Bank") -> "Bank":
+        both = self.followed_by(other)
+        return both.take(both.anchors.argsort(kind="stable"))
+
+    def thinned(self) -> "Bank":
+        return self if len(self) <= BANK else self.take(bank_rows(len(self)))
 
     def template(self, layout: Layout) -> Template:
-        bank = self if len(self) <= BANK else self.take(bank_rows(len(self)))
+        bank = self.thinned()
         return estimate_template(bank.anchors, bank.windows, bank.weights, layout)
 
 

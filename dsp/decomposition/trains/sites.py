@@ -54,12 +54,13 @@ def _steps(site: Site, unit: Unit, cuts: F64) -> F64:
         products = (flat @ flat.T).astype(float)
         sizes = products.diagonal() + 1e-9
         apart = 1 - np.maximum(products, 0) ** 2 / np.outer(sizes, sizes) + 0.03 * np.log(sizes / sizes[:, None]) ** 2
-        rows = after[judged][:, None] + np.arange(-_SIDE, _SIDE)
+        places, which = np.unique(after[judged], return_inverse=True)
+        rows = places[:, None] + np.arange(-_SIDE, _SIDE)
         pairs = apart[rows[:, :, None], rows[:, None]]
         # Nearest neighbours, because a unit that jitters or blocks has many shapes, but the same ones on both sides.
         across = pairs[:, :_SIDE, _SIDE:].min(axis=(1, 2))
         within = np.sort(pairs[:, :_SIDE, :_SIDE], axis=2)[:, :, 1] + np.sort(pairs[:, _SIDE:, _SIDE:], axis=2)[:, :, 1]
-        steps[judged] = across - np.sort(within, axis=1)[:, _SIDE // 2] / 2
+        steps[judged] = (across - np.sort(within, axis=1)[:, _SIDE // 2] / 2)[which]
     return steps
 
 
@@ -69,9 +70,7 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     if not site.units:
         return None
     trains, weights = zip(*map(_clear, site.units), strict=True)
-    weights, times = np.array(weights), np.concatenate(trains)
-    order, owners = np.argsort(times), np.repeat(np.arange(len(trains)), [len(train) for train in trains])
-    times, owners = times[order], owners[order]
+    weights, times = np.array(weights), np.sort(np.concatenate(trains))
     latest = end - layout.samples(_EVIDENCE_S)
     earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(1.5 * _COMPARED_S))
     cuts = np.arange(*np.searchsorted(times, (earliest, latest)))
@@ -79,8 +78,8 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     if not len(cuts):
         return None
     firsts = np.searchsorted(times, times[cuts - 1] - layout.samples(_COMPARED_S))
-    counts = np.cumsum(np.vstack([np.zeros(len(trains), bool), owners[:, None] == np.arange(len(trains))]), axis=0)
-    earlier, later = counts[cuts] - counts[firsts], counts[-1] - counts[cuts]
+    done, begun = (np.array([train.searchsorted(at) for train in trains]).T for at in (times[cuts], times[firsts]))
+    earlier, later = done - begun, np.array([len(train) for train in trains]) - done
     before = weights * earlier / np.maximum(times[cuts - 1] - times[firsts], layout.rate_hz)[:, None]
     after = weights * later / (end - times[cuts])[:, None]
     both = np.minimum(before, after)

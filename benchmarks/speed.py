@@ -1,0 +1,97 @@
+"""Every figure of speed in one run, beside the first release and the offline sorter. It takes about half an hour.
+
+Name some of cost, load, peer, live and day to run only those.
+"""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from threading import Event
+
+import numpy as np
+from common import SHARED, heading, line, scorer, versions
+
+from myostream import Settings, decompose
+from myostream.drivers.files.source import FileSource
+from myostream.drivers.source import SourceOptions
+
+RATE_HZ = 23_437.5
+
+
+def read(path: Path) -> tuple[np.ndarray, float]:
+    source = FileSource(path, SourceOptions())
+    info = source.describe(Event())
+    return info.physical(np.concatenate(list(source.pieces(Event())))), info.rate_hz
+
+
+def processor_s(signal: np.ndarray, rate_hz: float, settings: Settings | None = None) -> float:
+    began = time.process_time()
+    decompose(signal, rate_hz, settings)
+    return time.process_time() - began
+
+
+def warm_up() -> None:
+    for path in sorted(SHARED.glob("clinic/N2001C*.hea"))[:3]:
+        processor_s(*read(path))
+
+
+def serve() -> None:
+    """Time each record that is named on standard input."""
+    warm_up()
+    for name in sys.stdin:
+        print(processor_s(*read(Path(name.strip()))), flush=True)
+
+
+def cost() -> None:
+    """The versions take each record in turn, so a busy host slows them alike."""
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    workers = {
+        name: subprocess.Popen([sys.executable, __file__, "serve"], env=env, **options)
+        for name, env in versions().items()
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in workers}
+    for path in sorted(SHARED.glob("clinic/N2001[AM]*.hea")):
+        for name, worker in workers.items():
+            print(path, file=worker.stdin)
+            seconds[name].append(float(worker.stdout.readline()))
+    heading("ALS and myopathy records", "Processor seconds", "Median", "Worst")
+    for name, worker in workers.items():
+        worker.communicate()
+        line(name, *(f"{figure(seconds[name]):.2f}" for figure in (sum, np.median, max)))
+
+
+def load() -> None:
+    warm_up()
+    rng, count = np.random.default_rng(1), round(11 * RATE_HZ)
+    phase = 2 * np.pi * 50.05 * np.arange(count) / RATE_HZ
+    made = {
+        "White noise": rng.normal(0, 50, count),
+        "A flat line": np.zeros(count),
+        "Mains hum": 500 * np.sin(phase) + 150 * np.sin(3 * phase),
+        "Random spikes, 400 a second": np.convolve(
+            rng.normal(0, 300, count) * (rng.random(count) < 400 / RATE_HZ), [1, 2, 0, -2, -1], "same"
+        )
+        + rng.normal(0, 5, count),
+    }
+    cases = {
+        f"{name}/": [(*read(path), None) for path in sorted(SHARED.glob(f"{name}/*.hea"))]
+        for name in ("clinic", "routine")
+    }
+    cases |= {
+        name: [(signal, RATE_HZ, Settings(kind)) for kind in (None, "needle", "surface")]
+        for name, signal in made.items()
+    }
+    heading("Signal", "Median load", "Worst")
+    for name, some in cases.items():
+        loads = [processor_s(signal, rate_hz, settings) * rate_hz / len(signal) for signal, rate_hz, settings in some]
+        line(name, f"{np.median(loads):.3f}", f"{max(loads):.3f}")
+
+
+if __name__ == "__main__":
+    scorer()
+    for part in sys.argv[1:] or ("cost", "load", "peer", "live", "day"):
+        if part in ("cost", "load", "serve"):
+            globals()[part]()
+        else:
+            subprocess.run([sys.executable, Path(__file__).with_name(f"{part}.py")], check=True)

@@ -1,0 +1,87 @@
+"""Short runs on a simulated signal that, between them, call every kernel."""
+
+import contextlib
+import functools
+import os
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from ..drivers.simulator.scene import NEEDLE
+from ..drivers.simulator.truth import Recording, simulate
+from ..dsp.conditioning.highpass import HighPass
+from ..dsp.conditioning.mains import MainsCanceller
+from ..dsp.conditioning.quality import QualityMonitor
+from ..dsp.conditioning.resample import Resampler, cut_windows
+from ..dsp.conditioning.whiten import TAPS, Whitener
+from ..dsp.decomposition.classify.live import Knowledge, LiveClassifier
+from ..dsp.decomposition.layout import Layout
+from ..dsp.decomposition.learn.explanation import Explanation
+from ..dsp.decomposition.learn.likeness import align
+from ..dsp.decomposition.learn.merge import may_be_one
+from ..dsp.decomposition.learn.score import Score
+from ..dsp.decomposition.learn.unit import Bank, build_model
+from ..dsp.decomposition.trains.firing import describe_firing
+from ..dsp.engine import Engine
+from ..dsp.jitter.aligned import estimate_jitter
+from ..dsp.measures.average import Neighbours, TemplateAverage
+from ..dsp.measures.effort import interference_measures
+from ..dsp.measures.firing import firing_measures
+from ..dsp.settings import Settings
+
+_RATE_HZ = 10_000
+_LAYOUT = Layout("needle", _RATE_HZ, 1)
+_SCENE = replace(
+    NEEDLE, rate_hz=_RATE_HZ, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2), jitter_us=60
+)
+
+
+def give_way() -> None:
+    """Lower this thread's priority, so that a new block does not wait for a core behind it."""
+    if sys.platform == "linux":  # elsewhere it would lower the whole process
+        with contextlib.suppress(OSError):
+            os.nice(5)
+
+
+@functools.cache
+def _recording() -> Recording:
+    return simulate(_SCENE, 1)
+
+
+def run_classifier() -> None:
+    """The largest kernels, with as few others as can be."""
+    silence, live = np.zeros((_RATE_HZ // 10, 1), np.float32), LiveClassifier(_LAYOUT, spasms=False)
+    live.adopt(Knowledge(Whitener(np.zeros(0), silence[:TAPS]), build_model([]), (), {}, ()))
+    live.process(silence)
+    explanation = Explanation(_LAYOUT)
+    explanation.classify([], np.zeros((1, 2)), 0)
+    nothing = Bank(np.zeros(0), np.zeros((0, _LAYOUT.length, 1), np.float32), np.zeros(0))
+    Score(_LAYOUT, explanation.work, 0).of_model(build_model([]), nothing)
+    run_engine()
+
+
+def run_parts() -> None:
+    """The kernels that can run without the classifier."""
+    signal, train = _recording().signal_uv.astype(np.float32), _recording().trains[1] * _RATE_HZ
+    QualityMonitor(_RATE_HZ, 1, 0).process(signal)
+    for stage in (HighPass(2, _RATE_HZ, 1), MainsCanceller(_RATE_HZ, 1), Resampler(_RATE_HZ, _RATE_HZ, 1)):
+        stage.process(signal)
+    windows = cut_windows(signal, train - _LAYOUT.half, _LAYOUT.length)
+    twice = (windows + np.roll(windows, _LAYOUT.half // 2, axis=1)) * np.float32(10)  # it has parts
+    align(*(Bank(train, each, np.ones(len(train))).template(_LAYOUT) for each in (windows, twice)))
+    describe_firing(train, _RATE_HZ)
+    may_be_one(train, train, _RATE_HZ)
+    firing_measures(train / _RATE_HZ)
+    interference_measures(signal, 1, calibrated=True)
+    average = TemplateAverage(_RATE_HZ, 1, calibrated=True, instability=True)
+    average.add(signal, train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
+    average.update(force=True)
+    assert average.measures
+    estimate_jitter(windows[:, :, 0], _RATE_HZ)
+
+
+def run_engine() -> None:
+    engine = Engine(_RATE_HZ, 1, Settings("needle", jitter=False))
+    engine.push(_recording().signal_uv)
+    engine.finish()
