@@ -7,6 +7,7 @@ thread does it; whatever could take long or wait is left to this one.
 import gc
 import logging
 import math
+import sys
 import threading
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from typing import Any
 
 from ..drivers.ring import OVERRUN, Reader
 from ..drivers.source import Counts, Gap, SourceInfo
+from ..dsp.arrays import F32
 from ..dsp.engine import Engine, is_quick
 from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
 from ..dsp.settings import Settings
@@ -28,6 +30,8 @@ log = logging.getLogger(__name__)
 _BLOCK_S = 0.5  # the most that is taken at once when catching up
 _SHORT_S = 0.1  # the most signal that the source's thread takes on, and the longest that it may spend on it
 _ALARM_S = 60.0
+# How long a thread waits before it asks for the interpreter: a block hardly at all, a review until the block is done.
+SWITCH_S, _HOLD_S = 0.0001, 0.005
 
 
 class Analysis(threading.Thread):
@@ -72,21 +76,29 @@ class Analysis(threading.Thread):
     def wake(self) -> None:
         self._woken.set()
 
-    def nudge(self) -> None:
-        """The source's thread calls this when it has put samples in the ring."""
-        if (began := time.monotonic()) > self._trusted_from and self._turn.acquire(blocking=False):
+    def nudge(self, position: int, samples: F32) -> None:
+        """The source's thread calls this with the samples that it has just put in the ring."""
+        began, short = time.monotonic(), len(samples) <= _SHORT_S * self._info.rate_hz
+        if began > self._trusted_from and short and self._turn.acquire(blocking=False):
             try:
-                if 0 < (behind := self.reader.behind) <= _SHORT_S * self._info.rate_hz and is_quick(
-                    self.engine, behind
-                ):
-                    self._step()
+                level = self.reader.position == position and not (self._commands or self.paused)
+                if level and is_quick(self.engine, len(samples)):
+                    self.reader.pass_over(len(samples))
+                    self._guarded(self._push, samples)
                     if time.monotonic() - began > _SHORT_S:
                         self._trusted_from = began + _ALARM_S
-                    if not self.reader.behind:
-                        return
+                    return
             finally:
                 self._turn.release()
         self._woken.set()
+
+    def _push(self, samples: F32) -> None:
+        sys.setswitchinterval(_HOLD_S)
+        try:
+            events = self.engine.push(samples)
+        finally:
+            sys.setswitchinterval(SWITCH_S)
+        self._pass_on(events)
 
     def _prepare(self) -> None:
         compile_kernels()

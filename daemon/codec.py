@@ -1,6 +1,7 @@
 """msgpack with arrays as bytes, and the engine's events as plain maps. Nothing is pickled."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import msgpack
@@ -29,6 +30,11 @@ def _decode(value: dict[str, Any]) -> Any:
 
 def pack(value: Any) -> bytes:
     return msgpack.packb(value, default=_encode) or b""
+
+
+def packer() -> Callable[[Any], bytes]:
+    """As `pack`, for one thread at a time. It keeps its buffer, which costs more than a short message."""
+    return msgpack.Packer(default=_encode).pack
 
 
 def unpack(data: bytes) -> Any:

@@ -14,6 +14,7 @@ from .. import __version__
 from ..drivers.source import Source, UserError
 from ..drivers.sources import is_device, open_source
 from ..dsp.events import Notice
+from .analysis import SWITCH_S
 from .capture.folder import DATABASE, SIGNAL, Folder, holds_results
 from .capture.muscles import muscle_name
 from .capture.store import Store
@@ -28,7 +29,6 @@ from .systemd import notify
 log = logging.getLogger(__name__)
 
 _STATUS_S = 1.0
-_SWITCH_S = 0.0001  # Python's default lets a busy review hold up a potential for 5 ms at each step
 
 
 class Daemon:
@@ -111,7 +111,7 @@ class Daemon:
         return None
 
     def run(self) -> None:
-        sys.setswitchinterval(_SWITCH_S)
+        sys.setswitchinterval(SWITCH_S)
         if (source := self._source or self._open_device()) is None:
             return
         with contextlib.closing(source):
@@ -145,12 +145,11 @@ class Daemon:
     def _serve(self) -> None:
         due, told = 0.0, None
         while not self._closing.is_set():
-            status = self._status()
             # A change of state or alarm goes out at once.
-            news = (status["state"], status["alarms"], status.get("ending"))
+            news = self._session.condition() if self._session else (self._state, self._alarms)
             if time.monotonic() >= due or told != news:
-                due, told = time.monotonic() + _STATUS_S, news
-                self._publisher.send("status", status)
+                due, told, status = time.monotonic() + _STATUS_S, news, self._status()
+                self._publisher.send("status", dict(status))
                 lines = [f"STATUS={'; '.join(status['alarms']) or status['state']}"]
                 notify("\n".join(lines + ["WATCHDOG=1"] * (self._session is None or self._session.healthy)))
             self._control.serve(min(0.2, max(0.0, due - time.monotonic())))

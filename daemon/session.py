@@ -65,7 +65,7 @@ class Session:
         self.analysis = Analysis(info, self._settings, self._ring.reader(), store.engine_state(), self.emit)
         self._results = ResultRecorder(folder, store, self._current_meta)
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
-        self._clock_due = 0.0
+        self._clock_due, self._unit = 0.0, info.unit
         self._trouble = ""
         self._gaps = [0, 0.0]
         self._low_disk = False
@@ -190,9 +190,10 @@ class Session:
         position = self._ring.position
         self._latest = (position + len(counts), now)
         self._ring.write(counts)
-        body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self.info.unit}
-        self._publisher.send("raw", body | {"samples": self.info.physical(counts)})
-        self.analysis.nudge()
+        body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self._unit}
+        body["samples"] = samples = self.info.physical(counts)
+        self._publisher.send("raw", body)
+        self.analysis.nudge(position, samples)
         if now >= self._clock_due:
             self._read_clock()
 
@@ -209,6 +210,19 @@ class Session:
             time.monotonic() - self._signal.beat_s < _STUCK_S or self._meta["finished"] or self._signal.ending.is_set()
         )
 
+    def condition(self) -> dict[str, Any]:
+        """The part of the status whose changes go out at once."""
+        stuck = "" if self.healthy else "The signal is not being recorded: the disk does not answer"
+        off_rate = rate_alarm(self.info.rate_hz, self._source.measured_rate_hz)
+        alarms = (self._trouble, self._signal.alarm, stuck, self._results.alarm, self.analysis.alarm, off_rate)
+        state = "compiling" if self.analysis.compiling else "paused" if self.analysis.paused else "running"
+        return {
+            "state": "stalled" if self._trouble else state,
+            "ending": self._signal.ending.is_set(),
+            "recording": not (self._signal.alarm or stuck),
+            "alarms": list(filter(None, alarms)),
+        }
+
     def status(self) -> dict[str, Any]:
         info, engine, disk = self.info, self.analysis.engine, disk_state(self._folder, self.info)
         if disk["low"] and not self._low_disk:
@@ -216,14 +230,8 @@ class Session:
                 Notice("warning", self.time_s, text=f"The disk has room for {disk['hours_left']:.1f} more hours.")
             )
         self._low_disk = disk["low"]
-        stuck = "" if self.healthy else "The signal is not being recorded: the disk does not answer"
-        off_rate = rate_alarm(info.rate_hz, self._source.measured_rate_hz)
-        alarms = (self._trouble, self._signal.alarm, stuck, self._results.alarm, self.analysis.alarm, off_rate)
-        state = "compiling" if self.analysis.compiling else "paused" if self.analysis.paused else "running"
-        return {
+        return self.condition() | {
             "time_s": self.time_s,
-            "state": "stalled" if self._trouble else state,
-            "ending": self._signal.ending.is_set(),
             "rate_hz": info.rate_hz,
             "measured_rate_hz": self._source.measured_rate_hz,
             "channels": [channel.name for channel in info.channels],
@@ -231,12 +239,10 @@ class Session:
             "electrode": engine.electrode,
             "muscle": self._muscle[0],
             "side": self._muscle[1],
-            "recording": not (self._signal.alarm or stuck),
             "recorded_s": self._signal.position / info.rate_hz,
             "analysis_lag_s": self.time_s - self.analysis.reader.position / info.rate_hz,
             "gaps": self._gaps[0],
             "gap_s": self._gaps[1],
             "disk": disk,
             "quality": engine.quality,
-            "alarms": list(filter(None, alarms)),
         }

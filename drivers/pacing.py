@@ -9,6 +9,7 @@ import numpy as np
 from .source import Gap, Piece
 
 _BLOCK_S = 0.01
+_NAP_S = 0.05  # a shorter wait need not be cut short, and a plain sleep costs half as much
 
 
 def in_blocks(pieces: Iterable[Piece], size: int) -> Iterator[Piece]:
@@ -46,6 +47,9 @@ def paced(pieces: Iterable[Piece], rate_hz: float, speed: float, stop: Event) ->
     for piece in in_blocks(pieces, max(1, round(rate_hz * _BLOCK_S * min(max(speed, 1) if speed else 50, 50)))):
         began = began or time.monotonic()
         position += length_of(piece)
-        if stop.wait(max(0.0, began + position / rate_hz / speed - time.monotonic()) if speed else 0):
+        wait_s = began + position / rate_hz / speed - time.monotonic() if speed else 0
+        if wait_s > 0:
+            (stop.wait if wait_s > _NAP_S else time.sleep)(wait_s)
+        if stop.is_set():
             return
         yield piece

@@ -50,13 +50,14 @@ class Ring:
 
     def wait_for_room(self, samples: int, timeout_s: float) -> bool:
         """For a source that can wait, such as a file: whether every pacing reader has room for this many more."""
-
-        def room() -> bool:
-            behind = max((self._written - r.index for r in self._readers if r.paces), default=0)
-            return behind == 0 or behind + samples <= len(self._data) // 8
-
         with self._lock:
-            return self._changed.wait_for(room, timeout_s)
+            return self._has_room(samples) or self._changed.wait_for(lambda: self._has_room(samples), timeout_s)
+
+    def _has_room(self, samples: int) -> bool:
+        for reader in self._readers:
+            if reader.paces and max(0, len(self._data) // 8 - samples) < self._written - reader.index:
+                return False
+        return True
 
     def skip(self, gap: Gap) -> None:
         with self._lock:
@@ -111,10 +112,10 @@ class Reader:
         self.paces = True  # a source that can wait does so for this reader
         self.finished = False  # the ring is closed and all of it has been read
 
-    @property
-    def behind(self) -> int:
-        """Samples, and gaps, that it has yet to read."""
-        return self._ring.position - self.position
+    def pass_over(self, samples: int) -> None:
+        """For the writer's own thread, which has these samples at hand. No gap may lie among them."""
+        self.index += samples
+        self.position += samples
 
     def read(self, limit: int, timeout_s: float) -> Counts | Gap | None:
         """The next samples or gap. None if there is none in time."""

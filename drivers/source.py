@@ -61,12 +61,16 @@ class SourceInfo:
 
     def physical(self, counts: Counts) -> NDArray[np.float32]:
         """Samples in `unit`."""
-        zeros, gains = self._scaling
-        return ((counts - zeros) / gains).astype(np.float32)
+        samples, (zeros, gains) = counts.astype(np.float64), self._scaling
+        rows = len(counts) if len(counts) <= len(zeros) else 1  # broadcasting costs more than a short block's sums
+        samples -= zeros[:rows]
+        samples /= gains[:rows]
+        return samples.astype(np.float32)
 
     @functools.cached_property
-    def _scaling(self) -> NDArray[np.float64]:
-        return np.array([(c.zero, c.gain / (1000 if self.calibrated else 1)) for c in self.channels], float).T.copy()
+    def _scaling(self) -> tuple[NDArray[np.float64], ...]:
+        pairs = np.array([(c.zero, c.gain / (1000 if self.calibrated else 1)) for c in self.channels], float)
+        return tuple(np.tile(each, (1024, 1)) for each in pairs.T)
 
 
 @dataclass(frozen=True, slots=True)

@@ -127,7 +127,7 @@ class Engine:
         wide = self._mains.process(self._offset.process(samples))
         self._position += len(samples)
         events += self._pipeline.push(wide) if self._pipeline else self._await_potentials(wide)
-        if any(isinstance(event, Checkpoint) and event.state["next_unit"] > 1 for event in events):
+        if events and any(isinstance(event, Checkpoint) and event.state["next_unit"] > 1 for event in events):
             self._warn_at, self._state["next_unit"] = None, max(2, self._state["next_unit"])
         return events
 

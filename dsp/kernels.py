@@ -14,6 +14,14 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
+def live_kernel(function: _Function) -> _Function:
+    """Compile a function that each block passes through.
+
+    It keeps the interpreter's lock: getting that back from a busy review would take longer than the work.
+    """
+    return cast(_Function, numba.njit(**_OPTIONS | {"nogil": False})(function))
+
+
 def inner_kernel(function: _Function) -> _Function:
     """Compile a function that only kernels call and that allocates nothing.
 

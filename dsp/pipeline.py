@@ -14,19 +14,20 @@ from .blas import one_thread
 from .checkpoint import restore_units, save_units
 from .conditioning.highpass import HighPass
 from .conditioning.resample import Resampler
-from .decomposition.classify.live import WAVEFORM_REACH, Batch, Knowledge, LiveClassifier
+from .decomposition.classify.live import Batch, Knowledge, LiveClassifier
 from .decomposition.layout import Electrode, Layout
-from .decomposition.reviewer import Reviewer
-from .decomposition.trains.ledger import VERDICT, verdicts_of
-from .events import ADDED, POTENTIAL, REVISION, Checkpoint, Event, Potentials, Revisions
+from .decomposition.reviewer import Findings, Reviewer
+from .decomposition.trains.ledger import VERDICT, move_unit
+from .events import ADDED, REVISION, Checkpoint, Event, Potentials, Revisions, UnitUpdate
+from .reporting.first_verdicts import FirstVerdicts
 from .reporting.reporter import Reporter
 from .settings import Settings
 
 TICK_S = 0.002  # the live classifier runs on whole ticks
 _CHECKPOINT_S = 120.0
-_PERIOD = 0.25  # between reviews, as a share of the signal so far
+_PERIOD = 0.25  # between reviews, as a share of the site's age
 
-_Outcome = tuple[Knowledge | None, list[Event], bool]
+_Outcome = tuple[Knowledge | None, list[Event], float]
 
 
 class Pipeline:
@@ -48,20 +49,22 @@ class Pipeline:
         self._live = LiveClassifier(layout, spasms)
         self._reviewer = Reviewer(layout, spasms, state["next_unit"], state["next_potential"])
         self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"])
-        self._next_id = state["next_potential"] + state["next_potential"] % 2
+        self._tick, look_ahead = max(1, round(TICK_S * rate_hz)), self._resampler.look_ahead
+        self._first = FirstVerdicts(
+            layout, rate_hz, origin, look_ahead, self._tick, state["next_potential"], settings.waveforms
+        )
         restore_units(self._reviewer, state)
         if knowledge := self._reviewer.knowledge():
-            self._live.adopt(knowledge)
+            self._adopt(knowledge)
 
         self._wide, self._work = Tape(channels), Tape(layout.channels)
         self._batches: list[Batch] = []
         self._shown = [np.zeros(0, VERDICT)]
-        self._tick = max(1, round(TICK_S * rate_hz))
         self._done = 0  # samples that the live classifier has had
         self._handed = 0  # and that a review has had
         self._due = self._ticks(layout.preset.first_review_s)
         self._job: Future[_Outcome] | None = None
-        self._baffled = False
+        self._period_s, self._site_start = layout.preset.first_review_s, 0
         self._new_site: int | None = None
         self._saved: tuple[int, dict[int, int]] = (0, {})
 
@@ -99,9 +102,7 @@ class Pipeline:
                 self._due += self._ticks(preset.review_delay_s)
             else:
                 events += self._take_review()
-                # Often at first, when there is most to learn, and whenever the units no longer explain the signal.
-                period_s = min(preset.review_s, _PERIOD * end / self._rate_hz) / (1 + self._baffled)
-                self._due = self._handed + self._ticks(max(preset.first_review_s, period_s))
+                self._due = self._handed + self._ticks(self._period_s)
         return events
 
     def finish(self) -> list[Event]:
@@ -115,37 +116,24 @@ class Pipeline:
     def state(self) -> dict[str, Any]:
         counters = {
             "next_unit": self._reviewer.next_unit,
-            "next_potential": max(self._next_id, self._reviewer.ledger.next_id),
+            "next_potential": max(self._first.next_id, self._reviewer.ledger.next_id),
         }
         return save_units(self._reviewer) | counters | {"site": self._reporter.site}
 
     def _classify(self, wide: F32) -> list[Event]:
-        layout = self.layout
         self._done += len(wide)
         work = self._highpass.process(self._resampler.process(wide))
         self._work.append(work)
-        batch = self._live.process(work)
-        if batch is None or self._live.knowledge is None:
+        if (batch := self._live.process(work)) is None:
             return []
-        spikes = batch.spikes
-        shown = verdicts_of(spikes, self._live.knowledge.names)
-        shown["id"] = self._next_id + 2 * np.arange(len(spikes))
-        self._next_id += 2 * len(spikes)
+        potentials, shown = self._first.announce(batch.spikes, self._wide)
         self._batches.append(batch)
         self._shown.append(shown)
+        return [potentials]
 
-        ratio = self._rate_hz / layout.rate_hz
-        needed = np.ceil((spikes["decided"] * ratio + self._resampler.look_ahead + 1) / self._tick) * self._tick
-        rows = np.zeros(len(spikes), POTENTIAL)
-        rows["id"], rows["unit"], rows["certainty"] = shown["id"], shown["unit"], shown["certainty"]
-        rows["time_s"] = self._origin / self._rate_hz + spikes["position"] / layout.rate_hz
-        rows["published_s"] = (self._origin + np.minimum(needed, self._wide.end)) / self._rate_hz
-        waveforms = None
-        if self._settings.waveforms:
-            half = int(WAVEFORM_REACH * layout.half * ratio)
-            centres = np.round(spikes["position"] * ratio).astype(int).tolist()
-            waveforms = np.stack([self._wide.read(centre - half, centre + half + 1) for centre in centres])
-        return [Potentials(rows, waveforms)]
+    def _adopt(self, knowledge: Knowledge) -> None:
+        self._live.adopt(knowledge)
+        self._first.adopt(knowledge.names)
 
     def _start_review(self, last: bool) -> Future[_Outcome]:
         wide, work = self._wide.read(self._handed, self._done), self._work.samples.copy()
@@ -167,13 +155,23 @@ class Pipeline:
         with one_thread:
             findings = self._reviewer.review(work, live, site, last)
             events = self._reporter.report(wide, findings, last)
-        return self._reviewer.knowledge(), events, findings.baffled
+        return self._reviewer.knowledge(), events, self._next_period_s(findings)
+
+    def _next_period_s(self, findings: Findings) -> float:
+        """Short at a new site, when the units no longer explain the signal, and while jitter is awaited."""
+        preset, self._site_start = self.layout.preset, findings.new_site or self._site_start
+        period_s = min(preset.review_s, _PERIOD * (findings.end - self._site_start) / self.layout.rate_hz)
+        return max(preset.first_review_s, period_s / 2 if findings.baffled or self._reporter.is_timing else period_s)
 
     def _take_review(self) -> list[Event]:
         assert self._job is not None
-        (knowledge, events, self._baffled), self._job = self._job.result(), None
+        (knowledge, events, self._period_s), self._job = self._job.result(), None
+        for event in events:
+            if isinstance(event, UnitUpdate) and event.merged_into:  # it moves the verdicts made meanwhile too
+                for shown in self._shown:
+                    move_unit(shown, "position", event.unit, event.merged_into, event.shift_s * self.layout.rate_hz)
         if knowledge:
-            self._live.adopt(knowledge)
+            self._adopt(knowledge)
             if knowledge.names != self._saved[1] or self._done - self._saved[0] > _CHECKPOINT_S * self._rate_hz:
                 self._saved = (self._done, knowledge.names)
                 events.append(Checkpoint((self._origin + self._done) / self._rate_hz, self.state()))

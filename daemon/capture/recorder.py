@@ -106,6 +106,7 @@ class ResultRecorder(threading.Thread):
         super().__init__(name="result recorder", daemon=True)
         self._folder, self._store, self._meta = folder, store, meta
         self._lock = threading.Lock()
+        self._stored: dict[str, Any] = {}  # of the meta table
         self._waiting: list[Event | ClockReading] = []
         self.alarm = ""
         self.ending = threading.Event()
@@ -126,9 +127,10 @@ class ResultRecorder(threading.Thread):
         try:
             if self.alarm:
                 self._store.close()
-                self._store = Store(self._folder, durable=True)
-            self._store.write(batch, self._meta())
-            self.alarm = ""
+                self._store, self._stored = Store(self._folder, durable=True), {}
+            meta = self._meta()
+            self._store.write(batch, dict(item for item in meta.items() if item not in self._stored.items()))
+            self._stored, self.alarm = meta, ""
         except (OSError, sqlite3.Error, UserError) as error:
             if not self.alarm:
                 log.error("The results cannot be written: %s.", error)

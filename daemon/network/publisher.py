@@ -10,10 +10,11 @@ from typing import Any
 import zmq
 
 from ...dsp.events import CHANGES, Activity, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
-from ..codec import fields_of, pack
+from ..codec import fields_of, packer
 from .protocol import TOPICS, VERSION
 from .security import Guard
 
+_MORE = int(zmq.SNDMORE)
 _QUEUE = 4000  # messages held for each subscriber; past it, that subscriber alone misses some
 _KEPT_UNITS = 400
 _KEPT_FIRINGS = 4000
@@ -32,7 +33,7 @@ class Publisher:
             self._socket.close()
             raise
         self._header = {"v": VERSION, "capture": capture, "run": uuid.uuid4().hex[:12]}
-        self._lock = threading.Lock()
+        self._lock, self._pack = threading.Lock(), packer()
         self._sequence: dict[str, int] = dict.fromkeys(TOPICS, 0)
         self._units: dict[int, UnitUpdate] = {}
         self._jitter: dict[int, JitterUpdate] = {}
@@ -41,13 +42,16 @@ class Publisher:
         self.waveform_rate_hz = 0.0
 
     def send(self, topic: str, body: dict[str, Any]) -> None:
+        """The header is added to `body`."""
         with self._lock:
             self._send(topic, body)
 
     def _send(self, topic: str, body: dict[str, Any]) -> None:
-        message = pack(self._header | {"seq": self._sequence[topic], "sent": time.time()} | body)
+        body |= self._header
+        body["seq"], body["sent"] = self._sequence[topic], time.time()
         self._sequence[topic] += 1
-        self._socket.send(topic.encode(), zmq.SNDMORE)
+        message = self._pack(body)
+        self._socket.send(topic.encode(), _MORE)
         self._socket.send(message)
 
     def publish(self, event: Event) -> None:

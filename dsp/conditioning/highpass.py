@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ..arrays import F32, F64
-from ..kernels import kernel
+from ..kernels import live_kernel
 
 
-@kernel
+@live_kernel
 def _subtract_baseline(block: F32, baseline: F64, gain: float) -> F32:
     out = np.empty_like(block)
     for c in range(block.shape[1]):

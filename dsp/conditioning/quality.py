@@ -6,13 +6,13 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..events import Notice
-from ..kernels import kernel
+from ..kernels import live_kernel
 
 _REPEAT_S = 60.0  # a fault must stay away this long before it is announced again
 _NO_TALLY = np.array([np.inf, -np.inf, 0, 0, np.inf, 0, np.inf])  # in the order that `_tally` names them
 
 
-@kernel
+@live_kernel
 def _tally(block: F32, tallies: F64) -> None:
     """Count the samples that repeat the extreme value: a rail is hit again and again, a peak is not."""
     for c in range(block.shape[1]):
@@ -42,11 +42,11 @@ class QualityMonitor:
 
     def process(self, block: F32) -> list[Notice]:
         notices: list[Notice] = []
-        while len(block):
-            part = block[: self._second - self._position % self._second]
-            _tally(part, self._tallies)
-            self._position += len(part)
-            block = block[len(part) :]
+        done = 0
+        while done < len(block):
+            count = min(len(block) - done, self._second - self._position % self._second)
+            _tally(block if count == len(block) else block[done : done + count], self._tallies)
+            self._position, done = self._position + count, done + count
             if self._position % self._second == 0:
                 notices += self._judge()
         return notices

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import F32, F64
-from ..kernels import inner_kernel, kernel
+from ..kernels import inner_kernel, kernel, live_kernel
 from ..lanes import LANES, Lanes, Pointer, at, clear, copy_run, dot, half_totals, load, store, totals
 from ..linear import add_rows, padded
 
@@ -83,7 +83,7 @@ def cut_windows(signal: F32, starts: F64, count: int, step: float = 1.0) -> F32:
     return _cut(signal, starts, count, float(step), INTERPOLATOR)
 
 
-@kernel
+@live_kernel
 def _resample(block: F32, history: F32, fed: int, made: int, end: int, step: float, table: F32) -> F32:
     """Outputs `made` to `end`. `history` holds each channel's last samples before `fed`, and is moved on."""
     (channels, kept), taps = history.shape, table.shape[1]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import F32, F64
-from ..kernels import kernel
+from ..kernels import live_kernel
 from ..lanes import LANES, at, copy_run, load, load_pair, splat, store
 
 TAPS = 24
@@ -22,7 +22,7 @@ _WINDOW = np.hanning(_FRAME + 2)[1:-1, None].astype(np.float32)
 _DIFFERENCE = np.abs(1 - 0.9 * np.exp(-2j * np.pi * np.fft.rfftfreq(_FRAME)))[:, None] ** 2
 
 
-@kernel
+@live_kernel
 def _convolve(context: F32, block: F32, taps: F32) -> F32:
     """`context` holds the TAPS samples before the block, and moves on past it."""
     (count, channels), size = block.shape, block.size

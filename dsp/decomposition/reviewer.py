@@ -16,7 +16,7 @@ from .learn.learner import close, learn
 from .learn.noise import NoiseModel
 from .learn.site import Departure, Site
 from .learn.unit import HISTORY, Bank, Unit, build_model
-from .trains.ledger import Ledger
+from .trains.ledger import Ledger, move_unit
 from .trains.losses import count_losses
 from .trains.sites import find_jump
 from .trains.spasms import Episode, SpasmFinder
@@ -37,7 +37,7 @@ class Findings:
     departures: list[Departure] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)
     new_site: int | None = None
-    baffled: bool = False  # most of the new potentials fit no named unit, or the site is new
+    baffled: bool = False  # most of the new potentials fit no named unit
 
 
 class Reviewer:
@@ -98,7 +98,7 @@ class Reviewer:
         self._settle(site, final, findings)
         spikes = self.explanation.between(since, site.end)
         named = is_among(spikes["key"], _names(site.units))
-        findings.baffled = findings.new_site is not None or 2 * np.count_nonzero(named) < len(spikes)
+        findings.baffled = 2 * np.count_nonzero(named) < len(spikes)
         return findings
 
     def _read(self, start: int, end: int) -> F32:
@@ -207,6 +207,9 @@ class Reviewer:
             for gone in site.departures:
                 if gone.unit.id and gone.into and gone.into.id:
                     self.ledger.merge(gone.unit.id, gone.into.id, gone.shift)
+                    for rows in findings.revisions:  # they will go out after the merge
+                        rows["previous_unit"][rows["previous_unit"] == gone.unit.id] = gone.into.id
+                        move_unit(rows, "time_s", gone.unit.id, gone.into.id, gone.shift)
             findings.departures += site.departures
             site.departures = []
         names = _names([unit for site in sites for unit in site.units])

@@ -93,6 +93,10 @@ class JitterTracker:
         return bool(self._pairs)
 
     @property
+    def is_pending(self) -> bool:
+        return any(not tracked.withdrawn and tracked.series.timed < MIN_DISCHARGES for tracked in self._pairs)
+
+    @property
     def fibre_count(self) -> int | None:
         return self._survey.fibre_count
 

@@ -116,9 +116,12 @@ class TemplateAverage:
         assert self.template
         rows = bank[:, :, largest_channel(self.template)]
         centre, half = (round(ms * self._rate_hz / 1000) for ms in (_BEFORE_MS, _JIGGLE_MS / 2))
-        latest = np.ascontiguousarray(rows[-50:, : centre + 2 * half])
+        # A broad potential's peak may lie some way from its discharge time.
+        near = self.template.samples[centre - 2 * half : centre + 2 * half, largest_channel(self.template)]
+        peak = centre - 2 * half + int(np.abs(near).argmax())
+        latest = np.ascontiguousarray(rows[-50:, : peak + 2 * half])
         sharp = accelerate(latest, smoothing_us(self._source_rate_hz) * self._rate_hz / 1e6)
-        spike, baseline = slice(centre - half, centre + half), slice(half, 3 * half)
+        spike, baseline = slice(peak - half, peak + half), slice(half, 3 * half)
         measures = shape_measures(self.template, self._calibrated, discharges=rows) | {
             "averaged": len(bank),
             "jiggle": jiggle(latest, spike, baseline),

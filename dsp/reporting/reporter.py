@@ -38,6 +38,11 @@ class Reporter:
         self._failed: set[str] = set()
         self.site = site
 
+    @property
+    def is_timing(self) -> bool:
+        """Whether a clinician is waiting on a pair's first estimate."""
+        return any(watch.jitter.is_pending for watch in self._watches.values())
+
     def _seconds(self, position: float) -> float:
         return float(self._origin_s + position / self._layout.rate_hz)
 
@@ -174,6 +179,10 @@ class Reporter:
             reach, (starts, ends) = (layout.samples(_ISOLATION_S) - layout.core) * self._ratio, np.sort(found.others.T)
             alone = np.searchsorted(starts, found.positions + reach) <= np.searchsorted(ends, found.positions - reach)
             alone |= alone.mean() < 0.5
+            # Other units are subtracted, but nothing takes one discharge of a doublet out of the other.
+            single = np.diff(found.positions, prepend=-np.inf, append=np.inf) > layout.length * self._ratio
+            single = alone & single[1:] & single[:-1]
+            alone = single if 4 * np.count_nonzero(single) >= len(single) else alone
             watch.take(found, alone, self._neighbours(unit, found), anew)
         with watch.measuring("shape"):
             # A mature template changes slowly, and is averaged less often.

@@ -47,6 +47,7 @@ class LiveClassifier:
         self._segment = int(self._work.fields["segment"])
         self._cursor = self._needed = 0
         self._out = np.zeros(_BATCH, SPIKE)
+        self._out_bytes = self._out.view(np.uint8)
         self._waves = np.zeros((_BATCH, layout.wave_size), np.float32)
         self._recent = np.zeros((0, 2))
         self._unrest = np.array([0.0, spasms * layout.cell / layout.samples(_UNREST_S)])
@@ -89,7 +90,7 @@ class LiveClassifier:
                 self._waves,
             )
             if count:
-                spikes.append(join_records(self._out[:count]))
+                spikes.append(self._out_bytes[: count * SPIKE.itemsize].copy().view(SPIKE))  # records copy slowly
                 waves.append(self._waves[:count].copy())
         if self._cursor - residual.start > 8 * self._layout.margin:
             for tape in (residual, whole):

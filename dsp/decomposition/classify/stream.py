@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import F32, F64, Record, Records
-from ...kernels import inner_kernel, kernel
+from ...kernels import inner_kernel, live_kernel
 from ...lanes import LANES, at
 from .model import PHASES
 from .search import search
@@ -41,7 +41,7 @@ def _find_segment(work: Record, signal: F32, start: int, available: int) -> tupl
     return cut, max(cut, last), cell + 1
 
 
-@kernel
+@live_kernel
 def classify(
     works: Records,
     recent: F64,

@@ -26,6 +26,12 @@ def verdicts_of(spikes: Records, names: dict[int, int]) -> Records:
     return verdicts
 
 
+def move_unit(rows: Records, time: str, unit: int, into: int, shift: float) -> None:
+    mine = rows["unit"] == unit
+    rows["unit"][mine] = into
+    rows[time][mine] += shift
+
+
 @kernel
 def _pair_up(old: Records, new: Records, tolerance: float) -> I64:
     """For each new verdict the old one that it replaces, or -1. One of the same unit is preferred."""
@@ -58,9 +64,7 @@ class Ledger:
 
     def merge(self, unit: int, into: int, shift: float) -> None:
         """A merge message moves every discharge of a unit at once, so no revisions are owed."""
-        mine = self._shown["unit"] == unit
-        self._shown["unit"][mine] = into
-        self._shown["position"][mine] += shift
+        move_unit(self._shown, "position", unit, into, shift)
         self._shown = sort_records(self._shown, "position")
 
     def revise(self, spikes: Records, names: dict[int, int]) -> Records:

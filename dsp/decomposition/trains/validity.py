@@ -15,7 +15,7 @@ from .spasms import emg_band_share
 MIN_DISCHARGES = 15
 MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
-_MACHINE_JITTER_S = 4e-5
+_MACHINE_JITTER_S, _PUNCTUAL = 4e-5, 40  # over so many discharges
 _MACHINE_HZ = (50.0, 60.0, 100.0, 120.0, 216.7)  # mains, and a GSM phone
 
 
@@ -53,10 +53,10 @@ class Assessment(NamedTuple):
 @kernel
 def _is_machine(train: F64, rate_hz: float) -> bool:
     """A machine may skip cycles, so its intervals are whole numbers of one period: a known one, or the usual."""
-    count = len(train) - 1
+    count = min(len(train), _PUNCTUAL) - 1
     intervals_s, values = np.empty(count), np.empty(count)
     for i in range(count):
-        intervals_s[i] = values[i] = max(train[i + 1] - train[i], 1) / rate_hz
+        intervals_s[i] = values[i] = max(train[i - count] - train[i - count - 1], 1) / rate_hz
     usual_s = middle(values, count)
     for k in range(len(_MACHINE_HZ) + 1):
         known = k < len(_MACHINE_HZ)
@@ -78,7 +78,7 @@ def is_interference(unit: Unit, layout: Layout) -> bool:
     """Too punctual for anything alive or, from the skin, too sharp for a muscle."""
     if layout.electrode == "surface" and emg_band_share(unit.template.mean, layout.rate_hz) < 0.1:
         return True
-    return len(unit.train) > 3 and _is_machine(unit.train[-40:], layout.rate_hz)
+    return len(unit.train) > 3 and _is_machine(unit.train, layout.rate_hz)
 
 
 def signs_of(unit: Unit, layout: Layout) -> Signs:

@@ -7,6 +7,7 @@ from myostream import Engine, Settings, decompose
 from myostream.clients.scoring import count_common, match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.decomposition.classify.workspace import Workspace
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.score import Score, form_choice_cost
 from myostream.dsp.events import Potentials
@@ -132,6 +133,6 @@ def test_the_firing_score_joins_the_halves_of_one_train_and_keeps_two_trains_apa
     rng = np.random.default_rng(8)
     a, b = 10_000 * train(rng), 10_000 * train(rng, 0.11)
     side = rng.random(len(a)) < 0.5
-    score = Score(Layout("needle", 10_000, 1), b[-1])
+    score = Score(layout := Layout("needle", 10_000, 1), Workspace(layout), b[-1])
     assert score.joining(a[side], a[~side]) - form_choice_cost(a[side], a[~side]) > 50
     assert score.joining(a, b) - form_choice_cost(a, b) < -100

@@ -1,0 +1,67 @@
+"""From the live classifier's verdicts to the event that announces them."""
+
+import math
+
+import numpy as np
+
+from ..arrays import F32, I64, Records, Tape
+from ..decomposition.classify.live import WAVEFORM_REACH
+from ..decomposition.classify.verdict import MIN_CERTAINTY
+from ..decomposition.layout import Layout
+from ..decomposition.trains.ledger import VERDICT
+from ..events import POTENTIAL, UNASSIGNED, Potentials
+from ..kernels import live_kernel
+
+
+@live_kernel
+def _describe(
+    spikes: Records,
+    names: I64,
+    next_id: int,
+    clock: tuple,
+    wide: F32,
+    start: int,
+    shown: Records,
+    rows: Records,
+    waves: F32,
+) -> None:
+    origin, rate_hz, working_hz, look_ahead, tick = clock
+    ratio, half = rate_hz / working_hz, waves.shape[1] // 2
+    for k in range(len(spikes)):
+        spike, unit, certainty = spikes[k], UNASSIGNED, 0.0
+        for j in range(len(names)):
+            if names[j, 0] == spike["key"]:
+                certainty = spike["certainty"]
+                unit = names[j, 1] if certainty >= MIN_CERTAINTY else UNASSIGNED
+        shown[k]["id"] = rows[k]["id"] = next_id + 2 * k
+        shown[k]["unit"] = rows[k]["unit"] = unit
+        shown[k]["certainty"] = rows[k]["certainty"] = certainty
+        shown[k]["position"], rows[k]["time_s"] = spike["position"], origin / rate_hz + spike["position"] / working_hz
+        needed = math.ceil((spike["decided"] * ratio + look_ahead + 1) / tick) * tick
+        rows[k]["published_s"] = (origin + min(needed, start + len(wide))) / rate_hz
+        first = round(spike["position"] * ratio) - half - start
+        for t in range(max(0, -first), min(waves.shape[1], len(wide) - first)):
+            for c in range(wide.shape[1]):
+                waves[k, t, c] = wide[first + t, c]
+
+
+class FirstVerdicts:
+    def __init__(
+        self, layout: Layout, rate_hz: float, origin: int, look_ahead: int, tick: int, next_id: int, waveforms: bool
+    ) -> None:
+        self._clock = (int(origin), float(rate_hz), layout.rate_hz, look_ahead, tick)
+        self._length = waveforms * (2 * int(WAVEFORM_REACH * layout.half * rate_hz / layout.rate_hz) + 1)
+        self._names = np.zeros((0, 2), np.int64)
+        self.next_id = next_id + next_id % 2
+
+    def adopt(self, names: dict[int, int]) -> None:
+        self._names = np.array(list(names.items()), np.int64).reshape(-1, 2)
+
+    def announce(self, spikes: Records, wide: Tape) -> tuple[Potentials, Records]:
+        """The event, and the same verdicts for the ledger."""
+        count, samples = len(spikes), wide.samples
+        shown, rows = np.zeros(count, VERDICT), np.zeros(count, POTENTIAL)
+        waves = np.zeros((count, self._length, samples.shape[1]), np.float32)
+        _describe(spikes, self._names, self.next_id, self._clock, samples, wide.start, shown, rows, waves)
+        self.next_id += 2 * count
+        return Potentials(rows, waves if self._length else None), shown
