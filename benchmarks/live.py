@@ -1,6 +1,7 @@
 """The daemon in real time: processor use and delay beside the release, start-up, and the monitor's frame rate."""
 
 import gc
+import itertools
 import os
 import shutil
 import subprocess
@@ -64,17 +65,20 @@ def load(source: Path, folder: Path, env: dict[str, str]) -> tuple[float, float,
 
 
 def first_start(source: Path, folder: Path) -> None:
-    heading("Compile cache", "First raw message s", "First potential s", "Samples lost")
-    for name, env in {"warm": os.environ, "empty": os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}}.items():
+    heading("Version", "Compile cache", "First raw message s", "First potential s", "Samples lost")
+    for (version, env), cache in itertools.product(versions().items(), ("warm", "empty")):
+        env = env | ({"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)} if cache == "empty" else {})
         with Subscriber(f"ipc://{folder}/pub", topics=["raw", "potential"]) as subscriber:
-            began, daemon, first_s = time.monotonic(), start(source, folder, dict(env)), {}
+            began, daemon, first_s = time.monotonic(), start(source, folder, env), {}
             while len(first_s) < 2:
                 first_s.setdefault(type(subscriber.receive()).__name__, time.monotonic() - began)
         daemon.terminate()
         daemon.communicate()
         capture = open_capture(daemon.args[daemon.args.index("--out") + 1])
         gaps_s = sum(notice.end_s - notice.time_s for notice in capture.notices if notice.kind == "gap")
-        line(name, *(f"{seconds:.1f}" for seconds in first_s.values()), round(gaps_s * capture.meta["rate_hz"]))
+        line(
+            version, cache, *(f"{seconds:.1f}" for seconds in first_s.values()), round(gaps_s * capture.meta["rate_hz"])
+        )
 
 
 def page(source: Path, folder: Path) -> None:

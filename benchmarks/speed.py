@@ -22,7 +22,11 @@ RATE_HZ = 23_437.5
 def read(path: Path) -> tuple[np.ndarray, float]:
     source = FileSource(path, SourceOptions())
     info = source.describe(Event())
-    return info.physical(np.concatenate(list(source.pieces(Event())))), info.rate_hz
+    blocks = [
+        info.physical(piece) if isinstance(piece, np.ndarray) else np.full((getattr(piece, "samples", 0), 1), np.nan)
+        for piece in source.pieces(Event())
+    ]
+    return np.concatenate(blocks), info.rate_hz
 
 
 def processor_s(signal: np.ndarray, rate_hz: float, settings: Settings | None = None) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..drivers.simulator.scene import NEEDLE
 from ..drivers.simulator.truth import Recording, simulate
+from ..dsp.arrays import F32
 from ..dsp.conditioning.highpass import HighPass
 from ..dsp.conditioning.mains import MainsCanceller
 from ..dsp.conditioning.quality import QualityMonitor
@@ -49,27 +50,29 @@ def _recording() -> Recording:
     return simulate(_SCENE, 1)
 
 
+def _windows() -> F32:
+    return cut_windows(_recording().signal_uv, _recording().trains[1] * _RATE_HZ - _LAYOUT.half, _LAYOUT.length)
+
+
 def run_classifier() -> None:
-    """The largest kernels, with as few others as can be."""
+    """The classifier's kernels and the jitter's: about half of the compiling."""
     silence, live = np.zeros((_RATE_HZ // 10, 1), np.float32), LiveClassifier(_LAYOUT, spasms=False)
     live.adopt(Knowledge(Whitener(np.zeros(0), silence[:TAPS]), build_model([]), (), {}, ()))
     live.process(silence)
-    explanation = Explanation(_LAYOUT)
-    explanation.classify([], np.zeros((1, 2)), 0)
-    nothing = Bank(np.zeros(0), np.zeros((0, _LAYOUT.length, 1), np.float32), np.zeros(0))
-    Score(_LAYOUT, explanation.work, 0).of_model(build_model([]), nothing)
-    run_engine()
+    Explanation(_LAYOUT).classify([], np.zeros((1, 2)), 0)
+    estimate_jitter(_windows()[:, :, 0], _RATE_HZ)
 
 
-def run_parts() -> None:
-    """The kernels that can run without the classifier."""
+def run_rest() -> None:
+    """The others. Those that need the classifier come last, so that another process may have compiled it by then."""
     signal, train = _recording().signal_uv.astype(np.float32), _recording().trains[1] * _RATE_HZ
     QualityMonitor(_RATE_HZ, 1, 0).process(signal)
     for stage in (HighPass(2, _RATE_HZ, 1), MainsCanceller(_RATE_HZ, 1), Resampler(_RATE_HZ, _RATE_HZ, 1)):
         stage.process(signal)
-    windows = cut_windows(signal, train - _LAYOUT.half, _LAYOUT.length)
+    windows = _windows()
     twice = (windows + np.roll(windows, _LAYOUT.half // 2, axis=1)) * np.float32(10)  # it has parts
-    align(*(Bank(train, each, np.ones(len(train))).template(_LAYOUT) for each in (windows, twice)))
+    banks = [Bank(train, each, np.ones(len(train))) for each in (windows, twice)]
+    align(template := banks[0].template(_LAYOUT), banks[1].template(_LAYOUT))
     describe_firing(train, _RATE_HZ)
     may_be_one(train, train, _RATE_HZ)
     firing_measures(train / _RATE_HZ)
@@ -78,10 +81,7 @@ def run_parts() -> None:
     average.add(signal, train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
     average.update(force=True)
     assert average.measures
-    estimate_jitter(windows[:, :, 0], _RATE_HZ)
-
-
-def run_engine() -> None:
+    Score(_LAYOUT, Explanation(_LAYOUT).work, 0).shapes(template, banks[0])
     engine = Engine(_RATE_HZ, 1, Settings("needle", jitter=False))
     engine.push(_recording().signal_uv)
     engine.finish()

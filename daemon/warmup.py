@@ -20,6 +20,9 @@ from .capture.system import lock_folder
 
 log = logging.getLogger(__name__)
 
+# The hot loops are written in vector lanes, so the compiler's deeper passes only take time.
+_SETTINGS = {"NUMBA_OPT": "1", "NUMBA_LOOP_VECTORIZE": "0", "OPENBLAS_NUM_THREADS": "1"}
+
 
 @contextlib.contextmanager
 def _alone(folder: Path) -> Iterator[None]:
@@ -59,13 +62,13 @@ def _forget_stale(folder: Path) -> None:
 
 def _start(part: str) -> subprocess.Popen[bytes]:
     """In a session of its own, so that Ctrl-C does not undo the work that the last results are waiting for."""
-    code = f"import sys; sys.path[:] = sys.argv[1:]; import {rehearsal.__name__} as r; r.give_way(); r.{part}()"
+    code = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; import {rehearsal.__name__} as r; "
     return subprocess.Popen(
-        [sys.executable, "-c", code, *sys.path],
+        [sys.executable, "-c", code + f"r.give_way(); r.{part}()", *sys.path],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        env=_SETTINGS | dict(os.environ),
         start_new_session=True,
     )
 
@@ -83,7 +86,7 @@ def compile_kernels() -> None:
         processes = []
         try:
             with contextlib.suppress(OSError):
-                processes += (_start(part) for part in ("run_classifier", "run_parts"))
+                processes += (_start(part) for part in ("run_classifier", "run_rest"))
             for process in processes:
                 process.wait()
         finally:
@@ -96,5 +99,5 @@ def compile_kernels() -> None:
 
 def load_kernels() -> None:
     """Run every kernel once, so that none is compiled or read from disk in the middle of a recording."""
-    rehearsal.run_engine()
-    rehearsal.run_parts()
+    rehearsal.run_classifier()
+    rehearsal.run_rest()

@@ -64,7 +64,6 @@ def _instruction(result: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any
             return context.get_dummy_value() if result is types.void else value
 
         def typed(_typing: Any, *given: Any) -> Any:
-            given = given[: len(kinds)]
             if all(kind or each.dtype == _F for kind, each in zip(kinds, given, strict=True)):
                 return result(*(kind or each for kind, each in zip(kinds, given, strict=True))), lower
             return None
@@ -88,7 +87,7 @@ _OF_ARITY: dict[int, Callable[[Any], Any]] = {
 def _define_operator(name: str, *functions: Any) -> None:
     for function in functions:
         template = type("Arithmetic", (ConcreteTemplate,), {"cases": [_LANES(_LANES, _LANES)]})
-        infer_global(function)(template)
+        cast(Any, infer_global)(function)(template)
         lower_builtin(function, _LanesType, _LanesType)(lambda _c, builder, _s, pair: getattr(builder, name)(*pair))
 
 
@@ -136,9 +135,9 @@ def _fold(builder: Any, u: Any, v: Any, firsts: Sequence[int], apart: int) -> An
     return builder.fadd(_pick(builder, u, v, firsts), _pick(builder, u, v, [lane + apart for lane in firsts]))
 
 
-def _half_totals(builder: Any, *four: Any) -> Any:
+def _half_totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     within = (0, 2, 8, 10, 4, 6, 12, 14)
-    return _fold(builder, _fold(builder, *four[:2], within, 1), _fold(builder, *four[2:], within, 1), within, 1)
+    return _fold(builder, _fold(builder, a, b, within, 1), _fold(builder, c, d, within, 1), within, 1)
 
 
 def _with_lane(builder: Any, lanes: Any, index: Any, value: Any) -> Any:
@@ -150,7 +149,7 @@ def _with_lane(builder: Any, lanes: Any, index: Any, value: Any) -> Any:
 
 def _above(builder: Any, u: Any, v: Any) -> Any:
     bits = builder.bitcast(builder.fcmp_ordered(">", u, v), ir.IntType(LANES))
-    return builder.zext(bits, ir.IntType(_I.bitwidth))
+    return builder.zext(bits, cgutils.intp_t)
 
 
 def _reduction(term: Callable[[Any, Any, Any], Any]) -> Callable[..., float]:

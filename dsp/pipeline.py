@@ -25,7 +25,7 @@ from .settings import Settings
 
 TICK_S = 0.002  # the live classifier runs on whole ticks
 _CHECKPOINT_S = 120.0
-_PERIOD = 0.25  # between reviews, as a share of the site's age
+_PERIOD = 0.125  # between reviews, as a share of the site's age
 
 _Outcome = tuple[Knowledge | None, list[Event], float]
 

@@ -206,9 +206,11 @@ class Capture:
         if np.abs(self.trains[unit] - time_s).min() < 0.003:
             raise UserError(f"Unit {unit} already has a discharge there.")
         usual = np.diff(np.median(self._cut(unit, self.trains[unit][-30:], 0.003), axis=0))
-        near = np.diff(self._cut(unit, np.array([time_s]), 0.005)[0])
-        # By shape, or a larger neighbour would draw it away.
-        products = np.correlate(near, usual, "valid") / np.sqrt(np.correlate(near**2, np.abs(usual), "valid") + 1e-30)
+        near = self._cut(unit, np.array([time_s]), 0.005)[0]
+        for train in self.trains.values():  # or a neighbour would draw it away
+            for other_s in train[np.abs(train - time_s) < 0.008].tolist() if len(train) >= 5 else ():
+                near = near - np.median(self._cut(unit, train[-30:] + time_s - other_s, 0.005), axis=0)
+        products = np.correlate(np.diff(near), usual, "valid")
         return time_s + float(products.argmax() - len(products) // 2) / self.info.rate_hz
 
     def _second_shape(self, unit: int) -> list[int]:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..arrays import F32, Record, Records
-from ..kernels import inner_kernel, live_kernel
+from ..kernels import inner_kernel, live_kernel, variable
 from ..lanes import LANES, add_scaled, clear, dot, load, store
 
 _FRAME_S = 0.1  # whole cycles of both 50 and 60 Hz
@@ -153,7 +153,7 @@ def _cancel_run(block: F32, out: F32, c: int, start: int, end: int, frame: Recor
 def _cancel(block: F32, families: Records, frames: Records, all_lanes: F32, rate_hz: float) -> F32:
     out, length = np.zeros_like(block), round(_FRAME_S * rate_hz)
     for c in range(block.shape[1]):
-        frame, lanes, start = frames[c], all_lanes[c], np.int64(0)
+        frame, lanes, start = frames[c], all_lanes[c], variable(0)
         while start < len(block):
             if frame["seen"] == 0:
                 _start_frame(families[c], lanes, rate_hz)

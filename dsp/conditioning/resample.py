@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import F32, F64
-from ..kernels import inner_kernel, kernel, live_kernel
+from ..kernels import inner_kernel, kernel, live_kernel, variable
 from ..lanes import LANES, Lanes, Pointer, at, clear, copy_run, dot, half_totals, load, store, totals
 from ..linear import add_rows, padded
 
@@ -62,7 +62,7 @@ def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
             if step == 1:  # every sample has the same taps
                 clear(wave, 0, padded(count))
                 weights = at(table, int(fraction * FRACTIONS + 0.5) * taps)
-                add_rows(at(wave, 0), at(piece, 0), np.int64(1), weights, np.int64(taps), padded(count))
+                add_rows(at(wave, 0), at(piece, 0), variable(1), weights, variable(taps), padded(count))
             source, target = at(wave, 0), at(out, row * count * channels + c)
             place, stride = int((fraction * FRACTIONS + 0.5) * 2**_FINE), int(step * FRACTIONS * 2**_FINE + 0.5)
             for k in range(0, count if step != 1 else 0, LANES):

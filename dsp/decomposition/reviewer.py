@@ -98,7 +98,7 @@ class Reviewer:
         self._settle(site, final, findings)
         spikes = self.explanation.between(since, site.end)
         named = is_among(spikes["key"], _names(site.units))
-        findings.baffled = 2 * np.count_nonzero(named) < len(spikes)
+        findings.baffled = 2 * int(np.count_nonzero(named)) < len(spikes)
         return findings
 
     def _read(self, start: int, end: int) -> F32:

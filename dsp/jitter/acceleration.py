@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from ..arrays import F32
-from ..kernels import kernel
+from ..kernels import kernel, variable
 from ..lanes import LANES, at, clear
 from ..linear import add_rows, padded
 
@@ -40,7 +40,7 @@ def _filter(rows: F32, taps: F32, half: int) -> F32:
             at(piece, 0)[t] = source[t]
         filtered = at(piece, length + LANES)
         clear(filtered, 0, padded(span))
-        add_rows(filtered, at(piece, 0), np.int64(1), at(taps, 0), len(taps), padded(span))
+        add_rows(filtered, at(piece, 0), variable(1), at(taps, 0), len(taps), padded(span))
         for t in range(span):
             target[t] = filtered[t]
     return out

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import F32, F64
-from ..kernels import kernel
+from ..kernels import kernel, variable
 from ..linear import middle
 
 TURN_UV = 100.0  # Willison's limit
@@ -44,7 +44,7 @@ def interference_measures(signal: F32, seconds: float, calibrated: bool) -> tupl
 @kernel
 def steady_rate_hz(train_s: F64, start_s: float, end_s: float) -> float:
     """Zero unless the train keeps a rhythm in this stretch."""
-    intervals, count, shortest = np.empty(len(train_s)), np.int64(0), np.inf
+    intervals, count, shortest = np.empty(len(train_s)), variable(0), np.inf
     for i in range(1, len(train_s)):
         if train_s[i - 1] >= start_s and train_s[i] < end_s:
             intervals[count] = train_s[i] - train_s[i - 1]

@@ -180,8 +180,9 @@ class Reporter:
             alone = np.searchsorted(starts, found.positions + reach) <= np.searchsorted(ends, found.positions - reach)
             alone |= alone.mean() < 0.5
             # Other units are subtracted, but nothing takes one discharge of a doublet out of the other.
-            single = np.diff(found.positions, prepend=-np.inf, append=np.inf) > layout.length * self._ratio
-            single = alone & single[1:] & single[:-1]
+            apart, single = found.positions[1:] - found.positions[:-1] > layout.length * self._ratio, alone.copy()
+            single[1:] &= apart
+            single[:-1] &= apart
             alone = single if 4 * np.count_nonzero(single) >= len(single) else alone
             watch.take(found, alone, self._neighbours(unit, found), anew)
         with watch.measuring("shape"):

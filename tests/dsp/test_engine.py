@@ -5,13 +5,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from myostream import Engine, Settings, decompose
 from myostream.clients.arrays import final_verdicts
 from myostream.clients.scoring import match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.events import Checkpoint, Potentials, Revisions
+from myostream.dsp.decomposition.reviewer import Reviewer
+from myostream.dsp.events import Activity, Checkpoint, Potentials, Revisions, UnitUpdate
 from support import decomposed
 
 SIGNALS = {
@@ -115,3 +117,38 @@ def test_impossible_input_is_refused():
             Engine(*arguments)
     with pytest.raises(ValueError, match="shaped"):
         Engine(10_000, 2).push(np.zeros(5))
+
+
+def test_leaving_out_interim_updates_changes_no_final_result():
+    signal = simulate(replace(NEEDLE, units=2, distant_units=1, near_fibres=(2, 2)), 8).signal_uv
+    full, brief = (run(signal, NEEDLE.rate_hz, [9999], settings=Settings(interim=each)) for each in (True, False))
+    assert verdicts(full) == verdicts(brief)
+    assert [e for e in full if isinstance(e, Activity)] == [e for e in brief if isinstance(e, Activity)]
+    told, last = final_verdicts(full), final_verdicts(brief)
+    assert any(update.pairs for update in last.jitter.values())
+    for unit, update in told.units.items():
+        assert replace(update, template=None) == replace(last.units[unit], template=None)
+        assert told.jitter[unit].pairs == last.jitter[unit].pairs
+    assert len([e for e in brief if isinstance(e, UnitUpdate) and e.state == "changed"]) <= len(told.units)
+
+
+def test_reviews_use_one_blas_thread_and_the_callers_setting_is_put_back(monkeypatch):
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    seen, review = [], Reviewer.review
+    monkeypatch.setattr(Reviewer, "review", lambda *given: seen.append(min(threads())) or review(*given))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        decompose(SIGNALS["needle"][0][:30_000], 23_437.5)
+        assert set(seen) == {1} and threads() == before
+
+
+@pytest.mark.parametrize("declared_s", [3.9, 4.0, 4.1])
+def test_a_first_template_that_mixes_several_units_is_soon_taken_apart(declared_s):
+    recording, engine = simulate(NEEDLE, 8), Engine(NEEDLE.rate_hz)
+    before, after = np.split(recording.signal_uv, [round(declared_s * NEEDLE.rate_hz)])
+    events = engine.push(before)
+    engine.new_site()
+    units = final_verdicts(events + engine.push(after) + engine.finish()).units
+    assert sum(unit.valid and unit.site == 2 for unit in units.values()) >= 3

@@ -8,17 +8,19 @@ signal's own energy there, below which a smaller residual earns little.
 """
 
 import math
+from collections.abc import Callable
 
+import numba
 import numpy as np
 
 from ...arrays import Record
-from ...kernels import inner_kernel
+from ...kernels import Linked, inner_kernel
 from ...lanes import LANES, Pointer, add_scaled, at, copy_run, load, splat, store, total
 from ...linear import energies, slide
 from .deform import deform, pose, solve
 from .model import LAG_SD, MAX_MODES, MAX_SHIFT, PHASES
 from .rhythm import IMPOSSIBLE
-from .workspace import MAX_WAVES, SIZE, follow_to_now, locate
+from .workspace import MAX_WAVES, SIZE, WORK_TYPE, follow_to_now, locate
 
 _STRAIN_TAIL = 8.0  # degrees of freedom of a deformation: now and then a unit changes by far more than usual
 _LAG_COST = -math.log(LAG_SD * 2.5)
@@ -120,8 +122,7 @@ def _price(work: Record, guess: Record, i: int) -> None:
     guess["lag"][i] = min(max(nearest, work["low"] * PHASES), work["high"] * PHASES - 1)
 
 
-@inner_kernel
-def fit_shapes(work: Record, index: int) -> float:
+def _fit_shapes(work: Record, index: int) -> float:
     """Refine the lags of one hypothesis and store its residual. Returns its score by shape alone."""
     guess, waves = work["hypotheses"][index], 0
     for i in range(guess["count"]):
@@ -162,3 +163,7 @@ def fit_shapes(work: Record, index: int) -> float:
         _price(work, guess, i)
         score -= guess["cost"][i]
     return score
+
+
+FIT = Linked(_fit_shapes, numba.float64(WORK_TYPE, numba.int64))
+fit_shapes: Callable[[Record, int], float] = FIT.call

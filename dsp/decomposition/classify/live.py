@@ -10,6 +10,7 @@ from ...conditioning.whiten import TAPS, Whitener
 from ...lanes import LANES
 from ..layout import Layout
 from .model import SPIKE, Model
+from .search import load_search
 from .stream import classify
 from .workspace import Workspace
 
@@ -60,6 +61,7 @@ class LiveClassifier:
             for key, last in zip(knowledge.keys, knowledge.latest, strict=True)
         ]
         self._recent = np.array(recent, np.float64).reshape(-1, 2)
+        load_search()
         self._work.load(knowledge.model)
         work, layout = self._work.fields, self._layout
         work["after"] = after = max(work["after"], int(WAVEFORM_REACH * layout.half))

@@ -4,20 +4,22 @@ A beam adds one discharge at a time. The best set is then taken apart and rebuil
 a time. Every set that was scored stays in the workspace, as a rival for the certainty.
 """
 
+from collections.abc import Callable
+
+import numba
 import numpy as np
 
 from ...arrays import Record
-from ...kernels import inner_kernel
-from .fit import fit_shapes
+from ...kernels import Linked, inner_kernel, variable
+from .fit import FIT, fit_shapes
 from .model import PHASES
 from .propose import propose
 from .rhythm import IMPOSSIBLE, timing_odds
-from .workspace import BRANCHES, HINT, MAX_HYPOTHESES, MAX_SPIKES
+from .workspace import BRANCHES, HINT, MAX_HYPOTHESES, MAX_SPIKES, WORK_TYPE
 
 _BEAM = 4
 _SAME_LAG = 3
-# Plain integers would each get a compiled copy of the kernels that they are passed to.
-_NONE, _NO_LAG, _HINT = np.array([-1, 0, HINT])
+_NONE, _NO_LAG, _HINT = variable(-1), variable(0), variable(HINT)
 _CLOSE_RIVAL, _ANY_RIVAL = 8.0, 1000.0
 _LARGE_ENERGY = 300.0
 _CLEAN_MISFIT = 1.6  # of the usual misfit
@@ -138,8 +140,7 @@ def _is_plain(work: Record, guess: Record) -> bool:
     return True
 
 
-@inner_kernel
-def search(work: Record) -> int:
+def _search(work: Record) -> int:
     """Explain the segment, starting from the hint, and return the best hypothesis."""
     hypotheses = work["hypotheses"]
     hint = _try(work, _HINT, _NONE, _NONE, _NO_LAG)
@@ -171,3 +172,13 @@ def search(work: Record) -> int:
         for i in range(-1, hypotheses[best]["count"]):
             _expand(work, best if i < 0 else _try(work, best, i, _NONE, _NO_LAG), _ANY_RIVAL)
     return _best(work, _NONE)
+
+
+_SEARCH = Linked(_search, numba.int64(WORK_TYPE))
+search: Callable[[Record], int] = _SEARCH.call
+
+
+def load_search() -> None:
+    """This must come before any kernel that searches or fits is called."""
+    FIT.load()
+    _SEARCH.load()

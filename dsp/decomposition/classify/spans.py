@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import F32, F64, I64, Record, Records
-from ...kernels import inner_kernel, kernel
+from ...kernels import inner_kernel, kernel, variable
 from ...lanes import LANES, at
 from .fit import noise_cost
 from .model import NO_UNIT, PHASES
@@ -84,7 +84,7 @@ def classify_spans(
     Spans do not overlap, and `spikes` are in the order of their anchors. New verdicts go to `out` and their waves from
     row `slot` on. `gains` gets each span's change of score. With no room in `out`, nothing else changes.
     """
-    work, count, first = works[0], np.int64(0), 0
+    work, count, first = works[0], variable(0), 0
     channels, per_cell, hint = work["channels"], LANES // work["channels"], work["hypotheses"][HINT]
     flat, segment = at(residual, 0), at(work["signal"], 0)
     for s in range(len(spans)):

@@ -1,9 +1,7 @@
 """Segmentation and classification of a whitened signal as it arrives."""
 
-import numpy as np
-
 from ...arrays import F32, F64, Record, Records
-from ...kernels import inner_kernel, live_kernel
+from ...kernels import inner_kernel, live_kernel, variable
 from ...lanes import LANES, at
 from .model import PHASES
 from .search import search
@@ -64,7 +62,7 @@ def classify(
     per_cell = LANES // work["channels"]
     available = len(signal) // per_cell
     before, after = work["before"] // per_cell + 3, work["after"] // per_cell + 3
-    cell, count, needed = max((cursor - origin) // per_cell, before), np.int64(0), 0
+    cell, count, needed = max((cursor - origin) // per_cell, before), variable(0), 0
     while cell < available:
         if cell_energy(signal, cell) <= ACTIVE_ENERGY:
             unrest[0] -= unrest[1] * unrest[0]

@@ -1,5 +1,8 @@
 """All that the search of a segment reads and writes, as one record: a kernel passes it on as one pointer."""
 
+from typing import Any
+
+import numba
 import numpy as np
 
 from ...arrays import F64, Record, Records
@@ -96,6 +99,7 @@ WORK = np.dtype(
     ],
     align=True,
 )
+WORK_TYPE: Any = numba.from_dtype(WORK)
 
 
 @kernel
@@ -130,7 +134,9 @@ class Workspace:
     """One thread's. `state` is what the kernels take."""
 
     def __init__(self, layout: Layout) -> None:
-        self.state: Records = np.zeros(1, WORK)
+        memory = np.empty(WORK.itemsize, np.uint8)
+        memory[: WORK.itemsize - WORK["pool"].itemsize] = 0
+        self.state: Records = memory.view(WORK)
         preset, self.fields = layout.preset, self.state[0]
         self._pool = self.fields["pool"]
         for name, value in {

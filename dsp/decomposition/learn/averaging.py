@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import F32, F64
-from ...kernels import kernel
+from ...kernels import kernel, variable
 from ...lanes import LANES, at, copy_run, larger, load, smaller, splat, store, total
 from ...linear import distances, padded
 from ..layout import Layout
@@ -29,7 +29,7 @@ def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
         for _ in range(3):
             store(mean, first, level)
             for i in range(0, rows, LANES):
-                store(errors, i, distances(at(mean, first), at(cells, i * LANES), np.int64(LANES), np.int64(LANES)))
+                store(errors, i, distances(at(mean, first), at(cells, i * LANES), variable(LANES), variable(LANES)))
             for i in range(count, rows):
                 errors[i] = 0
             usual = np.inf

@@ -11,6 +11,7 @@ from ...kernels import kernel
 from ...lanes import LANES, at, clear, copy_run
 from ...linear import add_rows
 from ..classify.model import NO_UNIT, SPIKE
+from ..classify.search import load_search
 from ..classify.spans import ROWS_A_SPAN, classify_spans
 from ..classify.verdict import add_wave
 from ..classify.workspace import MAX_SPIKES, Workspace
@@ -156,6 +157,7 @@ class Explanation:
         layout, gains = self._layout, np.zeros(len(spans))
         if not len(spans):
             return gains, 0
+        load_search()
         self.work.load(build_model(units, without))
         rows = 0 if without else len(spans) * ROWS_A_SPAN + 4 * layout.length
         self._make_room(0 if without else len(spans) * MAX_SPIKES)

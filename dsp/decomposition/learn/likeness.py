@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...arrays import F32, Records
-from ...kernels import kernel
+from ...kernels import kernel, variable
 from ...lanes import LANES, at, copy_run, dot, store
 from ...linear import dots
 from ..classify.model import PHASES
@@ -30,7 +30,7 @@ def _align(mean: F32, pool: F32, rows: Records, low: int, high: int) -> tuple[fl
     for start in range(length + low, length + high):
         there = at(reference, start * channels)
         energy = dot(there, 0, there, 0, front)
-        store(matches, 0, dots(there, at(pool, 0), stride, np.int64(PHASES), front))
+        store(matches, 0, dots(there, at(pool, 0), stride, variable(PHASES), front))
         for phase in range(PHASES):
             unlike = 1 - matches[0, phase] * abs(matches[0, phase]) / (energy * matches[1, phase] + 1e-9)
             if unlike < least:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import F32, F64, I64, Mask
 from ...conditioning.resample import cut_windows
-from ...kernels import kernel
+from ...kernels import kernel, variable
 from ...lanes import LANES, at, dot
 from ...linear import ranked, slide
 from ..classify.model import MAX_PARTS, MAX_SHIFT
@@ -114,7 +114,7 @@ def _jitters(lags: F64, fired: Mask, firing: I64) -> F64:
     (parts, count), values = lags.shape, np.zeros(lags.shape[1])
     means, jitters = np.zeros(count), np.zeros(parts)
     for p in range(parts):
-        n = np.int64(0)
+        n = variable(0)
         for i in range(count):
             values[n], n = lags[p, i], n + fired[p, i]
         usual = ranked(values, n, n // 2)
@@ -122,7 +122,7 @@ def _jitters(lags: F64, fired: Mask, firing: I64) -> F64:
             lags[p, i] -= usual
             means[i] += fired[p, i] * lags[p, i] / max(1, firing[i])
     for p in range(parts):
-        n, squares = np.int64(0), 0.0
+        n, squares = variable(0), 0.0
         for i in range(count):
             if fired[p, i] and firing[i] > 1:
                 values[n], n = (lags[p, i] - means[i]) ** 2 * firing[i] / (firing[i] - 1), n + 1

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from ...arrays import F32, F64, Records
-from ...kernels import kernel
+from ...kernels import kernel, variable
 from ...lanes import LANES, at, copy_run
-from ..classify.fit import fit_shapes, noise_cost
-from ..classify.model import PHASES, Model
+from ..classify.fit import FIT, fit_shapes, noise_cost
+from ..classify.model import PHASES
 from ..classify.workspace import Workspace, begin_segment
 from ..layout import Layout
 from ..trains.firing import firing_score
@@ -34,7 +34,7 @@ def _fit_windows(works: Records, windows: F32, times: F64) -> F64:
         copy_run(padded, _PAD * channels, windows, i * length * channels, length * channels)
         begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i])
         guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
-        scores[i] = fit_shapes(work, np.int64(0))
+        scores[i] = fit_shapes(work, variable(0))
     return scores
 
 
@@ -59,10 +59,8 @@ class Score:
 
     def shapes(self, template: Template, bank: Bank) -> F64:
         """Of each window, as one discharge of a template."""
-        return self.of_model(model_of(template), bank)
-
-    def of_model(self, model: Model, bank: Bank) -> F64:
-        self._work.load(model)
+        FIT.load()
+        self._work.load(model_of(template))
         return _fit_windows(self._work.state, bank.windows, bank.anchors)
 
     def residuals(self, residuals: F32, windows: F32) -> F64:

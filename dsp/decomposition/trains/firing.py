@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ...arrays import F32, F64
-from ...kernels import kernel
+from ...kernels import kernel, variable
 from ...lanes import LANES, at, dot, load, splat, store, total
 from ...linear import middle
 
@@ -127,7 +127,7 @@ class Firing(NamedTuple):
 def _summarise(train: F64, states: F64, rate_hz: float) -> tuple[F64, float, float, float, float]:
     count, intervals, near = len(train), np.empty(len(train)), np.empty(_LATELY)
     tonic = clockwork = lately = 0.0
-    kept, early, cycles = np.int64(0), 0, min(_LATELY, count - 1)
+    kept, early, cycles = variable(0), 0, min(_LATELY, count - 1)
     for i in range(count):
         k = min(i + 3, count - 1)  # it has then seen both its sides
         intervals[i] = rate_hz * math.exp(states[k, 0])
