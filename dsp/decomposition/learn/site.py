@@ -17,12 +17,12 @@ from ..trains.firing import describe_firing
 from .explanation import Explanation, places_of
 from .score import Score
 from .template import Template
-from .unit import RECENT, Bank, Form, Unit, bank_rows, history_of, trains_of
+from .unit import HISTORY, RECENT, Bank, Form, Unit, bank_rows, history_of, trains_of
 
 _BEYOND_DOUBT = 12.0  # log odds
 # By move: the new discharges that it waits for, as a share of those so far and at most. Another unit may creep into a
 # form at any age, whereas a duplicate or a sum is young, and is tried on its own account.
-_PATIENCE = {"split": (0.5, RECENT), "merge": (0.7, 1000), "death": (1, 1000), "doubts": (1, 1000)}
+_PATIENCE = {"split": (0.3, RECENT), "merge": (0.5, 1000), "death": (0.5, 1000), "doubts": (0.5, HISTORY)}
 
 
 @dataclass(frozen=True, slots=True)
