@@ -53,10 +53,15 @@ class Reporter:
             Notice(e.kind, self._seconds(e.start), self._seconds(e.end), size=e.size) for e in findings.episodes
         ]
         events += self._warn_of_exclusion(findings)
-        known = {key: w.average.template.samples for key, w in sorted(self._watches.items()) if w.average.template}
-        self._templates = np.array([*known, _NO_KEY]), np.array(list(known.values()) or [[[0]]], np.float32)
+        self._gather_templates()
+        closed = [gone.unit for gone in findings.departures if gone.closed]
+        closing = closed + self._reviewer.site.units * last
+        if closing and self._layout.electrode == "needle" and not self._settings.macro:
+            for unit in closing:  # the last averages then have all their neighbours taken out, as well as can be
+                if unit.id:
+                    self._measure(unit, self._watch(unit), findings, last=True, timed=False)
+            self._gather_templates()
         if findings.new_site is not None:
-            closed = [gone.unit for gone in findings.departures if gone.closed]
             events += self._report_effort(closed, findings.new_site, last=True)
         for gone in findings.departures:
             events += self._depart(gone, findings)
@@ -78,6 +83,19 @@ class Reporter:
                 rows["time_s"] = self._origin_s + rows["time_s"] / self._layout.rate_hz
                 events.append(Revisions(rows))
         return events
+
+    def _gather_templates(self) -> None:
+        known = {key: w.average.template.samples for key, w in sorted(self._watches.items()) if w.average.template}
+        self._templates = np.array([*known, _NO_KEY]), np.array(list(known.values()) or [[[0]]], np.float32)
+
+    def _watch(self, unit: Unit) -> Watch:
+        watch = self._watches.get(unit.key)
+        if watch is None or watch.generation != unit.generation:
+            earlier, watch = watch, Watch(unit, self._layout, self._rate_hz, self._settings, self._origin_s)
+            if earlier:
+                watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
+            self._watches[unit.key] = watch
+        return watch
 
     def _report_effort(self, units: list[Unit], end: float, last: bool) -> list[Event]:
         if self._layout.electrode != "needle":
@@ -128,13 +146,7 @@ class Reporter:
     def _follow(self, unit: Unit, findings: Findings, last: bool) -> list[Event]:
         """The unit's update first, if one is due."""
         assert unit.id
-        layout, now = self._layout, findings.end
-        watch = self._watches.get(unit.key)
-        if watch is None or watch.generation != unit.generation:
-            earlier, watch = watch, Watch(unit, layout, self._rate_hz, self._settings, self._origin_s)
-            if earlier:
-                watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
-            self._watches[unit.key] = watch
+        layout, now, watch = self._layout, findings.end, self._watch(unit)
         latest = unit.train[-1] if len(unit.train) else -np.inf
         active = now - latest < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
         told = last or self._settings.interim
@@ -169,7 +181,7 @@ class Reporter:
             events.append(Notice("warning", self._seconds(now), text=f"Unit {unit.id}'s {watch.failures[what]}."))
         return events
 
-    def _measure(self, unit: Unit, watch: Watch, findings: Findings, last: bool) -> None:
+    def _measure(self, unit: Unit, watch: Watch, findings: Findings, last: bool, timed: bool = True) -> None:
         """At a needle site's end the open discharges are all measured again, from their final verdicts."""
         layout, needle = self._layout, self._layout.electrode == "needle"
         end, anew = findings.end - layout.samples(REACH_S), last and needle and not watch.macro
@@ -184,7 +196,7 @@ class Reporter:
             single[1:] &= apart
             single[:-1] &= apart
             alone = single if 4 * np.count_nonzero(single) >= len(single) else alone
-            watch.take(found, alone, self._neighbours(unit, found), anew)
+            watch.take(found, alone, self._neighbours(unit, found), anew, timed)
         with watch.measuring("shape"):
             # A mature template changes slowly, and is averaged less often.
             if (last or end >= watch.average_due) and watch.average.update(last):
