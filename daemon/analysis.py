@@ -21,9 +21,8 @@ from ..dsp.arrays import F32
 from ..dsp.engine import Engine, is_quick
 from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
 from ..dsp.settings import Settings
-from .rehearsal import give_way
 from .setup import gap_notice
-from .warmup import compile_kernels, is_compiled, load_kernels
+from .warmup import compile_kernels, load_kernels
 
 log = logging.getLogger(__name__)
 
@@ -36,17 +35,23 @@ SWITCH_S, _HOLD_S = 0.0001, 0.005
 
 class Analysis(threading.Thread):
     def __init__(
-        self, info: SourceInfo, settings: Settings, reader: Reader, state: dict[str, Any], emit: Callable[[Event], None]
+        self,
+        info: SourceInfo,
+        settings: Settings,
+        reader: Reader,
+        state: dict[str, Any],
+        emit: Callable[[Event], None],
+        compiling: bool = False,
     ) -> None:
         super().__init__(name="analysis", daemon=True)
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
-        self._worker = ThreadPoolExecutor(1, "review", give_way)
+        self._worker = ThreadPoolExecutor(1, "review")  # at a lower priority it would starve on a busy machine
         self._commands: deque[tuple[str, int]] = deque()  # each with the sample at which it was given
         self._paused_s: float | None = None
         self._failure = (-_ALARM_S, "")
         self._turn, self._woken = threading.Lock(), threading.Event()
         self._trusted_from = math.inf  # when the source's thread may do the work
-        self.compiling = not is_compiled()
+        self.compiling = compiling
         self.engine = self._make_engine(learned=False)  # restoring units takes kernels
 
     @property
@@ -101,7 +106,8 @@ class Analysis(threading.Thread):
         self._pass_on(events)
 
     def _prepare(self) -> None:
-        compile_kernels()
+        if self.compiling:
+            compile_kernels()
         load_kernels()
         self.engine = self._make_engine()
 

@@ -1,9 +1,6 @@
 """Short runs on a simulated signal that, between them, call every kernel."""
 
-import contextlib
 import functools
-import os
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -36,13 +33,6 @@ _LAYOUT = Layout("needle", _RATE_HZ, 1)
 _SCENE = replace(
     NEEDLE, rate_hz=_RATE_HZ, units=2, distant_units=0, rates_hz=(18, 20), near_fibres=(2, 2), jitter_us=60
 )
-
-
-def give_way() -> None:
-    """Lower this thread's priority, so that a new block does not wait for a core behind it."""
-    if sys.platform == "linux":  # elsewhere it would lower the whole process
-        with contextlib.suppress(OSError):
-            os.nice(5)
 
 
 @functools.cache

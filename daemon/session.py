@@ -59,13 +59,14 @@ class Session:
             began = datetime.fromisoformat(last.header.comments["started"]).timestamp()
             self._stopped_at = self._stopped_at or ClockReading(last.start / info.rate_hz, began, None)
             self._start = last.end
-        first = 0 if is_compiled() else min(_FIRST_RING_S * info.rate_hz, _FIRST_RING_SAMPLES / len(info.channels))
+        compiling = not is_compiled()
+        first = compiling * min(_FIRST_RING_S * info.rate_hz, _FIRST_RING_SAMPLES / len(info.channels))
         self._ring = Ring(round(max(first, _RING_S * info.rate_hz)), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
-        self.analysis = Analysis(info, self._settings, self._ring.reader(), store.engine_state(), self.emit)
+        self.analysis = Analysis(info, self._settings, self._ring.reader(), store.engine_state(), self.emit, compiling)
         self._results = ResultRecorder(folder, store, self._current_meta)
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
-        self._clock_due, self._unit = 0.0, info.unit
+        self._clock_due = 0.0
         self._trouble = ""
         self._gaps = [0, 0.0]
         self._low_disk = False
@@ -190,7 +191,7 @@ class Session:
         position = self._ring.position
         self._latest = (position + len(counts), now)
         self._ring.write(counts)
-        body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self._unit}
+        body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self.info.unit}
         body["samples"] = samples = self.info.physical(counts)
         self._publisher.send("raw", body)
         self.analysis.nudge(position, samples)

@@ -64,7 +64,7 @@ def _start(part: str) -> subprocess.Popen[bytes]:
     """In a session of its own, so that Ctrl-C does not undo the work that the last results are waiting for."""
     code = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; import {rehearsal.__name__} as r; "
     return subprocess.Popen(
-        [sys.executable, "-c", code + f"r.give_way(); r.{part}()", *sys.path],
+        [sys.executable, "-c", code + f"r.{part}()", *sys.path],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

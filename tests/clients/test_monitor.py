@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
 import http.client
+import re
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
@@ -74,6 +76,24 @@ def test_live(page, tmp_path):
         expect(page.locator("body")).to_have_class("is-live stale")
         page.close()
     assert list(open_capture(out).judged.values()) == [False]
+
+
+def test_a_firing_unit_is_not_called_quiet_when_the_analysis_lags(page, tmp_path):
+    half_speed = """
+import time
+from myostream import Engine
+from myostream.clients.cli import main
+push = Engine.push
+Engine.push = lambda engine, block: (time.sleep(len(block) / 12_000), push(engine, block))[1]
+main()"""
+    with (
+        Running("sim:needle", tmp_path / "out", command=[sys.executable, "-c", half_speed]) as daemon,
+        monitor("--pub", daemon.pub) as address,
+    ):
+        page.goto(address)
+        expect(page.locator("#alarm")).to_contain_text(re.compile(r"analysis is ([3-9]|\d\d) s behind"))
+        expect(page.locator("#cards .card").first).to_contain_text("Hz")
+        page.close()
 
 
 def test_review(page, analysis):

@@ -15,13 +15,14 @@ export const live = {
   jitter: new Map(),
   trends: new Map(), // "unit:pair" to [time, low, MCD, high]
   firings: new Map(), // id to {time, unit}
+  analysed: 0, // the stream time that the verdicts are known to have reached
   events: [],
   activity: null,
   signal: null,
   onSamples: () => {},
   onEvent: () => {},
 };
-const SHOWN = ["units", "jitter", "trends", "firings", "events", "activity", "signal"];
+const SHOWN = ["units", "jitter", "trends", "firings", "analysed", "events", "activity", "signal"];
 let present = live;
 
 export function freeze() {
@@ -106,7 +107,7 @@ function takeUnit(unit) {
 const handlers = {
   snapshot({ snapshot }) {
     present.units.clear();
-    live.status = snapshot.status;
+    handlers.status(snapshot.status);
     present.jitter = new Map(Object.values(snapshot.jitter).map((update) => [update.unit, update]));
     present.firings = new Map(snapshot.firings.map(([id, time, unit]) => [id, { time, unit }]));
     present.events = snapshot.events;
@@ -114,14 +115,18 @@ const handlers = {
   },
   status(status) {
     live.status = status;
-    for (const [id, { time }] of present.firings) if (time < status.time_s - KEPT_S) present.firings.delete(id);
+    present.analysed = status.time_s - (status.analysis_lag_s ?? 0);
+    for (const [id, { time }] of present.firings) if (time < present.analysed - KEPT_S) present.firings.delete(id);
     for (const [key, trend] of present.trends) {
-      const kept = trend.filter(([time]) => time > status.time_s - TREND_S);
+      const kept = trend.filter(([time]) => time > present.analysed - TREND_S);
       if (kept.length) present.trends.set(key, kept);
       else present.trends.delete(key);
     }
   },
-  potential: ({ id, time_s, unit }) => present.firings.set(id, { time: time_s, unit }),
+  potential({ id, time_s, unit }) {
+    present.firings.set(id, { time: time_s, unit });
+    present.analysed = Math.max(present.analysed, time_s);
+  },
   revision: (message) => (message.change === "removed" ? present.firings.delete(message.id) : handlers.potential(message)),
   unit: takeUnit,
   jitter(update) {

@@ -59,10 +59,11 @@ function drawIntervals(canvas, { unit, measures }) {
 }
 
 // The rate now, from the discharges themselves. A unit's own message may be some seconds old.
+// Signal that the analysis has not reached says nothing of whether the unit has stopped.
 function recentRate(train) {
   const intervals = train.slice(-9).map((time, k, times) => time - times[k - 1]).slice(1).sort((a, b) => a - b);
   const usual = intervals[intervals.length >> 1];
-  return intervals.length > 2 && now() - train.at(-1) < Math.max(1, 5 * usual) ? 1 / usual : null;
+  return intervals.length > 2 && live.analysed - train.at(-1) < Math.max(1, 5 * usual) ? 1 / usual : null;
 }
 
 export const durationOf = (m) => (m.duration_reason ? "duration unsure" : `${figure(m.duration_ms, 1)}${m.duration_sd_ms ? ` ± ${figure(m.duration_sd_ms, 1)}` : ""} ms`);
