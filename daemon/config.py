@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..drivers.source import SourceOptions, UserError
-from ..dsp.jitter.study import MUSCLES
+from ..dsp.jitter.limits import MUSCLES
 from .network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
 
 Check = Callable[[Any], Any]

@@ -11,10 +11,9 @@ from .conditioning.electrode import ElectrodeGuess
 from .conditioning.highpass import HighPass
 from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
-from .decomposition.layout import Electrode
 from .events import Checkpoint, Event, Notice
 from .pipeline import Pipeline
-from .settings import Settings, check_signal
+from .settings import Electrode, Settings, check_signal
 
 _OFFSET_HZ = 2.0
 _LOOK_S = 0.5  # how often an unknown electrode is looked at

@@ -15,13 +15,13 @@ from .checkpoint import restore_units, save_units
 from .conditioning.highpass import HighPass
 from .conditioning.resample import Resampler
 from .decomposition.classify.live import Batch, Knowledge, LiveClassifier
-from .decomposition.layout import Electrode, Layout
+from .decomposition.layout import Layout
 from .decomposition.reviewer import Findings, Reviewer
 from .decomposition.trains.ledger import VERDICT, move_unit
 from .events import ADDED, REVISION, Checkpoint, Event, Potentials, Revisions, UnitUpdate
 from .reporting.first_verdicts import FirstVerdicts
 from .reporting.reporter import Reporter
-from .settings import Settings
+from .settings import Electrode, Settings
 
 TICK_S = 0.002  # the live classifier runs on whole ticks
 _CHECKPOINT_S = 120.0

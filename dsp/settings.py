@@ -1,8 +1,9 @@
 """What a user may tell the engine. Everything else is derived from the signal."""
 
 from dataclasses import dataclass
+from typing import Literal
 
-from .decomposition.layout import Electrode
+Electrode = Literal["needle", "surface"]
 
 MIN_RATE_HZ = 1_900  # 2 kHz, with room for loggers at 1,926 Hz and slow clocks
 MAX_RATE_HZ = 200_000

@@ -1,6 +1,8 @@
 """The `myostream` command. Each subcommand is a module with `add_arguments(parser)` and `run(args)`."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -38,6 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small. More threads would only spin, and could change the order of sums.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # numba makes over 100,000 lasting objects. Searching them for garbage, again and again, slows the start and the exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal has µ
     argv = sys.argv[1:] if argv is None else list(argv)

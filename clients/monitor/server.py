@@ -13,7 +13,7 @@ from aiohttp import web
 
 from ...daemon.network.security import is_loopback
 from ...drivers.source import UserError
-from ...dsp.jitter.study import MUSCLES
+from ...dsp.jitter.limits import MUSCLES
 from ...dsp.measures.kinds import DESCRIPTIONS
 from ..bedside.desk import Desk
 from ..bedside.routes import change_exam, change_limits

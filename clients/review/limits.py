@@ -11,7 +11,7 @@ import numpy as np
 from ...daemon.capture.muscles import MEANS, Muscle, muscle_key, muscle_name
 from ...drivers.source import UserError
 from ...dsp.events import UnitUpdate
-from ...dsp.jitter.study import MUSCLES, PUBLISHED, Limits
+from ...dsp.jitter.limits import MUSCLES, PUBLISHED, Limits
 from .documents import damaged, load_document, save_document
 
 FILE = "limits.json"

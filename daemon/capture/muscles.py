@@ -10,7 +10,8 @@ import numpy as np
 from ...drivers.source import UserError
 from ...dsp.arrays import F64
 from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate
-from ...dsp.jitter.study import MUSCLES, Limits, Study, tally_study
+from ...dsp.jitter.limits import MUSCLES, Limits
+from ...dsp.jitter.study import Study, tally_study
 from ...dsp.measures.potential import alike
 
 TARGET_POTENTIALS = 20

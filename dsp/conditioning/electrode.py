@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import F32
-from ..decomposition.layout import Electrode
+from ..settings import Electrode
 
 _FRAME_S = 0.016
 _SHARE = 0.85

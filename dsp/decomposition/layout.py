@@ -1,11 +1,9 @@
 """The two settings of the engine, in physical units, and their conversion to samples."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from ..lanes import LANES
-
-Electrode = Literal["needle", "surface"]
+from ..settings import Electrode
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,26 +7,12 @@ import numpy as np
 
 from ..events import FibrePair, JitterUpdate, UnitUpdate
 from ..measures.potential import alike
+from .limits import Limits
 
 TARGET_PAIRS = 20
 MAX_OVER_PCT = 10.0
 _BLOCKING_PCT = 2.0  # less could be a misplaced discharge
 _SAME_IPI_US = 100.0
-
-
-@dataclass(frozen=True, slots=True)
-class Limits:
-    name: str
-    mean_mcd_us: float
-    pair_mcd_us: float
-
-
-PUBLISHED = "Stålberg et al. 2016, Muscle Nerve 53:351"  # concentric needle, voluntary activation
-MUSCLES = {
-    "orbicularis-oculi": Limits("Orbicularis oculi", 31, 45),
-    "frontalis": Limits("Frontalis", 28, 38),
-    "extensor-digitorum": Limits("Extensor digitorum", 30, 43),
-}
 
 
 @dataclass(frozen=True, slots=True)

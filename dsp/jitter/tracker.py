@@ -6,10 +6,9 @@ import numpy as np
 
 from ..arrays import F32, F64, Mask
 from ..conditioning.resample import cut_windows
-from ..decomposition.layout import Electrode
 from ..events import FibrePair, JitterUpdate, Waveform
 from ..measures.potential import largest_channel
-from ..settings import Settings
+from ..settings import Electrode, Settings
 from .acceleration import smoothing_us
 from .ensemble import STEPS, Ensemble, cut_accelerations
 from .series import MIN_MCD_US, Series, interval_rows

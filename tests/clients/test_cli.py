@@ -1,6 +1,7 @@
 import shutil
 import socket
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -16,6 +17,11 @@ def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit) as ended:
         main([command, "--help"])
     assert ended.value.code == 0 and f"usage: myostream {command}" in capsys.readouterr().out
+
+
+def test_the_commands_that_only_talk_to_a_daemon_do_not_load_the_compiler():
+    program = "import sys; from myostream.clients.cli import ctl, watch; print('numba' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
 
 
 @pytest.mark.parametrize(

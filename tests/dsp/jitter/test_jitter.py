@@ -10,7 +10,8 @@ from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate, Waveform
 from myostream.dsp.jitter.isolation import find_isolated
-from myostream.dsp.jitter.study import MUSCLES, tally_study
+from myostream.dsp.jitter.limits import MUSCLES
+from myostream.dsp.jitter.study import tally_study
 from support import decomposed
 
 FIBRE = fibre_potential(0.2, 20, 4, 0.005, 4000)
