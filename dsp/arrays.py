@@ -32,8 +32,11 @@ class Tape:
     def append(self, block: F32) -> None:
         held = self.end - self.start
         if self._head + held + len(block) > len(self._data):
-            data = np.empty((2 * (held + len(block)) + 1024, self._data.shape[1]), np.float32)
-            data[:held] = self.samples
+            # Its memory is kept while it is of about the right size: large arrays that come and go break up the heap.
+            data, needed = self._data, held + len(block) + 1024
+            if not 1.5 * needed <= len(data) <= 8 * needed:
+                data = np.empty((2 * needed, data.shape[1]), np.float32)
+            data.ravel()[: self.samples.size] = self.samples.ravel()  # flat, it needs no copy in between
             self._data, self._head = data, 0
         self._data[self._head + held : self._head + held + len(block)] = block
         self.end += len(block)
@@ -48,7 +51,7 @@ class Tape:
         return samples if samples.base is None else samples.copy()
 
     def view(self, start: int, end: int) -> F32:
-        """As `read`, but not to be written to, as it may be the tape's own memory."""
+        """As `read`, but it may be the tape's own memory: not to be written to, nor kept past the next `append`."""
         if self.start <= start <= end <= self.end:
             return self._data[self._head + start - self.start : self._head + end - self.start]
         out = np.zeros((end - start, self._data.shape[1]), np.float32)

@@ -126,6 +126,7 @@ class JitterTracker:
         """
         if not self._enabled:
             return
+        self._seen = max(self._seen, len(positions)) if anew else self._seen + len(positions)
         if anew:
             if self.objection or self._seen < MIN_DISCHARGES // 2:
                 return
@@ -133,12 +134,12 @@ class JitterTracker:
             self._next_survey = 0
         if self._channel is None and template:
             self._channel = largest_channel(template)
-        self._seen += len(positions)
         if not self._pairs and self._seen < self._next_survey - _BANK // 2 and self._usable >= MIN_DISCHARGES:
             return  # nothing to time, and the next survey is far off
         fresh = self._cut(signal, origin, positions, others)
         self._bank = [*self._bank, *zip(positions.tolist(), fresh.rows, fresh.clear, strict=True)][-_BANK:]
-        self._usable += int(fresh.clear[:, self._half - 40 : self._half + 40].all(axis=1).sum())
+        usable = int(fresh.clear[:, self._half - 40 : self._half + 40].all(axis=1).sum())
+        self._usable = max(self._usable, usable) if anew else self._usable + usable
         if self._settings.waveforms:
             starts = positions[-_STACK:] - self._half * self._step - origin
             self._stack = [

@@ -29,6 +29,8 @@ class Reporter:
         self._reviewer, self._layout = reviewer, reviewer.layout
         self._rate_hz, self._settings, self._origin_s = rate_hz, settings, origin_s
         self._ratio = rate_hz / self._layout.rate_hz
+        # At a needle site's end its open discharges are measured again, from their final verdicts.
+        self._remeasures = self._layout.electrode == "needle" and not settings.macro
         self._wide = Tape(channels)
         self._watches: dict[int, Watch] = {}
         self._effort = EffortReporter(rate_hz, settings.calibrated, origin_s)
@@ -56,10 +58,10 @@ class Reporter:
         self._gather_templates()
         closed = [gone.unit for gone in findings.departures if gone.closed]
         closing = closed + self._reviewer.site.units * last
-        if closing and self._layout.electrode == "needle" and not self._settings.macro:
+        if closing and self._remeasures:
             for unit in closing:  # the last averages then have all their neighbours taken out, as well as can be
                 if unit.id:
-                    self._measure(unit, self._watch(unit), findings, last=True, timed=False)
+                    self._average(unit, self._watch(unit), findings, last=True)
             self._gather_templates()
         if findings.new_site is not None:
             events += self._report_effort(closed, findings.new_site, last=True)
@@ -160,7 +162,10 @@ class Reporter:
         leaving = layout.electrode == "needle" and now - watch.measured > layout.samples(layout.preset.history_s / 2)
         wanted = stale or leaving or watch.macro or watch.jitter.has_pairs or (surveying and not watch.jitter.objection)
         if last or (fresh and wanted):
-            self._measure(unit, watch, findings, last)
+            found = self._average(unit, watch, findings, last)
+            with watch.measuring("jitter"):
+                if len(found.positions):
+                    watch.jitter.add(*found, watch.average.template, last and self._remeasures)
         if watch.jitter.has_pairs and findings.settled[1] > findings.settled[0]:
             with watch.measuring("jitter"):
                 edges = (edge * self._ratio for edge in findings.settled)
@@ -181,10 +186,10 @@ class Reporter:
             events.append(Notice("warning", self._seconds(now), text=f"Unit {unit.id}'s {watch.failures[what]}."))
         return events
 
-    def _measure(self, unit: Unit, watch: Watch, findings: Findings, last: bool, timed: bool = True) -> None:
-        """At a needle site's end the open discharges are all measured again, from their final verdicts."""
-        layout, needle = self._layout, self._layout.electrode == "needle"
-        end, anew = findings.end - layout.samples(REACH_S), last and needle and not watch.macro
+    def _average(self, unit: Unit, watch: Watch, findings: Findings, last: bool) -> Discharges:
+        """Take the discharges since the last time into the unit's average, and return them."""
+        layout = self._layout
+        end, anew = findings.end - layout.samples(REACH_S), last and self._remeasures
         start, watch.measured = max(-np.inf if anew else watch.measured, findings.settled[0]), end
         found = self._discharges(unit, start, end)
         if len(found.positions):
@@ -196,11 +201,12 @@ class Reporter:
             single[1:] &= apart
             single[:-1] &= apart
             alone = single if 4 * np.count_nonzero(single) >= len(single) else alone
-            watch.take(found, alone, self._neighbours(unit, found), anew, timed)
+            watch.take(found, alone, self._neighbours(unit, found), anew)
         with watch.measuring("shape"):
             # A mature template changes slowly, and is averaged less often.
             if (last or end >= watch.average_due) and watch.average.update(last):
                 watch.average_due = end + min((end - unit.born) / 2, 2 * layout.samples(layout.preset.refresh_s))
+        return found
 
     def _neighbours(self, unit: Unit, found: Discharges) -> Neighbours:
         """The discharges around these of every other unit that has a template."""

@@ -57,16 +57,13 @@ class Watch:
         except Exception as error:
             self.failures[what] = f"{what} could not be measured ({type(error).__name__}: {error})"
 
-    def take(self, found: Discharges, isolated: np.ndarray, neighbours: Neighbours, anew: bool, timed: bool) -> None:
+    def take(self, found: Discharges, isolated: np.ndarray, neighbours: Neighbours, anew: bool) -> None:
         """With `anew`, these are the final verdicts on discharges that were taken in before."""
         positions = found.positions - found.origin
         with self.measuring("shape"):
             self.average.add(found.signal, positions[isolated], neighbours, anew)
             if self.macro and not anew:
                 self.macro.add(found.signal, positions)
-        with self.measuring("jitter"):
-            if timed:
-                self.jitter.add(*found, self.average.template, anew)
 
     def name(self, unit: Unit) -> str:
         """Find its kind. Returns what that says against it as a motor unit."""

@@ -105,11 +105,11 @@ class _Unexplained:
             age = (end - peaks) / layout.samples(layout.preset.noise_s)
             kept = np.sort(np.argsort(-energies / (1 + age) ** 2)[:_PEAKS])
             peaks, energies = peaks[kept], energies[kept]
-        self._peaks, self.peaks, self.energies = peaks, peaks + origin, energies
+        self.peaks, self.energies = peaks + origin, energies
 
     def like(self, shape: F32, low: int, high: int, wanted: int) -> tuple[F64, F64]:
         """Distances from a part of a window, and anchors."""
-        distances, anchors = _nearest(self.signal, self._peaks, shape, low, high, wanted, PHASE_TAPS)
+        distances, anchors = _nearest(self.signal, self.peaks - self._origin, shape, low, high, wanted, PHASE_TAPS)
         return distances, anchors + self._origin
 
     def neighbours(self, seed: int) -> tuple[float, F64]:

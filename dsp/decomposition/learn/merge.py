@@ -24,6 +24,11 @@ class Pooled(NamedTuple):
     template: Template
 
 
+class Home(NamedTuple):
+    gain: float
+    unit: Unit | None
+
+
 @kernel
 def _clashes(a: F64, b: F64, reach: float) -> int:
     """Discharges of `a` with one of `b` within reach."""
@@ -61,6 +66,17 @@ def _closest(score: Score, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
+def best_home(site: Site, unit: Unit, train: F64, template: Template) -> Home:
+    """The other unit that would gain most by taking some of this one's discharges as a form of its own."""
+    score, best = site.score, Home(0.0, None)
+    for other in site.units:
+        if other is not unit and other.leader is unit.leader and may_be_one(train, other.train, site.layout.rate_hz):
+            gain = score.joining(other.train, train) - form_choice_cost(other.train, train)
+            gain += max(score.kinship(form.template, template)[1] for form in other.forms)
+            best = Home(gain, other) if gain > best.gain else best
+    return best
+
+
 def _absorb(site: Site, unit: Unit, a: Form, b: Form, delay: float, pooled: Pooled) -> None:
     site.relabel(site.held_by(b), unit, a, -delay)
     unit.settled["form"][unit.settled["form"] == b.key] = a.key
@@ -69,7 +85,7 @@ def _absorb(site: Site, unit: Unit, a: Form, b: Form, delay: float, pooled: Pool
     site.refit(a, pooled.bank, pooled.template)
 
 
-def _try_units(site: Site, a: Unit, b: Unit) -> bool:
+def try_merge(site: Site, a: Unit, b: Unit) -> bool:
     score, fewer = site.score, min(len(a.train), len(b.train))
     if not may_be_one(a.train, b.train, site.layout.rate_hz):
         return False
@@ -115,7 +131,7 @@ def try_merges(site: Site) -> bool:
     ranked = sorted(site.units, key=lambda unit: (unit.id or np.inf, -len(unit.train), unit.key))
     for a, b in itertools.combinations(ranked, 2):
         if any(form in due for form in a.forms + b.forms) and a in site.units and b in site.units:
-            merged |= a.leader is b.leader and _try_units(site, a, b)
+            merged |= a.leader is b.leader and try_merge(site, a, b)
     for unit in site.units:
         for a, b in itertools.combinations(sorted(unit.forms, key=lambda form: -len(form.bank)), 2):
             if (a in due or b in due) and a in unit.forms and b in unit.forms:

@@ -10,7 +10,7 @@ from ...lanes import LANES, add_scaled, dot, load, store
 from ...linear import padded, ranked
 from .death import make_room
 from .explanation import places_of
-from .merge import may_be_one
+from .merge import best_home, may_be_one, try_merge
 from .score import form_choice_cost
 from .site import Site, is_due
 from .template import Template
@@ -20,7 +20,6 @@ from .variability import leading_directions
 _MIN_SIDE = 4
 _DIRECTIONS = 6
 _CLASH = 4.0  # log odds against two close discharges of one unit
-_CROWDED = 0.4  # share of close intervals; two regular trains give about this much
 _PROMISE = 0.0  # what a rough score must reach for the full one to be worked out
 _RESISTANCE = 4.0  # so that a split and a merge do not undo each other
 
@@ -101,7 +100,7 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     best, most, times = None, _PROMISE, bank.anchors[-RECENT:]
     # Where three or more units are mixed, one group must keep close intervals, so they say nothing.
     trials = [(start, close) for start in starts]
-    trials += [(start, np.zeros_like(close)) for start in starts[:2]] if close.mean() > _CROWDED else []
+    trials += [(start, np.zeros_like(close)) for start in starts[:2]] if close.any() else []
     whole, seen = score.firing(times), set()
     for start, close in trials:
         side, separation = _two_groups(scores, close, start)
@@ -119,7 +118,7 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     return ~best if best[: len(best) // 4].mean() > 0.5 else best  # the earlier discharges keep the unit's number
 
 
-def _part(site: Site, unit: Unit, form: Form) -> None:
+def _part(site: Site, unit: Unit, form: Form) -> Unit:
     """Give a form a unit of its own."""
     other = site.new_unit(form)
     leaving = unit.settled["form"] == form.key
@@ -127,6 +126,7 @@ def _part(site: Site, unit: Unit, form: Form) -> None:
     form.offset, unit.generation = 0.0, unit.generation + 1
     site.relabel(site.held_by(form), other, form)
     site.recount()
+    return other
 
 
 def _try_through(site: Site, unit: Unit, form: Form) -> bool:
@@ -157,7 +157,9 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
     )
     joining, kinship = score.joining(mine, theirs), score.kinship(*templates)[1]
     as_forms = kinship - form_choice_cost(mine, theirs) if may_be_one(mine, theirs, site.layout.rate_hz) else -np.inf
-    if joining + max(as_forms, min(0.0, kinship) - gain) > -_RESISTANCE:
+    # What is left when a fibre blocks looks alike in many units. Such a train is only worth dividing for their sake.
+    homes = [best_home(site, unit, *half) for half in zip((mine, theirs), templates, strict=True)]
+    if joining + max(as_forms, min(0.0, kinship) - gain) - sum(home.gain for home in homes) > -_RESISTANCE:
         return False
     if not make_room(site, 0.0) or not site.has(unit, form):
         return False
@@ -165,11 +167,14 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
     nearest = np.searchsorted((bank.anchors[1:] + bank.anchors[:-1]) / 2, spikes["anchor"])
     site.relabel(site.held_by(form) & side[nearest], unit, new)
     site.refit(form, banks[0], templates[0])
-    _part(site, unit, new)
+    halves = unit, _part(site, unit, new)
     site.classify(places_of(site.spikes_of(form)), places_of(site.spikes_of(new)), site.claims(form, new))
     for changed in (form, new):
         site.refit(changed, site.gather(changed))
         changed.examined.clear()
+    for half, home in zip(halves, homes, strict=True):
+        if home.unit in site.units and home.unit:
+            try_merge(site, home.unit, half)
     return True
 
 
