@@ -1,12 +1,16 @@
 """Our matrices are small: more threads would only spin, and could change the order of sums."""
 
+import contextlib
 import threading
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
+
+# From version 3.8, threadpoolctl ignores every thread but the first to set a limit, until that one gives way.
+_give_way = getattr(OpenBLASController, "clear_controlling_thread", lambda: None)
 
 
-class _OneThread:
+class _OneThread(contextlib.ContextDecorator):
     """Holds BLAS to one thread. The limit is the whole process's, so the last to leave puts the caller's own back."""
 
     def __init__(self) -> None:
@@ -19,6 +23,7 @@ class _OneThread:
             if not self._inside:
                 self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
                 self._limit = self._libraries.limit(limits=1)
+                _give_way()
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
@@ -26,6 +31,7 @@ class _OneThread:
             self._inside -= 1
             if not self._inside:
                 self._limit.restore_original_limits()
+                _give_way()
 
 
 one_thread = _OneThread()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .blas import one_thread
 from .conditioning.whiten import Whitener
 from .decomposition.classify.model import SPIKE
 from .decomposition.learn.unit import HISTORY, Bank, Unit
@@ -43,6 +44,7 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
     return {"id": saved["id"], "forms": [form], "discharges": discharges | {"explained": True}}
 
 
+@one_thread
 def restore_units(reviewer: Reviewer, state: dict[str, Any]) -> None:
     if state.get("version", 1) > VERSION:
         raise ValueError("This checkpoint was made by a later version of myostream. Upgrade to resume from it.")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import F32, F64
+from ..blas import one_thread
 from ..events import FibrePair
 from .acceleration import smoothing_us
 from .ensemble import EDGE, STEPS, Background, Ensemble, cut_accelerations
@@ -46,6 +47,7 @@ def mark_fibres(potentials: F32, rate_hz: float, places_ms: F64) -> F64:
     return marks
 
 
+@one_thread
 def estimate_jitter(potentials: ArrayLike, rate_hz: float, *, min_discharges: int = MIN_DISCHARGES) -> JitterResult:
     """Jitter and blocking of one unit, from its potentials: a row each, in the order of firing.
 

@@ -138,10 +138,15 @@ def test_reviews_use_one_blas_thread_and_the_callers_setting_is_put_back(monkeyp
 
     seen, review = [], Reviewer.review
     monkeypatch.setattr(Reviewer, "review", lambda *given: seen.append(min(threads())) or review(*given))
-    with threadpool_limits(2, "blas"):
+    signal, limit = SIGNALS["needle"][0][:30_000], threadpool_limits(2, "blas")
+    try:
         before = threads()
-        decompose(SIGNALS["needle"][0][:30_000], 23_437.5)
+        decompose(signal, 23_437.5)
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(decompose, [signal, signal[:20_000]], [23_437.5] * 2))
         assert set(seen) == {1} and threads() == before
+    finally:
+        limit.restore_original_limits()
 
 
 @pytest.mark.parametrize("declared_s", [3.9, 4.0, 4.1])
