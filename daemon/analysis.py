@@ -1,7 +1,8 @@
 """Feeding the engine from the ring. If the engine fails, it starts again; the recording never notices.
 
 Waking a thread costs more than classifying a block. So while the analysis is level with the source, the source's own
-thread does it; whatever could take long or wait is left to this one.
+thread does it; whatever could take long or wait is left to this one. Blocks that cannot yet give a verdict stay in the
+ring, and are taken with the first that can.
 """
 
 import gc
@@ -18,7 +19,8 @@ from typing import Any
 from ..drivers.ring import OVERRUN, Reader
 from ..drivers.source import Counts, Gap, SourceInfo
 from ..dsp.arrays import F32
-from ..dsp.engine import Engine, is_quick
+from ..dsp.conditioning.scale import scale_counts
+from ..dsp.engine import Engine, quick_sizes
 from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
 from ..dsp.settings import Settings
 from .setup import gap_notice
@@ -51,7 +53,8 @@ class Analysis(threading.Thread):
         self._failure = (-_ALARM_S, "")
         self._turn, self._woken = threading.Lock(), threading.Event()
         self._trusted_from = math.inf  # when the source's thread may do the work
-        self.compiling = compiling
+        self._quick, self._short = range(0), _SHORT_S * info.rate_hz  # and up to which stream positions it should
+        self.compiling, self._loaded = compiling, False
         self.engine = self._make_engine(learned=False)  # restoring units takes kernels
 
     @property
@@ -81,15 +84,17 @@ class Analysis(threading.Thread):
     def wake(self) -> None:
         self._woken.set()
 
-    def nudge(self, position: int, samples: F32) -> None:
-        """The source's thread calls this with the samples that it has just put in the ring."""
-        began, short = time.monotonic(), len(samples) <= _SHORT_S * self._info.rate_hz
-        if began > self._trusted_from and short and self._turn.acquire(blocking=False):
+    def physical(self, counts: Counts) -> F32:
+        return scale_counts(counts, self._info.scaling) if self._loaded else self._info.physical(counts)
+
+    def nudge(self, end: int) -> None:
+        """The source's thread calls this when it has filled the ring up to that stream position."""
+        if end < self._quick.start:
+            return
+        began, waiting = time.monotonic(), end - self.reader.position
+        if began > self._trusted_from and waiting <= self._short and self._turn.acquire(blocking=False):
             try:
-                level = self.reader.position == position and not (self._commands or self.paused)
-                if level and is_quick(self.engine, len(samples)):
-                    self.reader.pass_over(len(samples))
-                    self._guarded(self._push, samples)
+                if end in self._quick and not self._commands and self._step() and self.reader.position == end:
                     if time.monotonic() - began > _SHORT_S:
                         self._trusted_from = began + _ALARM_S
                     return
@@ -97,19 +102,11 @@ class Analysis(threading.Thread):
                 self._turn.release()
         self._woken.set()
 
-    def _push(self, samples: F32) -> None:
-        sys.setswitchinterval(_HOLD_S)
-        try:
-            events = self.engine.push(samples)
-        finally:
-            sys.setswitchinterval(SWITCH_S)
-        self._pass_on(events)
-
     def _prepare(self) -> None:
         if self.compiling:
             compile_kernels()
         load_kernels()
-        self.engine = self._make_engine()
+        self._loaded, self.engine = True, self._make_engine()
 
     def _step(self) -> bool:
         """Take one piece, if there is any."""
@@ -119,6 +116,8 @@ class Analysis(threading.Thread):
         piece = self.reader.read(max(1, min(most, self._commands[0][1] - start)) if self._commands else most, 0)
         if piece is not None:
             self._guarded(self._analyse, start, piece)
+            sizes, end = quick_sizes(self.engine), self.reader.position
+            self._quick = range(end + sizes.start, end + sizes.stop)
         return piece is not None
 
     def run(self) -> None:
@@ -153,7 +152,12 @@ class Analysis(threading.Thread):
         elif self.paused:
             self.engine.skip(len(piece))
         else:
-            self._pass_on(self.engine.push(self._info.physical(piece)))
+            sys.setswitchinterval(_HOLD_S)
+            try:
+                events = self.engine.push(self.physical(piece))
+            finally:
+                sys.setswitchinterval(SWITCH_S)
+            self._pass_on(events)
 
     def _pass_on(self, events: list[Event]) -> None:
         """Keep what a new engine would need, with counters past every name already given."""

@@ -1,6 +1,7 @@
 """msgpack with arrays as bytes, and the engine's events as plain maps. Nothing is pickled."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,14 @@ def fields_of(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
+@functools.cache
+def _name_of(dtype: np.dtype) -> str:
+    return dtype.str  # NumPy formats it anew each time
+
+
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
+        return {"dtype": _name_of(value.dtype), "shape": value.shape, "data": value.tobytes()}
     if isinstance(value, np.generic):
         return value.item()
     return fields_of(value)

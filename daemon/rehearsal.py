@@ -12,6 +12,7 @@ from ..dsp.conditioning.highpass import HighPass
 from ..dsp.conditioning.mains import MainsCanceller
 from ..dsp.conditioning.quality import QualityMonitor
 from ..dsp.conditioning.resample import Resampler, cut_windows
+from ..dsp.conditioning.scale import scale_counts
 from ..dsp.conditioning.whiten import TAPS, Whitener
 from ..dsp.decomposition.classify.live import Knowledge, LiveClassifier
 from ..dsp.decomposition.layout import Layout
@@ -56,6 +57,7 @@ def run_classifier() -> None:
 def run_rest() -> None:
     """The others. Those that need the classifier come last, so that another process may have compiled it by then."""
     signal, train = _recording().signal_uv.astype(np.float32), _recording().trains[1] * _RATE_HZ
+    scale_counts(signal.astype(np.int32), np.ones((2, 1)))
     QualityMonitor(_RATE_HZ, 1, 0).process(signal)
     for stage in (HighPass(2, _RATE_HZ, 1), MainsCanceller(_RATE_HZ, 1), Resampler(_RATE_HZ, _RATE_HZ, 1)):
         stage.process(signal)

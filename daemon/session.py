@@ -191,10 +191,8 @@ class Session:
         position = self._ring.position
         self._latest = (position + len(counts), now)
         self._ring.write(counts)
-        body = {"time_s": position / rate_hz, "sample": position, "rate_hz": rate_hz, "amplitude_unit": self.info.unit}
-        body["samples"] = samples = self.info.physical(counts)
-        self._publisher.send("raw", body)
-        self.analysis.nudge(position, samples)
+        self._publisher.send_raw(position, rate_hz, self.info.unit, self.analysis.physical(counts))
+        self.analysis.nudge(position + len(counts))
         if now >= self._clock_due:
             self._read_clock()
 

@@ -37,12 +37,11 @@ class Ring:
         """Never waits. A reader that is more than the capacity behind will be told what it lost."""
         capacity = len(self._data)
         with self._lock:
-            kept = counts[-capacity:]
-            at = (self._written + len(counts) - len(kept)) % capacity
-            first = min(len(kept), capacity - at)
-            self._data[at : at + first] = kept[:first]
-            if first < len(kept):
-                self._data[: len(kept) - first] = kept[first:]
+            at = self._written % capacity
+            if at + len(counts) <= capacity:
+                self._data[at : at + len(counts)] = counts
+            else:
+                self._data[np.arange(at, at + len(counts))[-capacity:] % capacity] = counts[-capacity:]
             self._written += len(counts)
             while self._marks and self._marks[0][0] < self._written - capacity:
                 self._first_offset = self._marks.popleft()[1]
@@ -111,11 +110,6 @@ class Reader:
         self.overruns = 0
         self.paces = True  # a source that can wait does so for this reader
         self.finished = False  # the ring is closed and all of it has been read
-
-    def pass_over(self, samples: int) -> None:
-        """For the writer's own thread, which has these samples at hand. No gap may lie among them."""
-        self.index += samples
-        self.position += samples
 
     def read(self, limit: int, timeout_s: float) -> Counts | Gap | None:
         """The next samples or gap. None if there is none in time."""

@@ -55,22 +55,19 @@ class SourceInfo:
     def calibrated(self) -> bool:
         return all(channel.calibrated for channel in self.channels)
 
-    @property
+    @functools.cached_property
     def unit(self) -> str:
         return "uV" if self.calibrated else "counts"
 
     def physical(self, counts: Counts) -> NDArray[np.float32]:
         """Samples in `unit`."""
-        samples, (zeros, gains) = counts.astype(np.float64), self._scaling
-        rows = len(counts) if len(counts) <= len(zeros) else 1  # broadcasting costs more than a short block's sums
-        samples -= zeros[:rows]
-        samples /= gains[:rows]
-        return samples.astype(np.float32)
+        return ((counts - self.scaling[0]) / self.scaling[1]).astype(np.float32)
 
     @functools.cached_property
-    def _scaling(self) -> tuple[NDArray[np.float64], ...]:
-        pairs = np.array([(c.zero, c.gain / (1000 if self.calibrated else 1)) for c in self.channels], float)
-        return tuple(np.tile(each, (1024, 1)) for each in pairs.T)
+    def scaling(self) -> NDArray[np.float64]:
+        """Each channel's zero, and its counts in one `unit`: a row of each."""
+        per_unit = [channel.gain / (1000 if self.calibrated else 1) for channel in self.channels]
+        return np.array([[channel.zero for channel in self.channels], per_unit], float)
 
 
 @dataclass(frozen=True, slots=True)

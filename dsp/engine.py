@@ -152,6 +152,9 @@ class Engine:
         return [Notice("warning", self._position / self._rate_hz, text=text)]
 
 
-def is_quick(engine: Engine, samples: int) -> bool:
-    """Whether pushing so many samples would only classify them: no review would start or be waited for."""
-    return bool(engine._pipeline and not engine._missing and engine._pipeline.is_quick(samples))
+def quick_sizes(engine: Engine) -> range:
+    """How many samples are worth pushing now, and quick to push.
+
+    Fewer could give no verdict, so they may as well wait for the next. With more, a review would start or be awaited.
+    """
+    return engine._pipeline.quick_sizes() if engine._pipeline and not engine._missing else range(0)

@@ -4,7 +4,8 @@ The compiler's own vectoriser unrolls too far for runs of 24 to 100 values, and 
 time. Explicit lanes also fix the order of every sum, on any processor.
 
 A *place* is a contiguous float32 array of any shape, or a pointer into one, followed by a flat offset. Bounds are
-not checked.
+not checked. numba frees an array as soon as its name has been used for the last time, whatever still points into it.
+So a kernel that takes a pointer (`at`) into an array of its own ends by returning that array, or with `keep(array)`.
 """
 
 import contextlib
@@ -185,6 +186,7 @@ def _of_two(generate: Callable[[Any, Any, Any], Any]) -> Callable[[Lanes, Lanes]
 
 
 at: Callable[[Any, int], Pointer] = _instruction(types.CPointer(_F), None, _I)(lambda b, a, i: b.gep(a, [i]))
+keep: Callable[[Any], None] = _instruction(types.void, None)(lambda b, a: None)
 load: Callable[[Any, int], Lanes] = _instruction(_LANES, None, _I)(_load)
 load_pair: Callable[[Any, int], Lanes] = _instruction(_LANES, None, _I)(_load_pair)  # two values, four times over
 store: Callable[[Any, int, Lanes], None] = _instruction(types.void, None, _I, _LANES)(_store)

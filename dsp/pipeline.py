@@ -74,8 +74,9 @@ class Pipeline:
     def new_site(self) -> None:
         self._new_site = self._work.end
 
-    def is_quick(self, samples: int) -> bool:
-        return self._wide.end + samples < self._due
+    def quick_sizes(self) -> range:
+        needed = self._live.needed * self._rate_hz / self.layout.rate_hz + self._resampler.look_ahead
+        return range(min(int(needed), self._due) - self._wide.end, self._due - self._wide.end)
 
     def catch_up(self, wide: F32) -> list[Event]:
         """Take the signal from before the pipeline was made. Its potentials are not live, so they are revisions."""

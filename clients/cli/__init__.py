@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small. More threads would only spin, and could change the order of sums.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # numba makes over 100,000 lasting objects. Searching them for garbage, again and again, slows the start and the exit.
+    # numba makes over 100,000 lasting objects. Searching them for garbage slows the start and the exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -9,6 +9,7 @@ from typing import Any
 
 import zmq
 
+from ...dsp.arrays import F32
 from ...dsp.events import CHANGES, Activity, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
 from ..codec import fields_of, packer
 from .protocol import TOPICS, VERSION
@@ -45,6 +46,10 @@ class Publisher:
         """The header is added to `body`."""
         with self._lock:
             self._send(topic, body)
+
+    def send_raw(self, sample: int, rate_hz: float, unit: str, samples: F32) -> None:
+        body = {"time_s": sample / rate_hz, "sample": sample, "rate_hz": rate_hz, "amplitude_unit": unit}
+        self.send("raw", body | {"samples": samples})
 
     def _send(self, topic: str, body: dict[str, Any]) -> None:
         body |= self._header

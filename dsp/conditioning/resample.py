@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..kernels import inner_kernel, kernel, live_kernel, variable
-from ..lanes import LANES, Lanes, Pointer, at, clear, copy_run, dot, half_totals, load, store, totals
+from ..lanes import LANES, Lanes, Pointer, at, clear, copy_run, dot, half_totals, keep, load, store, totals
 from ..linear import add_rows, padded
 
 _BITS, _FINE = 8, 24  # a place is a whole number: of samples, of fractions, and of so many bits more
@@ -74,6 +74,8 @@ def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
             copy_run(target, 0, source, 0, whole_vectors)
             for k in range(whole_vectors, count):
                 target[k * channels] = source[k]
+    keep(piece)
+    keep(wave)
     return out
 
 
@@ -97,6 +99,7 @@ def _resample(block: F32, history: F32, fed: int, made: int, end: int, step: flo
             phase = int((k * step - whole) * FRACTIONS + 0.5)
             target[(k - made) * channels] = dot(joined, whole - fed + kept - taps // 2 + 1, table, phase * taps, taps)
         copy_run(history, c * kept, joined, len(block), kept)
+    keep(joined)
     return out
 
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..arrays import F32, I64, Records, Tape
 from ..decomposition.classify.live import WAVEFORM_REACH
-from ..decomposition.classify.verdict import MIN_CERTAINTY
 from ..decomposition.layout import Layout
-from ..decomposition.trains.ledger import VERDICT
-from ..events import POTENTIAL, UNASSIGNED, Potentials
+from ..decomposition.trains.ledger import VERDICT, name_table, write_verdicts
+from ..events import POTENTIAL, Potentials
 from ..kernels import live_kernel
 
 
@@ -27,18 +26,14 @@ def _describe(
 ) -> None:
     origin, rate_hz, working_hz, look_ahead, tick = clock
     ratio, half = rate_hz / working_hz, waves.shape[1] // 2
+    write_verdicts(spikes, names, shown)
     for k in range(len(spikes)):
-        spike, unit, certainty = spikes[k], UNASSIGNED, 0.0
-        for j in range(len(names)):
-            if names[j, 0] == spike["key"]:
-                certainty = spike["certainty"]
-                unit = names[j, 1] if certainty >= MIN_CERTAINTY else UNASSIGNED
-        shown[k]["id"] = rows[k]["id"] = next_id + 2 * k
-        shown[k]["unit"] = rows[k]["unit"] = unit
-        shown[k]["certainty"] = rows[k]["certainty"] = certainty
-        shown[k]["position"], rows[k]["time_s"] = spike["position"], origin / rate_hz + spike["position"] / working_hz
+        spike, row = spikes[k], rows[k]
+        shown[k]["id"] = row["id"] = next_id + 2 * k
+        row["unit"], row["certainty"] = shown[k]["unit"], shown[k]["certainty"]
+        row["time_s"] = origin / rate_hz + spike["position"] / working_hz
         needed = math.ceil((spike["decided"] * ratio + look_ahead + 1) / tick) * tick
-        rows[k]["published_s"] = (origin + min(needed, start + len(wide))) / rate_hz
+        row["published_s"] = (origin + min(needed, start + len(wide))) / rate_hz
         first = round(spike["position"] * ratio) - half - start
         for t in range(max(0, -first), min(waves.shape[1], len(wide) - first)):
             for c in range(wide.shape[1]):
@@ -51,11 +46,11 @@ class FirstVerdicts:
     ) -> None:
         self._clock = (int(origin), float(rate_hz), layout.rate_hz, look_ahead, tick)
         self._length = waveforms * (2 * int(WAVEFORM_REACH * layout.half * rate_hz / layout.rate_hz) + 1)
-        self._names = np.zeros((0, 2), np.int64)
+        self._names = name_table({})
         self.next_id = next_id + next_id % 2
 
     def adopt(self, names: dict[int, int]) -> None:
-        self._names = np.array(list(names.items()), np.int64).reshape(-1, 2)
+        self._names = name_table(names)
 
     def announce(self, spikes: Records, wide: Tape) -> tuple[Potentials, Records]:
         """The event, and the same verdicts for the ledger."""

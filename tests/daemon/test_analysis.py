@@ -40,8 +40,9 @@ def test_the_verdicts_are_the_same_whichever_thread_takes_each_block():
     analysis.start()
     for k, block in enumerate(np.split(counts, 300)):
         ring.write(block)
-        analysis.nudge(100 * k, info.physical(block))
+        analysis.nudge(ring.position)
         if k % 20 == 0:
+            analysis.wake()
             until(lambda: analysis.reader.position == ring.position)
     ring.close()
     analysis.wake()

@@ -46,7 +46,8 @@ class LiveClassifier:
         self._residual, self._whole = Tape(layout.channels), Tape(layout.channels)
         self._work = Workspace(layout)
         self._segment = int(self._work.fields["segment"])
-        self._cursor = self._needed = 0
+        self._cursor = 0
+        self.needed = 0  # there can be no verdict before so many samples have come
         self._out = np.zeros(_BATCH, SPIKE)
         self._out_bytes = self._out.view(np.uint8)
         self._waves = np.zeros((_BATCH, layout.wave_size), np.float32)
@@ -68,7 +69,7 @@ class LiveClassifier:
         cells = (layout.samples(layout.preset.wait_ms / 1000) - after) // layout.cell - 3
         work["guard"] = guard = max(1, min(work["guard"], 2 * cells // 3))
         work["segment"] = min(self._segment, max(2, cells - guard))
-        self.knowledge, self._needed = knowledge, 0
+        self.knowledge, self.needed = knowledge, 0
 
     def process(self, block: F32) -> Batch | None:
         """Discharges that these samples of the working signal decide, in the order decided."""
@@ -79,8 +80,8 @@ class LiveClassifier:
         if self.knowledge is None:
             self._cursor = residual.end
         count = _BATCH
-        while self.knowledge and count > _BATCH // 2 and residual.end >= self._needed:
-            self._cursor, count, self._needed = classify(
+        while self.knowledge and count > _BATCH // 2 and residual.end >= self.needed:
+            self._cursor, count, self.needed = classify(
                 self._work.state,
                 self._recent,
                 self._unrest,

@@ -63,7 +63,10 @@ def classify(
     available = len(signal) // per_cell
     before, after = work["before"] // per_cell + 3, work["after"] // per_cell + 3
     cell, count, needed = max((cursor - origin) // per_cell, before), variable(0), 0
-    while cell < available:
+    while True:
+        if cell >= available:
+            needed = cell + 1 + after  # even a potential that starts just now
+            break
         if cell_energy(signal, cell) <= ACTIVE_ENERGY:
             unrest[0] -= unrest[1] * unrest[0]
             cell += 1

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import F32, F64
 from ...kernels import kernel, variable
-from ...lanes import LANES, at, copy_run, larger, load, smaller, splat, store, total
+from ...lanes import LANES, at, copy_run, keep, larger, load, smaller, splat, store, total
 from ...linear import distances, padded
 from ..layout import Layout
 
@@ -49,6 +49,7 @@ def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
         store(mean, first, level)
         for k in range(first // channels, (first + LANES) // channels):
             variance[k] = max(1.0, 1.4 * usual / LANES) / count
+    keep(scratch)
     return mean, variance
 
 

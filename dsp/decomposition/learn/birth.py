@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import F32, F64, I64, Records
 from ...kernels import kernel
-from ...lanes import LANES, above, at, copy_run, distance, dot, load, splat, store
+from ...lanes import LANES, above, at, copy_run, distance, dot, keep, load, splat, store
 from ...linear import add_rows, distances
 from ..classify.model import PHASES
 from ..classify.verdict import ACTIVE_ENERGY
@@ -88,6 +88,8 @@ def _nearest(signal: F32, peaks: I64, shape: F32, low: int, high: int, wanted: i
                 nearest[k], anchors[k], k = nearest[k - 1], anchors[k - 1], k - 1
             nearest[k], anchors[k] = least, anchor
             nearest[wanted], limit = np.inf, (math.sqrt(nearest[wanted - 1]) + slack) ** 2
+    keep(probes)
+    keep(source)
     return nearest[:count], anchors[:count]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import F32, F64, Mask, Records, Tape, join_records, sort_records
 from ...conditioning.resample import FRACTIONS, HALF_TAPS, INTERPOLATOR
 from ...kernels import kernel
-from ...lanes import LANES, at, clear, copy_run
+from ...lanes import LANES, at, clear, copy_run, keep
 from ...linear import add_rows
 from ..classify.model import NO_UNIT, SPIKE
 from ..classify.search import load_search
@@ -48,6 +48,7 @@ def _windows(
             add_wave(at(piece, 0), start * channels, len(piece), spikes[j], waves, 1.0)
         source = at(piece, (reach - half - HALF_TAPS + 1) * channels)
         add_rows(at(out, k * size), source, channels, at(table, phase * taps), taps, size)
+    keep(piece)
     return out
 
 

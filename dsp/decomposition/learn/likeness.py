@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import F32, Records
 from ...kernels import kernel, variable
-from ...lanes import LANES, at, copy_run, dot, store
+from ...lanes import LANES, at, copy_run, dot, keep, store
 from ...linear import dots
 from ..classify.model import PHASES
 from .template import Template
@@ -38,6 +38,7 @@ def _align(mean: F32, pool: F32, rows: Records, low: int, high: int) -> tuple[fl
             if unlike < least:
                 best, least, product = start * PHASES + phase, unlike, dot(there, 0, pool, phase * stride, size)
     explained = max(0.0, product) ** 2 / (dot(mean, 0, mean, 0, mean.size) * rows[0]["energy"] + 1e-9)
+    keep(reference)
     return best / PHASES - length, explained
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import F32, F64, I64, Mask
 from ...conditioning.resample import cut_windows
 from ...kernels import kernel, variable
-from ...lanes import LANES, at, dot
+from ...lanes import LANES, at, dot, keep
 from ...linear import ranked, slide
 from ..classify.model import MAX_PARTS, MAX_SHIFT
 from ..layout import Layout
@@ -105,6 +105,7 @@ def _slide(padded: F32, shape: F32, low: int, lags: F64, fired: Mask) -> int:
     for i in range(count):
         fired[i] = sizes[0, i] > least
         present += fired[i]
+    keep(products)
     return present
 
 

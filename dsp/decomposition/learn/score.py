@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import F32, F64, Records
 from ...kernels import kernel, variable
-from ...lanes import LANES, at, copy_run
+from ...lanes import LANES, at, copy_run, keep
 from ..classify.fit import FIT, fit_shapes, noise_cost
 from ..classify.model import PHASES
 from ..classify.workspace import Workspace, begin_segment
@@ -35,6 +35,7 @@ def _fit_windows(works: Records, windows: F32, times: F64) -> F64:
         begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i])
         guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
         scores[i] = fit_shapes(work, variable(0))
+    keep(padded)
     return scores
 
 
@@ -48,6 +49,7 @@ def _noise_scores(works: Records, residuals: F32, windows: F32) -> F64:
         copy_run(padded, size + first, windows, i * length * channels, length * channels)
         begin_segment(work, at(padded, 0), at(padded, size), size, 0.0)
         scores[i] = -noise_cost(work, at(work["signal"], 0))
+    keep(padded)
     return scores
 
 

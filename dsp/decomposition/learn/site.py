@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import F32, F64, Mask, Records, sort_records
 from ...kernels import kernel
-from ...lanes import LANES, at, dot
+from ...lanes import LANES, at, dot, keep
 from ...linear import SLIDE, slide
 from ..classify.model import NO_UNIT
 from ..classify.verdict import POTENTIAL_ENERGY
@@ -49,6 +49,7 @@ def _matches(signal: F32, shape: F32, start: int, end: int, share: float) -> F64
                 present = dot(there, k * channels, there, k * channels, size)
                 if removed > share * (present - size):
                     found[count], count = block + k + 0.5, count + 1
+    keep(products)
     return found[:count]
 
 

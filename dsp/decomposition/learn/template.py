@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import F32, F64, Records, join_records
 from ...kernels import kernel
-from ...lanes import LANES, add_scaled, at, clear, copy_run, dot, load, store, weighted_energy
+from ...lanes import LANES, add_scaled, at, clear, copy_run, dot, keep, load, store, weighted_energy
 from ...linear import add_rows, dots, ranked
 from ..classify.model import MAX_MODES, PHASES, TEMPLATE
 from ..layout import Layout
@@ -116,6 +116,7 @@ def _make_pool(
     copy_run(pool, PHASES * phase, profile, 0, size)
     for i in range(count):
         pool[PHASES * phase + size + (count + 1) * MAX_MODES + i] = times[i] - times[count - 1]
+    keep(source)
     return pool
 
 
@@ -135,6 +136,7 @@ def _describe_fit(deviations: F32, pool: F32, rows: Records, observed: int) -> f
         left[i] = weighted_energy(deviations, i * size, pool, profile, size)
     follow_drift(at(scores, 0), count, at(pool, profile + size), at(row["precision"], 0), scales)
     row["misfit"] = max(1.0, ranked(left, count, int(0.4 * count)) * count / max(1, count - 1 - observed))
+    keep(scores)
     return row["misfit"]
 
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from ...arrays import I64, Records, join_records, sort_records
 from ...events import ADDED, CHANGED, REMOVED, REVISION, UNASSIGNED
-from ...kernels import kernel
-from ..classify.model import NO_UNIT
+from ...kernels import kernel, live_kernel
 from ..classify.verdict import MIN_CERTAINTY
 from ..layout import Layout
 
@@ -13,17 +12,26 @@ VERDICT = np.dtype([("id", "i8"), ("position", "f8"), ("unit", "i8"), ("certaint
 _CERTAINTY_STEP = 0.25  # a smaller change is not worth a message
 
 
-def verdicts_of(spikes: Records, names: dict[int, int]) -> Records:
-    """What subscribers should be told of these discharges, given each unit's published number."""
-    keys = np.array([NO_UNIT, *sorted(names)])
-    units = np.array([UNASSIGNED, *(names[key] for key in keys[1:].tolist())])
-    index = np.searchsorted(keys, spikes["key"], "right") - 1
-    named = (keys[index] == spikes["key"]) & (index > 0)
-    verdicts = np.zeros(len(spikes), VERDICT)
-    verdicts["position"] = spikes["position"]
-    verdicts["certainty"] = np.where(named, spikes["certainty"], 0)
-    verdicts["unit"] = np.where(verdicts["certainty"] >= MIN_CERTAINTY, units[index], UNASSIGNED)
-    return verdicts
+def name_table(names: dict[int, int]) -> I64:
+    """A row for each named unit: its key, and its published number."""
+    return np.array(list(names.items()), np.int64).reshape(-1, 2)
+
+
+@live_kernel
+def write_verdicts(spikes: Records, names: I64, verdicts: Records) -> None:
+    """What subscribers should be told of these discharges."""
+    for k in range(len(spikes)):
+        spike, verdict = spikes[k], verdicts[k]
+        verdict["position"], verdict["unit"], verdict["certainty"] = spike["position"], UNASSIGNED, 0
+        for j in range(len(names)):
+            if names[j, 0] == spike["key"]:
+                verdict["certainty"] = spike["certainty"]
+                verdict["unit"] = names[j, 1] if spike["certainty"] >= MIN_CERTAINTY else UNASSIGNED
+
+
+def _verdicts_of(spikes: Records, names: dict[int, int]) -> Records:
+    write_verdicts(spikes, name_table(names), verdicts := np.zeros(len(spikes), VERDICT))
+    return sort_records(verdicts, "position")
 
 
 def move_unit(rows: Records, time: str, unit: int, into: int, shift: float) -> None:
@@ -69,7 +77,7 @@ class Ledger:
 
     def revise(self, spikes: Records, names: dict[int, int]) -> Records:
         """Rows of REVISION, with `time_s` still in samples, that turn all that is shown into these verdicts."""
-        old, new = self._shown, sort_records(verdicts_of(spikes, names), "position")
+        old, new = self._shown, _verdicts_of(spikes, names)
         partner = _pair_up(old, new, float(self._layout.core))
         added = partner < 0
         was = join_records(old, np.zeros(1, VERDICT)).take(partner)
@@ -94,5 +102,5 @@ class Ledger:
 
     def settle(self, spikes: Records, names: dict[int, int]) -> None:
         """These verdicts, as last revised, are final."""
-        partner = _pair_up(self._shown, sort_records(verdicts_of(spikes, names), "position"), float(self._layout.core))
+        partner = _pair_up(self._shown, _verdicts_of(spikes, names), float(self._layout.core))
         self._shown = np.delete(self._shown, partner[partner >= 0])

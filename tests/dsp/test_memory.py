@@ -1,0 +1,48 @@
+"""Kernels check no bounds and hold bare pointers, so their use of memory is tested from outside."""
+
+import ast
+import os
+import subprocess
+import sys
+
+from support import ROOT
+
+DIGEST = """
+import hashlib
+from myostream import Engine, Settings
+from myostream.daemon.codec import pack
+from myostream.drivers.simulator.scene import NEEDLE, SURFACE
+from myostream.drivers.simulator.truth import simulate
+for scene, seconds in ((NEEDLE, 6), (SURFACE, 20)):
+    signal = simulate(scene, seconds).signal_uv
+    engine = Engine(scene.rate_hz, signal.shape[1], Settings(waveforms=True))
+    events = engine.push(signal) + engine.finish()
+    print(len(events) > 50, hashlib.sha256(pack(events)).hexdigest())
+"""
+
+
+def test_no_result_depends_on_memory_that_is_freed_or_was_never_written():
+    def digest(byte):  # glibc fills such memory with this byte
+        env = os.environ | {"GLIBC_TUNABLES": f"glibc.malloc.perturb={byte}:glibc.malloc.tcache_count=0"}
+        return subprocess.check_output([sys.executable, "-c", DIGEST], env=env, text=True)
+
+    assert (first := digest(77)) == digest(186) and first.count("True") == 2
+
+
+def test_an_array_outlives_the_pointers_into_it():
+    def given_to(node, function):
+        calls = [call for call in ast.walk(node) if isinstance(call, ast.Call) and ast.unparse(call.func) == function]
+        return {ast.unparse(call.args[0]) for call in calls}
+
+    checked = 0
+    for path in (ROOT / "dsp").rglob("*.py"):
+        for function in (node for node in ast.parse(path.read_text()).body if isinstance(node, ast.FunctionDef)):
+            made = set()
+            for node in (node for node in ast.walk(function) if isinstance(node, ast.Assign)):
+                made |= (
+                    set(ast.unparse(node.targets[0]).strip("()").split(", ")) if "np." in ast.unparse(node) else set()
+                )
+            returned = {node.id for node in ast.walk(function.body[-1]) if isinstance(node, ast.Name)}
+            assert made & given_to(function, "at") <= returned | given_to(function, "keep"), function.name
+            checked += len(made & given_to(function, "at"))
+    assert checked > 15
