@@ -20,9 +20,13 @@ def _name_of(dtype: np.dtype) -> str:
     return dtype.str  # NumPy formats it anew each time
 
 
+def encode_array(value: np.ndarray) -> dict[str, Any]:
+    return {"dtype": _name_of(value.dtype), "shape": value.shape, "data": value.tobytes()}
+
+
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return {"dtype": _name_of(value.dtype), "shape": value.shape, "data": value.tobytes()}
+        return encode_array(value)
     if isinstance(value, np.generic):
         return value.item()
     return fields_of(value)

@@ -188,9 +188,8 @@ class Session:
                 - len(counts)
             )
             self._skip(Gap(max(1, lost), "the daemon was not running"))
-        position = self._ring.position
+        position = self._ring.write(counts)
         self._latest = (position + len(counts), now)
-        self._ring.write(counts)
         self._publisher.send_raw(position, rate_hz, self.info.unit, self.analysis.physical(counts))
         self.analysis.nudge(position + len(counts))
         if now >= self._clock_due:

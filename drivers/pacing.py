@@ -16,7 +16,8 @@ def in_blocks(pieces: Iterable[Piece], size: int) -> Iterator[Piece]:
     """The same pieces, with none longer than `size` samples."""
     for piece in pieces:
         if isinstance(piece, np.ndarray):
-            yield from (piece[k : k + size] for k in range(0, len(piece), size))
+            for k in range(0, len(piece), size):
+                yield piece[k : k + size]
         else:
             yield piece
 

@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Ring:
     def __init__(self, capacity: int, channels: int, start: int = 0) -> None:
         self._data = np.zeros((capacity, channels), np.int32)
         self._lock = threading.Lock()
-        self._changed = threading.Condition(self._lock)
+        self._changed, self._waiting = threading.Condition(self._lock), 0
         self._written = 0
         self._first_offset = self._offset = start  # stream position less stored samples
         self._marks: deque[tuple[int, int, str]] = deque()  # stored samples before it, offset after it, reason
@@ -33,11 +34,22 @@ class Ring:
             self._readers.append(reader := Reader(self))
             return reader
 
-    def write(self, counts: Counts) -> None:
-        """Never waits. A reader that is more than the capacity behind will be told what it lost."""
+    def _wait(self, condition: Callable[[], bool], timeout_s: float) -> bool:
+        """Waiting is counted, so that most blocks need tell no one."""
+        self._waiting += 1
+        try:
+            return self._changed.wait_for(condition, timeout_s)
+        finally:
+            self._waiting -= 1
+
+    def write(self, counts: Counts) -> int:
+        """Never waits. A reader that is more than the capacity behind will be told what it lost.
+
+        Returns the stream position of the first sample.
+        """
         capacity = len(self._data)
         with self._lock:
-            at = self._written % capacity
+            at, position = self._written % capacity, self._written + self._offset
             if at + len(counts) <= capacity:
                 self._data[at : at + len(counts)] = counts
             else:
@@ -45,12 +57,14 @@ class Ring:
             self._written += len(counts)
             while self._marks and self._marks[0][0] < self._written - capacity:
                 self._first_offset = self._marks.popleft()[1]
-            self._changed.notify_all()
+            if self._waiting:
+                self._changed.notify_all()
+        return position
 
     def wait_for_room(self, samples: int, timeout_s: float) -> bool:
         """For a source that can wait, such as a file: whether every pacing reader has room for this many more."""
         with self._lock:
-            return self._has_room(samples) or self._changed.wait_for(lambda: self._has_room(samples), timeout_s)
+            return self._has_room(samples) or self._wait(lambda: self._has_room(samples), timeout_s)
 
     def _has_room(self, samples: int) -> bool:
         for reader in self._readers:
@@ -75,9 +89,7 @@ class Ring:
         capacity = len(self._data)
         with self._lock:
             if timeout_s:
-                self._changed.wait_for(
-                    lambda: self._closed or reader.position < self._written + self._offset, timeout_s
-                )
+                self._wait(lambda: self._closed or reader.position < self._written + self._offset, timeout_s)
             if reader.position == self._written + self._offset:
                 reader.finished = self._closed
                 return None
@@ -98,7 +110,8 @@ class Ring:
             counts = self._data[at : at + min(limit, end - reader.index)].copy()
             reader.index += len(counts)
             reader.position += len(counts)
-            self._changed.notify_all()
+            if self._waiting:
+                self._changed.notify_all()
             return counts
 
 

@@ -11,7 +11,7 @@ import zmq
 
 from ...dsp.arrays import F32
 from ...dsp.events import CHANGES, Activity, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
-from ..codec import fields_of, packer
+from ..codec import encode_array, fields_of, packer
 from .protocol import TOPICS, VERSION
 from .security import Guard
 
@@ -40,6 +40,7 @@ class Publisher:
         self._jitter: dict[int, JitterUpdate] = {}
         self._notices: deque[Notice] = deque(maxlen=200)
         self._firings: dict[int, tuple[float, int]] = {}
+        self._raw: dict[str, Any] = {}
         self.waveform_rate_hz = 0.0
 
     def send(self, topic: str, body: dict[str, Any]) -> None:
@@ -48,8 +49,12 @@ class Publisher:
             self._send(topic, body)
 
     def send_raw(self, sample: int, rate_hz: float, unit: str, samples: F32) -> None:
-        body = {"time_s": sample / rate_hz, "sample": sample, "rate_hz": rate_hz, "amplitude_unit": unit}
-        self.send("raw", body | {"samples": samples})
+        """Most messages are these, so one map serves them all."""
+        with self._lock:
+            body = self._raw
+            body["time_s"], body["sample"], body["rate_hz"] = sample / rate_hz, sample, rate_hz
+            body["amplitude_unit"], body["samples"] = unit, encode_array(samples)
+            self._send("raw", body)
 
     def _send(self, topic: str, body: dict[str, Any]) -> None:
         body |= self._header
