@@ -13,6 +13,7 @@ from myostream.clients.scoring import match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.decomposition.reviewer import Reviewer
+from myostream.dsp.engine import quick_sizes
 from myostream.dsp.events import Activity, Checkpoint, Potentials, Revisions, UnitUpdate
 from support import decomposed
 
@@ -61,8 +62,10 @@ def test_a_verdict_goes_out_when_it_says_and_soon(name, limit_s):
     signal, rate_hz = SIGNALS[name]
     engine, delays = Engine(rate_hz, signal.shape[1]), []
     for at in range(0, len(signal), 16):
+        worth = quick_sizes(engine).start <= 16
         for event in engine.push(signal[at : at + 16]):
             if isinstance(event, Potentials):
+                assert worth  # or the daemon would have held this block back
                 assert np.allclose(event.rows["published_s"], engine.time_s - 8 / rate_hz, atol=8.01 / rate_hz, rtol=0)
                 delays += list(event.rows["published_s"] - event.rows["time_s"])
     assert engine.electrode == name

@@ -5,6 +5,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from myostream.dsp.arrays import Tape
 from support import ROOT
 
 DIGEST = """
@@ -46,3 +51,21 @@ def test_an_array_outlives_the_pointers_into_it():
             assert made & given_to(function, "at") <= returned | given_to(function, "keep"), function.name
             checked += len(made & given_to(function, "at"))
     assert checked > 15
+
+
+@given(st.lists(st.tuples(st.integers(0, 3000), st.integers(0, 4000)), max_size=30))
+def test_a_tape_holds_what_it_was_given(steps):
+    tape = Tape(2)
+    for count, kept in steps:
+        tape.append(np.arange(2 * tape.end, 2 * (tape.end + count)).reshape(-1, 2))
+        tape.forget_before(tape.end - kept)
+        assert tape.samples.ravel().tolist() == list(range(2 * tape.start, 2 * tape.end))
+
+
+def test_a_steady_tape_keeps_its_memory():
+    tape, places = Tape(1), []
+    for _ in range(100):
+        tape.append(np.ones((3000, 1)))
+        tape.forget_before(tape.end - 20_000)
+        places.append(tape.samples.base)
+    assert all(place is places[-1] for place in places[30:])

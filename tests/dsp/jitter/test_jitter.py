@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from myostream import Engine, estimate_jitter
+from myostream import Engine, Settings, estimate_jitter
 from myostream.clients.scoring import match_trains
 from myostream.drivers.simulator.fibre import fibre_potential
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
@@ -12,6 +12,7 @@ from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUp
 from myostream.dsp.jitter.isolation import find_isolated
 from myostream.dsp.jitter.limits import MUSCLES
 from myostream.dsp.jitter.study import tally_study
+from myostream.dsp.jitter.tracker import JitterTracker
 from support import decomposed
 
 FIBRE = fibre_potential(0.2, 20, 4, 0.005, 4000)
@@ -93,6 +94,27 @@ def test_jitter_from_the_raw_signal(scene):
             assert pair.whole.mcd_low_us < true.mcd_us < pair.whole.mcd_high_us
             assert pair.whole.blocking_pct < 2  # the units overlap often, and none blocks
             assert pair.comparable == (scene.rate_hz > 3200)
+
+
+@pytest.mark.parametrize("seed", [1017, 1047])
+def test_blocking_is_not_hidden_when_what_is_left_of_several_units_looks_alike(seed):
+    recording, result = decomposed(replace(NEEDLE, seed=seed, rate_hz=48_000, jitter_us=100, blocking=0.2), 30)
+    truth = {pair.unit: pair.blocking_pct for pair in recording.pairs}  # each unit has two fibres
+    errors = [
+        abs(pair.whole.blocking_pct - truth[match.reference])
+        for match in match_trains(recording.trains, result.trains)
+        for pair in (result.jitter[match.found].pairs if match.found else ())
+        if pair.whole
+    ]
+    assert len(errors) >= 2 and max(errors) < 7
+
+
+def test_a_unit_that_is_first_timed_when_its_site_ends_has_its_pair():
+    scene = replace(NEEDLE, units=1, distant_units=0, near_fibres=(2, 2))
+    recording, tracker = simulate(scene, 10), JitterTracker(scene.rate_hz, "needle", Settings(), 0)
+    tracker.add(recording.signal_uv, 0, recording.trains[1] * scene.rate_hz, np.zeros((0, 2)), None, anew=True)
+    (pair,) = tracker.update(10, 1, 1).pairs
+    assert pair.whole.mcd_us == pytest.approx(recording.pairs[0].mcd_us, rel=0.1)
 
 
 def test_crowded_healthy_fibres_never_read_as_ill():
