@@ -53,7 +53,7 @@ def test_ctl_muscle_divides_a_run_and_analyze_follows_it(tmp_path):
         succeed("ctl", "muscle", "tibialis", "anterior", "--side", "right", "--control", daemon.control)
         with daemon.subscribe(topics=["activity"]) as subscriber:
             assert subscriber.receive(30).turns_per_s > 0
-        daemon.reach(daemon.status()["time_s"] + 4)
+        daemon.reach(daemon.status()["time_s"] + 11)  # these units have like fibres, and can take 8 s to tell apart
         daemon.stop()
     succeed("analyze", tmp_path / "run", "--out", tmp_path / "again")
     for name in ("run", "again"):

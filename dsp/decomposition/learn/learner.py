@@ -67,6 +67,7 @@ def close(site: Site) -> None:
         site.classify(site.doubts(site.start, site.end) if attempt else places_of(site.spikes), site.claims(*forms))
         for form in forms:
             form.examined.clear()
+        site.locks.clear()
         if attempt == _CLOSING_ROUNDS - 1:
             try_merges(site)
         elif not any([try_births(site), _try_moves(site)]):

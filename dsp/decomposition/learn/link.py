@@ -1,6 +1,7 @@
 """Link: two forms that keep firing at one lag are parts of one potential (Stashuk 1999, 2.2.4)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,76 +49,76 @@ def _locked(mine: Records, theirs: Records, lag: float, tolerance: float) -> Mas
     return padded[np.searchsorted(padded, mine["anchor"] + lag - tolerance)] < mine["anchor"] + lag + tolerance
 
 
+def _in_one_order(
+    mine: Records, theirs: Records, lag: float, delay: float, tolerance: float
+) -> tuple[Records, Records]:
+    """Two forms of one shape take the two spikes of a potential either way round. Give each always the same spike.
+
+    `delay` is the lag at which they would stand for the same one.
+    """
+    swapped = np.flatnonzero(_locked(mine, theirs, 2 * delay - lag, tolerance))
+    partners = theirs["anchor"].searchsorted(mine["anchor"][swapped] + 2 * delay - lag - tolerance)
+    first, second = mine["anchor"][swapped], theirs["anchor"][partners]
+    mine["anchor"][swapped], theirs["anchor"][partners] = second - delay, first + delay
+    return sort_records(mine, "anchor"), sort_records(theirs, "anchor")
+
+
 def _without(unit: Unit, spikes: Records) -> F64:
     return unit.train[~np.isin(unit.train, spikes["position"])]
 
 
-def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: float) -> bool:
-    layout, score, explanation = site.layout, site.score, site.explanation
-    tolerance = min(layout.core / 2, abs(lag) / 2) if first[1] is second[1] else layout.core / 2
-    spikes = [site.spikes_of(form) for _, form in (first, second)]
-    locked = [_locked(spikes[0], spikes[1], lag, tolerance), _locked(spikes[1], spikes[0], -lag, tolerance)]
-    if min(part.sum() for part in locked) < MIN_MEMBERS:
-        return False
-    shares = [float(part.mean()) for part in locked]
-    if first[1] is second[1] and shares[0] < 0.35:
-        return False  # doublets
-    # The whole potential replaces a form that was mostly a part of it: the larger, where both were.
-    ranks = [
-        (unit.leader is None, form.template.energy * (1 + 3 * (share > 0.5)) * (2 if unit.id else 1))
-        for share, (unit, form) in zip(shares, (first, second), strict=True)
-    ]
-    if ranks[1] > ranks[0]:
-        first, second, lag, spikes, locked, shares = second, first, -lag, spikes[::-1], locked[::-1], shares[::-1]
-    (unit, form), (other, part) = first, second
-    grows = max(shares) > 0.5 or form is part
-    parts = spikes[1].compress(locked[1])
-    mains = spikes[0].compress(~locked[1]) if form is part else spikes[0] if grows else spikes[0].compress(locked[0])
+class _Side(NamedTuple):
+    unit: Unit
+    form: Form
+    spikes: Records
+    locked: Mask  # those that the other side accompanies
 
-    if abs(lag) < layout.half - layout.core:
-        anchors = mains["anchor"][-RECENT:].copy()
-        both = sort_records(
-            join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + lag - tolerance)), "anchor"
-        )
-        near = (min(0.0, lag) - tolerance, max(0.0, lag) + tolerance)
-        bank = Bank(anchors, explanation.windows(anchors, both, near), np.ones(len(anchors)))
-        template = bank.template(layout)
-        gain = score.shapes(template, bank).sum() + both["cost"].sum()
-        gain -= score.residuals(explanation.windows(anchors, both[:0]), bank.windows).sum()
-        gain *= len(mains) / len(anchors)
-        gain += score.firing(_without(other, parts)) - score.firing(other.train) - score.template_cost(template)
-        if grows:
-            gain += score.template_cost(form.template) + (shares[1] > 0.8) * score.template_cost(part.template)
-        else:
-            gain += score.firing(_without(unit, mains), mains["position"].copy()) - score.firing(unit.train)
-        if gain > 0 and (grows or make_room(site, gain)):
-            taken = parts if grows else join_records(parts, mains)
-            places = places_of(
-                explanation.remove(
-                    np.isin(explanation.spikes["slot"], taken["slot"]) & (explanation.spikes["size"] > 0)
-                )
-            )
-            if grows:
-                site.refit(form, bank, template)
-                unit.generation += 1
-                site.recount()
-                site.classify(
-                    places_of(explanation.remove(site.held_by(form))) + np.array([0, -near[0], near[1]]),
-                    site.claims(form),
-                )
-            else:
-                site.recount()
-                give_birth(site, bank, template)
-                site.classify(places)
-            return True
-    # Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported.
-    if (
-        not layout.preset.shape_modes
-        or other is unit
-        or other.leader
-        or unit.leader
-        or len(parts) < 0.6 * len(other.train[other.train >= site.start])
-    ):
+    @property
+    def share(self) -> float:
+        return float(self.locked.mean())
+
+
+def _try_whole(site: Site, main: _Side, part: _Side, lag: float, tolerance: float, grows: bool) -> bool:
+    """One template for both. The main form `grows` into it, or it is a new unit of the locked discharges alone."""
+    layout, score, explanation = site.layout, site.score, site.explanation
+    unit, form, parts = main.unit, main.form, part.spikes.compress(part.locked)
+    mains = main.spikes.compress(main.locked) if not grows else main.spikes
+    mains = mains.compress(~part.locked) if grows and form is part.form else mains
+    anchors = mains["anchor"][-RECENT:].copy()
+    both = join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + lag - tolerance))
+    both, near = sort_records(both, "anchor"), (min(0.0, lag) - tolerance, max(0.0, lag) + tolerance)
+    bank = Bank(anchors, explanation.windows(anchors, both, near), np.ones(len(anchors)))
+    template = bank.template(layout)
+    gain = score.shapes(template, bank).sum() + both["cost"].sum()
+    gain -= score.residuals(explanation.windows(anchors, both[:0]), bank.windows).sum()
+    gain *= len(mains) / len(anchors)
+    gain += score.firing(_without(part.unit, parts)) - score.firing(part.unit.train) - score.template_cost(template)
+    if grows:
+        gain += score.template_cost(form.template) + (part.share > 0.8) * score.template_cost(part.form.template)
+    else:
+        gain += score.firing(_without(unit, mains), mains["position"].copy()) - score.firing(unit.train)
+    if gain <= 0 or not (grows or make_room(site, gain)):
+        return False
+    taken, spikes = parts if grows else join_records(parts, mains), explanation.spikes
+    places = places_of(explanation.remove(np.isin(spikes["slot"], taken["slot"]) & (spikes["size"] > 0)))
+    if grows:
+        site.refit(form, bank, template)
+        unit.generation += 1
+        site.recount()
+        wider = places_of(explanation.remove(site.held_by(form))) + np.array([0, -near[0], near[1]])
+        site.classify(wider, site.claims(form))
+    else:
+        site.recount()
+        give_birth(site, bank, template)
+        site.classify(places)
+    return True
+
+
+def _try_satellite(site: Site, unit: Unit, other: Unit, locked: int) -> bool:
+    """Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported."""
+    if not site.layout.preset.shape_modes or other is unit or other.leader or unit.leader:
+        return False
+    if locked < 0.6 * np.count_nonzero(other.train >= site.start):
         return False
     site.depart(Departure(other))
     satellite = site.new_unit(*other.forms)
@@ -126,6 +127,35 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
         site.relabel(site.held_by(form), satellite, form)
     site.recount()
     return True
+
+
+def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: float) -> bool:
+    layout, itself = site.layout, first[1] is second[1]
+    tolerance = min(layout.core / 2, abs(lag) / 2) if itself else layout.core / 2
+    mine, theirs = site.spikes_of(first[1]), site.spikes_of(second[1])
+    delay, kinship = site.score.kinship(first[1].template, second[1].template)
+    if kinship > 0 and not itself and abs(lag - delay) > tolerance:
+        mine, theirs = _in_one_order(mine, theirs, lag, delay, tolerance)
+    main = _Side(*first, mine, _locked(mine, theirs, lag, tolerance))
+    part = _Side(*second, theirs, _locked(theirs, mine, -lag, tolerance))
+    if min(main.locked.sum(), part.locked.sum()) < MIN_MEMBERS:
+        return False
+    if itself and main.share < 0.35:
+        return False  # doublets
+
+    def rank(side: _Side) -> tuple[bool, float]:
+        """The whole potential replaces a form that was mostly a part of it: the larger, where both were."""
+        weight = (1 + 3 * (side.share > 0.5)) * (2 if side.unit.id else 1)
+        return side.unit.leader is None, side.form.template.energy * weight
+
+    if rank(part) > rank(main):
+        main, part, lag = part, main, -lag
+    if abs(lag) < layout.half - layout.core:
+        # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
+        for grows in (True, False) if itself or max(main.share, part.share) > 0.5 else (False,):
+            if _try_whole(site, main, part, lag, tolerance, grows):
+                return True
+    return _try_satellite(site, main.unit, part.unit, int(part.locked.sum()))
 
 
 def _release_satellites(site: Site) -> None:

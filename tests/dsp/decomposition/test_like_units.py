@@ -1,12 +1,15 @@
-"""Surface units that can be mistaken for others, or for their sum."""
+"""Units that can be mistaken for others, or for their sum."""
 
 import numpy as np
 import pytest
 import wfdb
 
-from myostream import Settings, decompose
+from myostream import Engine, Settings, decompose
+from myostream.clients.arrays import final_verdicts
 from myostream.clients.scoring import match_trains
 from myostream.clients.trains import read_trains
+from myostream.drivers.simulator.scene import NEEDLE
+from myostream.drivers.simulator.truth import simulate
 from support import shared
 
 RATE = 2000
@@ -61,3 +64,14 @@ def test_potentials_that_often_coincide_and_nearly_cancel_are_no_third_unit():
     rng = np.random.default_rng(3)
     a, b = tonic(rng, 0, 99, 0.17), tonic(rng, 0, 99, 0.21)
     assert min(accuracies(100, (a, wave(120, 110)), (b, wave(-110, 135)))) > 0.95
+
+
+@pytest.mark.parametrize("site_s", [4.56, 5.4, 6.03, 6.38])
+def test_a_unit_of_two_like_spikes_is_not_counted_as_two(site_s):
+    recording, engine = simulate(NEEDLE, 18), Engine(NEEDLE.rate_hz, 1, Settings("needle", jitter=False))
+    before, start, end = (int(site_s * NEEDLE.rate_hz) + seconds * NEEDLE.rate_hz for seconds in (-2, 0, 11))
+    events = engine.push(recording.signal_uv[before:start])
+    engine.new_site()
+    result = final_verdicts(events + engine.push(recording.signal_uv[start:end]) + engine.finish())
+    near = [u for u in result.units.values() if u.site == 2 and u.valid and u.measures["amplitude"] > 300]
+    assert len(near) == NEEDLE.units
