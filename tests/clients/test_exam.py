@@ -48,18 +48,20 @@ def test_files_are_the_sites_of_an_exam_and_a_potential_seen_twice_counts_once(t
 
 
 def test_ctl_muscle_divides_a_run_and_analyze_follows_it(tmp_path):
-    with Running("sim:needle", tmp_path / "run", "--muscle", "biceps", "--speed", 3) as daemon:
+    # The host's timing decides where the site falls. These two units are found wherever that is.
+    succeed("simulate", "needle", "--out", tmp_path / "emg", "--duration", 120, "--units", 2, "--seed", 2)
+    with Running(tmp_path / "emg.hea", tmp_path / "run", "--muscle", "biceps", "--speed", 3) as daemon:
         daemon.reach(4)
         succeed("ctl", "muscle", "tibialis", "anterior", "--side", "right", "--control", daemon.control)
         with daemon.subscribe(topics=["activity"]) as subscriber:
             assert subscriber.receive(30).turns_per_s > 0
-        daemon.reach(daemon.status()["time_s"] + 11)  # these units have like fibres, and can take 8 s to tell apart
+        daemon.reach(daemon.status()["time_s"] + 5)
         daemon.stop()
     succeed("analyze", tmp_path / "run", "--out", tmp_path / "again")
     for name in ("run", "again"):
         muscles = rows(tmp_path / name / "muscles.csv")
         assert [(row["muscle"], row["side"]) for row in muscles] == [("biceps", ""), ("tibialis anterior", "right")]
-        assert all(int(row["potentials"]) >= 3 for row in muscles)
+        assert all(int(row["potentials"]) == 2 for row in muscles)
 
 
 def test_an_impossible_merge_warns_and_a_split_mends_it(capture):

@@ -14,7 +14,7 @@ from .merge import best_home, may_be_one, try_merge
 from .score import form_choice_cost
 from .site import Site, is_due
 from .template import Template
-from .unit import RECENT, Bank, Form, Unit
+from .unit import RECENT, Form, Unit
 from .variability import leading_directions
 
 _MIN_SIDE = 4
@@ -135,16 +135,20 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
         return False
     score, bank = site.score, form.bank
 
-    def divide(side: Mask) -> tuple[tuple[Bank, Bank], list[Template], list[F64]]:
-        banks = bank.take(~side), bank.take(side)
-        templates = [part.template(site.layout) for part in banks]
-        return banks, templates, [score.shapes(template, bank) for template in templates]
+    undivided = score.shapes(form.template, bank)
 
-    banks, templates, fits = divide(side)
+    def best_for(rows: Mask) -> tuple[Template, F64]:
+        """What is still a mixture may be served better by the old template than by its own."""
+        template = bank.take(rows).template(site.layout)
+        fit = score.shapes(template, bank)
+        return (template, fit) if fit[rows].sum() > undivided[rows].sum() else (form.template, undivided)
+
+    templates, fits = zip(best_for(~side), best_for(side), strict=True)
     refined = np.where(np.abs(fits[1] - fits[0]) > _CLASH, fits[1] > fits[0], side)
     if (refined != side).any() and _MIN_SIDE <= refined.sum() <= len(side) - _MIN_SIDE:
-        banks, templates, fits = divide(side := refined)
-    gain = float(np.where(side, fits[1], fits[0]).sum() - score.shapes(form.template, bank).sum())
+        side = refined
+        templates, fits = zip(best_for(~side), best_for(side), strict=True)
+    gain = float(np.where(side, fits[1], fits[0]).sum() - undivided.sum())
     gain += score.template_cost(form.template) - score.pair_cost(*templates)
 
     first = bank.anchors[-RECENT:][0] + form.offset
@@ -163,10 +167,10 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
         return False
     if not make_room(site, 0.0) or not site.has(unit, form):
         return False
-    spikes, new = site.explanation.spikes, site.new_form(banks[1], templates[1])
+    spikes, new = site.explanation.spikes, site.new_form(bank.take(side), templates[1])
     nearest = np.searchsorted((bank.anchors[1:] + bank.anchors[:-1]) / 2, spikes["anchor"])
     site.relabel(site.held_by(form) & side[nearest], unit, new)
-    site.refit(form, banks[0], templates[0])
+    site.refit(form, bank.take(~side), templates[0])
     halves = unit, _part(site, unit, new)
     site.classify(places_of(site.spikes_of(form)), places_of(site.spikes_of(new)), site.claims(form, new))
     for changed in (form, new):
