@@ -94,8 +94,14 @@ def surface_record(path: Path) -> list[float]:
     signal, rate_hz = read(path)
     labels, ratio = score.read_trains(path.with_suffix(".firings.csv")), Fraction(3200, round(rate_hz))
     forms = (signal, rate_hz), (resample_poly(signal, ratio.numerator, ratio.denominator), 3200)
-    results = (decompose(*form, Settings("surface", spasms=False)) for form in forms)
-    return [100 * np.mean([unit.accuracy for unit in score.score_units(labels, r.trains)[0]]) for r in results]
+
+    def accuracy(signal: np.ndarray, rate_hz: float, start_s: float) -> float:
+        result = decompose(signal[round(start_s * rate_hz) :], rate_hz, Settings("surface", spasms=False))
+        later = {unit: train[train > start_s] - start_s for unit, train in labels.items()}
+        return 100 * np.mean([unit.accuracy for unit in score.score_units(later, result.trains)[0]])
+
+    # Whether a marginal unit is found depends on where the record starts.
+    return [np.mean([accuracy(*form, 0.053 * k) for k in range(24)]) for form in forms]
 
 
 def surface(pool: ProcessPoolExecutor) -> None:

@@ -91,7 +91,8 @@ class Reviewer:
             self._close(site)
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
         if last or final >= site.start + layout.samples(1):
-            site.classify(site.doubts(site.start, site.start if last else final))
+            settling = site.start if last else final
+            site.classify(site.doubts(site.start, settling), site.outdated(settling))
         else:
             final = site.start
         self._publish([site], findings)

@@ -122,6 +122,11 @@ class Site:
             spikes.compress(is_doubtful(spikes) | (times[times.searchsorted(spikes["position"])] == spikes["position"]))
         )
 
+    def outdated(self, end: float) -> F64:
+        """Places whose verdicts may have been made before one of today's named units could lay claim to them."""
+        born = max((unit.born for unit in self.units if unit.id), default=self.start)
+        return places_of(self.explanation.between(self.start, min(end, born)))
+
     def unnoted(self, start: int) -> F64:
         """Places of potentials that no verdict mentions: the live classifier was not yet, or no longer, at work."""
         residual, core = self.explanation.residual, self.layout.core

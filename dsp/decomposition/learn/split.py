@@ -20,6 +20,7 @@ from .variability import leading_directions
 _MIN_SIDE = 4
 _DIRECTIONS = 6
 _CLASH = 4.0  # log odds against two close discharges of one unit
+_CROWDED = 0.4  # share of close intervals; two regular trains give about this much
 _PROMISE = 0.0  # what a rough score must reach for the full one to be worked out
 _RESISTANCE = 4.0  # so that a split and a merge do not undo each other
 
@@ -100,7 +101,7 @@ def _proposal(site: Site, unit: Unit, form: Form) -> Mask | None:
     best, most, times = None, _PROMISE, bank.anchors[-RECENT:]
     # Where three or more units are mixed, one group must keep close intervals, so they say nothing.
     trials = [(start, close) for start in starts]
-    trials += [(start, np.zeros_like(close)) for start in starts[:2]] if close.any() else []
+    trials += [(start, np.zeros_like(close)) for start in starts[:2]] if close.mean() > _CROWDED else []
     whole, seen = score.firing(times), set()
     for start, close in trials:
         side, separation = _two_groups(scores, close, start)
