@@ -53,7 +53,7 @@ class Analysis(threading.Thread):
         self._failure = (-_ALARM_S, "")
         self._turn, self._woken = threading.Lock(), threading.Event()
         self._trusted_from = math.inf  # when the source's thread may do the work
-        self._quick, self._short = range(0), _SHORT_S * info.rate_hz  # and up to which stream positions it should
+        self._quick = range(0)  # and the stream positions at which it should
         self.compiling, self._loaded = compiling, False
         self.engine = self._make_engine(learned=False)  # restoring units takes kernels
 
@@ -91,10 +91,10 @@ class Analysis(threading.Thread):
         """The source's thread calls this when it has filled the ring up to that stream position."""
         if end < self._quick.start:
             return
-        began, waiting = time.monotonic(), end - self.reader.position
-        if began > self._trusted_from and waiting <= self._short and self._turn.acquire(blocking=False):
+        began, short = time.monotonic(), end - self.reader.position <= _SHORT_S * self._info.rate_hz
+        if began > self._trusted_from and short and self._turn.acquire(blocking=False):
             try:
-                if end in self._quick and not self._commands and self._step() and self.reader.position == end:
+                if end < self._quick.stop and not self._commands and self._step() and self.reader.position == end:
                     if time.monotonic() - began > _SHORT_S:
                         self._trusted_from = began + _ALARM_S
                     return

@@ -178,8 +178,8 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
         site.refit(changed, site.gather(changed))
         changed.examined.clear()
     for half, home in zip(halves, homes, strict=True):
-        if home.unit in site.units and home.unit:
-            try_merge(site, home.unit, half)
+        if home.unit and home.unit in site.units:
+            try_merge(site, *sorted((home.unit, half), key=lambda unit: unit.id is None))  # a number is kept
     return True
 
 
