@@ -144,11 +144,14 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
         fit = score.shapes(template, bank)
         return (template, fit) if fit[rows].sum() > undivided[rows].sum() else (form.template, undivided)
 
-    templates, fits = zip(best_for(~side), best_for(side), strict=True)
+    def divide(side: Mask) -> tuple[list[Template], list[F64]]:
+        halves = best_for(~side), best_for(side)
+        return [template for template, _ in halves], [fit for _, fit in halves]
+
+    templates, fits = divide(side)
     refined = np.where(np.abs(fits[1] - fits[0]) > _CLASH, fits[1] > fits[0], side)
     if (refined != side).any() and _MIN_SIDE <= refined.sum() <= len(side) - _MIN_SIDE:
-        side = refined
-        templates, fits = zip(best_for(~side), best_for(side), strict=True)
+        templates, fits = divide(side := refined)
     gain = float(np.where(side, fits[1], fits[0]).sum() - undivided.sum())
     gain += score.template_cost(form.template) - score.pair_cost(*templates)
 
