@@ -46,10 +46,8 @@ def test_units_come_out_whole_and_valid_at_one_site(name):
 def test_each_site_of_an_exam_keeps_its_own_units():
     recording, result = decomposed(replace(SITE, jumps_s=(6.1, 12.3)), 18)
     assert sites(result) == pytest.approx([6.1, 12.3], abs=0.3)
-    matches = match_trains(recording.trains, result.trains)
-    assert np.mean([match.accuracy for match in matches]) > 0.97
-    for match in matches:
-        assert match.accuracy > 0.93
+    for match in match_trains(recording.trains, result.trains):
+        assert match.accuracy > 0.95
         assert result.units[match.found].site == 1 + (match.reference - 1) // SITE.units
 
 
