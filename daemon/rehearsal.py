@@ -9,6 +9,7 @@ from ..drivers.simulator.scene import NEEDLE
 from ..drivers.simulator.truth import Recording, simulate
 from ..dsp.arrays import F32
 from ..dsp.conditioning.highpass import HighPass
+from ..dsp.conditioning.leads import LeadMonitor
 from ..dsp.conditioning.mains import MainsCanceller
 from ..dsp.conditioning.quality import QualityMonitor
 from ..dsp.conditioning.resample import Resampler, cut_windows
@@ -47,8 +48,8 @@ def _windows() -> F32:
 
 def run_classifier() -> None:
     """The classifier's kernels and the jitter's: about half of the compiling."""
-    silence, live = np.zeros((_RATE_HZ // 10, 1), np.float32), LiveClassifier(_LAYOUT, spasms=False)
-    live.adopt(Knowledge(Whitener(np.zeros(0), silence[:TAPS]), build_model([]), (), {}, ()))
+    silence, live = np.zeros((_RATE_HZ // 10, 1), np.float32), LiveClassifier(_LAYOUT)
+    live.adopt(Knowledge(Whitener(np.zeros(0), silence[:TAPS]), build_model([], _LAYOUT), (), {}, ()))
     live.process(silence)
     Explanation(_LAYOUT).classify([], np.zeros((1, 2)), 0)
     estimate_jitter(_windows()[:, :, 0], _RATE_HZ)
@@ -59,11 +60,12 @@ def run_rest() -> None:
     signal, train = _recording().signal_uv.astype(np.float32), _recording().trains[1] * _RATE_HZ
     scale_counts(signal.astype(np.int32), np.ones((2, 1)))
     QualityMonitor(_RATE_HZ, 1, 0).process(signal)
+    LeadMonitor(_RATE_HZ, 1, 0).watch(signal)
     for stage in (HighPass(2, _RATE_HZ, 1), MainsCanceller(_RATE_HZ, 1), Resampler(_RATE_HZ, _RATE_HZ, 1)):
         stage.process(signal)
     windows = _windows()
     twice = (windows + np.roll(windows, _LAYOUT.half // 2, axis=1)) * np.float32(10)  # it has parts
-    banks = [Bank(train, each, np.ones(len(train))) for each in (windows, twice)]
+    banks = [Bank(train, each, np.ones(len(train)), np.ones(len(train))) for each in (windows, twice)]
     align(template := banks[0].template(_LAYOUT), banks[1].template(_LAYOUT))
     describe_firing(train, _RATE_HZ)
     may_be_one(train, train, _RATE_HZ)

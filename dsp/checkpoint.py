@@ -1,6 +1,7 @@
 """The learned units as plain values and arrays, so that they outlive a restart or a long gap.
 
 Version 1, which has no `version` key, holds one set of `windows` for each unit. Version 2 holds its `forms`.
+Version 3 adds each window's background, each unit's tally for validity, and the heart.
 """
 
 from typing import Any
@@ -8,32 +9,53 @@ from typing import Any
 import numpy as np
 
 from .blas import one_thread
-from .conditioning.whiten import Whitener
+from .conditioning.whiten import BINS
 from .decomposition.classify.model import SPIKE
-from .decomposition.learn.unit import HISTORY, Bank, Unit
+from .decomposition.layout import Layout
+from .decomposition.learn.death import MAX_FORMS
+from .decomposition.learn.site import Site
+from .decomposition.learn.unit import HISTORY, TALLY, Bank, Unit
 from .decomposition.reviewer import Reviewer
+from .decomposition.trains.validity import whole_tally
 
-VERSION = 2
+VERSION = 3
 _WINDOWS = 50
 _KEPT = ("position", "margin", "posterior", "certainty", "lost", "explained")  # of each discharge
+_COUNTERS = {"next_unit": 1, "next_potential": 0, "site": 1}  # and their first values
 
 
-def _save(unit: Unit) -> dict[str, Any]:
+class BadCheckpoint(ValueError):
+    """Its text says why, as a clause."""
+
+
+def counters_of(state: dict[str, Any]) -> dict[str, int]:
+    """What a state must hand on even if its units are lost."""
+    return {name: state[name] if type(state.get(name)) is int else first for name, first in _COUNTERS.items()}
+
+
+def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
     spikes = unit.discharges[-HISTORY:]
     forms = [
-        {"windows": form.bank.windows[-_WINDOWS:].copy(), "offset": form.offset, "held": spikes["form"] == form.key}
+        {
+            "windows": form.bank.windows[-_WINDOWS:].copy(),
+            "levels": form.bank.levels[-_WINDOWS:].copy(),
+            "offset": form.offset,
+            "held": spikes["form"] == form.key,
+        }
         for form in unit.forms
     ]
     discharges = {name: spikes[name].copy() for name in _KEPT}
     discharges["position"] -= unit.train.max(initial=0)
-    return {"id": unit.id, "forms": forms, "discharges": discharges}
+    return {"id": unit.id, "forms": forms, "discharges": discharges, "tally": whole_tally(unit, layout)}
 
 
 def save_units(reviewer: Reviewer) -> dict[str, Any]:
-    state = {"version": VERSION, "electrode": reviewer.layout.electrode}
+    state: dict[str, Any] = {"version": VERSION, "electrode": reviewer.layout.electrode}
     if reviewer.noise.whitener is None:
         return state
-    units = [_save(unit) for unit in reviewer.site.units if unit.id]
+    units = [_save(unit, reviewer.layout) for unit in reviewer.site.units if unit.id]
+    if (heart := reviewer.cleaner.heart) and heart.id and heart.template is not None:
+        state["heart"] = {"id": heart.id, "template": heart.template.copy()}
     return state | {"log_power": reviewer.noise.whitener.log_power, "units": units}
 
 
@@ -44,26 +66,70 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
     return {"id": saved["id"], "forms": [form], "discharges": discharges | {"explained": True}}
 
 
+def _numbers(values: Any, shape: tuple[int | None, ...], what: str, limit: float = 1e15) -> np.ndarray:
+    """A copy, checked, since kernels trust what they are given. None in `shape` is any length but zero."""
+    array = np.array(values, float)
+    if array.ndim != len(shape) or any(n != m if m is not None else not n for n, m in zip(array.shape, shape, strict=True)):
+        raise BadCheckpoint(f"their {what} were saved for other channels or settings, such as --macro")
+    if not (np.abs(array) < limit).all():
+        raise BadCheckpoint(f"their {what} are damaged")
+    return array
+
+
+def _number(saved: dict[str, Any], next_unit: int, taken: set[int | None]) -> int:
+    if type(saved["id"]) is not int or not 0 < saved["id"] < next_unit or saved["id"] in taken:
+        raise BadCheckpoint("their numbers are damaged")
+    return saved["id"]
+
+
+def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
+    layout, long_ago = site.layout, -10 * site.layout.rate_hz
+    unit, count = site.new_unit(), len(saved["discharges"]["position"])
+    unit.id, unit.settled = number, np.zeros(count, SPIKE)
+    for name in _KEPT:
+        unit.settled[name] = _numbers(np.broadcast_to(saved["discharges"].get(name, 0), count), (count,), "discharges")
+    if (np.diff(unit.settled["position"]) < 0).any() or (unit.settled["position"] > 0).any() or not saved["forms"]:
+        raise BadCheckpoint("their discharges are damaged")
+    unit.settled["anchor"] = unit.settled["position"] = unit.settled["position"] + long_ago
+    if "tally" in saved:
+        unit.tally, unit.judged_until = _numbers(saved["tally"], (TALLY,), "tallies"), long_ago / 2
+    for each in saved["forms"]:
+        windows = _numbers(each["windows"], (None, layout.length, layout.channels), "templates", 1e9)[-_WINDOWS:]
+        levels = _numbers(each.get("levels", np.ones(len(windows))), (len(windows),), "levels").clip(1e-9)
+        held = _numbers(each["held"], (count,), "discharges").astype(bool)
+        times = long_ago * np.arange(len(windows), 0, -1)  # far apart, or they would look like two units firing
+        bank = Bank(times, windows.astype(np.float32), np.ones(len(windows)), levels)
+        unit.forms.append(form := site.new_form(bank, bank.template(layout)))
+        unit.settled["form"][held] = form.key
+        form.offset = float(_numbers(each["offset"], (), "templates", 4 * layout.length))
+        form.credit = site.score.template_cost(form.template) + float(unit.settled["margin"][held].sum())
+
+
+def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
+    layout, site, heart = reviewer.layout, reviewer.site, reviewer.cleaner.heart
+    if state.get("version", 1) > VERSION:
+        raise BadCheckpoint("a later version of myostream saved them")
+    if "units" not in state:
+        return
+    if state["electrode"] != layout.electrode:
+        raise BadCheckpoint(f"they are of {state['electrode']} signal")
+    reviewer.noise.restore(_numbers(state["log_power"], (BINS, layout.channels), "filters", 150))
+    for saved in state["units"] if "version" in state else map(_from_version_1, state["units"]):
+        _restore(site, saved, _number(saved, reviewer.next_unit, {unit.id for unit in site.units}))
+        if len(site.forms()) > MAX_FORMS + 4:
+            raise BadCheckpoint("they are more than the classifier holds")
+    if heart and "heart" in state:
+        heart.id = _number(state["heart"], reviewer.next_unit, {unit.id for unit in site.units})
+        heart.template = _numbers(state["heart"]["template"], (heart.length, layout.channels), "templates")
+    site.recount()
+
+
 @one_thread
 def restore_units(reviewer: Reviewer, state: dict[str, Any]) -> None:
-    if state.get("version", 1) > VERSION:
-        raise ValueError("This checkpoint was made by a later version of myostream. Upgrade to resume from it.")
-    if "units" not in state or state["electrode"] != reviewer.layout.electrode:
-        return
-    reviewer.noise.whitener = Whitener.fit(np.array(state["log_power"]))
-    site, long_ago = reviewer.site, -10 * reviewer.layout.rate_hz
-    for saved in state["units"] if "version" in state else map(_from_version_1, state["units"]):
-        unit = site.new_unit()
-        unit.id, unit.settled = saved["id"], np.zeros(len(saved["discharges"]["position"]), SPIKE)
-        for name, values in saved["discharges"].items():
-            unit.settled[name] = values
-        unit.settled["anchor"] = unit.settled["position"] = unit.settled["position"] + long_ago
-        for each in saved["forms"]:
-            windows = np.array(each["windows"], np.float32)
-            times = long_ago * np.arange(len(windows), 0, -1)  # far apart, or they would look like two units firing
-            bank = Bank(times, windows, np.ones(len(windows)))
-            unit.forms.append(form := site.new_form(bank, bank.template(reviewer.layout)))
-            unit.settled["form"][each["held"]] = form.key
-            form.offset = each["offset"]
-            form.credit = site.score.template_cost(form.template) + float(unit.settled["margin"][each["held"]].sum())
-    site.recount()
+    """After a `BadCheckpoint` the reviewer is of no use."""
+    try:
+        _restore_all(reviewer, state)
+    except BadCheckpoint:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        raise BadCheckpoint("their checkpoint is damaged") from None

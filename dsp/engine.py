@@ -1,23 +1,27 @@
 """The engine: blocks of samples in, events out. Live runs, replay and `analyze` all use it."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import F32, Tape
-from .conditioning.electrode import ElectrodeGuess
+from .checkpoint import BadCheckpoint, counters_of
+from .conditioning.electrode import Choice, ElectrodeGuess, by_source
 from .conditioning.highpass import HighPass
+from .conditioning.leads import LeadMonitor
 from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
-from .events import Checkpoint, Event, Notice
+from .events import Checkpoint, Event, Final, Notice
 from .pipeline import Pipeline
 from .settings import Electrode, Settings, check_signal
 
 _OFFSET_HZ = 2.0
 _LOOK_S = 0.5  # how often an unknown electrode is looked at
 _LOOK_BACK_S = 20.0  # if it is known by then, the verdicts are as if it had been declared
+_CORRECTIONS = 2  # of an electrode that was worked out; after these it stays
 _BRIDGED_S = 10.0  # a longer gap ends the pipeline, and the next one inherits its units
 _PATIENCE_S = 10.0  # without a unit, before the user is warned
 
@@ -42,9 +46,15 @@ class Engine:
         self._settings = settings or Settings()
         check_signal(rate_hz, channels, self._settings)
         self._rate_hz, self._channels, self._executor = float(rate_hz), channels, executor
-        self._state: dict[str, Any] = {"next_unit": 1, "next_potential": 0, "site": 1} | (resume or {})
-        self.electrode: Electrode | None = self._settings.electrode or self._state.get("electrode")
+        self._state: dict[str, Any] = (resume or {}) | counters_of(resume or {})
         self._position = start
+        self._notices: list[Event] = []  # that wait for the next push
+        self._corrections = 0
+        self.electrode: Electrode | None = self._settings.electrode
+        if self.electrode is None and self._state.get("electrode") in ("needle", "surface"):
+            self.electrode = self._state["electrode"]
+        elif self.electrode is None and (choice := by_source(rate_hz, 1 if self._settings.macro else channels)):
+            self._notices.append(self._choose(choice))
         self._missing = 0  # samples of a gap whose end has not come
         self._warn_at: int | None = start + round(_PATIENCE_S * rate_hz)
         self._finished = False
@@ -56,9 +66,10 @@ class Engine:
 
     @property
     def quality(self) -> dict[str, Any]:
-        """The latest second's faults, and the hum that is being removed."""
+        """The latest second's faults, the leads that are off, and the hum that is being removed."""
         hum_hz, hum_rms = self._mains.hum
-        return {"faults": self._monitor.faults, "hum_hz": hum_hz, "hum_rms": hum_rms}
+        off = [fault.text for fault in self._leads.faults]
+        return {"faults": self._monitor.faults, "leads_off": off, "hum_hz": hum_hz, "hum_rms": hum_rms}
 
     def push(self, block: ArrayLike) -> list[Event]:
         """Analyse the next samples, shaped (samples,) or (samples, channels). NaN marks a missing one."""
@@ -88,26 +99,48 @@ class Engine:
             return []
         self._finished = True
         events = self._end()
-        return events + (self._warn_if_no_unit() if self._warn_at is not None else [])
+        return self._take_notices() + events + (self._warn_if_no_unit() if self._warn_at is not None else [])
 
     def _begin(self) -> None:
         self._offset = HighPass(_OFFSET_HZ, self._rate_hz, self._channels)
         self._mains = MainsCanceller(self._rate_hz, self._channels)
         self._monitor = QualityMonitor(self._rate_hz, self._channels, self._position)
+        self._leads = LeadMonitor(self._rate_hz, self._channels, self._position)
         self._guess = ElectrodeGuess(self._rate_hz)
-        self._waiting, self._waiting_since = Tape(self._channels), self._position
+        self._recent, self._recent_since = Tape(self._channels), self._position  # while the electrode is in doubt
         self._pipeline = self._make_pipeline(self.electrode, self._position) if self.electrode else None
 
     def _make_pipeline(self, electrode: Electrode, origin: int) -> Pipeline:
-        return Pipeline(electrode, self._rate_hz, self._channels, self._settings, origin, self._state, self._executor)
+        settings = self._settings
+        if self._corrections >= _CORRECTIONS:
+            settings = replace(settings, electrode=electrode)
+        try:
+            pipeline = Pipeline(electrode, self._rate_hz, self._channels, settings, origin, self._state, self._executor)
+        except BadCheckpoint as error:
+            text = f"The units learned so far cannot be used, as {error}. They will be learned again, with new numbers."
+            self._notices.append(Notice("warning", origin / self._rate_hz, text=text))
+            self._state = counters_of(self._state)
+            return self._make_pipeline(electrode, origin)
+        if self._leads.useless:
+            pipeline.do_without(self._leads.useless)
+        return pipeline
+
+    def _choose(self, choice: Choice) -> Notice:
+        self.electrode, other = choice.electrode, "needle" if choice.electrode == "surface" else "surface"
+        text = f"Taken for {choice.electrode} signal, as {choice.reason}. If it is not, give --electrode {other}."
+        return Notice("electrode", self._position / self._rate_hz, text=text)
+
+    def _take_notices(self) -> list[Event]:
+        notices, self._notices = self._notices, []
+        return notices
 
     def _end(self) -> list[Event]:
-        if self._pipeline is None:
-            return []
-        events = self._pipeline.finish()
-        self._state = self._pipeline.state()
-        self._pipeline = None
-        return [*events, Checkpoint(self.time_s, self._state)]
+        events: list[Event] = [*self._leads.finish()]
+        if self._pipeline:
+            events += self._pipeline.finish()
+            self._state, self._pipeline = self._pipeline.state(), None
+            events.append(Checkpoint(self.time_s, self._state))
+        return [*events, Final(self._position / self._rate_hz)]
 
     def _close_gap(self) -> list[Event]:
         missing, self._missing = self._missing, 0
@@ -122,28 +155,62 @@ class Engine:
         if self._warn_at is not None and self._position + len(samples) > self._warn_at:
             early, self._warn_at = max(0, self._warn_at - self._position), None
             return self._analyse(samples[:early]) + self._warn_if_no_unit() + self._analyse(samples[early:])
-        events: list[Event] = [*self._monitor.process(samples)]
-        wide = self._mains.process(self._offset.process(samples))
-        self._position += len(samples)
-        events += self._pipeline.push(wide) if self._pipeline else self._await_potentials(wide)
+        events = self._take_notices()
+        while len(samples):
+            blanked = self._leads.blanked
+            count, alarms = self._leads.watch(samples)
+            events += self._take(samples[:count], blanked) + alarms
+            samples = samples[count:]
+            if alarms and self._pipeline:
+                self._pipeline.do_without(self._leads.useless)
         if events and any(isinstance(event, Checkpoint) and event.state["next_unit"] > 1 for event in events):
             self._warn_at, self._state["next_unit"] = None, max(2, self._state["next_unit"])
         return events
 
+    def _take(self, samples: F32, blanked: list[int]) -> list[Event]:
+        """Samples within which no lead comes off or back."""
+        events: list[Event] = [*self._monitor.process(samples)]
+        if blanked:
+            samples = samples.copy()
+            samples[:, blanked] = np.nan
+        wide = self._mains.process(self._offset.process(samples))
+        self._position += len(samples)
+        if self._pipeline is None:
+            return events + self._await_potentials(wide)
+        if self._settings.electrode is None:
+            self._recent.forget_before(self._recent.end - round((_LOOK_BACK_S + 1) * self._rate_hz))
+            self._recent.append(wide)
+        return events + self._pipeline.push(wide) + self._correct_electrode()
+
     def _await_potentials(self, wide: F32) -> list[Event]:
         """Hold the signal until it shows which kind of electrode recorded it."""
-        waiting, step = self._waiting, round(_LOOK_S * self._rate_hz)
-        first = (waiting.end // step + 1) * step
-        waiting.append(wide)
-        for end in range(first, waiting.end + 1, step):
-            waiting.forget_before(end - round(_LOOK_BACK_S * self._rate_hz))
-            recent = waiting.read(max(0, end - 2 * step), end)[:, : 1 if self._settings.macro else None]
-            if electrode := self._guess.look(recent):
-                self.electrode = electrode
-                self._pipeline = self._make_pipeline(electrode, self._waiting_since + waiting.start)
-                events = self._pipeline.catch_up(waiting.read(waiting.start, end))
-                return events + self._pipeline.push(waiting.read(end, waiting.end))
+        recent, step = self._recent, round(_LOOK_S * self._rate_hz)
+        first = (recent.end // step + 1) * step
+        recent.append(wide)
+        for end in range(first, recent.end + 1, step):
+            recent.forget_before(end - round(_LOOK_BACK_S * self._rate_hz))
+            latest = recent.read(max(0, end - 2 * step), end)[:, : 1 if self._settings.macro else None]
+            if choice := self._guess.look(latest):
+                return self._start_over(choice, self._recent_since + recent.start, self._recent_since + end)
         return []
+
+    def _correct_electrode(self) -> list[Event]:
+        if self._pipeline is None or not self._pipeline.contradicted:
+            return []
+        now, self._corrections = self._pipeline.position, self._corrections + 1
+        start, events = self._pipeline.abandon(now - round(_LOOK_BACK_S * self._rate_hz))
+        self._state = counters_of(self._pipeline.state())
+        if self.electrode == "surface":
+            return events + self._start_over(Choice("needle", "its units have turned out to be sharp"), start, now)
+        return events + self._start_over(Choice("surface", "its units have turned out to be slow"), start, now)
+
+    def _start_over(self, choice: Choice, start: int, now: int) -> list[Event]:
+        """Analyse the recent signal from the stream position `start` on. What comes before `now` is no longer live."""
+        notice = replace(self._choose(choice), time_s=now / self._rate_hz)
+        self._pipeline = pipeline = self._make_pipeline(choice.electrode, start)
+        start, now = start - self._recent_since, now - self._recent_since
+        events = [notice, *self._take_notices(), *pipeline.catch_up(self._recent.read(start, now))]
+        return events + pipeline.push(self._recent.read(now, self._recent.end)) + self._correct_electrode()
 
     def _warn_if_no_unit(self) -> list[Event]:
         if self._state["next_unit"] > 1:

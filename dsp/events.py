@@ -20,7 +20,7 @@ CHANGES = ("changed", "added", "removed")  # what a revision's `change` indexes
 CHANGED, ADDED, REMOVED = range(3)
 
 UnitState = Literal["appeared", "changed", "silent", "merged", "dropped", "closed"]
-NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site", "pause", "muscle"]
+NoticeKind = Literal["gap", "spasm", "artifact", "marker", "warning", "site", "pause", "muscle", "alarm", "electrode"]
 OtherKind = Literal[
     "fibrillation",
     "positive_wave",
@@ -30,7 +30,7 @@ OtherKind = Literal[
     "myokymic",
     "interference",
 ]
-Kind = Literal["motor_unit", OtherKind]
+Kind = Literal["motor_unit", "heart", OtherKind]
 Effort = Literal["rest", "slight", "strong"]
 
 
@@ -121,6 +121,7 @@ class Notice:
     size: float | None = None  # peak to peak
     lost_to: str = ""  # of a gap: "signal" if the source lost it, else only "capture" or "analysis"
     side: str = ""  # of a muscle, whose name is the text
+    channel: int = 0  # of an alarm about a lead, from 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,6 +141,26 @@ class Activity:
 
 
 @dataclass(frozen=True, slots=True)
+class Validity:
+    """The verdict on a unit's final discharges within one period. A unit's own verdict sums these up."""
+
+    time_s: float
+    end_s: float
+    unit: int
+    discharges: int
+    valid: bool
+    accuracy: float | None
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Final:
+    """No verdict before this time will be revised. Only a merge of units can still renumber one."""
+
+    time_s: float
+
+
+@dataclass(frozen=True, slots=True)
 class Checkpoint:
     """What an engine needs to go on with the same units after a restart."""
 
@@ -147,4 +168,4 @@ class Checkpoint:
     state: dict[str, Any] = field(repr=False)
 
 
-Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Activity | Checkpoint
+Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Activity | Validity | Final | Checkpoint

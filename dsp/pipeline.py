@@ -4,18 +4,22 @@ A review starts on a snapshot at a set sample and takes effect at a set later on
 inline or on a worker. So the result cannot depend on block size, speed or load.
 """
 
+import math
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import F32, Records, Tape, join_records
 from .blas import one_thread
 from .checkpoint import restore_units, save_units
+from .conditioning.electrode import by_units
 from .conditioning.highpass import HighPass
+from .conditioning.leads import Fault
 from .conditioning.resample import Resampler
 from .decomposition.classify.live import Batch, Knowledge, LiveClassifier
 from .decomposition.layout import Layout
+from .decomposition.learn.background import Outage
 from .decomposition.reviewer import Findings, Reviewer
 from .decomposition.trains.ledger import VERDICT, move_unit
 from .events import ADDED, REVISION, Checkpoint, Event, Potentials, Revisions, UnitUpdate
@@ -26,8 +30,26 @@ from .settings import Electrode, Settings
 TICK_S = 0.002  # the live classifier runs on whole ticks
 _CHECKPOINT_S = 120.0
 _PERIOD = 0.125  # between reviews, as a share of the site's age
+_DOUBT_S = 300.0  # the longest between two checks of an electrode that was worked out
 
-_Outcome = tuple[Knowledge | None, list[Event], float]
+
+class _Snapshot(NamedTuple):
+    """What has come since the last review."""
+
+    wide: F32
+    work: F32
+    live: list[Batch]
+    shown: Records
+    outages: list[Outage]
+    new_site: int | None
+    last: bool
+
+
+class _Outcome(NamedTuple):
+    knowledge: Knowledge | None
+    events: list[Event]
+    period_s: float  # until the next review
+    electrode: Electrode | None  # what the units say it is
 
 
 class Pipeline:
@@ -41,13 +63,14 @@ class Pipeline:
         state: dict[str, Any],
         executor: Executor | None,
     ) -> None:
+        """Raises `BadCheckpoint` if the state's units do not fit."""
         self.layout = layout = Layout(electrode, rate_hz, 1 if settings.macro else channels)
         self._rate_hz, self._settings, self._origin, self._executor = rate_hz, settings, origin, executor
         self._resampler = Resampler(rate_hz, layout.rate_hz, layout.channels)
         self._highpass = HighPass(layout.preset.highpass_hz, layout.rate_hz, layout.channels)
         spasms = layout.preset.spasms if settings.spasms is None else settings.spasms
-        self._live = LiveClassifier(layout, spasms)
-        self._reviewer = Reviewer(layout, spasms, state["next_unit"], state["next_potential"])
+        self._live = LiveClassifier(layout)
+        self._reviewer = Reviewer(layout, spasms, state["next_unit"], state["next_potential"], origin / rate_hz)
         self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"])
         self._tick, look_ahead = max(1, round(TICK_S * rate_hz)), self._resampler.look_ahead
         self._first = FirstVerdicts(
@@ -67,12 +90,34 @@ class Pipeline:
         self._period_s, self._site_start = layout.preset.first_review_s, 0
         self._new_site: int | None = None
         self._saved: tuple[int, dict[int, int]] = (0, {})
+        self._outages: list[Outage] = []
+        self._doubt_due = np.inf if settings.electrode else 0.0  # when the units are next asked about the electrode
+        self.contradicted = False  # they say that it is the other one. The pipeline then takes no more signal
+
+    @property
+    def position(self) -> int:
+        """In the stream, of the first sample that has not been classified."""
+        return self._origin + self._done
 
     def _ticks(self, seconds: float) -> int:
         return self._tick * round(seconds * self._rate_hz / self._tick)
 
     def new_site(self) -> None:
         self._new_site = self._work.end
+
+    def do_without(self, faults: list[Fault]) -> None:
+        """From here on, these leads are off and no others."""
+        ratio, now = self.layout.rate_hz / self._rate_hz, self._wide.end
+        starts = {f.channel: (f.start - self._origin) * ratio for f in faults if f.channel < self.layout.channels}
+        lasting = {outage.channel for outage in self._outages if outage.end == np.inf}
+        self._outages = [
+            outage._replace(end=now * ratio) if outage.end == np.inf and outage.channel not in starts else outage
+            for outage in self._outages
+            if outage.end > now * ratio - 2 * self.layout.samples(self.layout.preset.history_s)
+        ]
+        self._outages += [Outage(channel, start, np.inf) for channel, start in starts.items() if channel not in lasting]
+        if self._job is None:  # the live classifier needs other templates, and only a review makes them
+            self._due = min(self._due, (now // self._tick + 2) * self._tick)
 
     def quick_sizes(self) -> range:
         needed = self._live.needed * self._rate_hz / self.layout.rate_hz + self._resampler.look_ahead
@@ -94,7 +139,7 @@ class Pipeline:
         self._wide.append(wide)
         events: list[Event] = []
         preset = self.layout.preset
-        while (end := min(self._due, self._wide.end // self._tick * self._tick)) > self._done:
+        while not self.contradicted and (end := min(self._due, self._wide.end // self._tick * self._tick)) > self._done:
             events += self._classify(self._wide.view(self._done, end))
             if end < self._due:
                 break
@@ -113,6 +158,19 @@ class Pipeline:
         events += self._classify(self._wide.read(self._done, self._wide.end + tail))
         self._job = self._start_review(last=True)
         return events + self._take_review()
+
+    def abandon(self, since: int) -> tuple[int, list[Event]]:
+        """Withdraw the units, and the verdicts that are still open from a stream position on.
+
+        Returns the position from which no verdict stands.
+        """
+        ratio, ledger = self.layout.rate_hz / self._rate_hz, self._reviewer.ledger
+        start = max(since - self._origin, math.ceil(self._reviewer.site.start / ratio), 0)
+        ledger.add_live(join_records(*self._shown))
+        rows = ledger.withdraw(self._reviewer.site.start, start * ratio)
+        rows["time_s"] = self._origin / self._rate_hz + rows["time_s"] / self.layout.rate_hz
+        events: list[Event] = [*self._reporter.withdraw(), *([Revisions(rows)] if len(rows) else [])]
+        return self._origin + start, events
 
     def state(self) -> dict[str, Any]:
         counters = {
@@ -138,25 +196,32 @@ class Pipeline:
 
     def _start_review(self, last: bool) -> Future[_Outcome]:
         wide, work = self._wide.read(self._handed, self._done), self._work.samples.copy()
-        snapshot = (wide, work, self._batches, join_records(*self._shown), self._new_site, last)
+        shown = join_records(*self._shown)
+        snapshot = _Snapshot(wide, work, self._batches, shown, list(self._outages), self._new_site, last)
         self._batches, self._shown, self._new_site = [], [np.zeros(0, VERDICT)], None
         self._handed = self._done
         self._work.forget_before(self._work.end)
         self._wide.forget_before(self._done - round(0.2 * self._rate_hz))
         if self._executor:
-            return self._executor.submit(self._review, *snapshot)
+            return self._executor.submit(self._review, snapshot)
         job: Future[_Outcome] = Future()
-        job.set_result(self._review(*snapshot))
+        job.set_result(self._review(snapshot))
         return job
 
-    def _review(
-        self, wide: F32, work: F32, live: list[Batch], shown: Records, site: int | None, last: bool
-    ) -> _Outcome:
-        self._reviewer.ledger.add_live(shown)
+    def _review(self, new: _Snapshot) -> _Outcome:
+        self._reviewer.ledger.add_live(new.shown)
         with one_thread:
-            findings = self._reviewer.review(work, live, site, last)
-            events = self._reporter.report(wide, findings, last)
-        return self._reviewer.knowledge(), events, self._next_period_s(findings)
+            findings = self._reviewer.review(new.work, new.live, new.outages, new.new_site, new.last)
+            events = self._reporter.report(new.wide, findings, new.last)
+            electrode = self._ask_the_units(findings.end)
+            return _Outcome(self._reviewer.knowledge(), events, self._next_period_s(findings), electrode)
+
+    def _ask_the_units(self, now: int) -> Electrode | None:
+        if now < self._doubt_due:
+            return None
+        electrode = by_units(self.layout.electrode, self._reporter.trusted_templates(), self._rate_hz)
+        self._doubt_due = np.inf if electrode else now + min(now / 4, self.layout.samples(_DOUBT_S))
+        return electrode
 
     def _next_period_s(self, findings: Findings) -> float:
         """Short at a new site, when the units no longer explain the signal, and while jitter is awaited."""
@@ -166,7 +231,8 @@ class Pipeline:
 
     def _take_review(self) -> list[Event]:
         assert self._job is not None
-        (knowledge, events, self._period_s), self._job = self._job.result(), None
+        (knowledge, events, self._period_s, electrode), self._job = self._job.result(), None
+        self.contradicted = electrode not in (None, self.layout.electrode)
         for event in events:
             if isinstance(event, UnitUpdate) and event.merged_into:  # it moves the verdicts made meanwhile too
                 for shown in self._shown:

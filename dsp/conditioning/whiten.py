@@ -16,6 +16,7 @@ from ..lanes import LANES, at, copy_run, keep, load, load_pair, splat, store
 
 TAPS = 24
 _FRAME = 64
+BINS = _FRAME // 2 + 1  # of a spectrum
 _BAND_EDGE = 0.35  # cycles a sample; the resampler rolls off above it
 _QUIET_SHARE = 0.4
 _WINDOW = np.hanning(_FRAME + 2)[1:-1, None].astype(np.float32)
@@ -52,14 +53,17 @@ def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
     starts = np.arange(0, len(signal) - 1 - _FRAME, max(_FRAME // 2, (len(signal) - 1) // 300))
     frames = signal.take(starts[:, None] + np.arange(_FRAME + 1), axis=0)
     frames = frames[:, 1:] - np.float32(0.9) * frames[:, :-1]  # so that low frequencies do not leak upward
-    size = np.maximum.reduce(np.abs(frames).transpose(2, 0, 1).copy())
-    frames = frames[(size > 1e-9 * size.max(initial=0)).all(axis=1)]  # gaps are not baseline
+    size = np.abs(frames).transpose(2, 0, 1).copy()
+    present = size > 1e-9 * size.max(initial=0)
+    heard = present.any(axis=(1, 2))
+    frames = frames[present.any(axis=0).all(axis=1) & present[heard].any(axis=2).all(axis=0)]  # gaps are not baseline
     if len(frames) < 16:
         return None
     power = np.abs(np.fft.rfft(frames * _WINDOW, axis=1)).astype(np.float64) ** 2 / np.sum(_WINDOW**2)
     typical = np.sort(power, axis=0)[len(power) // 2] + 1e-12 * power.mean()
     loudness = (power / typical)[:, : int(_BAND_EDGE * _FRAME)].mean(axis=(1, 2))
     quiet = power[np.argsort(loudness)[: int(_QUIET_SHARE * len(frames))]].mean(axis=0)
+    quiet[:, ~heard] = quiet[:, heard][:, :1]  # the best guess for a lead that is off
     quiet = np.maximum(quiet / 0.8, floor * power.mean(axis=(0, 2))[:, None])  # 0.8: bias of the selection
     quiet = quiet / _DIFFERENCE
     quiet[int(_BAND_EDGE * _FRAME) :] = quiet[int(_BAND_EDGE * _FRAME) - 1]

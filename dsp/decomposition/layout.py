@@ -28,6 +28,7 @@ class Preset:
     review_delay_s: float  # from a review's snapshot to its effect
     refresh_s: float  # the longest that a firing unit keeps its template unchanged
     noise_s: float  # over which the noise is estimated
+    unsteady: bool  # the background comes and goes with efforts, so its level is followed from moment to moment
     history_s: float  # verdicts older than this are final
     spasms: bool
 
@@ -54,6 +55,7 @@ PRESETS: dict[Electrode, Preset] = {
         review_delay_s=0.35,
         refresh_s=1.4,
         noise_s=4,
+        unsteady=False,
         history_s=16,
         spasms=False,
     ),
@@ -78,6 +80,7 @@ PRESETS: dict[Electrode, Preset] = {
         review_delay_s=1,
         refresh_s=120,
         noise_s=30,
+        unsteady=True,
         history_s=240,
         spasms=True,
     ),

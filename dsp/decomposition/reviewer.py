@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import F32, Records, Tape, is_among, join_records, sort_records
+from ..arrays import F32, F64, Records, is_among, join_records, sort_records
 from ..conditioning.whiten import TAPS, Whitener
+from ..measures.activity import EPOCH_S
 from .classify.live import Batch, Knowledge
-from .classify.model import NO_UNIT
+from .classify.model import NO_UNIT, SPIKE
 from .layout import Layout
+from .learn.background import ALL_ON, Outage
 from .learn.death import earnings
 from .learn.explanation import Explanation, places_of
 from .learn.learner import close, learn
@@ -19,9 +21,11 @@ from .learn.unit import HISTORY, Bank, Unit, build_model
 from .trains.ledger import Ledger, move_unit
 from .trains.losses import count_losses
 from .trains.sites import find_jump
-from .trains.spasms import Episode, SpasmFinder
-from .trains.validity import has_proved_itself
+from .trains.validity import Period, has_proved_itself, judge_periods
+from .troubles.cleaner import Cleaner
+from .troubles.spasms import Episode
 
+_HEART = -3  # in place of a unit's key
 _OVERLAP_S = 0.2  # decided again, now that each unit's next discharge is known
 _BUDGET = 30_000_000  # operations of the classifier that a second of signal earns
 _CLOSING_S = 4.0  # and the seconds' worth that a closing pass gets
@@ -36,46 +40,47 @@ class Findings:
     revisions: list[Records] = field(default_factory=list)
     departures: list[Departure] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)
+    periods: list[Period] = field(default_factory=list)
     new_site: int | None = None
     baffled: bool = False  # most of the new potentials fit no named unit
 
 
 class Reviewer:
-    def __init__(self, layout: Layout, spasms: bool, first_unit: int, first_potential: int) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, spasms: bool, first_unit: int, first_potential: int, origin_s: float) -> None:
+        self.layout, self._origin_s = layout, origin_s
         self.explanation = Explanation(layout)
         self.site = Site(layout, self.explanation, 0)
         self.ledger = Ledger(layout, first_potential)
         self.noise = NoiseModel(layout)
         self.next_unit = first_unit
-        self._tape = Tape(layout.channels)
-        self._spasms = SpasmFinder(layout) if spasms else None
+        self.cleaner = Cleaner(layout, spasms)
+        self._judged = 0.0  # the end of the last period whose validity has been given
 
     def knowledge(self) -> Knowledge | None:
         if self.noise.whitener is None:
             return None
-        units = self.site.units
+        units, off = self.site.units, int(self.explanation.background.lead_off(np.array([self.cleaner.tape.end]))[0])
         return Knowledge(
             self.noise.whitener,
-            build_model(units),
+            build_model(units, self.layout, off=off),
             tuple(unit.key for unit in units),
             _names(units),
             tuple(unit.train[-1] if len(unit.train) else -np.inf for unit in units),
+            1.0 if off == ALL_ON else 1 / self.layout.channels,
         )
 
-    def review(self, signal: F32, live: list[Batch], new_site: int | None, last: bool) -> Findings:
+    def review(self, signal: F32, live: list[Batch], outages: list[Outage], new_site: int | None, last: bool) -> Findings:
         """Take in the working signal since the last review. The ledger has its live verdicts."""
-        layout, site = self.layout, self.site
+        layout, site, tape = self.layout, self.site, self.cleaner.tape
         self.explanation.forget_before(site.start)
-        self._tape.forget_before(self.explanation.whole.start - TAPS)
-        self._tape.append(signal)
-        since, site.end = site.end, max(site.end, self._tape.end - (0 if last else layout.margin))
-        findings = Findings(site.end, (site.start, site.start))
-        undecided = self._spasms.undecided if self._spasms else since
-        if self._spasms:
-            findings.episodes = self._spasms.scan(self._tape, last)
+        tape.forget_before(self.explanation.whole.start - TAPS)
+        self.explanation.background.outages = outages
+        known = [unit for unit in site.units if unit.id]
+        changed, episodes = self.cleaner.take(signal, outages, site.start, known, self.noise.whitener, last)
+        since, site.end = site.end, max(site.end, tape.end - (0 if last else layout.margin))
+        findings = Findings(site.end, (site.start, site.start), episodes=episodes)
         self._tune(since, site.end)
-        since = max(site.start, min(undecided, since - layout.samples(_OVERLAP_S)))
+        since = max(site.start, min(changed, since - layout.samples(_OVERLAP_S)))
         self._take_in(since, live)
 
         site.budget = max(0, site.budget // 2) + round(_BUDGET * max(1.0, len(signal) / layout.rate_hz))
@@ -86,6 +91,9 @@ class Reviewer:
             self._leave_site(*jump, findings)
             learn(self.site, self.site.start)
         site = self.site
+        if spasms := self.cleaner.find_weak_spasms(site.units, last):
+            findings.episodes += spasms
+            self._take_in(max(site.start, min(spasm.start for spasm in spasms)), [])
         self.noise.measure_residual(self.explanation.residual.view(since, site.end))
         if last:
             self._close(site)
@@ -97,26 +105,21 @@ class Reviewer:
             final = site.start
         self._publish([site], findings)
         self._settle(site, final, findings)
+        self._judge(site, findings, last)
         spikes = self.explanation.between(since, site.end)
         named = is_among(spikes["key"], _names(site.units))
         findings.baffled = 2 * int(np.count_nonzero(named)) < len(spikes)
         return findings
 
-    def _read(self, start: int, end: int) -> F32:
-        signal = self._tape.read(start, end)
-        for episode in self._spasms.excluded(start, end) if self._spasms else []:
-            signal[max(0, episode.start - start) : episode.end - start] = 0
-        return signal
-
     def _whiten(self, start: int) -> None:
         """Give the explanation the signal from `start` on, with a margin of silence beyond its end."""
-        signal = self._read(start - TAPS, self._tape.end + self.layout.margin)
+        signal = self.cleaner.read(start - TAPS, self.cleaner.tape.end + self.layout.margin)
         self.explanation.write(start, self.noise.whitener.apply(signal) if self.noise.whitener else 0 * signal[TAPS:])
 
     def _tune(self, start: int, end: int) -> None:
         """Follow the noise. A new filter changes every wave and window that the old one whitened."""
         old = self.noise.whitener
-        self.noise.follow(self._read(start, end))
+        self.noise.follow(self.cleaner.read(start, end))
         new = self.noise.whitener
         if new is None or new is old:
             return
@@ -124,11 +127,15 @@ class Reviewer:
         self._whiten(self.explanation.whole.start)
         if old is not None:
             self.explanation.add(spikes, self._converted(self.explanation.waves[spikes["slot"]], old))
+            self.explanation.background.measure(self.explanation.residual, 0)
             matrix = new.conversion(old, self.layout.length)
             for _, form in self.site.forms():
                 windows = form.bank.windows
                 windows = (windows.reshape(len(windows), -1) @ matrix).reshape(windows.shape)
-                form.bank = Bank(form.bank.anchors, windows, form.bank.weights)
+                levels = form.bank.levels
+                if self.layout.preset.unsteady:
+                    levels = levels * _scatter(windows) / _scatter(form.bank.windows)
+                form.bank = Bank(form.bank.anchors, windows, form.bank.weights, levels)
                 form.template = form.bank.template(self.layout)
 
     def _converted(self, waves: F32, old: Whitener) -> F32:
@@ -155,10 +162,8 @@ class Reviewer:
             mine = names[rows] == recent["form"]
             recent["key"][mine], recent["position"][mine] = keys[rows[mine]], (recent["anchor"] + offsets[rows])[mine]
             known[fresh] |= mine
-        excluded = np.zeros(len(spikes), bool)
-        for episode in self._spasms.excluded(since, self._tape.end) if self._spasms else []:
-            excluded |= (spikes["anchor"] >= episode.start) & (spikes["anchor"] < episode.end)
-        gone = explanation.remove(fresh & (~known | excluded))
+        gone = explanation.remove(fresh & (~known | self.cleaner.is_spoiled(spikes["anchor"], since)))
+        explanation.background.measure(explanation.residual, site.start)
         site.recount()
         site.classify(places_of(gone), site.unnoted(since))
 
@@ -185,6 +190,7 @@ class Reviewer:
             explanation.remove(misplaced & (spikes["anchor"] >= old.start) & (spikes["form"] != NO_UNIT))
         )
         for unit, form in new.forms():
+            unit.tally = 0 * unit.tally
             unit.settled, unit.leader = unit.settled[:0], unit.leader if unit.leader in newcomers else None
             new.refit(form, form.bank.take(form.bank.anchors >= position))
         for site in (old, new):
@@ -193,6 +199,8 @@ class Reviewer:
         self._close(old)
         self._publish([old, new], findings)
         self._settle(old, position, findings)
+        for unit in old.units:
+            findings.periods += judge_periods(unit, self._edges(position, whole=False), self.layout)
         findings.departures += [Departure(unit, closed=True) for unit in old.units]
         findings.new_site = position
         self.noise.forget()
@@ -203,7 +211,7 @@ class Reviewer:
         for site in sites:
             count_losses(site)
             for unit in site.units:
-                if unit.id is None and has_proved_itself(unit, self.layout):
+                if unit.id is None and has_proved_itself(unit, self.layout) and self.cleaner.is_muscle(unit):
                     unit.id, self.next_unit = self.next_unit, self.next_unit + 1
             for gone in site.departures:
                 if gone.unit.id and gone.into and gone.into.id:
@@ -213,19 +221,52 @@ class Reviewer:
                         move_unit(rows, "time_s", gone.unit.id, gone.into.id, gone.shift)
             findings.departures += site.departures
             site.departures = []
-        names = _names([unit for site in sites for unit in site.units])
-        findings.revisions.append(self.ledger.revise(self.explanation.between(sites[0].start, np.inf), names))
+        if (heart := self.cleaner.heart) and heart.id is None and len(heart.beats):
+            heart.id, self.next_unit = self.next_unit, self.next_unit + 1
+        units = [unit for site in sites for unit in site.units]
+        findings.revisions.append(self.ledger.revise(*self._verdicts(units, sites[0].start, np.inf)))
+
+    def _verdicts(self, units: list[Unit], start: float, end: float) -> tuple[Records, dict[int, int]]:
+        """The discharges and heartbeats of a stretch, and the numbers that they are published under."""
+        spikes, heart = self.explanation.between(start, end), self.cleaner.heart
+        if heart is None or heart.id is None:
+            return spikes, _names(units)
+        times = heart.beats[slice(*heart.beats.searchsorted((start, end)))]
+        beats = np.zeros(len(times), SPIKE)
+        beats["position"], beats["key"], beats["certainty"] = times, _HEART, 1
+        return join_records(spikes, beats), _names(units) | {_HEART: heart.id}
 
     def _settle(self, site: Site, final: int, findings: Findings) -> None:
         if final > site.start:
-            self.ledger.settle(self.explanation.between(site.start, final), _names(site.units))
+            self.ledger.settle(*self._verdicts(site.units, site.start, final))
             for unit in site.units:
                 anchors = unit.discharges["anchor"]
                 spikes = unit.discharges.compress((anchors >= site.start) & (anchors < final))
-                unit.settled = sort_records(join_records(unit.settled, spikes), "position")[-HISTORY:]
+                judged = int(unit.settled["position"].searchsorted(unit.judged_until))
+                kept = unit.settled[min(judged, max(0, len(unit.settled) + len(spikes) - HISTORY)) :]
+                unit.settled = sort_records(join_records(kept, spikes), "position")
                 for form in unit.forms:
                     form.credit += earnings(spikes, form.key)
             findings.settled, site.start = (findings.settled[0], final), final
+
+    def _edges(self, end: float, whole: bool) -> list[float]:
+        """Of the periods from the last that was judged to `end`. They are the stream's epochs, `whole` or cut short."""
+        rate_hz, edges = self.layout.rate_hz, [self._judged]
+        epoch = round(self._origin_s + self._judged / rate_hz, 6) // EPOCH_S
+        while (edge := ((epoch + len(edges)) * EPOCH_S - self._origin_s) * rate_hz) < end:
+            edges.append(edge)
+        return edges if whole else [*edges, end]
+
+    def _judge(self, site: Site, findings: Findings, last: bool) -> None:
+        edges = self._edges(site.start, whole=not last)
+        for unit in site.units if len(edges) > 1 else ():
+            findings.periods += judge_periods(unit, edges, self.layout)
+        self._judged = edges[-1]
+
+
+def _scatter(windows: F32) -> F64:
+    """The mean square by which each window differs from the usual one."""
+    return ((windows - np.median(windows, axis=0)) ** 2).mean(axis=(1, 2), dtype=float) + 1e-9
 
 
 def _names(units: list[Unit]) -> dict[int, int]:

@@ -20,6 +20,7 @@ DESCRIPTIONS: dict[Kind, str] = {
     "complex_repetitive": "a complex repetitive discharge",
     "myokymic": "a myokymic discharge",
     "interference": "interference",
+    "heart": "the heart",
 }
 # A motor neuron's successive intervals differ by about a tenth. A fibre that fires by itself is several times steadier.
 _CLOCKWORK = 0.028
@@ -28,6 +29,8 @@ _FIBRILLATION_HZ = 18.0  # they fire at up to 15 Hz, and myotonic discharges fro
 _LASTS_S = 3.0  # before a fibrillation or a positive wave counts
 _WAXING = 0.12  # change of rate or size, as a share, over a myotonic discharge
 _FASCICULATION_HZ = 2.0
+_HEART_HZ = (0.5, 3.6)
+_HEART_RISE_MS = 4.0  # peak to peak at the steepest slope; even a distant unit is quicker
 _MOTOR_UNIT_MS = (5.0, 32.0)  # a single fibre's spike is shorter, and the needle's own movement longer
 
 
@@ -65,6 +68,13 @@ def _spikes(template: Waveform) -> tuple[int, bool]:
     return spikes, bool(edges[0] < 0.45 * edges[1] and thickness_ms > 2)
 
 
+def _is_slow(template: Waveform) -> bool:
+    wave = template.samples[:, largest_channel(template)]
+    step = max(1, round(template.rate_hz / 1000))
+    steepest = np.abs(wave[step:] - wave[:-step]).max() * template.rate_hz / 1000 / step
+    return bool(np.ptp(wave) > _HEART_RISE_MS * steepest)
+
+
 def _waxes(values: F64) -> bool:
     smooth = np.median(values[: len(values) // 5 * 5].reshape(-1, 5), axis=1)
     return bool(np.ptp(smooth) > 2 * _WAXING * smooth.mean())
@@ -80,6 +90,8 @@ def kind_of(
     intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
     if template is None:
         return "motor_unit", ""
+    if len(intervals) > 1 and _HEART_HZ[0] < train["median_rate_hz"] < _HEART_HZ[1] and _is_slow(template):
+        return "heart", ""
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals):
         return "myokymic", ""
     if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:

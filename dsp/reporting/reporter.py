@@ -1,5 +1,7 @@
 """From the reviewer's findings to events: revisions, units with their measures, jitter and notices."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import F32, Tape
@@ -7,11 +9,12 @@ from ..decomposition.classify.verdict import MIN_CERTAINTY
 from ..decomposition.learn.site import Departure
 from ..decomposition.learn.unit import Unit
 from ..decomposition.reviewer import Findings, Reviewer
-from ..decomposition.trains.validity import is_interference
-from ..events import Event, Notice, Revisions, UnitState, UnitUpdate
+from ..decomposition.trains.validity import Period, assess, is_interference
+from ..events import Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
 from ..measures.average import REACH_S, Neighbours
 from ..settings import Settings
 from .effort import EffortReporter
+from .heart import HeartReporter
 from .watch import Discharges, Watch
 
 _NO_KEY = -2
@@ -34,6 +37,8 @@ class Reporter:
         self._wide = Tape(channels)
         self._watches: dict[int, Watch] = {}
         self._effort = EffortReporter(rate_hz, settings.calibrated, origin_s)
+        heart = reviewer.cleaner.heart
+        self._heart = HeartReporter(heart, self._layout, rate_hz, settings) if heart else None
         self._announced: set[int] = set()
         self._templates = np.array([_NO_KEY]), np.zeros((1, 1, 1), np.float32)  # keys in order, then one that is none
         self._excluded = 0.0  # samples
@@ -52,9 +57,10 @@ class Reporter:
         self._wide.append(wide)
         self._wide.forget_before(int((findings.settled[0] - self._layout.rate_hz / 2) * self._ratio))
         events: list[Event] = [
-            Notice(e.kind, self._seconds(e.start), self._seconds(e.end), size=e.size) for e in findings.episodes
+            Notice(e.kind, self._seconds(e.start), self._seconds(e.end), e.text, e.size) for e in findings.episodes
         ]
         events += self._warn_of_exclusion(findings)
+        events += [self._validity(period) for period in findings.periods if period.unit.id]
         self._gather_templates()
         closed = [gone.unit for gone in findings.departures if gone.closed]
         closing = closed + self._reviewer.site.units * last
@@ -80,11 +86,35 @@ class Reporter:
                 start_s, end_s = self._seconds(unit.train[0]), self._seconds(unit.train[-1])
                 events.append(Notice("artifact", start_s, end_s, "Recurring interference, classed as noise"))
         events += self._report_effort(units, findings.end, last)
+        if self._heart:
+            events += self._heart.report(self._wide, self._seconds(findings.end), self.site, last)
         for rows in findings.revisions:
             if len(rows):
                 rows["time_s"] = self._origin_s + rows["time_s"] / self._layout.rate_hz
                 events.append(Revisions(rows))
+        if findings.settled[1] > findings.settled[0] and not last:
+            # A discharge's time may lie a window before the anchor by which it is settled.
+            events.append(Final(self._seconds(max(0, findings.settled[1] - self._layout.length))))
         return events
+
+    def withdraw(self) -> list[Event]:
+        """Drop every unit: the electrode was not what it was taken for."""
+        site, reason = self._reviewer.site, f"it was analysed as {self._layout.electrode} signal, which was wrong"
+        updates = [self._update(unit, self._watch(unit), "dropped", site.end) for unit in site.units if unit.id]
+        return [replace(update, reason=reason) for update in updates]
+
+    def trusted_templates(self) -> list[Waveform]:
+        units = [unit for unit in self._reviewer.site.units if unit.key in self._watches]
+        valid = (self._watches[unit.key] for unit in units if not assess(unit, self._layout).reason)
+        return [watch.average.template for watch in valid if watch.average.template]
+
+    def _validity(self, period: Period) -> Validity:
+        unit, (accuracy, reason) = period.unit, period.assessment
+        assert unit.id
+        if watch := self._watches.get(unit.key):
+            reason = watch.name(unit) or reason
+        start_s, end_s = round(self._seconds(period.start), 6), round(self._seconds(period.end), 6)
+        return Validity(start_s, end_s, unit.id, period.discharges, not reason, accuracy, reason)
 
     def _gather_templates(self) -> None:
         known = {key: w.average.template.samples for key, w in sorted(self._watches.items()) if w.average.template}
@@ -109,7 +139,7 @@ class Reporter:
 
     def _warn_of_exclusion(self, findings: Findings) -> list[Event]:
         """Once, when much of the signal so far has been left out."""
-        self._excluded += sum(episode.end - episode.start for episode in findings.episodes)
+        self._excluded += sum(episode.end - episode.start for episode in findings.episodes if episode.size)
         share = self._excluded / max(findings.end, self._layout.samples(_EXCLUSION_S))
         if not share > _MUCH_EXCLUDED:
             return []

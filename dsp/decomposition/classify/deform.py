@@ -129,5 +129,5 @@ def deform(work: Record, index: int, first_time: bool) -> bool:
         profile = template["pool"] + PHASES * template["phase"]
         misfit = weighted_energy(residual, wave["start"], work["pool"], profile, template["size"])
         settled &= misfit < 2 * wave["noise"] + work["slack"] * template["power"]
-        wave["noise"] = max(1.0, misfit)
+        wave["noise"] = max(work["level"], misfit)
     return settled

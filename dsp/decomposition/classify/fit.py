@@ -29,7 +29,8 @@ _LAG_COST = -math.log(LAG_SD * 2.5)
 @inner_kernel
 def noise_cost(work: Record, residual: Pointer) -> float:
     """Negative log likelihood of a residual in the workspace, from overlapping pairs of cells."""
-    count, cells, scale = work["size"] // LANES, at(work["cells"], 0), splat(1 / work["tail_weight"])
+    count, cells = work["size"] // LANES, at(work["cells"], 0)
+    scale = splat(1 / (work["tail_weight"] * work["level"]))
     for cell in range(0, count, LANES):
         store(cells, 1 + cell, scale * (load(work["slacks"], cell) + energies(at(residual, cell * LANES))))
     cells[0] = cells[count + 1] = cells[count + 2] = 0
@@ -116,7 +117,7 @@ def _price(work: Record, guess: Record, i: int) -> None:
         for row in range(u + 1, u + 1 + work["templates"][u]["parts"]):
             cost += work["templates"][row]["missing_cost"]
     guess["cost"][i] = cost + (math.log(narrowing) + (_STRAIN_TAIL + modes) * math.log(1 + strain / _STRAIN_TAIL)) / 2
-    guess["misfit"][i], guess["strain"][i] = misfit / energy, strain - 2 * modes
+    guess["misfit"][i], guess["strain"][i] = misfit / energy / work["level"], strain - 2 * modes
     guess["anchor"][i] = lag + moment / weight
     nearest = math.floor(guess["anchor"][i] * PHASES + 0.5)
     guess["lag"][i] = min(max(nearest, work["low"] * PHASES), work["high"] * PHASES - 1)
@@ -137,7 +138,7 @@ def _fit_shapes(work: Record, index: int) -> float:
         _place_parts(work, index)
     for w in range(guess["waves"]):
         row = guess["row"][w]
-        work["waves"][w]["noise"] = work["templates"][row]["misfit"]
+        work["waves"][w]["noise"] = work["templates"][row]["misfit"] * work["level"]
         if work["centred"][row] != work["serial"]:
             follow_to_now(work, row)
     # The lags move at most twice, and the fit is made once more if the noise turns out larger than was assumed.

@@ -1,5 +1,6 @@
 """The first look: classify each potential as soon as its last sample has come."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from ...lanes import LANES
 from ..layout import Layout
 from .model import SPIKE, Model
 from .search import load_search
-from .stream import classify
+from .stream import BACKGROUND, classify
+from .verdict import NOISE_ENERGY
 from .workspace import Workspace
 
-_UNREST_S = 0.1
+_FOLLOW_S = 0.05  # in which the background's variance can grow or shrink by a factor of e
 _BATCH = 512
 WAVEFORM_REACH = 0.7  # of half a window: a verdict waits for at least this much of its potential
 
@@ -28,6 +30,7 @@ class Knowledge:
     keys: tuple[int, ...]  # of the units, in the order of the model's rhythms
     names: dict[int, int]  # unit key to published number
     latest: tuple[float, ...]  # each unit's last known discharge
+    heard: float = 1.0  # the share of the leads that are on
 
 
 class Batch(NamedTuple):
@@ -39,7 +42,7 @@ class Batch(NamedTuple):
 
 
 class LiveClassifier:
-    def __init__(self, layout: Layout, spasms: bool) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._context = np.zeros((TAPS, layout.channels), np.float32)
         self._silence = Whitener(np.zeros(0), np.zeros_like(self._context))  # until the noise is known
@@ -52,7 +55,8 @@ class LiveClassifier:
         self._out_bytes = self._out.view(np.uint8)
         self._waves = np.zeros((_BATCH, layout.wave_size), np.float32)
         self._recent = np.zeros((0, 2))
-        self._unrest = np.array([0.0, spasms * layout.cell / layout.samples(_UNREST_S)])
+        step = math.exp(layout.cell / layout.samples(_FOLLOW_S)) if layout.preset.unsteady else 1.0
+        self._background = np.array([(1.0, step, NOISE_ENERGY)], BACKGROUND)
         self.knowledge: Knowledge | None = None
 
     def adopt(self, knowledge: Knowledge) -> None:
@@ -69,6 +73,8 @@ class LiveClassifier:
         cells = (layout.samples(layout.preset.wait_ms / 1000) - after) // layout.cell - 3
         work["guard"] = guard = max(1, min(work["guard"], 2 * cells // 3))
         work["segment"] = min(self._segment, max(2, cells - guard))
+        if layout.preset.unsteady:
+            self._background["energy"] = NOISE_ENERGY * knowledge.heard
         self.knowledge, self.needed = knowledge, 0
 
     def process(self, block: F32) -> Batch | None:
@@ -84,7 +90,7 @@ class LiveClassifier:
             self._cursor, count, self.needed = classify(
                 self._work.state,
                 self._recent,
-                self._unrest,
+                self._background,
                 residual.samples,
                 whole.samples,
                 residual.start,

@@ -43,7 +43,7 @@ TEMPLATE = np.dtype(
         ("screen_energy", "f8"),
         ("energy", "f8"),
         ("power", "f8"),  # mean square of the template, weighted by its profile
-        ("misfit", "f8"),  # the same of the residual that it usually leaves
+        ("misfit", "f8"),  # the same of the residual that it usually leaves, over the background's
         ("tracked", "i8"),  # points of its drift
         ("latest", "f8"),  # the time from which theirs are counted
         ("parts", "i8"),  # how many of the rows that follow are its parts, each with a time of its own
@@ -85,7 +85,8 @@ SPIKE = np.dtype(
         ("certainty", "f4"),
         ("posterior", "f4"),
         ("margin", "f4"),  # log odds over the best explanation without this discharge
-        ("misfit", "f4"),
+        ("misfit", "f4"),  # the mean square that it leaves, over the background's
+        ("level", "f4"),  # the variance of the background
         ("cost", "f4"),  # what the discharge paid for its lag and deformation
         ("rhythm", "f4"),  # log odds that the firing pattern gave, over a random train
         ("timing", "f4"),  # the log density of its time

@@ -21,7 +21,7 @@ _GAIN = 20.0
 def _correlate(work: Record, residual: Pointer, template: Record, low: int, high: int) -> bool:
     """A template's product with a residual at each anchor. False if there is nowhere energy enough."""
     channels, size, found = work["channels"], template["screen_size"], False
-    needed = 0.3 * template["screen_energy"] + 0.5 * size
+    needed = 0.3 * template["screen_energy"] + 0.5 * size * work["level"]
     for t in range(low, high, SLIDE):
         first = t * channels + template["first"] + template["screen"]
         last = min(first + size + SLIDE * channels + LANES - 1, work["size"])
@@ -67,7 +67,8 @@ def _offer(work: Record, residual: Pointer, u: int, values: Pointer, t: int) -> 
     else:
         product = dot(residual, first, work["pool"], template["pool"], template["size"])
         removed, missing = 2 * (product + rise) - template["energy"], 0.0
-    ratio = (present + _GAIN) / (max(present - removed, work["slack"] * present) + _GAIN)
+    floor = _GAIN * work["level"]
+    ratio = (present + floor) / (max(present - removed, work["slack"] * present) + floor)
     if _GAIN * (ratio - 1) + _MOST_ODDS <= gains[BRANCHES - 1]:  # a bound on the logarithm
         return
     gain = _GAIN * math.log(ratio) - missing
@@ -94,7 +95,8 @@ def propose(work: Record, index: int, least_gain: float) -> None:
         work["sums"][cell + 1] = energy
     for u in range(work["rows"]):
         template = work["templates"][u]
-        if template["jitter"] > 0 or energy < 0.3 * template["energy"] / (1 + template["parts"]) + template["size"] / 2:
+        needed = 0.3 * template["energy"] / (1 + template["parts"]) + work["level"] * template["size"] / 2
+        if template["jitter"] > 0 or energy < needed:
             continue
         if template["parts"]:
             _screen_parts(work, residual, u, low - 1, high + 1)

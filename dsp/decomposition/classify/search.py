@@ -121,7 +121,7 @@ def _is_clean(work: Record, guess: Record) -> bool:
     clean = guess["count"] > 0
     for i in range(guess["count"]):
         template = work["templates"][guess["template"][i]]
-        usual = template["misfit"] + work["slack"] * template["power"]
+        usual = template["misfit"] + work["slack"] * template["power"] / work["level"]
         clean &= guess["misfit"][i] < _CLEAN_MISFIT * usual and guess["rhythm"][i] > -2
     return clean
 
@@ -135,7 +135,7 @@ def _is_plain(work: Record, guess: Record) -> bool:
             return False
         for j in range(guess["count"]):
             near = j != i and abs(guess["lag"][j] - guess["lag"][i]) < work["core"] * PHASES
-            if near and template["energy"] < _LARGE_ENERGY:
+            if near and template["energy"] < _LARGE_ENERGY * work["level"]:
                 return False
     return True
 

@@ -71,6 +71,7 @@ def classify_spans(
     whole: F32,
     origin: int,
     spans: F64,
+    levels: F64,
     budget: int,
     spikes: Records,
     waves: F32,
@@ -81,8 +82,9 @@ def classify_spans(
 ) -> int:
     """Replace the `spikes` in each span, in `residual` too, until the budget of operations is spent.
 
-    Spans do not overlap, and `spikes` are in the order of their anchors. New verdicts go to `out` and their waves from
-    row `slot` on. `gains` gets each span's change of score. With no room in `out`, nothing else changes.
+    Spans do not overlap, and each has its background's variance in `levels`. `spikes` are in the order of their
+    anchors. New verdicts go to `out` and their waves from row `slot` on. `gains` gets each span's change of score.
+    With no room in `out`, nothing else changes.
     """
     work, count, first = works[0], variable(0), 0
     channels, per_cell, hint = work["channels"], LANES // work["channels"], work["hypotheses"][HINT]
@@ -93,7 +95,7 @@ def classify_spans(
         start, size = (offset - origin) * channels, ((int(high) + work["after"] - offset) // per_cell + 3) * LANES
         if start < 0 or start + size > residual.size or work["spent"] > budget:
             continue
-        begin_segment(work, at(residual, start), at(whole, start), size, low)
+        begin_segment(work, at(residual, start), at(whole, start), size, low, levels[s])
         work["low"], work["high"] = int(low) - offset - 1, int(high) - offset + 2
         _brief(work, trains, low - 2, high + 2, offset)
         score = -noise_cost(work, segment)

@@ -1,5 +1,7 @@
 """Segmentation and classification of a whitened signal as it arrives."""
 
+import numpy as np
+
 from ...arrays import F32, F64, Record, Records
 from ...kernels import inner_kernel, live_kernel, variable
 from ...lanes import LANES, at
@@ -7,7 +9,6 @@ from .model import PHASES
 from .search import search
 from .verdict import (
     ACTIVE_ENERGY,
-    POTENTIAL_ENERGY,
     SURE_POSTERIOR,
     SURE_RHYTHM,
     add_wave,
@@ -17,18 +18,34 @@ from .verdict import (
 )
 from .workspace import HINT, MAX_SPIKES, begin_segment
 
-_SPASM_UNREST = 0.35
+LEAST_LEVEL = 0.01
+BACKGROUND = np.dtype(
+    [
+        ("level", "f8"),  # its variance
+        ("step", "f8"),  # the factor by which a cell can move that; 1 holds it
+        ("energy", "f8"),  # of two cells of it, at a level of 1
+    ]
+)
 
 
 @inner_kernel
-def _find_segment(work: Record, signal: F32, start: int, available: int) -> tuple[int, int, int]:
+def _follow(background: Record, energy: float) -> None:
+    """A step up or down for each cell, so that the level settles on the median. A gap says nothing."""
+    if energy > background["level"] * background["energy"]:
+        background["level"] *= background["step"]
+    elif energy > 0:
+        background["level"] = max(LEAST_LEVEL, background["level"] / background["step"])
+
+
+@inner_kernel
+def _find_segment(work: Record, signal: F32, start: int, available: int, level: float) -> tuple[int, int, int]:
     """From an active cell: the end of the part to decide, of the part to solve, and of the look."""
     last = cell = start
     while cell - last <= work["link"] and cell - start < work["segment"] + work["guard"]:
         cell += 1
         if cell >= available:
             return last, last, cell + 1
-        if cell_energy(signal, cell) > ACTIVE_ENERGY:
+        if cell_energy(signal, cell) > ACTIVE_ENERGY * level:
             last = cell
     if cell - last > work["link"]:
         return last + 1, last + 1, cell + 1
@@ -43,7 +60,7 @@ def _find_segment(work: Record, signal: F32, start: int, available: int) -> tupl
 def classify(
     works: Records,
     recent: F64,
-    unrest: F64,
+    backgrounds: Records,
     signal: F32,
     whole: F32,
     origin: int,
@@ -54,11 +71,11 @@ def classify(
     """Decide segments from `cursor` on, subtracting each discharge from `signal` in place.
 
     `signal` starts at stream sample `origin`, as does `whole`, from which nothing is subtracted. `recent` holds
-    each unit's last sure discharge and its last of any kind. `unrest` is the share of the latest cells that stayed
-    loud, and the weight of each new one. Work ends when `out` is full, or when the next decision needs samples that
-    have not come. Returns the new cursor, the rows written, and how many samples must have come before it can go on.
+    each unit's last sure discharge and its last of any kind. `backgrounds` holds one BACKGROUND, which follows what
+    is left. Work ends when `out` is full, or when the next decision needs samples that have not come. Returns the new
+    cursor, the rows written, and how many samples must have come before it can go on.
     """
-    work = works[0]
+    work, background = works[0], backgrounds[0]
     per_cell = LANES // work["channels"]
     available = len(signal) // per_cell
     before, after = work["before"] // per_cell + 3, work["after"] // per_cell + 3
@@ -67,41 +84,41 @@ def classify(
         if cell >= available:
             needed = cell + 1 + after  # even a potential that starts just now
             break
-        if cell_energy(signal, cell) <= ACTIVE_ENERGY:
-            unrest[0] -= unrest[1] * unrest[0]
+        level, energy = background["level"], cell_energy(signal, cell)
+        if energy <= ACTIVE_ENERGY * level:
+            _follow(background, energy)
             cell += 1
             continue
-        decide, solve, looked = _find_segment(work, signal, cell, available)
+        decide, solve, looked = _find_segment(work, signal, cell, available, level)
         needed = max(looked, solve + after)
         if needed > available or count + MAX_SPIKES + decide - cell > len(out):
             break
         left, first = cell - before, count
         offset = origin + left * per_cell
-        if unrest[0] <= _SPASM_UNREST:  # in a spasm, any template would fit somewhere
-            size = (solve + after - left) * LANES
-            begin_segment(work, at(signal, left * LANES), at(whole, left * LANES), size, float(offset))
-            work["low"], work["high"] = (before - 1) * per_cell, (solve - left + 1) * per_cell
-            for u in range(len(recent)):
-                rhythm = work["rhythms"][u]
-                rhythm["previous"], rhythm["latest"] = recent[u, 0] - offset, recent[u, 1] - offset
-            work["hypotheses"][HINT]["count"] = 0
-            best = search(work)
-            chosen = work["hypotheses"][best]
-            for i in range(chosen["count"]):
-                spike, template = out[count], work["templates"][chosen["template"][i]]
-                if solve > decide and chosen["lag"][i] / PHASES - template["before"] >= (decide - left - 1) * per_cell:
-                    continue  # it belongs to the next segment, which sees more of it
-                write_verdict(work, best, i, offset, spike, waves, count)
-                add_wave(at(signal, 0), origin * work["channels"], signal.size, spike, waves, -1.0)
-                u = template["owner"]
-                recent[u, 1] = max(recent[u, 1], spike["position"])
-                if spike["posterior"] > SURE_POSTERIOR and spike["rhythm"] > SURE_RHYTHM:
-                    recent[u, 0] = max(recent[u, 0], spike["position"])
-                count += 1
+        size = (solve + after - left) * LANES
+        begin_segment(work, at(signal, left * LANES), at(whole, left * LANES), size, float(offset), level)
+        work["low"], work["high"] = (before - 1) * per_cell, (solve - left + 1) * per_cell
+        for u in range(len(recent)):
+            rhythm = work["rhythms"][u]
+            rhythm["previous"], rhythm["latest"] = recent[u, 0] - offset, recent[u, 1] - offset
+        work["hypotheses"][HINT]["count"] = 0
+        best = search(work)
+        chosen = work["hypotheses"][best]
+        for i in range(chosen["count"]):
+            spike, template = out[count], work["templates"][chosen["template"][i]]
+            if solve > decide and chosen["lag"][i] / PHASES - template["before"] >= (decide - left - 1) * per_cell:
+                continue  # it belongs to the next segment, which sees more of it
+            write_verdict(work, best, i, offset, spike, waves, count)
+            add_wave(at(signal, 0), origin * work["channels"], signal.size, spike, waves, -1.0)
+            u = template["owner"]
+            recent[u, 1] = max(recent[u, 1], spike["position"])
+            if spike["posterior"] > SURE_POSTERIOR and spike["rhythm"] > SURE_RHYTHM:
+                recent[u, 0] = max(recent[u, 0], spike["position"])
+            count += 1
         count = note_unexplained(work, signal, whole, origin, cell, decide, out, first, count)
         for k in range(first, count):
             out[k]["decided"] = origin + needed * per_cell
         for k in range(cell, decide):
-            unrest[0] += unrest[1] * ((cell_energy(signal, k) > 2 * POTENTIAL_ENERGY) - unrest[0])
+            _follow(background, cell_energy(signal, k))
         cell = decide
     return origin + cell * per_cell, count, origin + needed * per_cell

@@ -10,7 +10,9 @@ from .model import MAX_MODES, NO_UNIT, PHASES
 from .rhythm import IMPOSSIBLE
 from .workspace import locate
 
-ACTIVE_ENERGY = 36.0  # of two cells, where noise alone has about 14 ± 5
+# Energies are of two cells, in units of the background's variance.
+NOISE_ENERGY = 14.0  # of the background alone, give or take 5
+ACTIVE_ENERGY = 36.0
 POTENTIAL_ENERGY = 90.0  # what an unexplained peak needs to be reported
 MIN_CERTAINTY = 0.1  # below it a potential stays unassigned
 SURE_POSTERIOR, SURE_RHYTHM = 0.7, -3.0  # above both, a discharge anchors its unit's rhythm
@@ -44,7 +46,8 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
         if not agrees:
             rival = max(rival, guess["score"])
     misfit, rhythm = chosen["misfit"][i], chosen["rhythm"][i]
-    normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - 1) / template["power"]))
+    power = template["power"] / work["level"]
+    normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - 1) / power))
     relative_distance = max(0.0, 2 * support / total - 1)
     spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / 6)
     spike["posterior"], spike["margin"] = support / total, min(1e4, chosen["score"] - rival)
@@ -58,7 +61,7 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
             and -other["after"] - work["core"] < ahead < other["before"] + work["core"]
         ):
             spike["shadowed"] = True
-    usual = min(template["misfit"], 1 + 0.05 * template["power"]) + work["slack"] * template["power"]
+    usual = min(template["misfit"], 1 + 0.05 * power) + work["slack"] * power
     spike["explained"] = (
         spike["certainty"] > 0.3
         and misfit < 1 + 2 * usual
@@ -79,6 +82,7 @@ def write_verdict(work: Record, best: int, i: int, offset: int, spike: Record, w
         template["form"],
     )
     spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
+    spike["level"] = work["level"]
     _weigh(work, best, i, spike)
     first, last = work["size"], 0
     for w in range(chosen["waves"]):
@@ -115,7 +119,7 @@ def note_unexplained(
     flat = at(signal, 0)
     for cell in range(start, end):
         energy = cell_energy(signal, cell)
-        if energy < max(POTENTIAL_ENERGY, 0.3 * cell_energy(whole, cell)):
+        if energy < max(POTENTIAL_ENERGY * work["level"], 0.3 * cell_energy(whole, cell)):
             continue
         peak = (cell - 1) * LANES
         for k in range(peak, peak + 2 * LANES):
@@ -132,6 +136,7 @@ def note_unexplained(
             spike["certainty"] = spike["posterior"] = spike["margin"] = spike["cost"] = spike["rhythm"] = 0
             spike["timing"] = spike["size"] = spike["slot"] = spike["company"] = 0
             spike["explained"] = spike["shadowed"] = False
+            spike["level"] = work["level"]
             spike["energy"], spike["before"], spike["after"] = energy, work["core"], work["core"]
             count += 1
     return count

@@ -55,7 +55,7 @@ WAVE = np.dtype(
         ("coupled", "i8"),  # a bit for each later wave whose weights depend on its own
         ("crossed", "i8"),  # whether its own depend on an earlier wave's
         ("present", "i8"),
-        ("noise", "f8"),  # its misfit
+        ("noise", "f8"),  # the mean square of the residual under it
         ("narrowing", "f8"),  # the precision of its weights given the signal, over that without
     ],
     align=True,
@@ -73,6 +73,7 @@ WORK = np.dtype(
         ("guard", "i8"),  # cells
         ("serial", "i8"),  # of the segment. Positions count from its start
         ("time", "f8"),
+        ("level", "f8"),  # the variance of the background there
         ("size", "i8"),  # elements held
         ("low", "i8"),  # the range of anchors, in samples
         ("high", "i8"),
@@ -161,9 +162,9 @@ class Workspace:
 
 
 @inner_kernel
-def begin_segment(work: Record, signal: Pointer, whole: Pointer, size: int, time: float) -> None:
+def begin_segment(work: Record, signal: Pointer, whole: Pointer, size: int, time: float, level: float) -> None:
     """Take `size` elements of `signal`. `whole` is the same stretch with nothing subtracted."""
-    work["size"], work["tried"], work["time"] = size, 0, time
+    work["size"], work["tried"], work["time"], work["level"] = size, 0, time, level
     work["serial"] += 1
     copy_run(work["residuals"], HINT * SIZE, whole, 0, size)  # `energies` reads past the end
     for cell in range(0, size // LANES, LANES):

@@ -1,5 +1,7 @@
 """The mean of some aligned windows, and where it stands above its own noise."""
 
+import math
+
 import numpy as np
 
 from ...arrays import F32, F64
@@ -78,6 +80,14 @@ def _find_support(mean: F32, variance: F64, middle: int, core: int, cell: int) -
     return low, low + size, link
 
 
-def find_support(mean: F32, variance: F64, layout: Layout, middle: int | None = None) -> tuple[int, int, int]:
-    """The stretch where the mean stands above its own noise, which takes in `middle`, and its longest inner silence."""
-    return _find_support(mean, variance, layout.half if middle is None else middle, layout.core, layout.cell)
+def mean_and_support(
+    windows: F32, weights: F64, level: float, layout: Layout, middle: int | None = None
+) -> tuple[F32, tuple[int, int, int]]:
+    """The robust mean of windows whose background has the variance `level`.
+
+    With it come the stretch where it stands above its own noise, which takes in `middle`, and its longest silence.
+    """
+    deviation = np.float32(math.sqrt(level))
+    mean, variance = robust_mean(windows / deviation, weights)
+    support = _find_support(mean, variance, layout.half if middle is None else middle, layout.core, layout.cell)
+    return mean * deviation, support

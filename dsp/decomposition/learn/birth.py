@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ...arrays import F32, F64, I64, Records
+from ...arrays import F32, F64, I64, Records, median
 from ...kernels import kernel
 from ...lanes import LANES, above, at, copy_run, distance, dot, keep, load, splat, store
 from ...linear import add_rows, distances
 from ..classify.model import PHASES
 from ..classify.verdict import ACTIVE_ENERGY
-from .averaging import find_support, robust_mean
+from .averaging import mean_and_support
 from .death import LUCK, make_room, worth
 from .delays import PHASE_TAPS, REACH
 from .site import Site
@@ -26,27 +26,29 @@ _BIRTHS, _FAILURES = 8, 4  # a round
 
 
 @kernel
-def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int) -> tuple[I64, F64]:
-    """Samples that are the largest within `reach`, and the energy around each.
+def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int, levels: F64, frame: int) -> tuple[I64, F64]:
+    """Samples that are the largest within `reach`, and the energy around each over its background's variance.
 
+    `levels` has that variance for each `frame` of samples.
     What is left of a large, well explained potential is no new unit.
     """
     channels, count, t = signal.shape[1], 0, start
     peaks, energies = np.empty(len(signal) // reach + 1, np.int64), np.empty(len(signal) // reach + 1)
     while t < end:
-        cell = load(signal, t * channels)
-        if not above(cell * cell, splat(10 / channels)):
+        cell, level = load(signal, t * channels), levels[t // frame]
+        if not above(cell * cell, splat(10 * level / channels)):
             t += LANES // channels
             continue
         size = signal[t, 0] ** 2 + (signal[t, -1] ** 2 if channels > 1 else 0)
-        if size > 10:
+        if size > 10 * level:
             first = t * channels - LANES
             energy = dot(signal, first, signal, first, 2 * LANES)
-            top, k = energy > max(1.4 * ACTIVE_ENERGY, 0.1 * dot(whole, first, whole, first, 2 * LANES)), t - reach
+            least = max(1.4 * ACTIVE_ENERGY * level, 0.1 * dot(whole, first, whole, first, 2 * LANES))
+            top, k = energy > least, t - reach
             while top and k <= t + reach:
                 top, k = size >= signal[k, 0] ** 2 + (signal[k, -1] ** 2 if channels > 1 else 0), k + 1
             if top:
-                peaks[count], energies[count], count, t = t, energy, count + 1, t + reach
+                peaks[count], energies[count], count, t = t, energy / level, count + 1, t + reach
         t += 1
     return peaks[:count], energies[:count]
 
@@ -102,7 +104,8 @@ class _Unexplained:
         self._origin = origin = site.explanation.residual.start
         edge = layout.half + layout.core + 2 * LANES
         start, end = max(edge, site.start - origin), min(len(self.signal) - edge, site.end - origin)
-        peaks, energies = _find_peaks(self.signal, site.explanation.whole.samples, start, end, layout.core)
+        whole = site.explanation.whole.samples
+        peaks, energies = _find_peaks(self.signal, whole, start, end, layout.core, *site.explanation.levels())
         if len(peaks) > _PEAKS:
             age = (end - peaks) / layout.samples(layout.preset.noise_s)
             kept = np.sort(np.argsort(-energies / (1 + age) ** 2)[:_PEAKS])
@@ -135,8 +138,8 @@ class _Unexplained:
         """All that are as like these as they are like each other, anchored on their largest peak; and their extent."""
         layout = self._layout
         windows = self._site.explanation.windows(anchors, self.fitted[:0], signal=self.signal)
-        mean, variance = robust_mean(windows, np.ones(len(anchors)))
-        low, high, _ = find_support(mean, variance, layout)
+        levels = self._site.explanation.background.at(anchors)
+        mean, (low, high, _) = mean_and_support(windows, 1 / levels, median(levels), layout)
         distances, anchors = self.like(mean, low, high, _MAX_MEMBERS)
         shift = int(np.abs(mean).max(axis=1).argmax()) - layout.half
         kept = distances <= 2.5 * distances[:MIN_MEMBERS].max(initial=0)
@@ -152,8 +155,8 @@ def paid_near(spikes: Records, anchors: F64, near: tuple[float, float]) -> F64:
 def _gain(site: Site, anchors: F64, fitted: Records, near: tuple[int, int]) -> tuple[float, Bank, Template] | None:
     """What the score gains if one new unit takes the place of the doubtful discharges near these anchors."""
     score, explanation = site.score, site.explanation
-    bank = Bank(anchors, explanation.windows(anchors, fitted, near), np.ones(len(anchors)))
-    before = score.residuals(explanation.windows(anchors, fitted[:0]), bank.windows) - paid_near(fitted, anchors, near)
+    bank = explanation.bank(anchors, fitted, near)
+    before = score.residuals(explanation.windows(anchors, fitted[:0]), bank) - paid_near(fitted, anchors, near)
     template = bank.template(site.layout)
     gains = score.shapes(template, bank) - before
     better = gains > np.log(0.1 * site.layout.rate_hz)  # the least that a discharge pays for its time
@@ -206,6 +209,6 @@ def try_births(site: Site) -> bool:
                 births += 1
                 continue
         failed.append(np.append(anchors, seed))
-        if found and found[2].energy < _FAINT:
+        if found and found[2].energy < _FAINT * found[2].level:
             site.faint_after = site.end + (site.end - site.start) // 2
     return births > 0

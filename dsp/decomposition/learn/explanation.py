@@ -16,7 +16,8 @@ from ..classify.spans import ROWS_A_SPAN, classify_spans
 from ..classify.verdict import add_wave
 from ..classify.workspace import MAX_SPIKES, Workspace
 from ..layout import Layout
-from .unit import Form, Unit, build_model, trains_of
+from .background import Background
+from .unit import Bank, Form, Unit, build_model, trains_of
 
 
 @kernel
@@ -75,6 +76,7 @@ class Explanation:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.whole, self.residual = Tape(layout.channels), Tape(layout.channels)  # whitened
+        self.background = Background(layout)
         self.work = Workspace(layout)
         self.spikes = np.zeros(0, SPIKE)
         self.waves = np.zeros((64, layout.wave_size), np.float32)
@@ -131,6 +133,11 @@ class Explanation:
             tape.forget_before((position - self._layout.margin) // LANES * LANES)
         self.spikes = self.between(position - self._layout.length, np.inf)
 
+    def levels(self) -> tuple[F64, int]:
+        """The background's variance in each frame of what is held, and the samples in a frame."""
+        frame = self.background.frame
+        return self.background.at(np.arange(self.residual.start, self.residual.end, frame) + frame // 2), frame
+
     def restored(self, spikes: Records) -> F32:
         """The residual with these discharges put back."""
         signal = self.residual.samples.copy()
@@ -145,6 +152,10 @@ class Explanation:
         origin, half, low, high = self.residual.start, self._layout.half, float(near[0]), float(near[1])
         return _windows(signal, origin, centres, half, spikes, self.waves, low, high, INTERPOLATOR)
 
+    def bank(self, anchors: F64, spikes: Records, near: tuple[float, float]) -> Bank:
+        """The same windows, all of one weight."""
+        return Bank(anchors, self.windows(anchors, spikes, near), np.ones(len(anchors)), self.background.at(anchors))
+
     def spans(self, places: F64, start: float, end: float) -> F64:
         """Spans that cover places, each a row of a centre and how far its potential reaches before and after it."""
         places = places.take(places[:, 0].argsort(kind="stable"), axis=0)
@@ -155,23 +166,31 @@ class Explanation:
 
         `without` asks what the score would be if a form did not exist, and changes nothing.
         """
+        gains, spent = np.zeros(len(spans)), 0
+        leads_off = self.background.lead_off(spans[:, 0])
+        for off in sorted(set(leads_off.tolist())):
+            rows = leads_off == off
+            gains[rows] = self._classify(units, spans[rows], budget - spent, without, off)
+            spent += int(self.work.fields["spent"])
+        return gains, spent
+
+    def _classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None, off: int) -> F64:
         layout, gains = self._layout, np.zeros(len(spans))
-        if not len(spans):
-            return gains, 0
         load_search()
-        self.work.load(build_model(units, without))
+        self.work.load(build_model(units, layout, without, off))
+        levels = self.background.at((spans[:, 0] + spans[:, 1]) / 2)
         rows = 0 if without else len(spans) * ROWS_A_SPAN + 4 * layout.length
         self._make_room(0 if without else len(spans) * MAX_SPIKES)
         out, replaced = np.zeros(rows, SPIKE), np.zeros(len(self.spikes), bool)
         residual = self.residual
         count = classify_spans(
-            self.work.state, trains_of(units), residual.samples, self.whole.samples, residual.start, spans, budget,
-            self.spikes, self.waves, self._slots, out, replaced, gains,
+            self.work.state, trains_of(units), residual.samples, self.whole.samples, residual.start, spans, levels,
+            budget, self.spikes, self.waves, self._slots, out, replaced, gains,
         )  # fmt: skip
         if not without:
             self._slots += int(np.count_nonzero(out["form"][:count] != NO_UNIT))
             self.spikes = sort_records(join_records(self.spikes.compress(~replaced), out[:count]), "anchor")
-        return gains, int(self.work.fields["spent"])
+        return gains
 
 
 def places_of(spikes: Records) -> F64:

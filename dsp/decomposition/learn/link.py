@@ -11,7 +11,7 @@ from .birth import MIN_MEMBERS, give_birth
 from .death import make_room
 from .explanation import places_of
 from .site import Departure, Site
-from .unit import RECENT, Bank, Form, Unit
+from .unit import RECENT, Form, Unit
 
 _REACH_S = 0.03  # satellites come this late
 _EVIDENCE = 13.0  # log odds against chance that make a lag worth scoring; a review tries thousands
@@ -87,10 +87,10 @@ def _try_whole(site: Site, main: _Side, part: _Side, lag: float, tolerance: floa
     anchors = mains["anchor"][-RECENT:].copy()
     both = join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + lag - tolerance))
     both, near = sort_records(both, "anchor"), (min(0.0, lag) - tolerance, max(0.0, lag) + tolerance)
-    bank = Bank(anchors, explanation.windows(anchors, both, near), np.ones(len(anchors)))
+    bank = explanation.bank(anchors, both, near)
     template = bank.template(layout)
     gain = score.shapes(template, bank).sum() + both["cost"].sum()
-    gain -= score.residuals(explanation.windows(anchors, both[:0]), bank.windows).sum()
+    gain -= score.residuals(explanation.windows(anchors, both[:0]), bank).sum()
     gain *= len(mains) / len(anchors)
     gain += score.firing(_without(part.unit, parts)) - score.firing(part.unit.train) - score.template_cost(template)
     if grows:

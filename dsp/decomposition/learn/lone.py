@@ -9,7 +9,6 @@ from .birth import MIN_MEMBERS
 from .death import MAX_FORMS
 from .explanation import places_of
 from .site import Site
-from .unit import Bank
 
 LONE_S = 1.5  # by then a unit that had begun to fire would have made a cluster
 _LEAST_ENERGY = 1000.0
@@ -42,7 +41,7 @@ def try_lone_births(site: Site, start: float, end: float) -> None:
         near = np.abs(explanation.spikes["anchor"] - peak) < layout.half
         spikes = explanation.spikes.compress(near & (explanation.spikes["form"] != NO_UNIT))
         anchors = np.array([float(peak)])
-        bank = Bank(anchors, explanation.windows(anchors, spikes, (-layout.half, layout.half)), np.ones(1))
+        bank = explanation.bank(anchors, spikes, (-layout.half, layout.half))
         form = site.new_form(bank, bank.template(layout))
         form.credit = site.score.template_cost(form.template)
         site.new_unit(form).lone = True

@@ -1,18 +1,20 @@
 """Merge: two trains become one unit, with one pooled template or with a form for each."""
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import F64, join_records, sort_records
 from ...kernels import kernel
+from .background import ALL_ON
 from .birth import MIN_MEMBERS
 from .delays import delayed
-from .score import Score, form_choice_cost
+from .score import form_choice_cost
 from .site import Departure, Site, is_due
 from .template import Template
-from .unit import HISTORY, Bank, Form, Unit
+from .unit import Bank, Form, Unit
 
 _CLASH_S = 0.03
 _MAX_FORMS = 4  # of one unit
@@ -47,7 +49,8 @@ def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
 
 
 def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
-    score, moved = site.score, Bank(b.bank.anchors - delay, delayed(b.bank.windows, delay), b.bank.weights)
+    score = site.score
+    moved = replace(b.bank, anchors=b.bank.anchors - delay, windows=delayed(b.bank.windows, delay))
     bank = a.bank.joined(moved)
     template = bank.template(site.layout)
     together = score.shapes(template, bank).sum() - score.template_cost(template)
@@ -58,11 +61,16 @@ def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
     return Pooled(float(together - apart), bank, template)
 
 
-def _closest(score: Score, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
+def _kinship(site: Site, a: Form, b: Form) -> tuple[float, float]:
+    """A form that was learned while a lead was off is known on the other channel alone, and is compared there."""
+    unknown = np.flatnonzero(~(a.template.mean.any(axis=0) & b.template.mean.any(axis=0)))
+    channel = int(unknown[0]) if len(unknown) else ALL_ON
+    return site.score.kinship(a.template_without(channel, site.layout), b.template_without(channel, site.layout))
+
+
+def _closest(site: Site, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
     """The two forms that are most alike, with their kinship and the delay that aligns them."""
-    pairs = [
-        (odds, delay, f, g) for f in a.forms for g in b.forms for delay, odds in [score.kinship(f.template, g.template)]
-    ]
+    pairs = [(odds, delay, f, g) for f in a.forms for g in b.forms for delay, odds in [_kinship(site, f, g)]]
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
@@ -89,7 +97,7 @@ def try_merge(site: Site, a: Unit, b: Unit) -> bool:
     score, fewer = site.score, min(len(a.train), len(b.train))
     if not may_be_one(a.train, b.train, site.layout.rate_hz):
         return False
-    kinship, delay, mine, theirs = _closest(score, a, b)
+    kinship, delay, mine, theirs = _closest(site, a, b)
     shift = mine.offset - theirs.offset - delay
     joining = score.joining(a.train, b.train + shift)
     if joining + kinship < 0 or (fewer < MIN_MEMBERS and kinship < 0 and (a.lone or b.lone)):
@@ -105,7 +113,8 @@ def try_merge(site: Site, a: Unit, b: Unit) -> bool:
         form.offset += shift
         site.relabel(site.held_by(form), a, form)
     b.settled["position"] += shift
-    a.settled = sort_records(join_records(a.settled, b.settled), "position")[-HISTORY:]
+    a.settled = sort_records(join_records(a.settled, b.settled), "position")
+    a.tally = a.tally + b.tally
     a.forms, a.born = a.forms + b.forms, min(a.born, b.born)
     site.depart(Departure(b, a, shift))
     if as_one > as_forms:

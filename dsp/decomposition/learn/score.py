@@ -25,14 +25,14 @@ _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 
 
 @kernel
-def _fit_windows(works: Records, windows: F32, times: F64) -> F64:
+def _fit_windows(works: Records, windows: F32, times: F64, levels: F64) -> F64:
     (count, length, channels), work = windows.shape, works[0]
     scores, guess, middle = np.zeros(count), work["hypotheses"][0], _PAD + length // 2
     padded = np.zeros(2 * middle * channels, np.float32)
     work["low"], work["high"] = middle - 4, middle + 4
     for i in range(count):
         copy_run(padded, _PAD * channels, windows, i * length * channels, length * channels)
-        begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i])
+        begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i], levels[i])
         guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
         scores[i] = fit_shapes(work, variable(0))
     keep(padded)
@@ -40,14 +40,14 @@ def _fit_windows(works: Records, windows: F32, times: F64) -> F64:
 
 
 @kernel
-def _noise_scores(works: Records, residuals: F32, windows: F32) -> F64:
+def _noise_scores(works: Records, residuals: F32, windows: F32, levels: F64) -> F64:
     (count, length, channels), work = windows.shape, works[0]
     scores, padded = np.zeros(count), np.zeros((2, (length + 2 * _PAD) * channels), np.float32)
     size, first = padded.shape[1], _PAD * channels
     for i in range(count):
         copy_run(padded, first, residuals, i * length * channels, length * channels)
         copy_run(padded, size + first, windows, i * length * channels, length * channels)
-        begin_segment(work, at(padded, 0), at(padded, size), size, 0.0)
+        begin_segment(work, at(padded, 0), at(padded, size), size, 0.0, levels[i])
         scores[i] = -noise_cost(work, at(work["signal"], 0))
     keep(padded)
     return scores
@@ -63,15 +63,16 @@ class Score:
         """Of each window, as one discharge of a template."""
         FIT.load()
         self._work.load(model_of(template))
-        return _fit_windows(self._work.state, bank.windows, bank.anchors)
+        return _fit_windows(self._work.state, bank.windows, bank.anchors, bank.levels)
 
-    def residuals(self, residuals: F32, windows: F32) -> F64:
+    def residuals(self, residuals: F32, bank: Bank) -> F64:
         """Of each window, given what some explanation leaves of it."""
-        return _noise_scores(self._work.state, residuals, windows)
+        return _noise_scores(self._work.state, residuals, bank.windows, bank.levels)
 
     def _spelling(self, template: Template, mean: F32) -> float:
-        means = mean[None]
-        return float(self.residuals(0 * means, means)[0] - self.residuals(means, means)[0]) + 0.5 * template.numbers
+        means, levels = np.stack([mean, mean]), np.full(2, template.level)
+        spelt, unexplained = _noise_scores(self._work.state, np.stack([0 * mean, mean]), means, levels).tolist()
+        return spelt - unexplained + 0.5 * template.numbers
 
     def template_cost(self, template: Template) -> float:
         """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it."""
@@ -97,7 +98,7 @@ class Score:
     def kinship(self, a: Template, b: Template) -> tuple[float, float]:
         """The delay that aligns `b` with `a`, and the log odds by their shapes that they are forms of one unit."""
         delay, unlike = align(a, b)
-        noise = sum((t.high - t.low) * self._layout.channels * t.misfit / (t.count * t.energy) for t in (a, b))
+        noise = sum((t.high - t.low) * self._layout.channels * t.misfit * t.level / (t.count * t.energy) for t in (a, b))
         odds = _KINSHIP_WEIGHT * math.log((self._layout.preset.kinship + noise) / max(unlike, noise, 1e-6))
         return delay, min(odds, _KINSHIP_LIMIT)
 

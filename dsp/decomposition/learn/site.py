@@ -34,20 +34,21 @@ class Departure:
 
 
 @kernel
-def _matches(signal: F32, shape: F32, start: int, end: int, share: float) -> F64:
+def _matches(signal: F32, shape: F32, start: int, end: int, share: float, levels: F64, frame: int) -> F64:
     """Starts at which subtracting `shape` would take out this share of the energy above the noise."""
     channels, size, products = signal.shape[1], shape.size, np.zeros(SLIDE, np.float32)
     energy, found, count = dot(shape, 0, shape, 0, size), np.empty(len(signal) // 4 + 1), 0
     for block in range(max(0, start), min(end, len(signal) - len(shape) - SLIDE), SLIDE):
-        there = at(signal, block * channels)
-        if dot(there, 0, there, 0, size + SLIDE * channels) < 0.3 * energy + 0.5 * size + SLIDE * (channels - 1):
+        there, level = at(signal, block * channels), levels[block // frame]
+        noise = level * (0.5 * size + SLIDE * (channels - 1))
+        if dot(there, 0, there, 0, size + SLIDE * channels) < 0.3 * energy + noise:
             continue
         slide(at(products, 0), there, at(shape, 0), size, channels)
         for k in range(SLIDE):
             removed = 2 * products[k] - energy
-            if removed > 8 and (count == 0 or block + k > found[count - 1] + 4):
+            if removed > 8 * level and (count == 0 or block + k > found[count - 1] + 4):
                 present = dot(there, k * channels, there, k * channels, size)
-                if removed > share * (present - size):
+                if removed > share * (present - size * level):
                     found[count], count = block + k + 0.5, count + 1
     keep(products)
     return found[:count]
@@ -129,13 +130,15 @@ class Site:
 
     def unnoted(self, start: int) -> F64:
         """Places of potentials that no verdict mentions: the live classifier was not yet, or no longer, at work."""
-        residual, core = self.explanation.residual, self.layout.core
+        residual, background, core = self.explanation.residual, self.explanation.background, self.layout.core
         cells = (
             (residual.view(start, self.end).ravel()[: (self.end - start) // 16 * 16 * self.layout.channels] ** 2)
             .reshape(-1, 2 * LANES)
             .sum(axis=1)
         )
-        centres = start + self.layout.cell * (2.0 * np.flatnonzero(cells > POTENTIAL_ENERGY) + 1)
+        loud = np.flatnonzero(cells > POTENTIAL_ENERGY * background.levels.min())
+        centres = start + self.layout.cell * (2.0 * loud + 1)
+        centres = centres[cells[loud] > POTENTIAL_ENERGY * background.at(centres)]
         anchors = np.append(self.explanation.spikes["anchor"], np.inf)
         centres = centres[anchors[np.searchsorted(anchors, centres - 4 * core)] > centres + 4 * core]
         return np.column_stack([centres, np.full((len(centres), 2), core)])
@@ -144,14 +147,14 @@ class Site:
         """Places where these forms might explain what is unexplained or in doubt."""
         layout, origin, spikes = self.layout, self.explanation.residual.start, self.spikes
         signal = self.explanation.restored(spikes.compress(is_doubtful(spikes)))
-        places = [np.zeros((0, 3))]
+        places, levels = [np.zeros((0, 3))], self.explanation.levels()
         for template in (form.template for form in forms):
             ahead = layout.half - template.low
             shape = template.mean[template.low : template.high]
             ends = self.start - origin - ahead, self.end - origin - ahead
             starts = (
-                _matches(signal, shape, *ends, 0.3),
-                _matches(self.explanation.residual.samples, shape, *ends, 0.15),
+                _matches(signal, shape, *ends, 0.3, *levels),
+                _matches(self.explanation.residual.samples, shape, *ends, 0.15, *levels),
             )
             anchors = origin + ahead + np.concatenate(starts)
             places.append(found := np.empty((len(anchors), 3)))
@@ -166,7 +169,11 @@ class Site:
         kept = rows[: rows.searchsorted(old)]
         spikes = spikes.take(rows[len(kept) :] - old)
         weights = spikes["certainty"].astype(float) / (1 + spikes["company"])
-        fresh = Bank(spikes["anchor"].copy(), self.explanation.windows(spikes["anchor"], spikes), weights)
+        anchors, background = spikes["anchor"].copy(), self.explanation.background
+        fresh = Bank(anchors, self.explanation.windows(anchors, spikes), weights, background.at(anchors))
+        for outage in background.outages:  # what a lead did not show is taken to be as it was
+            unseen = (anchors >= outage.start) & (anchors < outage.end)
+            fresh.windows[unseen, :, outage.channel] = form.template.mean[:, outage.channel]
         return form.bank.take(kept).followed_by(fresh) if old else fresh
 
     def refit(self, form: Form, bank: Bank, template: Template | None = None) -> None:

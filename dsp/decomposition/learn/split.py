@@ -124,6 +124,7 @@ def _part(site: Site, unit: Unit, form: Form) -> Unit:
     other = site.new_unit(form)
     leaving = unit.settled["form"] == form.key
     other.settled, unit.settled = unit.settled.compress(leaving), unit.settled.compress(~leaving)
+    other.judged_until = unit.judged_until
     form.offset, unit.generation = 0.0, unit.generation + 1
     site.relabel(site.held_by(form), other, form)
     site.recount()

@@ -1,17 +1,17 @@
 """A template: the mean of some discharges, the ways in which they vary about it, and how it drifts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...arrays import F32, F64, Records, join_records
+from ...arrays import F32, F64, Records, join_records, median
 from ...kernels import kernel
 from ...lanes import LANES, add_scaled, at, clear, copy_run, dot, keep, load, store, weighted_energy
 from ...linear import add_rows, dots, ranked
 from ..classify.model import MAX_MODES, PHASES, TEMPLATE
 from ..layout import Layout
-from .averaging import find_support, robust_mean
+from .averaging import mean_and_support
 from .delays import PHASE_TAPS, REACH, slope_of
 from .parts import unstable_parts
 from .variability import deviations_from, expected_changes, follow_drift, observed_changes, principal_changes
@@ -30,23 +30,25 @@ class Template:
     loud: tuple[int, int]  # the part of it that holds all but 2% of the energy
     energy: float
     power: float
-    misfit: float  # the mean square that its own discharges leave
+    misfit: float  # the mean square that its own discharges leave, over their background's
+    level: float  # the usual variance of that background
     count: int
     numbers: int  # that were fitted to its discharges
     rows: Records  # for the classifier: its own, then those of its parts
     pool: F32
     parts: tuple["Template", ...] = ()  # spikes that keep their own times, and may be missing
     cost: float | None = None  # in the score, once that has been worked out
+    without: dict[int, "Template"] = field(default_factory=dict)  # the same by a channel whose lead is off
 
 
-def estimate_template(times: F64, windows: F32, weights: F64, layout: Layout) -> Template:
+def estimate_template(times: F64, windows: F32, weights: F64, levels: F64, layout: Layout) -> Template:
     """From at most BANK aligned discharges, in time order, with their neighbours subtracted."""
     found = unstable_parts(windows, layout) if layout.preset.shape_modes else []
-    whole = _estimate(times, windows, weights, layout, 0 if found else layout.preset.shape_modes)
+    whole = _estimate(times, windows, weights, levels, layout, 0 if found else layout.preset.shape_modes)
     if found:
         whole.parts = parts = tuple(
-            _estimate(times[part.rows], part.windows, weights[part.rows], layout, _PART_MODES, part.middle)
-            for part in found
+            _estimate(times[p.rows], p.windows, weights[p.rows], levels[p.rows], layout, _PART_MODES, p.middle)
+            for p in found
         )
         whole.misfit = sum(part.energy * part.misfit for part in parts) / sum(part.energy for part in parts)
         whole.numbers = sum(part.numbers for part in parts)
@@ -121,7 +123,7 @@ def _make_pool(
 
 
 @kernel
-def _describe_fit(deviations: F32, pool: F32, rows: Records, observed: int) -> float:
+def _describe_fit(deviations: F32, levels: F64, pool: F32, rows: Records, observed: int) -> float:
     """Fill in the drift and what is usually left, which is returned. `deviations` is consumed."""
     row, size = rows[0], deviations.shape[1]
     count, modes, profile = row["tracked"] - 1, row["modes"], PHASES * row["phase"]
@@ -133,7 +135,7 @@ def _describe_fit(deviations: F32, pool: F32, rows: Records, observed: int) -> f
         store(scores, i * LANES, load(scales, 0) * dots(at(deviations, i * size), basis, size + LANES, modes, size))
         for m in range(1, modes):
             add_scaled(deviations, i * size, basis, m * (size + LANES), size, -scores[i * LANES + m])
-        left[i] = weighted_energy(deviations, i * size, pool, profile, size)
+        left[i] = weighted_energy(deviations, i * size, pool, profile, size) / levels[i]
     follow_drift(at(scores, 0), count, at(pool, profile + size), at(row["precision"], 0), scales)
     row["misfit"] = max(1.0, ranked(left, count, int(0.4 * count)) * count / max(1, count - 1 - observed))
     keep(scores)
@@ -141,18 +143,18 @@ def _describe_fit(deviations: F32, pool: F32, rows: Records, observed: int) -> f
 
 
 def _estimate(
-    times: F64, windows: F32, weights: F64, layout: Layout, learned: int, middle: int | None = None
+    times: F64, windows: F32, weights: F64, levels: F64, layout: Layout, learned: int, middle: int | None = None
 ) -> Template:
     count, rows = len(windows), np.zeros(1, TEMPLATE)
-    whole, variance = robust_mean(windows, weights)
-    low, high, link = find_support(whole, variance, layout, middle)
+    level = median(levels)
+    whole, (low, high, link) = mean_and_support(windows, weights / levels, level, layout, middle)
     mean, profile, energy, power, first, last = _outline(whole, low, high, link, rows)
     slope = slope_of(whole)
     deviations = deviations_from(whole, slope, windows, low, high)
     observed = observed_changes(deviations, count, learned)
     expected = expected_changes(whole, slope, low, high, count, layout, middle)
-    changes = principal_changes(np.concatenate([observed, expected]), 1 + layout.preset.slack * power)
+    changes = principal_changes(np.concatenate([observed, expected]), level + layout.preset.slack * power)
     pool = _make_pool(whole, slope, changes, profile, times, layout.core, PHASE_TAPS, rows)
-    misfit = _describe_fit(deviations, pool, rows, len(observed))
+    misfit = _describe_fit(deviations, levels, pool, rows, len(observed))
     numbers = len(profile) * (1 + len(observed))
-    return Template(mean, low, high, (first, last), energy, power, misfit, count, numbers, rows, pool)
+    return Template(mean, low, high, (first, last), energy, power, misfit, level, count, numbers, rows, pool)

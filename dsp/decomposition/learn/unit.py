@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from ..classify.spans import Trains
 from ..classify.verdict import SURE_POSTERIOR, SURE_RHYTHM
 from ..layout import Layout
 from ..trains.firing import Firing, describe_firing
+from .background import ALL_ON
 from .template import BANK, Template, estimate_template
 
 HISTORY = 400  # discharges that a unit remembers
 RECENT = 128  # of a full bank, the latest discharges; the rest are spread over the time before them
+TALLY = 8  # a count of discharges, and the sum of each sign of error in them
 _NO_TRAIN, _NONE_SURE = np.zeros(0), np.zeros(0, bool)
 
 
@@ -28,16 +30,16 @@ class Bank:
     anchors: F64
     windows: F32
     weights: F64
+    levels: F64  # the variance of each one's background
 
     def __len__(self) -> int:
         return len(self.anchors)
 
     def take(self, rows: np.ndarray) -> "Bank":
-        return Bank(self.anchors[rows], self.windows[rows], self.weights[rows])
+        return Bank(self.anchors[rows], self.windows[rows], self.weights[rows], self.levels[rows])
 
     def followed_by(self, other: "Bank") -> "Bank":
-        parts = ((self.anchors, other.anchors), (self.windows, other.windows), (self.weights, other.weights))
-        return Bank(*(np.concatenate(part) for part in parts))
+        return Bank(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in self.__slots__))
 
     def joined(self, other: "Bank") -> "Bank":
         both = self.followed_by(other)
@@ -48,7 +50,7 @@ class Bank:
 
     def template(self, layout: Layout) -> Template:
         bank = self.thinned()
-        return estimate_template(bank.anchors, bank.windows, bank.weights, layout)
+        return estimate_template(bank.anchors, bank.windows, bank.weights, bank.levels, layout)
 
 
 def bank_rows(count: int) -> np.ndarray:
@@ -71,6 +73,16 @@ class Form:
     examined: dict[str, int] = field(default_factory=dict)  # by move: `seen` when it was last tried
     seen: int = 0  # discharges that its templates have taken in
 
+    def template_without(self, channel: int, layout: Layout) -> Template:
+        """Its template while that channel's lead is off."""
+        if channel == ALL_ON:
+            return self.template
+        if channel not in self.template.without:
+            windows = self.bank.windows.copy()
+            windows[:, :, channel] = 0
+            self.template.without[channel] = replace(self.bank, windows=windows).template(layout)
+        return self.template.without[channel]
+
 
 @dataclass(slots=True, eq=False)
 class Unit:
@@ -81,7 +93,9 @@ class Unit:
     leader: "Unit | None" = None  # of a linked train: the unit whose satellite it is
     lone: bool = False  # it was born of one potential
     generation: int = 0  # counts the changes that make earlier measures of it void
-    settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))
+    settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the latest, and all not yet judged
+    judged_until: float = -np.inf
+    tally: F64 = field(default_factory=lambda: np.zeros(TALLY))  # of the periods before that; see `validity`
     discharges: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the settled ones, then the open ones
     train: F64 = field(default_factory=lambda: np.zeros(0))
     sure: Mask = field(default_factory=lambda: _NONE_SURE)  # the discharges that anchor its rhythm
@@ -107,7 +121,8 @@ def model_of(template: Template) -> Model:
     return Model(template.rows, [template.pool], *_ALONE)
 
 
-def build_model(units: Sequence[Unit], without: Form | None = None) -> Model:
+def build_model(units: Sequence[Unit], layout: Layout, without: Form | None = None, off: int = ALL_ON) -> Model:
+    """`off` is a channel whose lead is off."""
     ties, templates = [], []
     for owner, unit in enumerate(units):
         for form in unit.forms:
@@ -117,7 +132,7 @@ def build_model(units: Sequence[Unit], without: Form | None = None) -> Model:
                     latest = unit.discharges["form"][-RECENT:]
                     share = (np.count_nonzero(latest == form.key) + 1) / (len(latest) + 1)
                 ties.append((form.key, unit.key, owner, form.offset, math.log(share)))
-                templates.append(form.template)
+                templates.append(form.template_without(off, layout))
     return Model(
         np.frombuffer(bytearray().join([template.rows.tobytes() for template in templates]), TEMPLATE),
         [template.pool for template in templates],

@@ -100,6 +100,16 @@ class Ledger:
         self._shown = sort_records(join_records(was[~differs], new[differs]), "position")
         return rows
 
+    def withdraw(self, unassign_from: float, remove_from: float) -> Records:
+        """Rows of REVISION, as from `revise`, that take the open verdicts from their units, or away altogether."""
+        shown, self._shown = self._shown, self._shown[:0]
+        removed = shown["position"] >= remove_from
+        told = removed | ((shown["position"] >= unassign_from) & (shown["unit"] != UNASSIGNED))
+        rows = np.zeros(len(shown), REVISION)
+        rows["id"], rows["time_s"], rows["previous_unit"] = shown["id"], shown["position"], shown["unit"]
+        rows["change"] = np.where(removed, REMOVED, CHANGED)
+        return rows[told]
+
     def settle(self, spikes: Records, names: dict[int, int]) -> None:
         """These verdicts, as last revised, are final."""
         partner = _pair_up(self._shown, _verdicts_of(spikes, names), float(self._layout.core))

@@ -1,16 +1,17 @@
 """How accurate a train probably is, and whether it can be trusted as one motor unit."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F64, median
+from ...arrays import F64, Records, join_records, median
 from ...kernels import kernel
 from ...linear import middle, ranked
 from ..layout import Layout
 from ..learn.unit import HISTORY, Unit
-from .spasms import emg_band_share
+from .firing import Firing, describe_firing
 
 MIN_DISCHARGES = 15
 MIN_ACCURACY = 0.9
@@ -50,6 +51,16 @@ class Assessment(NamedTuple):
     reason: str  # empty if the unit is valid
 
 
+class Period(NamedTuple):
+    """The verdict on a unit's final discharges within a stretch, in samples."""
+
+    unit: Unit
+    start: float
+    end: float
+    discharges: int
+    assessment: Assessment
+
+
 @kernel
 def _is_machine(train: F64, rate_hz: float) -> bool:
     """A machine may skip cycles, so its intervals are whole numbers of one period: a known one, or the usual."""
@@ -75,18 +86,17 @@ def _is_machine(train: F64, rate_hz: float) -> bool:
 
 
 def is_interference(unit: Unit, layout: Layout) -> bool:
-    """Too punctual for anything alive or, from the skin, too sharp for a muscle."""
-    if layout.electrode == "surface" and emg_band_share(unit.template.mean, layout.rate_hz) < 0.1:
-        return True
+    """Too punctual for anything alive."""
     return len(unit.train) > 3 and _is_machine(unit.train, layout.rate_hz)
 
 
-def signs_of(unit: Unit, layout: Layout) -> Signs:
-    spikes, needle = unit.discharges[-HISTORY:], layout.electrode == "needle"
+def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs:
+    """Of some of a unit's discharges, which `firing` ends with."""
+    needle = layout.electrode == "needle"
     count, gaps, margins = len(spikes), np.diff(spikes["position"]), spikes["margin"]
-    usual = unit.firing.intervals[-count:][1:]
+    usual = firing.intervals[-count:][1:]
     early = gaps < (
-        layout.samples(0.03) if unit.firing.state == "sporadic" else np.minimum(usual / 2, layout.samples(0.07))
+        layout.samples(0.03) if firing.state == "sporadic" else np.minimum(usual / 2, layout.samples(0.07))
     )
     clear = np.minimum(margins[1:], margins[:-1]) > _CLEAR_MARGIN * needle
     early &= ~(clear & (gaps < layout.samples(layout.preset.doublet_ms / 1000)))
@@ -94,19 +104,61 @@ def signs_of(unit: Unit, layout: Layout) -> Signs:
         1 - float(spikes["posterior"].sum()) / count,
         math.exp(-max(0.0, float(np.sort(margins)[count // 10])) / 6),
         np.count_nonzero(early) / count,
-        (float(spikes["lost"].sum()) + unit.lost_since) / count,
-        (1 - unit.firing.tonic) * needle,
-        (unit.template.misfit - 1) / unit.template.power,
+        float(spikes["lost"].sum()) / count,
+        (1 - firing.tonic) * needle,
+        (unit.template.misfit - 1) * unit.template.level / unit.template.power,
         1 / count,
     )
 
 
-def assess(unit: Unit, layout: Layout) -> Assessment:
-    if len(unit.train) < MIN_DISCHARGES:
+def _tally(unit: Unit, spikes: Records, layout: Layout) -> F64:
+    """The count of some discharges, then each sign times that count. Such rows add up over periods."""
+    if not len(spikes):
+        return np.zeros(1 + len(WEIGHTS))
+    firing = describe_firing(spikes["position"].copy(), layout.rate_hz)
+    return len(spikes) * np.nan_to_num([1, *_signs(unit, spikes, firing, layout)], nan=10)
+
+
+def _mean_signs(tally: F64) -> Signs:
+    return Signs(*(tally[1:] / tally[0]).tolist())._replace(few=1 / tally[0])
+
+
+def _verdict(tally: F64) -> Assessment:
+    if tally[0] < MIN_DISCHARGES:
         return Assessment(None, "too few discharges")
-    errors = np.multiply(signs_of(unit, layout), WEIGHTS)
-    accuracy = min(math.exp(-float(np.nan_to_num(errors.sum(), nan=10))), 1.0)
+    errors = np.multiply(_mean_signs(tally), WEIGHTS)
+    accuracy = min(math.exp(-float(errors.sum())), 1.0)
     return Assessment(accuracy, "" if accuracy >= MIN_ACCURACY else _REASONS[errors.argmax()])
+
+
+def whole_tally(unit: Unit, layout: Layout) -> F64:
+    """The periods that have been judged, and all since."""
+    settled = unit.settled[unit.settled["position"].searchsorted(unit.judged_until) :]
+    still_open = unit.discharges[unit.train.searchsorted(unit.settled["position"].max(initial=-np.inf), "right") :]
+    tally = unit.tally + _tally(unit, join_records(settled, still_open), layout)
+    tally[1 + Signs._fields.index("lost")] += unit.lost_since
+    return tally
+
+
+def signs_of(unit: Unit, layout: Layout) -> Signs:
+    return _mean_signs(whole_tally(unit, layout))
+
+
+def assess(unit: Unit, layout: Layout) -> Assessment:
+    """Of a unit's whole train."""
+    return _verdict(whole_tally(unit, layout))
+
+
+def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period]:
+    """Judge the settled discharges between successive edges, and add them to the unit's tally."""
+    periods, positions = [], unit.settled["position"]
+    for start, end in itertools.pairwise(edges):
+        spikes = unit.settled[slice(*positions.searchsorted((unit.judged_until, end)))]
+        tally = _tally(unit, spikes, layout)
+        unit.tally, unit.judged_until = unit.tally + tally, end
+        if len(spikes):
+            periods.append(Period(unit, start, end, len(spikes), _verdict(tally)))
+    return periods
 
 
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
@@ -116,5 +168,5 @@ def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     spikes = unit.discharges
     margin = median(spikes["margin"])
     steady = unit.firing.tonic > 0.7 and margin > 3 and len(spikes) >= 8
-    clear = margin > 12 and spikes["shadowed"].mean() < 0.5 and signs_of(unit, layout).early < 0.1
+    clear = margin > 12 and spikes["shadowed"].mean() < 0.5 and _signs(unit, spikes[-HISTORY:], unit.firing, layout).early < 0.1
     return bool(steady or clear) and not is_interference(unit, layout)

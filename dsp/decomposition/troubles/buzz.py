@@ -1,0 +1,74 @@
+"""A mobile phone's buzz, found by its pitch and subtracted.
+
+A GSM phone sends a burst in each frame of 4.615 ms, but for every 26th. So its buzz repeats every 120 ms, as nothing
+alive does, and the median of the signal at whole numbers of that period is the buzz alone.
+"""
+
+import numpy as np
+
+from ...arrays import F32, Tape, runs
+from ...conditioning.resample import cut_windows
+from ..layout import Layout
+from .spectra import power_spectrum
+
+_PERIOD_S, _FRAMES = 0.12, 26
+PITCH_HZ = _FRAMES / _PERIOD_S
+_CLOCK_ERROR = 0.015  # of the source's sampling rate
+_CHUNK_S = 0.5
+_REACH = 6  # periods to either side
+_STANDS_OUT = 12.0  # times the power of the frequencies around it, at the pitch and at its octave
+
+
+def _buzzes(chunks: F32, rate_hz: float) -> np.ndarray:
+    """Of each of some chunks, shaped (chunks, samples, channels)."""
+    length = chunks.shape[1]
+    power = (np.abs(np.fft.rfft(chunks * np.hanning(length).astype(np.float32)[:, None], axis=1)) ** 2).sum(axis=2)
+    hz, found = np.fft.rfftfreq(length, 1 / rate_hz), np.ones(len(chunks), bool)
+    for line_hz in (PITCH_HZ, 2 * PITCH_HZ):
+        line = power[:, np.abs(hz / line_hz - 1) < _CLOCK_ERROR].max(axis=1)
+        found &= line > _STANDS_OUT * np.median(power[:, np.abs(hz - line_hz) < 40], axis=1)
+    return found
+
+
+def _period(signal: F32, rate_hz: float) -> float:
+    """In samples, from the exact pitch."""
+    padded = np.zeros((max(len(signal), 2**17), signal.shape[1]), np.float32)
+    padded[: len(signal)] = signal * np.hanning(len(signal))[:, None]
+    hz, power = power_spectrum(padded, rate_hz)
+    near = np.abs(hz / PITCH_HZ - 1) < _CLOCK_ERROR
+    return _FRAMES * rate_hz / hz[near][power[near].argmax()]
+
+
+class BuzzRemover:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._chunk = layout.samples(_CHUNK_S)
+        self._raw = Tape(layout.channels)
+        self._open: tuple[int, int] | None = None  # a buzz that may go on
+        self.done = 0  # the signal is clean up to here
+
+    def subtract(self, tape: Tape, fresh: F32, last: bool) -> list[tuple[int, int]]:
+        """`fresh` has just been put on the tape. Returns the start and end of each buzz that is over."""
+        chunk, raw, rate_hz = self._chunk, self._raw, self._layout.rate_hz
+        raw.forget_before(self.done - 3 * chunk)
+        raw.append(fresh)
+        start, end = self.done, -(-raw.end // chunk) * chunk if last else (raw.end // chunk - 2) * chunk
+        if end <= start:
+            return []
+        heard = _buzzes(raw.read(start - chunk, end + chunk).reshape(-1, chunk, fresh.shape[1]), rate_hz)
+        over = []
+        # It begins and ends in chunks where it is too brief to be heard.
+        for low, high in (start + chunk * runs(heard[:-2] | heard[1:-1] | heard[2:])).tolist():
+            high = min(high, raw.end)
+            period = _period(raw.read(low - chunk, high + chunk), rate_hz)
+            copies = cut_windows(raw.samples, low - raw.start + period * np.arange(-_REACH, _REACH + 1), high - low)
+            tape.samples[low - tape.start : high - tape.start] -= np.median(copies, axis=0)
+            if self._open and self._open[1] < low:
+                over.append(self._open)
+                self._open = None
+            self._open = (self._open[0] if self._open else low, high)
+        if self._open and (last or self._open[1] < end):
+            over.append(self._open)
+            self._open = None
+        self.done = min(end, raw.end)
+        return over

@@ -1,0 +1,113 @@
+"""The working signal as the review sees it: without a phone, the heart, a lead that is off, spasms and artifacts."""
+
+import numpy as np
+
+from ...arrays import F32, F64, Mask, Tape, median
+from ...conditioning.whiten import TAPS, Whitener
+from ..layout import Layout
+from ..learn.background import Outage
+from ..learn.unit import Unit
+from .buzz import BuzzRemover
+from .heart import Heart
+from .spasms import FRAME_S, Episode, SpasmFinder
+from .spectra import bands_of
+
+_CONTEXT_S = 0.064  # to either side of a potential, to see whether it is part of something slower
+_SAMPLE = 30  # discharges
+_CLEAR = 8.0  # log odds
+_TONIC_S = (0.025, 0.25)  # the intervals of a unit in an effort
+_UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at random it is about 1
+
+
+def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
+    """Clearly and evenly, for most of a stretch."""
+    train = unit.train[(unit.train >= start) & (unit.train < end) & (unit.discharges["margin"] > _CLEAR)]
+    intervals = np.diff(train) / layout.rate_hz
+    tonic = intervals[(intervals > _TONIC_S[0]) & (intervals < _TONIC_S[1])]
+    if len(tonic) < 5 or tonic.sum() < 0.5 * (end - start) / layout.rate_hz:
+        return False
+    return median(np.abs(np.diff(intervals))) < _UNEVEN * median(intervals)
+
+
+def _steepest(units: list[Unit], whitener: Whitener, layout: Layout) -> float:
+    """The mean square slope of the largest unit's steepest frame."""
+    if not units:
+        return 0.0
+    difference = np.zeros((TAPS, layout.channels), np.float32)
+    difference[0], difference[1] = 1, -1
+    means = np.array([unit.template.mean.ravel() for unit in units])
+    slopes = means @ Whitener(whitener.log_power, difference).conversion(whitener, layout.length)
+    width, energy = layout.samples(FRAME_S) * layout.channels, np.cumsum(slopes**2, axis=1)
+    return float((energy[:, width:] - energy[:, :-width]).max()) / width
+
+
+class Cleaner:
+    def __init__(self, layout: Layout, spasms: bool) -> None:
+        self._layout, on_skin = layout, layout.electrode == "surface"
+        self.tape = Tape(layout.channels)
+        self.heart = Heart(layout) if on_skin else None
+        self._buzz = BuzzRemover(layout) if on_skin else None
+        self._spasms = SpasmFinder(layout) if spasms else None
+        self._outages: list[Outage] = []
+
+    def take(
+        self, signal: F32, outages: list[Outage], open_from: int, known: list[Unit], whitener: Whitener | None, last: bool
+    ) -> tuple[int, list[Episode]]:
+        """Add signal. Returns where what `read` gives has changed from, and the episodes that have ended."""
+        tape, episodes = self.tape, []
+        changed = tape.end
+        tape.append(signal)
+        for outage in outages:
+            start, end = max(tape.start, outage.start), min(tape.end, outage.end)
+            tape.samples[int(start) - tape.start : max(0, int(end) - tape.start), outage.channel] = 0
+            if not any(outage[:2] == earlier[:2] for earlier in self._outages):
+                changed = min(changed, int(start))
+        self._outages, clean = outages, tape.end
+        if self._buzz and self.heart:
+            changed = min(changed, self._buzz.done)
+            buzzes = self._buzz.subtract(tape, tape.read(tape.end - len(signal), tape.end), last)
+            episodes += [Episode("artifact", *span, text="A phone's buzz, subtracted") for span in buzzes]
+            changed = min(changed, self.heart.subtract(tape, open_from, self._buzz.done))
+            clean = tape.end if last else self.heart.done
+        if self._spasms:
+            changed = min(changed, self._spasms.undecided)
+            largest = _steepest(known, whitener, self._layout) if whitener else 0.0
+            episodes += self._spasms.scan(tape, clean, largest, last)
+        return changed, episodes
+
+    def find_weak_spasms(self, units: list[Unit], last: bool) -> list[Episode]:
+        """The bursts that no unit has been found to fire through. They are left out from here on."""
+        if self._spasms is None:
+            return []
+
+        def is_effort(start: int, end: int) -> bool:
+            return any(_fires_through(unit, start, end, self._layout) for unit in units)
+
+        return self._spasms.try_bursts(is_effort, self.tape.end, last)
+
+    def _excluded(self, start: int, end: int) -> list[Episode]:
+        return self._spasms.excluded(start, end) if self._spasms else []
+
+    def read(self, start: int, end: int) -> F32:
+        signal = self.tape.read(start, end)
+        for episode in self._excluded(start, end):
+            signal[max(0, episode.start - start) : episode.end - start] = 0
+        return signal
+
+    def is_spoiled(self, positions: F64, since: int) -> Mask:
+        """Which of some places lie, from `since` on, where signal is left out."""
+        spoiled = np.zeros(len(positions), bool)
+        for span in (*self._excluded(since, self.tape.end), *self._outages):
+            spoiled |= (positions >= max(since, span.start)) & (positions < span.end)
+        return spoiled
+
+    def is_muscle(self, unit: Unit) -> bool:
+        """On the skin, whether its potential has a muscle's spectrum. Whitening hides that, so the signal is asked."""
+        if self._layout.electrode != "surface":
+            return True
+        reach, tape = self._layout.samples(_CONTEXT_S), self.tape
+        train = unit.train[(unit.train > tape.start + reach) & (unit.train < tape.end - reach)][-_SAMPLE:]
+        if len(train) < 3:
+            return False
+        windows = tape.samples[train.astype(int)[:, None] - tape.start + np.arange(-reach, reach)]
+        return bands_of(np.median(windows, axis=0), self._layout).muscle > 0.5
