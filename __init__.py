@@ -11,6 +11,7 @@ __all__ = [
     "Engine",
     "Settings",
     "Subscriber",
+    "Trains",
     "UserError",
     "decompose",
     "estimate_jitter",
@@ -22,6 +23,7 @@ __all__ = [
 if TYPE_CHECKING:
     from .clients import messages
     from .clients.arrays import decompose
+    from .clients.live_trains import Trains
     from .clients.review.capture import open_capture
     from .clients.subscriber import Subscriber
     from .drivers.source import UserError
@@ -34,6 +36,7 @@ _HOMES = {
     "Engine": ".dsp.engine",
     "Settings": ".dsp.settings",
     "Subscriber": ".clients.subscriber",
+    "Trains": ".clients.live_trains",
     "UserError": ".drivers.source",
     "decompose": ".clients.arrays",
     "estimate_jitter": ".dsp.jitter.aligned",

@@ -56,11 +56,11 @@ def main() -> None:
         expected = np.clip(np.exp(-signs @ weights), 1e-9, 0.997)
         return -float(np.sum(outcome * np.log(expected) + (1 - outcome) * np.log(1 - expected)))
 
-    fitted = minimize(loss, validity.WEIGHTS, bounds=[(0, None)] * len(validity.WEIGHTS)).x
+    fitted = minimize(loss, validity.WEIGHTS["needle"], bounds=[(0, None)] * len(validity.WEIGHTS["needle"])).x
     heading("Weights", *validity.Signs._fields, "Loss")
-    for name, weights in (("in use", np.array(validity.WEIGHTS)), ("fitted", fitted)):
+    for name, weights in (("in use", np.array(validity.WEIGHTS["needle"])), ("fitted", fitted)):
         line(name, *(f"{weight:.2f}" for weight in weights), f"{loss(weights):.1f}")
-    expected = np.exp(-signs @ validity.WEIGHTS)
+    expected = np.exp(-signs @ validity.WEIGHTS["needle"])
     heading("Mean expected", "Mean outcome", "Trains")
     for part in np.array_split(np.argsort(expected), 5):
         line(f"{expected[part].mean():.2f}", f"{outcome[part].mean():.2f}", len(part))

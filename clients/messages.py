@@ -8,7 +8,20 @@ from ..daemon.codec import fields_of, jitter_from, unit_from
 from ..dsp.arrays import F32
 from ..dsp.events import Effort, FibrePair, JitterUpdate, Kind, NoticeKind, UnitState, UnitUpdate, Waveform
 
-__all__ = ["Activity", "Event", "Jitter", "Message", "Potential", "Raw", "Revision", "Snapshot", "Status", "Unit"]
+__all__ = [
+    "Activity",
+    "Event",
+    "Final",
+    "Jitter",
+    "Message",
+    "Potential",
+    "Raw",
+    "Revision",
+    "Snapshot",
+    "Status",
+    "Unit",
+    "Validity",
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +98,7 @@ class Event(Message):
     size: float | None
     lost_to: str
     side: str = ""
+    channel: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +112,21 @@ class Activity(Message):
     active_units: int
     fastest_rate_hz: float | None
     recruitment_hz: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Validity(Message):
+    end_s: float
+    unit: int
+    discharges: int
+    valid: bool
+    accuracy: float | None
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Final(Message):
+    pass
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,7 +147,10 @@ class Snapshot:
     firings: list[tuple[int, float, int | None]]  # id, time and unit of the latest potentials
 
 
-_KINDS = {kind.__name__.lower(): kind for kind in (Raw, Potential, Revision, Unit, Jitter, Event, Status, Activity)}
+_KINDS = {
+    kind.__name__.lower(): kind
+    for kind in (Raw, Potential, Revision, Unit, Jitter, Event, Status, Activity, Validity, Final)
+}
 _NAMES = {topic: [field.name for field in dataclasses.fields(kind)] for topic, kind in _KINDS.items()}
 
 

@@ -5,6 +5,7 @@ thread does it; whatever could take long or wait is left to this one. Blocks tha
 ring, and are taken with the first that can.
 """
 
+import dataclasses
 import gc
 import logging
 import math
@@ -51,6 +52,7 @@ class Analysis(threading.Thread):
         self._commands: deque[tuple[str, int]] = deque()  # each with the sample at which it was given
         self._paused_s: float | None = None
         self._failure = (-_ALARM_S, "")
+        self._lead_alarms: set[Notice] = set()  # that have begun and not ended
         self._turn, self._woken = threading.Lock(), threading.Event()
         self._trusted_from = math.inf  # when the source's thread may do the work
         self._quick = range(0)  # and the stream positions at which it should
@@ -64,6 +66,10 @@ class Analysis(threading.Thread):
     @property
     def alarm(self) -> str:
         return self._failure[1] if time.monotonic() - self._failure[0] < _ALARM_S else ""
+
+    @property
+    def lead_alarms(self) -> list[str]:
+        return sorted(alarm.text for alarm in self._lead_alarms.copy())
 
     def command(self, name: str, time_s: float) -> None:
         """It holds from that stream time, however far the analysis lags."""
@@ -169,6 +175,8 @@ class Analysis(threading.Thread):
                 }
             elif isinstance(event, Potentials | Revisions):
                 state["next_potential"] = max(state["next_potential"], int(event.rows["id"].max()) + 2)
+            elif isinstance(event, Notice) and event.kind == "alarm":
+                self._lead_alarms ^= {dataclasses.replace(event, end_s=None)}
             elif isinstance(event, UnitUpdate):
                 state["next_unit"] = max(state["next_unit"], event.unit + 1)
             self._emit(event)
@@ -183,7 +191,8 @@ class Analysis(threading.Thread):
             else:
                 log.exception("The analysis failed. The recording goes on.")
                 self._emit(Notice("warning", self.reader.position / self._info.rate_hz, text=text))
-            self._failure = (time.monotonic(), text)
+            self._failure, now_s = (time.monotonic(), text), self.reader.position / self._info.rate_hz
+            self._pass_on([dataclasses.replace(alarm, end_s=now_s) for alarm in self._lead_alarms])
             try:
                 self.engine = self._make_engine()
             except Exception:

@@ -128,6 +128,10 @@ class Config:
     )
     duration: float | None = _option(None, positive, "SECONDS", "stop after this much signal", "daemon")
     resume: bool = _option(False, _switch, "", "go on with the capture that is in the folder", "daemon")
+    compress: bool = _option(False, _switch, "", "store closed segments of the signal as FLAC", "daemon")
+    on_alarm: str | None = _option(
+        None, _text, "COMMAND", "run this when an alarm starts or ends; it finds MYOSTREAM_ALARM set", "daemon"
+    )
     keys: str | None = _option(None, _text, "DIR", "encrypt both sockets with the keys from `myostream keys`", "daemon")
     insecure: bool = _option(False, _switch, "", "allow binding beyond loopback without keys", "daemon")
     lsl_outlet: str | None = _option(None, _text, "NAME", "also send discharges as this LSL stream", "daemon")

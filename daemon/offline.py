@@ -27,7 +27,7 @@ from .capture.results import Results
 from .capture.store import Store
 from .capture.views import write_views
 from .config import Config
-from .setup import NEW_SITE, describe_capture, engine_settings, gap_notice, new_capture_id
+from .setup import NEW_SITE, describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
 from .warmup import compile_kernels
 
 log = logging.getLogger(__name__)
@@ -142,8 +142,8 @@ def analyze_exam(
                 batch: list[Event] = []
                 for events in analysed():
                     batch += events
-                    for warning in (e for e in events if isinstance(e, Notice) and e.kind == "warning"):
-                        log.warning("%s at %.1f s: %s", paths[len(files) - 1].name, warning.time_s, warning.text)
+                    for notice in (event for event in events if isinstance(event, Notice)):
+                        log_notice(log, notice, f"{paths[len(files) - 1].name} at")
                     if len(batch) > _BATCH_EVENTS:
                         written.result()
                         written, batch = writer.submit(store.write, batch, {"duration_s": engine.time_s}), []

@@ -5,8 +5,10 @@ import logging
 import sys
 import threading
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import zmq
 
@@ -14,21 +16,24 @@ from .. import __version__
 from ..drivers.source import Source, UserError
 from ..drivers.sources import is_device, open_source
 from ..dsp.events import Notice
+from .alarms import AlarmCommand, Alarms
 from .analysis import SWITCH_S
 from .capture.folder import DATABASE, SIGNAL, Folder, holds_results
 from .capture.muscles import muscle_name
-from .capture.store import Store
+from .capture.store import Store, Unwritable, writing_in
 from .config import Config
 from .network.control import ControlServer
 from .network.publisher import Publisher
 from .network.security import Guard
 from .session import Session
-from .setup import NEW_SITE, engine_settings, new_capture_id
+from .setup import NEW_SITE, engine_settings, log_notice, new_capture_id
 from .systemd import notify
 
 log = logging.getLogger(__name__)
 
 _STATUS_S = 1.0
+_ROOM_BYTES = 1 << 20  # enough to open the results and begin
+_Found = TypeVar("_Found")
 
 
 class Daemon:
@@ -41,7 +46,10 @@ class Daemon:
         self.stop = threading.Event()
         self._closing = threading.Event()
         self._state = "starting"
-        self._alarms: list[str] = []  # before there is signal
+        self._awaited = ""  # what keeps it from starting
+        self._alarms = Alarms(self._tell_early)
+        self._early: list[Notice] = []  # alarms from before there was signal
+        self._command: AlarmCommand | None = None
         self._source: Source | None = None
         self._session: Session | None = None
 
@@ -52,8 +60,12 @@ class Daemon:
                 self._source = open_source(self._name, config.source_options())
                 if info := self._source.describe(self.stop):
                     engine_settings(config, info, live=False)
+            if config.on_alarm:
+                self._command = stack.enter_context(contextlib.closing(AlarmCommand(config.on_alarm, self.folder)))
             stack.callback(Folder(self.folder).release)
-            self._capture = self._capture_id()
+            self._capture = ""
+            with contextlib.suppress(Unwritable):  # `run` waits for the disk
+                self._capture = self._capture_id()
             context = zmq.Context()
             stack.callback(context.term)
             guard = stack.enter_context(contextlib.closing(Guard(context, config.keys, config.insecure)))
@@ -86,7 +98,7 @@ class Daemon:
             raise UserError(f"{self.folder} already holds a capture. {advice}.")
         meta = {}
         if (self.folder / DATABASE).exists():
-            with contextlib.closing(Store(self.folder, durable=True)) as store:
+            with writing_in(self.folder), contextlib.closing(Store(self.folder, durable=True)) as store:
                 meta = store.meta
         if meta.get("kind", "run") != "run":
             raise UserError(
@@ -94,31 +106,62 @@ class Daemon:
             )
         return meta.get("capture") or new_capture_id()
 
-    def _open_device(self) -> Source | None:
-        """With --resume it runs unattended, so it waits for the device. Otherwise someone is there to be told."""
-        while not self.stop.is_set():
+    def _on_alarm(self, alarm: Notice) -> None:
+        if self._command:
+            self._command.call(alarm)
+
+    def _tell_early(self, alarm: Notice) -> None:
+        log_notice(log, alarm)
+        self._publisher.publish(alarm)
+        self._on_alarm(alarm)
+        self._early = [*self._early[-99:], alarm] if alarm.end_s is not None else self._early
+
+    def _wait_for(self, attempt: Callable[[], _Found], passing: type[UserError]) -> _Found | None:
+        """With --resume it runs unattended, so it waits under an alarm. Otherwise someone is there to be told."""
+        found = None
+        while found is None and not self.stop.is_set():
             try:
-                source, self._alarms = open_source(self._name, self._config.source_options()), []
-                return source
-            except UserError as error:
+                found = attempt()
+            except passing as error:
                 if not self._config.resume:
                     raise
-                if self._alarms != [str(error)]:
-                    log.warning("%s Waiting for it.", error)
-                self._state, self._alarms = "waiting", [str(error)]
+                self._state, self._awaited = "waiting", f"{error} Waiting for it."
+                self._alarms.update({"start": self._awaited}, 0.0)
                 notify("READY=1")
                 self.stop.wait(1)
-        return None
+        self._awaited = ""
+        self._alarms.update({}, 0.0)
+        return found
+
+    def _find_room(self) -> str:
+        """Returns the capture's id, once the disk takes a write."""
+        probe = self.folder / ".room"
+        with writing_in(self.folder):
+            try:
+                probe.write_bytes(bytes(_ROOM_BYTES))
+            finally:
+                probe.unlink(missing_ok=True)
+        return self._capture or self._capture_id()
 
     def run(self) -> None:
         sys.setswitchinterval(SWITCH_S)
-        if (source := self._source or self._open_device()) is None:
+        if (capture := self._wait_for(self._find_room, Unwritable)) is None:
+            return
+        self._publisher.name_capture(capture)
+        source = self._source or self._wait_for(
+            lambda: open_source(self._name, self._config.source_options()), UserError
+        )
+        if source is None:
             return
         with contextlib.closing(source):
             self._state = "waiting"
             notify("READY=1")
             if info := source.describe(self.stop):
-                self._session = Session(self._config, self.folder, self._capture, source, info, self._publisher)
+                self._session = Session(
+                    self._config, self.folder, capture, source, info, self._publisher, self._on_alarm
+                )
+                for alarm in self._early:
+                    self._session.keep(replace(alarm, time_s=self._session.time_s, end_s=self._session.time_s))
                 if info.reading:
                     log.info("Read: %s.", info.reading)
                 log.info(
@@ -139,14 +182,21 @@ class Daemon:
             "control": self.control,
         }
         if self._session is None:
-            return about | {"time_s": 0.0, "state": self._state, "recording": False, "alarms": self._alarms}
+            return about | {
+                "time_s": 0.0,
+                "state": self._state,
+                "recording": False,
+                "alarms": [self._awaited] * bool(self._awaited),
+            }
         return about | self._session.status()
 
     def _serve(self) -> None:
         due, told = 0.0, None
         while not self._closing.is_set():
+            if self._session:
+                self._session.watch()
             # A change of state or alarm goes out at once.
-            news = self._session.condition() if self._session else (self._state, self._alarms)
+            news = self._session.condition() if self._session else (self._state, self._awaited)
             if time.monotonic() >= due or told != news:
                 due, told, status = time.monotonic() + _STATUS_S, news, self._status()
                 self._publisher.send("status", dict(status))

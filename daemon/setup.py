@@ -1,6 +1,7 @@
 """What `run` and `analyze` share: the engine's settings, the capture's description, and how pieces reach the engine."""
 
 import dataclasses
+import logging
 import uuid
 from datetime import UTC, datetime
 from typing import Any
@@ -55,6 +56,24 @@ def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) 
         "duration_s": 0.0,
         "finished": False,
     }
+
+
+def log_notice(log: logging.Logger, notice: Notice, at: str = "At") -> None:
+    """Those that the user must not miss."""
+    if notice.kind == "alarm" and notice.end_s is None:
+        log.error("%s %.1f s: Alarm: %s.", at, notice.time_s, notice.text.rstrip("."))
+    elif notice.kind == "alarm":
+        log.warning(
+            "%s %.1f s: The alarm of %.1f s ended: %s.", at, notice.end_s, notice.time_s, notice.text.rstrip(".")
+        )
+    elif notice.kind in ("warning", "electrode"):
+        log.log(
+            logging.WARNING if notice.kind == "warning" else logging.INFO,
+            "%s %.1f s: %s",
+            at,
+            notice.time_s,
+            notice.text,
+        )
 
 
 def gap_notice(position: int, gap: Gap, rate_hz: float, lost_to: str = "signal") -> Notice:

@@ -1,12 +1,12 @@
 """Replay of a stored or simulated signal at the pace of a device."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from threading import Event
 
 import numpy as np
 
-from .source import Gap, Piece
+from .source import GATHER_S, Gap, Piece
 
 _BLOCK_S = 0.01
 _NAP_S = 0.05  # a shorter wait need not be cut short, and a plain sleep costs half as much
@@ -42,15 +42,19 @@ def between(pieces: Iterable[Piece], start: int, end: int | None) -> Iterator[Pi
             return
 
 
-def paced(pieces: Iterable[Piece], rate_hz: float, speed: float, stop: Event) -> Iterator[Piece]:
+def paced(
+    pieces: Iterable[Piece], rate_hz: float, speed: float, stop: Event, unhurried: Callable[[], bool] = bool
+) -> Iterator[Piece]:
     """Each block comes when its last sample would have. A speed of 0 is as fast as possible."""
     began, position = None, 0
-    for piece in in_blocks(pieces, max(1, round(rate_hz * _BLOCK_S * min(max(speed, 1) if speed else 50, 50)))):
-        began = began or time.monotonic()
-        position += length_of(piece)
-        wait_s = began + position / rate_hz / speed - time.monotonic() if speed else 0
-        if wait_s > 0:
-            (stop.wait if wait_s > _NAP_S else time.sleep)(wait_s)
-        if stop.is_set():
-            return
-        yield piece
+    size = max(1, round(rate_hz * _BLOCK_S * min(max(speed, 1) if speed else 50, 50)))
+    for gathered in in_blocks(pieces, max(size, round(rate_hz * GATHER_S))):
+        for piece in [gathered] if unhurried() else in_blocks([gathered], size):
+            began = began or time.monotonic()
+            position += length_of(piece)
+            wait_s = began + position / rate_hz / speed - time.monotonic() if speed else 0
+            if wait_s > 0:
+                (stop.wait if wait_s > _NAP_S else time.sleep)(wait_s)
+            if stop.is_set():
+                return
+            yield piece

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
+GATHER_S = 0.2
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
 _UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "мv": "mv"}
@@ -109,6 +110,7 @@ class SourceOptions:
 class Source(ABC):
     live = False  # a live source keeps its own pace and cannot wait for its readers
     measured_rate_hz: float | None = None  # by the host's clock
+    unhurried = False  # no one waits for the samples, so they may gather for GATHER_S: waking costs most of the power
 
     @abstractmethod
     def describe(self, stop: Event) -> SourceInfo | None:

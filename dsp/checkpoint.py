@@ -21,16 +21,10 @@ from .decomposition.trains.validity import whole_tally
 VERSION = 3
 _WINDOWS = 50
 _KEPT = ("position", "margin", "posterior", "certainty", "lost", "explained")  # of each discharge
-_COUNTERS = {"next_unit": 1, "next_potential": 0, "site": 1}  # and their first values
 
 
 class BadCheckpoint(ValueError):
     """Its text says why, as a clause."""
-
-
-def counters_of(state: dict[str, Any]) -> dict[str, int]:
-    """What a state must hand on even if its units are lost."""
-    return {name: state[name] if type(state.get(name)) is int else first for name, first in _COUNTERS.items()}
 
 
 def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
@@ -46,7 +40,7 @@ def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
     ]
     discharges = {name: spikes[name].copy() for name in _KEPT}
     discharges["position"] -= unit.train.max(initial=0)
-    return {"id": unit.id, "forms": forms, "discharges": discharges, "tally": whole_tally(unit, layout)}
+    return {"id": unit.id, "forms": forms, "discharges": discharges, "tally": whole_tally(unit, layout), "foreign": bool(unit.foreign)}
 
 
 def save_units(reviewer: Reviewer) -> dict[str, Any]:
@@ -69,7 +63,9 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
 def _numbers(values: Any, shape: tuple[int | None, ...], what: str, limit: float = 1e15) -> np.ndarray:
     """A copy, checked, since kernels trust what they are given. None in `shape` is any length but zero."""
     array = np.array(values, float)
-    if array.ndim != len(shape) or any(n != m if m is not None else not n for n, m in zip(array.shape, shape, strict=True)):
+    if array.ndim != len(shape) or any(
+        n != m if m is not None else not n for n, m in zip(array.shape, shape, strict=True)
+    ):
         raise BadCheckpoint(f"their {what} were saved for other channels or settings, such as --macro")
     if not (np.abs(array) < limit).all():
         raise BadCheckpoint(f"their {what} are damaged")
@@ -101,6 +97,7 @@ def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
         bank = Bank(times, windows.astype(np.float32), np.ones(len(windows)), levels)
         unit.forms.append(form := site.new_form(bank, bank.template(layout)))
         unit.settled["form"][held] = form.key
+        form.looks, unit.foreign = (_WINDOWS, _WINDOWS * saved.get("foreign", False)), saved.get("foreign", False)
         form.offset = float(_numbers(each["offset"], (), "templates", 4 * layout.length))
         form.credit = site.score.template_cost(form.template) + float(unit.settled["margin"][held].sum())
 

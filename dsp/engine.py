@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import F32, Tape
-from .checkpoint import BadCheckpoint, counters_of
+from .checkpoint import BadCheckpoint
 from .conditioning.electrode import Choice, ElectrodeGuess, by_source
 from .conditioning.highpass import HighPass
 from .conditioning.leads import LeadMonitor
 from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
+from .counters import counters_of
 from .events import Checkpoint, Event, Final, Notice
 from .pipeline import Pipeline
 from .settings import Electrode, Settings, check_signal
@@ -66,10 +67,9 @@ class Engine:
 
     @property
     def quality(self) -> dict[str, Any]:
-        """The latest second's faults, the leads that are off, and the hum that is being removed."""
+        """The latest second's faults, and the hum that is being removed."""
         hum_hz, hum_rms = self._mains.hum
-        off = [fault.text for fault in self._leads.faults]
-        return {"faults": self._monitor.faults, "leads_off": off, "hum_hz": hum_hz, "hum_rms": hum_rms}
+        return {"faults": self._monitor.faults, "hum_hz": hum_hz, "hum_rms": hum_rms}
 
     def push(self, block: ArrayLike) -> list[Event]:
         """Analyse the next samples, shaped (samples,) or (samples, channels). NaN marks a missing one."""

@@ -1,6 +1,7 @@
 """Ask a running daemon for its status, or tell it what to do.
 
 status       its state, as JSON
+health       exit with 0 if all is well; else print the alarms, and exit with 1
 marker TEXT  put a marker in the capture
 new-site     the needle has moved: close the units and learn afresh
 muscle NAME  what follows is of this muscle, at a new site
@@ -11,6 +12,7 @@ stop         end the run
 
 import argparse
 import json
+from typing import Any
 
 from ...daemon.network.protocol import COMMANDS, SIDES
 from ...drivers.source import UserError
@@ -19,17 +21,28 @@ from .options import add_daemon_address
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("command", choices=[name for name in COMMANDS if name != "snapshot"], metavar="COMMAND")
+    choices = ["health", *(name for name in COMMANDS if name != "snapshot")]
+    parser.add_argument("command", choices=choices, metavar="COMMAND")
     parser.add_argument("text", nargs="*", metavar="TEXT")
     parser.add_argument("--side", choices=SIDES[1:], default="", help="of the muscle")
     add_daemon_address(parser, pub=False)
 
 
-def run(args: argparse.Namespace) -> None:
+def _health(status: dict[str, Any]) -> int:
+    troubles = status["alarms"] or (
+        [] if status["recording"] else [f"Nothing is being recorded: it is {status['state']}."]
+    )
+    print("\n".join(troubles) or "All is well.")
+    return 1 if troubles else 0
+
+
+def run(args: argparse.Namespace) -> int | None:
     if args.text and args.command not in ("marker", "muscle"):
         raise UserError(f"{args.command} takes no text.")
     if args.side and args.command != "muscle":
         raise UserError("--side goes with muscle.")
+    if args.command == "health":
+        return _health(request(args.control, "status", keys=args.keys)["status"])
     reply = request(args.control, args.command, " ".join(args.text), args.keys, side=args.side)
     if args.command == "status":
         print(json.dumps(reply["status"], indent=2))

@@ -3,6 +3,7 @@
 With --out NAME it writes the WFDB record NAME.hea and NAME.dat, and the truth as NAME.firings.csv,
 NAME.pairs.csv and NAME.spasms.csv. With --pty it plays a 2-channel logger on a pseudo-terminal.
 `day` is `surface` with 16 units, drift, long silences, spasms, interference and gaps.
+`troubled` adds a heart, efforts, pops, slipping electrodes and a lead that comes off.
 """
 
 import argparse
@@ -26,6 +27,7 @@ _FLAGS = {  # the flag, with the scene's field, its check and its help
     "blocking": ("blocking", number(0, 1), "chance that each unit's last fibre fails"),
     "noise": ("noise_uv", number(0), "RMS in µV"),
     "hum": ("hum_uv", number(0), "amplitude in µV"),
+    "heart": ("heart_uv", number(0), "an ECG's size in µV"),
     "mains": ("hum_hz", number(40, 70), "the hum's frequency in Hz"),
 }
 

@@ -10,14 +10,13 @@ from ...daemon.capture.muscles import TARGET_POTENTIALS, visits
 from ...daemon.codec import fields_of
 from ...drivers.source import UserError
 from ...dsp.arrays import F32
-from ...dsp.measures.activity import on_regions
 from ..review.capture import Capture
-from ..review.close_ups import firings_between, stack_discharges, take_apart
+from ..review.close_ups import stack_discharges, take_apart
 from ..review.limits import marks_of, outliers_of, sources_of
 from ..review.remeasure import conditioned
 
 _COLUMNS = 1500
-_TICKS = 6000  # with more discharges in view, ON regions are drawn instead
+_TICKS, _TICKS_S = 6000, 120.0  # with more discharges or time in view, ON regions are drawn instead
 _SIGNAL_S = 30.0
 _PARTS_S = 0.6
 _MAX_NOTICES = 2000
@@ -63,6 +62,7 @@ def summary(capture: Capture) -> dict[str, Any]:
         "edits": capture.edits,
         "undone": len(capture.undone),
         "jitter": capture.jitter,
+        "clock": np.column_stack([clock.stream_s, clock.wall_s]).tolist() if (clock := capture.wall_clock) else None,
         "gaps": len(capture.gaps()),
     }
 
@@ -113,15 +113,16 @@ def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
     """As much detail as the length allows: ON regions, then discharges, then the signal, then its parts."""
     if not 0 <= start_s < end_s <= capture.meta["duration_s"] + 3600:
         raise UserError("That time is outside the capture.")
-    notices = [n for n in capture.notices if n.time_s <= end_s and (n.end_s or n.time_s) >= start_s]
-    view: dict[str, Any] = {"start_s": start_s, "end_s": end_s, "notices": notices[:: len(notices) // _MAX_NOTICES + 1]}
-    firings = firings_between(capture, start_s, end_s)
-    if len(firings) <= _TICKS and end_s - start_s <= 120:
+    notices = [n for n in capture.notices if n.time_s <= end_s and capture.end_of(n) >= start_s]
+    step = len(notices) // _MAX_NOTICES + 1
+    shown = [n for k, n in enumerate(notices) if k % step == 0 or n.kind in ("alarm", "marker")]
+    view: dict[str, Any] = {"start_s": start_s, "end_s": end_s, "notices": shown}
+    if end_s - start_s <= _TICKS_S and len(firings := capture.firings_between(start_s, end_s)) <= _TICKS:
         view["firings"] = firings.tolist()
     else:
         pixel_s, view["regions"] = (end_s - start_s) / _COLUMNS, {}
-        for unit, times in capture.trains.items():
-            regions = on_regions(times)
+        for unit in capture.trains:
+            regions = capture.on_regions(unit)
             regions = regions[(regions[:, 1] > start_s) & (regions[:, 0] < end_s)]
             apart = regions[1:, 0] - regions[:-1, 1] > pixel_s
             ends = (

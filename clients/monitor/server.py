@@ -42,9 +42,6 @@ class Monitor:
         self._capture = open_capture(folder) if folder else None
         self._refreshed_s, self._desk_lock = time.monotonic(), asyncio.Lock()
         self._worker = ThreadPoolExecutor(1)  # one thread owns the capture, and the relay never waits for it
-        if self._capture:  # so that the first view is as quick as the rest
-            queries.summary(self._capture)
-            queries.stretch(self._capture, 0, 0.05)
 
     @property
     def _live(self) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...drivers.source import UserError
 from ..review.capture import Capture
-from . import exam, long_term, muscles, provenance
+from . import day, exam, long_term, muscles, provenance
 from .html import Html, tag
 from .options import ReportOptions
 
@@ -28,27 +28,38 @@ def as_pdf(page: str) -> bytes:
     return HTML(string=page).write_pdf(pdf_version="1.4") or b""
 
 
+def _exam(capture: Capture, options: ReportOptions) -> list[Html]:
+    found = capture.muscles()
+    sections = [muscles.first_page(capture, found), *day.alarms(capture)]
+    sections += [muscles.pages(capture, muscle, options) for muscle in found if muscle.units or muscle.activity]
+    if not capture.units:
+        return [*sections, tag("p", "No motor unit was found.")]
+    if options.full or any(unit.macro for unit in capture.units.values()):
+        sections.append(exam.clinical_summary(capture, options))
+    if options.full:
+        sections += [exam.decomposition_summary(capture), exam.jitter_summary(capture, options)]
+    if capture.periods or (capture.meta["duration_s"] > _LONG_S and options.full):
+        sections += [day.chart_section(capture, options), long_term.activity_summary(capture)]
+    return sections
+
+
+def _day(capture: Capture, options: ReportOptions) -> list[Html]:
+    sections = [day.chart_section(capture, options), *day.alarms(capture)]
+    if not day.ranked_units(capture):
+        sections.append(tag("p", "No motor unit was found."))
+    sections.append(long_term.activity_summary(capture))
+    if any(unit.valid and (options.full or unit.macro) for unit in capture.units.values()):
+        sections.append(exam.clinical_summary(capture, options))
+    return sections
+
+
 def render_report(capture: Capture, options: ReportOptions | None = None) -> str:
     options, needle = options or ReportOptions(), capture.meta["electrode"] == "needle"
     patient = None if options.anonymous else capture.patient
     name = patient.id if patient else "" if options.anonymous else Path(capture.meta["source"]).name
     title = f"EMG report: {name}" if name else "EMG report"
     sections = [provenance.overview(capture, patient)]
-    if needle:
-        found = capture.muscles()
-        sections += [
-            muscles.first_page(capture, found),
-            *(muscles.pages(capture, m, options) for m in found if m.units or m.activity),
-        ]
-    if not capture.units:
-        sections.append(tag("p", "No motor unit was found."))
-    else:
-        if options.full or not needle or any(unit.macro for unit in capture.units.values()):
-            sections.append(exam.clinical_summary(capture, options))
-        if options.full and needle:
-            sections += [exam.decomposition_summary(capture), exam.jitter_summary(capture, options)]
-        if not needle or capture.periods or (capture.meta["duration_s"] > _LONG_S and options.full):
-            sections.append(long_term.activity_summary(capture))
+    sections += _exam(capture, options) if needle else _day(capture, options)
     sections.append(provenance.details(capture, options))
     style = resources.files(__name__).joinpath("report.css").read_text("utf-8")
     head = tag(

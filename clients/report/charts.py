@@ -1,7 +1,7 @@
 """The report's drawings, as inline SVG."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -10,23 +10,21 @@ from ...dsp.events import Waveform
 from ..labels import clock, colour_of
 from .html import Html, tag
 
-_WIDTH = 720
 
-
-def _svg(width: float, height: float, label: str, *parts: Html) -> Html:
+def svg(width: float, height: float, label: str, *parts: Html) -> Html:
     return tag("svg", *parts, viewBox=f"0 0 {width} {height}", width=width, height=height, role="img", aria_label=label)
 
 
-def _text(x: float, y: float, text: str, anchor: str = "start") -> Html:
-    return tag("text", text, x=f"{x:.1f}", y=f"{y:.1f}", text_anchor=anchor, font_size=9)
+def text(x: float, y: float, words: str, anchor: str = "start") -> Html:
+    return tag("text", words, x=f"{x:.1f}", y=f"{y:.1f}", text_anchor=anchor, font_size=9)
 
 
-def _path(commands: Iterable[str], colour: str, width: float = 1.0) -> Html:
+def path(commands: Iterable[str], colour: str, width: float = 1.0) -> Html:
     return tag("path", d="".join(commands), stroke=colour, stroke_width=width, fill="none")
 
 
-def _line(x: F64, y: F64 | F32, colour: str, width: float = 1.0) -> Html:
-    return _path(
+def line(x: F64, y: F64 | F32, colour: str, width: float = 1.0) -> Html:
+    return path(
         (f"{'L' if k else 'M'}{a:.1f} {b:.1f}" for k, (a, b) in enumerate(zip(x.tolist(), y.tolist(), strict=True))),
         colour,
         width,
@@ -60,48 +58,48 @@ def waves(
     size, many = scale or float(np.ptp(samples)) or 1.0, samples.shape[1] > 2
     top = float(samples.max() + samples.min() + size) / 2
     x = 2 + (ms - span_ms[0]) * across
-    parts = [_path([f"M{2 + (at - span_ms[0]) * across:.1f} 0v62" for at in lines_ms], "#999", 0.6)]
+    parts = [path([f"M{2 + (at - span_ms[0]) * across:.1f} 0v62" for at in lines_ms], "#999", 0.6)]
     parts += [
-        _line(x, 3 + (top - column) * 56 / size, "#777" if k and not many else colour, 0.4 if many else 1.2)
+        line(x, 3 + (top - column) * 56 / size, "#777" if k and not many else colour, 0.4 if many else 1.2)
         for k, column in enumerate(samples.T)
     ]
     bar_ms, bar = round_step((span_ms[1] - span_ms[0]) / 4), round_step(size / 2)
     parts += [
-        _path([f"M2 {70 - bar * 56 / size:.1f}V70h{bar_ms * across:.1f}"], "#000"),
-        _text(6 + bar_ms * across, 73, f"{bar_ms:g} ms, {bar:g} {unit}"),
+        path([f"M2 {70 - bar * 56 / size:.1f}V70h{bar_ms * across:.1f}"], "#000"),
+        text(6 + bar_ms * across, 73, f"{bar_ms:g} ms, {bar:g} {unit}"),
     ]
-    return _svg(width, 76, "potential", *parts)
+    return svg(width, 76, "potential", *parts)
 
 
 def histogram(counts: Sequence[int], bin_size: float, unit: str, colour: str) -> Html:
     step, top = 130 / len(counts), max(max(counts), 1)
-    bars = _path(
+    bars = path(
         (f"M{4 + (k + 0.5) * step:.1f} 36v{-34 * count / top:.1f}" for k, count in enumerate(counts) if count),
         colour,
         step,
     )
     end = len(counts) * bin_size
-    labels = _text(2, 47, "0"), _text(69, 47, f"{end / 2:g}", "middle"), _text(138, 47, f"{end:g} {unit}", "end")
-    return _svg(140, 50, "histogram", bars, _path(["M4 36h130"], "#000", 0.6), *labels)
+    labels = text(2, 47, "0"), text(69, 47, f"{end / 2:g}", "middle"), text(138, 47, f"{end:g} {unit}", "end")
+    return svg(140, 50, "histogram", bars, path(["M4 36h130"], "#000", 0.6), *labels)
 
 
 def train(times_s: F64, rates_hz: F64 | None, duration_s: float, colour: str) -> Html:
     """Discharge ticks under the instantaneous rate, from 0 to 25 Hz or more."""
     x = 30 + times_s * 300 / duration_s
     parts = [
-        _path((f"M{at:.1f} 30v7" for at in np.unique(x.round(1)).tolist()), colour, 0.5),
-        _text(30, 47, "0"),
-        _text(330, 47, clock(duration_s), "end"),
+        path((f"M{at:.1f} 30v7" for at in np.unique(x.round(1)).tolist()), colour, 0.5),
+        text(30, 47, "0"),
+        text(330, 47, clock(duration_s), "end"),
     ]
     if rates_hz is not None:
         top, step = max(25, math.ceil(np.nanmax(rates_hz))), max(1, len(x) // 600)
         parts += [
-            _line(x[::step], 29 - rates_hz[::step] * 27 / top, "#000", 0.8),
-            _text(27, 9, f"{top} Hz", "end"),
-            _text(27, 30, "0", "end"),
-            _path(["M30 2v27"], "#999", 0.6),
+            line(x[::step], 29 - rates_hz[::step] * 27 / top, "#000", 0.8),
+            text(27, 9, f"{top} Hz", "end"),
+            text(27, 30, "0", "end"),
+            path(["M30 2v27"], "#999", 0.6),
         ]
-    return _svg(334, 50, "firing", *parts)
+    return svg(334, 50, "firing", *parts)
 
 
 def cloud(points: Sequence[tuple[float, float]]) -> Html:
@@ -114,33 +112,32 @@ def cloud(points: Sequence[tuple[float, float]]) -> Html:
         limit * (1.25 if max(v) > limit else 1)
         for limit, v in zip((right, top), zip(*points, strict=True), strict=True)
     )
-    dots = _path((f"M{44 + 200 * x / right:.1f} {92 - 84 * y / top:.1f}h2" for x, y in points), "#000", 2)
-    labels = _text(41, 12, f"{top:g}", "end"), _text(41, 24, "µV/turn", "end"), _text(44, 103, "0")
-    return _svg(
-        250, 106, "turns", dots, _path(["M44 6V92h202"], "#999"), *labels, _text(246, 103, f"{right:g} turns/s", "end")
+    dots = path((f"M{44 + 200 * x / right:.1f} {92 - 84 * y / top:.1f}h2" for x, y in points), "#000", 2)
+    labels = text(41, 12, f"{top:g}", "end"), text(41, 24, "µV/turn", "end"), text(44, 103, "0")
+    return svg(
+        250, 106, "turns", dots, path(["M44 6V92h202"], "#999"), *labels, text(246, 103, f"{right:g} turns/s", "end")
     )
 
 
-def timeline(rows: Mapping[str, tuple[F64, str]], duration_s: float) -> Html:
-    """Spans of time, a labelled row for each unit or kind of event."""
-    across, parts = (_WIDTH - 100) / duration_s, []
-    for k, (label, (spans, colour)) in enumerate(rows.items()):
-        bars = {
-            f"M{70 + start * across:.0f} {8 + 15 * k}h{max(0.8, (end - start) * across):.1f}"
-            for start, end in spans.tolist()
-        }
-        parts += [_text(64, 11 + 15 * k, label[:14], "end"), _path(sorted(bars), colour, 10)]
-    bottom = 15 * len(rows) + 2
-    step = next(
-        (s for s in (1, 5, 10, 30, 60, 120, 300, 900, 1800, 3600, 10800, 21600, 43200) if duration_s / s < 11),
-        86400 * math.ceil(duration_s / 864000),
-    )
-    ticks = np.arange(0, duration_s + 1e-9, step).tolist()
-    parts += [
-        _path([f"M70 {bottom}h{_WIDTH - 100}", *(f"M{70 + at * across:.1f} {bottom}v4" for at in ticks)], "#000", 0.6)
-    ]
-    parts += [_text(70 + at * across, bottom + 14, clock(at), "middle") for at in ticks]
-    return _svg(_WIDTH, bottom + 18, "timeline", *parts)
+def count_against_size(points: Sequence[tuple[int, float, int, bool]], size_label: str) -> Html:
+    """Each point is a unit, its size, its discharges and whether it is valid. The counts are on a log scale."""
+    left, bottom, width, height = 58, 150, 400, 140
+    step = round_step(max(size for _, size, _, _ in points) / 4)
+    right = step * math.ceil(1.05 * max(size for _, size, _, _ in points) / step)
+    decades = math.floor(math.log10(max(count for _, _, count, _ in points))) + 1
+    parts = [path([f"M{left} {bottom - height}V{bottom}h{width}"], "#000", 0.6)]
+    for decade in range(decades + 1):
+        y = bottom - height * decade / decades
+        parts += [path([f"M{left} {y:.1f}h{width}"], "#ddd", 0.5), text(left - 4, y + 3, f"{10**decade:,}", "end")]
+    for size in np.arange(0, right + step / 2, step).tolist():
+        parts.append(text(left + width * size / right, bottom + 11, f"{size:g}", "middle"))
+    for unit, size, count, valid in points:
+        x, y = left + width * size / right, bottom - height * math.log10(count) / decades
+        colour = colour_of(unit)
+        parts.append(tag("circle", cx=f"{x:.1f}", cy=f"{y:.1f}", r=3, fill=colour if valid else "#fff", stroke=colour))
+        parts.append(text(x + 5, y + 3, str(unit)))
+    parts += [text(left + width / 2, bottom + 23, size_label, "middle"), text(left + 4, 7, "Discharges")]
+    return svg(left + width + 30, bottom + 27, "count against size", *parts)
 
 
 def unit_label(unit: int, name: str | None) -> Html:

@@ -16,9 +16,11 @@ def tag(name: str, /, *children: object, **attributes: object) -> Html:
     return Html(f"<{name}{opening}>{inside}</{name}>")
 
 
-def table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
+def table(columns: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> Html:
+    """`style` names a class of report.css."""
     head = tag("thead", tag("tr", *(tag("th", column) for column in columns)))
-    return tag("table", head, tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows)))
+    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    return tag("table", head, body, **({"class_": style} if style else {}))
 
 
 def facts(pairs: Iterable[tuple[str, object]]) -> Html:

@@ -7,13 +7,24 @@ from ..review.capture import Capture
 from ..review.patient import Patient
 from .html import Html, facts, note, table, tag
 from .options import ReportOptions
+from .times import moment
 
-_MAX_EVENTS = 300
+_MAX_EVENTS = 100
+
+
+def _when(capture: Capture) -> tuple[str, str]:
+    meta, wall = capture.meta, capture.wall_clock
+    if wall and meta["electrode"] == "surface":
+        return "Recorded", f"{wall.at(0):%a %d %b %Y, %H:%M} to {wall.at(meta['duration_s']):%a %d %b, %H:%M %Z}"
+    return "Recorded" if meta["kind"] == "run" else "Analysed", meta["started"].replace("T", " ").replace(
+        "+00:00", " UTC"
+    )
 
 
 def overview(capture: Capture, patient: Patient | None) -> Html:
     meta, gaps = capture.meta, capture.gaps()
     lost_s = sum((gap.end_s or 0) - gap.time_s for gap in gaps)
+    guessed = any(notice.kind == "electrode" for notice in capture.notices)
     details = (patient.id, "" if patient.age is None else f"{patient.age:g} years", patient.sex) if patient else ()
     who = [("Patient", ", ".join(part for part in details if part)), ("Notes", patient.notes)] if patient else []
     return tag(
@@ -22,17 +33,15 @@ def overview(capture: Capture, patient: Patient | None) -> Html:
         facts(
             [
                 *(row for row in who if row[1]),
-                (
-                    "Recorded" if meta["kind"] == "run" else "Analysed",
-                    meta["started"].replace("T", " ").replace("+00:00", " UTC"),
-                ),
+                _when(capture),
                 ("Length", clock(meta["duration_s"]) + " (still running, or not closed)" * (not meta["finished"])),
                 (
                     "Signal",
-                    f"{meta['electrode'] or 'unknown'} electrode, {meta['rate_hz']:g} Hz, "
+                    f"{meta['electrode'] or 'unknown'} electrode{' (worked out)' * guessed}, {meta['rate_hz']:g} Hz, "
                     f"channel {' and '.join(c.name for c in capture.info.channels)}",
                 ),
                 ("Gaps", f"{len(gaps)}, {lost_s:.3f} s in all" if gaps else "none"),
+                ("Alarms", sum(notice.kind == "alarm" for notice in capture.notices) or "none"),
                 ("Warnings", sum(notice.kind == "warning" for notice in capture.notices) or "none"),
                 ("Edits by the examiner", len(capture.edits) or "none"),
             ]
@@ -72,19 +81,19 @@ def details(capture: Capture, options: ReportOptions) -> Html:
         for notice in capture.notices
         if notice.kind not in ("spasm", "site", "muscle") and notice.text != NEW_SITE
     ]:
+        # If they are too many, artifacts give way first, and then gaps.
+        kept = sorted(events, key=lambda n: (n.kind == "artifact", n.kind == "gap"))[:_MAX_EVENTS]
         rows = (
             (
                 n.kind,
-                clock(n.time_s),
+                moment(capture, n.time_s),
                 figure(n.end_s and n.end_s - n.time_s, 3),
                 "" if options.anonymous and n.kind == "marker" else n.text,
             )
-            for n in events[:_MAX_EVENTS]
+            for n in sorted(kept, key=lambda n: n.time_s)
         )
-        parts += [tag("h2", "Gaps, markers and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
-        parts += [note(f"The first {_MAX_EVENTS} of {len(events)}. events.csv has them all.")] * (
-            len(events) > _MAX_EVENTS
-        )
+        parts += [tag("h2", "Gaps, markers, alarms and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
+        parts += [note(f"{_MAX_EVENTS} of {len(events)}. events.csv has them all.")] * (len(events) > _MAX_EVENTS)
     if capture.edits:
         rows = (
             (edit["kind"], ", ".join(f"{key} = {value}" for key, value in edit.items() if key not in ("kind", "ids")))

@@ -13,26 +13,28 @@ from ...dsp.arrays import F32, F64, Records
 from ...dsp.events import JitterUpdate, Notice, UnitUpdate
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.study import Study
-from ...dsp.measures.activity import activity_measures
+from ...dsp.measures.activity import activity_measures, on_regions
 from ...dsp.measures.potential import largest_channel, shape_measures
 from .edits import Edit, checked, load_edits, save_edits
 from .limits import Reference, load_references, reference_for
 from .patient import load_patient
 from .remeasure import averaged, revalidated, second_shape
 from .signal import ExamSignal, Signal
+from .wall_clock import wall_clock_of
 
 _UNSETTLED_S = 400.0  # verdicts this recent may still be revised
+_MOVING = ("merge", "reject", "split", "reassign", "remove", "add")  # the edits that move discharges
 _FIRST_SPLIT = 1001  # the examiner's units are numbered apart from those that a running analysis may yet make
 
 
 class Capture:
-    """`trains`, `units`, `jitter`, `notices`, `activity`, `meta`, `measures` and `signal` are public (docs/api.md)."""
+    """What is public of it is listed in docs/api.md."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.edits, self.undone = load_edits(folder)
         self.patient = load_patient(folder)
-        self._automatic = np.zeros(0, FIRING)
+        self._loaded: Records | None = None  # the automatic verdicts, read when they are first needed
         self._merged: set[int] = set()
         self._averages: dict[tuple[int, bytes], Any] = {}
         self._source: Signal | ExamSignal | None = None
@@ -53,12 +55,40 @@ class Capture:
                 raise UserError(f"{self.folder} holds no results yet.")
             self.info, self._notices, self.activity = results.info, results.notices(), results.activity()
             self._units, self._jitter = results.units(), results.jitter()
-            merged = {unit for unit, update in self._units.items() if update.merged_into}
-            since_s = self._automatic["time_s"][-1:].sum() - _UNSETTLED_S if merged == self._merged else -1.0
-            settled = self._automatic[: np.searchsorted(self._automatic["time_s"], since_s)]
-            self._automatic, self._merged = np.concatenate([settled, *results.firings(float(since_s))]), merged
+            self.validity, self._stored = results.validity(), results.trains()
+            self.wall_clock = wall_clock_of(self._meta, results.clock)
+            if self._stored is None or self._loaded is not None:
+                self._load(results)
         self.excluded = excluded_spans(self._notices)
         self._apply_edits()
+
+    def _load(self, results: Results) -> Records:
+        """Read the verdicts that are new or may have changed."""
+        known = np.zeros(0, FIRING) if self._loaded is None else self._loaded
+        merged = {unit for unit, update in self._units.items() if update.merged_into}
+        since_s = known["time_s"][-1:].sum() - _UNSETTLED_S if merged == self._merged else -1.0
+        settled = known[: np.searchsorted(known["time_s"], since_s)]
+        self._loaded, self._merged = np.concatenate([settled, *results.firings(float(since_s))]), merged
+        return self._loaded
+
+    @property
+    def _automatic(self) -> Records:
+        if self._loaded is not None:
+            return self._loaded
+        with Results(self.folder) as results:
+            return self._load(results)
+
+    @property
+    def firings(self) -> Records:
+        """Every potential, in time order. For days of signal this takes a while."""
+        return self._automatic if self._moved is None else self._moved
+
+    def firings_between(self, start_s: float, end_s: float) -> Records:
+        if self._loaded is None:
+            with Results(self.folder) as results:
+                return np.concatenate([np.zeros(0, FIRING), *results.firings(start_s, end_s)])
+        first, last = np.searchsorted(self.firings["time_s"], (start_s, end_s))
+        return self.firings[first:last]
 
     def _apply_edits(self) -> None:
         self.meta: dict[str, Any] = self._meta | {"settings": dict(self._meta["settings"])}
@@ -67,6 +97,8 @@ class Capture:
         self.judged: dict[tuple[int, int], bool] = {}
         self.grades: list[tuple[float, int]] = []
         self._measures: dict[int, dict[str, Any]] = {}
+        self._regions: dict[int, F64] = {}
+        self._moved: Records | None = None  # the verdicts, if an edit has changed any
         self._edit_trains()
         for edit in self.edits:
             unit = self.units.get(edit.get("unit", 0))
@@ -93,10 +125,16 @@ class Capture:
                     self.grades.append((edit["time_s"], edit["grade"]))
                 case "visit", _:
                     self._rename_stretch(edit)
+        if self._stored and not any(edit["kind"] in (*_MOVING, "rename", "markers", "m_wave") for edit in self.edits):
+            self._measures = dict(self._stored[1])
 
     def _edit_trains(self) -> None:
         """Apply the edits that move discharges. Each train that they change is judged and measured again."""
-        firings, units = self._automatic.copy() if self.edits else self._automatic, dict(self._units)
+        moving, units = any(edit["kind"] in _MOVING for edit in self.edits), dict(self._units)
+        if self._stored and not moving:
+            self._take_trains({unit: train.copy() for unit, train in self._stored[0].items()}, units)
+            return
+        firings = self._automatic.copy() if moving else self._automatic
         sources: dict[int, set[int]] = {}  # by changed unit, the automatic ones that it was made from
         remade: set[int] = set()  # so much that its fibre pairs no longer stand
         for number, edit in enumerate(self.edits):
@@ -122,12 +160,9 @@ class Capture:
                 sources.setdefault(changed, {changed})
             firings["unit"][moved] = unit
             firings = firings[~moved] if kind == "remove" else firings
-        self.firings: Records = firings.take(np.argsort(firings["time_s"], kind="stable")) if sources else firings
+        self._moved = firings.take(np.argsort(firings["time_s"], kind="stable")) if sources else None
         times, owners = self.firings["time_s"].copy(), self.firings["unit"].copy()
-        trains = {unit: times[owners == unit] for unit in sorted(units)}
-        self.trains: dict[int, F64] = {unit: train for unit, train in trains.items() if len(train)}
-        self.units: dict[int, UnitUpdate] = {unit: units[unit] for unit in self.trains}
-        self.jitter: dict[int, JitterUpdate] = {u: self._jitter[u] for u in self.trains if u in self._jitter}
+        self._take_trains({unit: times[owners == unit] for unit in sorted(units)}, units)
         for unit in remade & self.trains.keys():
             reason = "the train was split: analyse its signal again to time its fibres"
             self.jitter[unit] = JitterUpdate(units[unit].time_s, unit, units[unit].site, (), reason, 0, 0)
@@ -146,6 +181,12 @@ class Capture:
                     update, template=average.template, measures=update.measures | average.measures
                 )
             self.units[unit] = update
+
+    def _take_trains(self, trains: dict[int, F64], units: dict[int, UnitUpdate]) -> None:
+        self.trains: dict[int, F64] = {unit: train for unit, train in trains.items() if len(train)}
+        self.units: dict[int, UnitUpdate] = {unit: units[unit] for unit in self.trains}
+        self.jitter: dict[int, JitterUpdate] = {u: self._jitter[u] for u in self.trains if u in self._jitter}
+        self.edited: set[int] = set()
 
     def _rename_stretch(self, edit: Edit) -> None:
         start_s, end_s = edit["start_s"], edit["end_s"]
@@ -236,11 +277,26 @@ class Capture:
     def measures(self, unit: int) -> dict[str, Any]:
         """A unit's measures over the whole capture, as in units.csv."""
         if unit not in self._measures:
-            self._measures[unit] = whole_measures(self.units[unit], self.trains[unit], self.excluded, self.meta)
+            self._measures[unit] = whole_measures(self.units[unit], self.trains[unit], self.notices, self.meta)
         return self._measures[unit]
 
+    def on_regions(self, unit: int) -> F64:
+        if unit not in self._regions:
+            self._regions[unit] = on_regions(self.trains[unit])
+        return self._regions[unit]
+
+    def end_of(self, notice: Notice) -> float:
+        """An alarm that has not ended lasts until now."""
+        return notice.end_s or (
+            max(notice.time_s, self.meta["duration_s"]) if notice.kind == "alarm" else notice.time_s
+        )
+
+    def unseen(self, unit: int) -> F64:
+        """Where the analysis could not see this unit."""
+        return excluded_spans(self.notices, self.units[unit])
+
     def period_measures(self, unit: int, period: Edit) -> dict[str, Any]:
-        return activity_measures(self.trains[unit], self.excluded, period["start_s"], period["end_s"])
+        return activity_measures(self.trains[unit], self.unseen(unit), period["start_s"], period["end_s"])
 
     def signal(self, start_s: float = 0.0, end_s: float | None = None) -> F32:
         """Samples shaped (samples, channels), in `meta["amplitude_unit"]`. NaN in gaps."""
@@ -249,7 +305,7 @@ class Capture:
 
     def findings(self) -> Findings:
         results = self.trains, self.units, self.jitter, self.notices, self.activity
-        return Findings(self.meta, *results, self.judged, self.grades)
+        return Findings(self.meta, *results, self.judged, self.grades, self.validity)
 
     def reference(self, muscle: str) -> Reference | None:
         """The laboratory's limits for a muscle of this patient."""

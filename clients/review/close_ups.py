@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...dsp.arrays import F32, Records
+from ...dsp.arrays import F32
 from ...dsp.conditioning.resample import cut_windows
 from ...dsp.events import Waveform
 from ...dsp.jitter.aligned import mark_fibres
@@ -22,17 +22,12 @@ class Part:
     samples: F32
 
 
-def firings_between(capture: Capture, start_s: float, end_s: float) -> Records:
-    first, last = np.searchsorted(capture.firings["time_s"], (start_s, end_s))
-    return capture.firings[first:last]
-
-
 def take_apart(capture: Capture, signal: F32, start: int) -> tuple[list[Part], F32]:
     """Each unit's template at each of its discharges, scaled to fit, and what is left."""
     rate_hz, parts = capture.info.rate_hz, []
     residual = signal.copy()
-    for id_, time_s, unit, _ in firings_between(
-        capture, start / rate_hz - 0.03, (start + len(signal)) / rate_hz + 0.02
+    for id_, time_s, unit, _ in capture.firings_between(
+        start / rate_hz - 0.03, (start + len(signal)) / rate_hz + 0.02
     ).tolist():
         template = capture.units[unit].template if unit in capture.units else None
         if template is None:

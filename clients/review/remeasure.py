@@ -41,8 +41,9 @@ def _firing_errors(train_s: F64, needle: bool) -> tuple[float, float]:
     early = gaps < 0.03 if firing.state == "sporadic" else (cycles < 0.5) & (gaps < 0.07)
     early &= needle | (gaps > _DOUBLET_S) | (gaps < _SAME_S)
     holes = np.round(cycles[(cycles > 1.6) & (cycles < 4.5)] - 1).sum() * (firing.state != "sporadic")
-    mixing = WEIGHTS.early * early.mean() + WEIGHTS.arrhythmic * (1 - firing.tonic) * needle
-    return float(mixing), float(WEIGHTS.lost * holes / len(gaps))
+    weights = WEIGHTS["needle" if needle else "surface"]
+    mixing = weights.early * early.mean() + weights.arrhythmic * (1 - firing.tonic)
+    return float(mixing), float(weights.lost * holes / len(gaps))
 
 
 def revalidated(unit: UnitUpdate, before: Sequence[tuple[UnitUpdate, F64]], train_s: F64, needle: bool) -> UnitUpdate:

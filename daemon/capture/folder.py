@@ -19,6 +19,7 @@ VIEWS = (
     "epochs.csv",
     "muscles.csv",
     "activity.csv",
+    "validity.csv",
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...drivers.source import UserError
 from ...dsp.arrays import F64
-from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate
+from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.limits import MUSCLES, Limits
 from ...dsp.jitter.study import Study, tally_study
 from ...dsp.measures.potential import alike
@@ -36,6 +36,7 @@ class Findings(NamedTuple):
     activity: list[Activity]
     judged: Mapping[tuple[int, int], bool] | None = None  # pairs that the examiner kept or rejected
     grades: Sequence[tuple[float, int]] = ()  # of activity at rest, each with the time at which it was given
+    validity: Sequence[Validity] = ()
 
 
 class Visit(NamedTuple):
@@ -90,7 +91,7 @@ def _why_left_out(unit: UnitUpdate, counted: Sequence[UnitUpdate], needle: bool)
 def _is_spontaneous(unit: UnitUpdate, train_s: F64, activity: Sequence[Activity]) -> bool:
     """During an effort, a unit that is recruited for a moment looks just like a fasciculation."""
     if unit.kind != "fasciculation":
-        return unit.kind not in ("motor_unit", "interference")
+        return unit.kind not in ("motor_unit", "interference", "heart")
     rests = [(second.time_s, second.end_s) for second in activity if second.effort == "rest"]
     return bool((np.searchsorted(np.ravel(rests), train_s) % 2).any())
 

@@ -1,6 +1,6 @@
 """The two threads that write to disk. Each outlasts a full or vanished disk, and neither holds up anything else."""
 
-import logging
+import queue
 import shutil
 import sqlite3
 import threading
@@ -15,8 +15,6 @@ from ...dsp.events import Checkpoint, Event, JitterUpdate, Notice, UnitUpdate
 from .folder import SIGNAL
 from .store import ClockReading, Store
 from .writer import SignalWriter
-
-log = logging.getLogger(__name__)
 
 SYNC_S = 0.4
 _RETRY_S = 0.5
@@ -70,7 +68,7 @@ class SignalRecorder(threading.Thread):
                 synced_s = time.monotonic()
                 self._attempt(self._writer.sync)
             if piece is not None and not isinstance(piece, Gap) and len(piece) < self._rate_hz / 5:
-                time.sleep(0.1)  # let a few blocks gather
+                time.sleep(SYNC_S / 2)  # let a few blocks gather
         self._attempt(self._writer.close)
 
     def _store(self, start: int, piece: Counts | Gap) -> None:
@@ -81,8 +79,6 @@ class SignalRecorder(threading.Thread):
                 if not isinstance(piece, Gap):
                     self._lose(start, Gap(len(piece), _UNWRITTEN))
                 return
-        if self.alarm:
-            log.warning("The signal is being written again.")
         self.position, self.alarm = self._reader.position, ""
 
     def _lose(self, start: int, gap: Gap) -> None:
@@ -94,8 +90,6 @@ class SignalRecorder(threading.Thread):
         try:
             action()
         except OSError as error:
-            if not self.alarm:
-                log.error("The signal cannot be written: %s.", error.strerror)
             self.alarm = f"The signal is not being recorded: {error.strerror}"
             return False
         return True
@@ -108,18 +102,33 @@ class ResultRecorder(threading.Thread):
         self._lock = threading.Lock()
         self._stored: dict[str, Any] = {}  # of the meta table
         self._waiting: list[Event | ClockReading] = []
+        self._commits: queue.SimpleQueue[threading.Event | None] = queue.SimpleQueue()  # None ends the thread
         self.alarm = ""
-        self.ending = threading.Event()
 
     def add(self, event: Event | ClockReading) -> None:
         with self._lock:
             self._waiting.append(event)
 
+    def commit(self) -> None:
+        """Store what has been added, and wait for that, but not for long."""
+        self._commits.put(done := threading.Event())
+        done.wait(0 if self.alarm else _RETRY_S)
+
+    def finish(self) -> None:
+        self._commits.put(None)
+        self.join()
+
     def run(self) -> None:
-        while not self.ending.wait(SYNC_S):
+        while True:
+            try:
+                asked = self._commits.get(timeout=SYNC_S)
+            except queue.Empty:
+                self._flush()
+                continue
             self._flush()
-        self._flush()
-        self._store.close()
+            if asked is None:
+                return self._store.close()
+            asked.set()
 
     def _flush(self) -> None:
         with self._lock:
@@ -132,8 +141,6 @@ class ResultRecorder(threading.Thread):
             self._store.write(batch, dict(item for item in meta.items() if item not in self._stored.items()))
             self._stored, self.alarm = meta, ""
         except (OSError, sqlite3.Error, UserError) as error:
-            if not self.alarm:
-                log.error("The results cannot be written: %s.", error)
             self.alarm = f"Results are not being stored: {getattr(error, 'strerror', None) or error}"
             with self._lock:
                 self._waiting = _shrunk(batch) + self._waiting

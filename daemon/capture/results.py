@@ -1,5 +1,6 @@
 """Reading results.sqlite, while it is being written or after."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
@@ -9,8 +10,9 @@ import numpy as np
 from ...drivers.files.capture import read_gaps
 from ...drivers.source import Channel, SourceInfo
 from ...dsp.arrays import F64, Records
-from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate
-from ...dsp.measures.activity import activity_measures, join_spans
+from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Validity
+from ...dsp.measures.activity import EPOCH_S, activity_measures, epoch_duty_pct, join_spans
+from ...dsp.measures.potential import largest_channel
 from ..codec import jitter_from, unit_from, unpack
 from .folder import SIGNAL
 from .store import connect, read_meta, version_of
@@ -75,31 +77,62 @@ class Results:
             return []
         return [Activity(*row) for row in self.database.execute("SELECT * FROM activity ORDER BY time_s")]
 
-    def firings(self, start_s: float = -1.0) -> Iterator[Records]:
+    def validity(self) -> list[Validity]:
+        """A row for each unit and period. Merges and long gaps store several, which are joined here."""
+        if version_of(self.database) < 3:
+            return []
+        rows = (Validity(*row) for row in self.database.execute("SELECT * FROM validity ORDER BY unit, time_s"))
+        return [_joined(list(same)) for _, same in itertools.groupby(rows, lambda v: (v.unit, v.time_s // EPOCH_S))]
+
+    def trains(self) -> tuple[dict[int, F64], dict[int, dict[str, Any]]] | None:
+        """The trains and their `whole_measures`, if the run has ended and left them."""
+        rows = (
+            self.database.execute("SELECT * FROM trains ORDER BY unit").fetchall()
+            if version_of(self.database) >= 3
+            else []
+        )
+        trains = {unit: np.frombuffer(times_s, "<f8") for unit, _, times_s in rows}
+        return (trains, {unit: unpack(measures) for unit, measures, _ in rows}) if rows else None
+
+    def clock(self) -> F64:
+        """Rows of stream time and wall time."""
+        rows = self.database.execute("SELECT time_s, wall_s FROM clock ORDER BY rowid").fetchall()
+        return np.array(rows, float).reshape(-1, 2)
+
+    def firings(self, start_s: float = -1.0, end_s: float = np.inf) -> Iterator[Records]:
         """The latest verdicts in time order, in batches of `FIRING`."""
-        query = "SELECT id, time_s, ifnull(unit, 0), certainty FROM potentials WHERE time_s >= ? ORDER BY time_s, unit"
-        cursor = self.database.execute(query, (start_s,))
+        query = "SELECT id, time_s, ifnull(unit, 0), certainty FROM potentials WHERE time_s >= ? AND time_s < ?"
+        cursor = self.database.execute(f"{query} ORDER BY time_s, unit", (start_s, end_s))
         while rows := cursor.fetchmany(_BATCH):
             yield np.array(rows, FIRING)
 
 
-def excluded_spans(notices: list[Notice]) -> F64:
-    """Where the analysis could not see discharges."""
+def _joined(parts: list[Validity]) -> Validity:
+    """The part with most discharges speaks for the period."""
+    main = max(parts, key=lambda part: part.discharges)
+    end_s, count = max(part.end_s for part in parts), sum(part.discharges for part in parts)
+    return Validity(parts[0].time_s, end_s, main.unit, count, bool(main.valid), main.accuracy, main.reason)
+
+
+def excluded_spans(notices: list[Notice], unit: UnitUpdate | None = None) -> F64:
+    """Where the analysis could not see discharges. A unit is also unseen while the lead that shows it best is off."""
+    channel = 1 + largest_channel(unit.template) if unit and unit.template else None
     unseen = [
         n
         for n in notices
         if n.kind in ("spasm", "pause")
         or (n.kind == "gap" and n.lost_to != "capture")
         or (n.kind == "artifact" and n.size)
+        or (n.kind == "alarm" and n.channel == channel)
     ]
-    return join_spans([(notice.time_s, notice.end_s) for notice in unseen if notice.end_s])
+    return join_spans([(n.time_s, np.inf if n.end_s is None else n.end_s) for n in unseen if n.end_s or n.channel])
 
 
-def whole_measures(unit: UnitUpdate, times_s: F64, excluded: F64, meta: dict[str, Any]) -> dict[str, Any]:
+def whole_measures(unit: UnitUpdate, times_s: F64, notices: list[Notice], meta: dict[str, Any]) -> dict[str, Any]:
     """A unit's latest shape measures, with its firing and activity over the whole capture."""
-    measures = unit.measures | activity_measures(
-        times_s, excluded, 0, max(meta["duration_s"], times_s.max(initial=0) + 1e-6)
-    )
+    excluded, end_s = excluded_spans(notices, unit), max(meta["duration_s"], times_s.max(initial=0) + 1e-6)
+    measures = unit.measures | activity_measures(times_s, excluded, 0, end_s)
+    measures["epoch_duty_pct"] = epoch_duty_pct(times_s, excluded, end_s)
     amplitude, m_wave_mv = measures.get("amplitude"), meta["settings"].get("m_wave")
     relative = amplitude / (10 * m_wave_mv) if amplitude and m_wave_mv and meta["amplitude_unit"] == "uV" else None
     return measures | {"m_wave_pct": relative, "amplitude_unit": meta["amplitude_unit"]}

@@ -9,16 +9,32 @@ import os
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import msgpack
+
 from ...drivers.source import UserError
-from ...dsp.events import REMOVED, Activity, Checkpoint, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ...dsp.arrays import F64
+from ...dsp.counters import counters_of
+from ...dsp.events import (
+    REMOVED,
+    Activity,
+    Checkpoint,
+    Event,
+    JitterUpdate,
+    Notice,
+    Potentials,
+    Revisions,
+    UnitUpdate,
+    Validity,
+)
 from ..codec import pack, unpack
 from .folder import DATABASE, private
 
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
+_IDS_A_RUN = 10**10
 _VERSION_1 = """
 BEGIN;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -46,6 +62,20 @@ CREATE TABLE activity (
 PRAGMA user_version = 2;
 COMMIT;
 """
+_VERSION_3 = """
+BEGIN;
+ALTER TABLE events ADD COLUMN channel INTEGER DEFAULT 0;
+CREATE TABLE validity (
+    time_s REAL, end_s REAL, unit INTEGER, discharges INTEGER, valid INTEGER, accuracy REAL, reason TEXT
+);
+CREATE TABLE trains (unit INTEGER PRIMARY KEY, measures BLOB, times_s BLOB);  -- a copy, made at the end of a run
+PRAGMA user_version = 3;
+COMMIT;
+"""
+
+
+class Unwritable(UserError):
+    """The disk is full or failing, which may pass."""
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -82,13 +112,22 @@ def connect(folder: Path, write: bool) -> sqlite3.Connection:
         database = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, timeout=5, check_same_thread=False)
         version = version_of(database)
     except sqlite3.Error as error:
-        raise UserError(f"Cannot open {path}: {error}.") from None
+        passing = write and isinstance(error, sqlite3.OperationalError)
+        raise (Unwritable if passing else UserError)(f"Cannot open {path}: {error}.") from None
     if version > SCHEMA_VERSION or not (version or write):
         database.close()
         raise UserError(
             f"{path} was written by a later myostream. Upgrade to read it." if version else f"{path} holds no results."
         )
     return database
+
+
+@contextlib.contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.OperationalError) as error:
+        raise Unwritable(f"Cannot write in {folder}: {getattr(error, 'strerror', None) or error}.") from None
 
 
 def read_meta(database: sqlite3.Connection) -> dict[str, Any]:
@@ -106,26 +145,46 @@ class Store:
         self._database = database = connect(folder, write=True)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-        for step in (_VERSION_1, _VERSION_2)[version_of(database) :]:
+        for step in (_VERSION_1, _VERSION_2, _VERSION_3)[version_of(database) :]:
             database.executescript(step)
 
     @property
     def meta(self) -> dict[str, Any]:
         return read_meta(self._database)
 
-    def engine_state(self) -> dict[str, Any]:
-        """The last checkpoint, with counters past everything stored since."""
+    def begin_run(self, meta: dict[str, Any], start_s: float) -> int:
+        """Close what the last run left open, and count this one. Returns its first potential's id.
+
+        Each run has a range of its own, since a kill takes with it some ids that were published and not yet stored.
+        """
+        runs = self.meta.get("runs", 1) if self.meta else 0
+        with self._database as database:
+            database.execute("DELETE FROM trains")
+            database.execute(
+                "UPDATE events SET end_s = max(time_s, ?) WHERE kind = 'alarm' AND end_s IS NULL", (start_s,)
+            )
+        self.write([], meta | {"runs": runs + 1})
+        return runs * _IDS_A_RUN
+
+    def engine_state(self) -> tuple[dict[str, Any], bool]:
+        """The last checkpoint, with counters past everything stored since; and whether it was too damaged to read."""
         saved = self._database.execute("SELECT state FROM checkpoint").fetchone()
-        potential, unit, site = self._database.execute(
-            "SELECT (SELECT max(id) FROM potentials), max(unit), max(site) FROM units"
-        ).fetchone()
-        state = unpack(saved[0]) if saved else {}
-        unit = max(unit or 0, state.get("next_unit", 1) - 1)
-        return state | {
-            "next_potential": (potential or 0) + 2,
-            "next_unit": unit + 1,
-            "site": max(site or 1, state.get("site", 1)),
-        }
+        unit, site = self._database.execute("SELECT max(unit), max(site) FROM units").fetchone()
+        try:
+            state, damaged = dict(unpack(saved[0])) if saved else {}, False
+        except (ValueError, TypeError, msgpack.UnpackException):
+            state, damaged = {}, True
+        counters = counters_of(state)
+        counters["next_unit"] = max(counters["next_unit"], (unit or 0) + 1)
+        counters["site"] = max(counters["site"], site or 1)
+        return state | counters, damaged
+
+    def keep_trains(self, trains: dict[int, F64], measures: dict[int, dict[str, Any]]) -> None:
+        """Each unit's train in one piece, with its measures over the whole capture: days of rows are slow to read."""
+        with self._database as database:
+            for unit, values in measures.items():
+                row = (unit, pack(values), trains[unit].astype("<f8").tobytes())
+                database.execute("INSERT OR REPLACE INTO trains VALUES (?, ?, ?)", row)
 
     def last_clock(self) -> ClockReading | None:
         row = self._database.execute("SELECT * FROM clock ORDER BY rowid DESC LIMIT 1").fetchone()
@@ -169,11 +228,18 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
                     f"UPDATE potentials SET {which}unit = ?, {which}time_s = {which}time_s + ? WHERE {which}unit = ?",
                     (event.merged_into, event.shift_s, event.unit),
                 )
+            if event.merged_into:
+                database.execute("UPDATE validity SET unit = ? WHERE unit = ?", (event.merged_into, event.unit))
         case JitterUpdate():
             message = pack(dataclasses.replace(event, stack=None, marks_ms=None))
             database.execute("INSERT OR REPLACE INTO jitter VALUES (?, ?)", (event.unit, message))
         case Notice():
-            database.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
+            if event.kind == "alarm" and event.end_s is not None:  # its end takes the place of its start
+                query = "DELETE FROM events WHERE kind = 'alarm' AND end_s IS NULL AND time_s = ? AND text = ?"
+                database.execute(query, (event.time_s, event.text))
+            database.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
+        case Validity():
+            database.execute("INSERT INTO validity VALUES (?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
         case Activity():
             database.execute("INSERT INTO activity VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
         case ClockReading():

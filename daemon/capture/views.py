@@ -18,7 +18,8 @@ from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
 from ...dsp.measures.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
 from .folder import private
 from .muscles import COLUMNS, Findings, summarise_muscles
-from .results import Results, excluded_spans, whole_measures
+from .results import Results, whole_measures
+from .store import Store
 
 UNIT_MEASURES = (
     "amplitude_unit",
@@ -32,7 +33,7 @@ UNIT_MEASURES = (
     "fibre_count",
     *MACRO_MEASURES,
 )
-_LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES)
+_LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES, "epoch_duty_pct")
 _JITTER_COLUMNS = (
     "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
 )
@@ -98,14 +99,15 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
         ]
 
 
-def write_summaries(folder: Path, findings: Findings) -> None:
+def write_summaries(folder: Path, findings: Findings) -> dict[int, dict[str, Any]]:
+    """Returns each unit's measures."""
     meta, trains, units, jitter, notices = findings[:5]
     muscles = summarise_muscles(findings)
     homes = {unit: muscle for muscle in muscles for unit in muscle.units}
-    excluded, rows = excluded_spans(notices), []
     listed = [units[unit] for unit in trains if unit in units]
+    measured, rows = {unit.unit: whole_measures(unit, trains[unit.unit], notices, meta) for unit in listed}, []
     for unit in listed:
-        measures = whole_measures(unit, trains[unit.unit], excluded, meta)
+        measures = measured[unit.unit]
         first = [
             unit.unit,
             len(trains[unit.unit]),
@@ -149,8 +151,8 @@ def write_summaries(folder: Path, findings: Findings) -> None:
     )
     write_table(
         folder / "events.csv",
-        ["kind", "start_s", "end_s", "text", "size", "lost_to", "side"],
-        ((n.kind, n.time_s, n.end_s, n.text, n.size, n.lost_to, n.side) for n in notices),
+        ["kind", "start_s", "end_s", "text", "size", "lost_to", "side", "channel"],
+        ((n.kind, n.time_s, n.end_s, n.text, n.size, n.lost_to, n.side, n.channel or None) for n in notices),
     )
     write_table(folder / "muscles.csv", COLUMNS, ([muscle.figures[name] for name in COLUMNS] for muscle in muscles))
     columns = [field.name for field in dataclasses.fields(Activity)]
@@ -163,13 +165,23 @@ def write_summaries(folder: Path, findings: Findings) -> None:
         for k, count in enumerate(epoch_counts(train, meta["duration_s"]).tolist())
     )
     write_table(folder / "epochs.csv", ["unit", "start_s", "discharges"], counts)
+    write_table(
+        folder / "validity.csv",
+        ["unit", "start_s", "end_s", "discharges", "valid", "accuracy", "reason"],
+        (
+            (v.unit, v.time_s, v.end_s, v.discharges, v.valid, v.accuracy, v.reason)
+            for v in findings.validity
+            if v.unit in trains
+        ),
+    )
+    return measured
 
 
 def write_views(folder: Path) -> None:
     with Results(folder) as results:
         trains = write_firings(folder, results.firings())
         found = Findings(results.meta, trains, results.units(), results.jitter(), results.notices(), results.activity())
-        write_summaries(folder, found)
+        measures = write_summaries(folder, found._replace(validity=results.validity()))
         columns = "live_time_s, live_unit, live_certainty, published_s"
         query = f"SELECT {columns} FROM potentials WHERE published_s > 0 ORDER BY id"
         with _creating(folder / "live.csv") as file:
@@ -177,3 +189,5 @@ def write_views(folder: Path) -> None:
             file.writelines(
                 f"{t:.6f},{unit or ''},{sure:.3f},{at:.6f}\n" for t, unit, sure, at in results.database.execute(query)
             )
+    with contextlib.closing(Store(folder, durable=False)) as store:
+        store.keep_trains(trains, measures)

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ...drivers.files.capture import FORMAT_VERSION, GAPS_FILE
+from ...drivers.files.capture import FORMAT_KEY, FORMAT_VERSION, GAPS_FILE
 from ...drivers.source import Counts, Gap, SourceInfo
 from .folder import private, replace_file
 from .system import sync_file, sync_folder
@@ -105,7 +105,7 @@ class SignalWriter:
         return self._folder / f"{self._start:014d}{suffix}"
 
     def _write_header(self, length: int | None) -> None:
-        comments = {"myostream format": FORMAT_VERSION, "first sample": self._start, "started": self._began.isoformat()}
+        comments = {FORMAT_KEY: FORMAT_VERSION, "first sample": self._start, "started": self._began.isoformat()}
         replace_file(
             self._path(".hea"), wfdb_header(self._path("").name, self._info, self._bits, length, self._began, comments)
         )

@@ -3,6 +3,6 @@
 VERSION = 1
 DEFAULT_PUB = "tcp://127.0.0.1:5570"
 DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
-TOPICS = ("raw", "potential", "revision", "unit", "jitter", "event", "status", "activity")
+TOPICS = ("raw", "potential", "revision", "unit", "jitter", "event", "status", "activity", "validity", "final")
 COMMANDS = ("status", "snapshot", "marker", "new-site", "muscle", "pause", "resume", "stop")
 SIDES = ("", "left", "right")

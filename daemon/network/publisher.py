@@ -10,7 +10,18 @@ from typing import Any
 import zmq
 
 from ...dsp.arrays import F32
-from ...dsp.events import CHANGES, Activity, Event, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ...dsp.events import (
+    CHANGES,
+    Activity,
+    Event,
+    Final,
+    JitterUpdate,
+    Notice,
+    Potentials,
+    Revisions,
+    UnitUpdate,
+    Validity,
+)
 from ..codec import encode_array, fields_of, packer
 from .protocol import TOPICS, VERSION
 from .security import Guard
@@ -25,7 +36,7 @@ class Publisher:
     """Safe to call from any thread. It never waits for a subscriber."""
 
     def __init__(self, context: zmq.Context, guard: Guard, endpoint: str, capture: str) -> None:
-        self._socket = context.socket(zmq.PUB)
+        self._socket = context.socket(zmq.XPUB)  # a PUB socket that says what is subscribed to
         self._socket.sndhwm, self._socket.sndbuf, self._socket.linger = _QUEUE, 1 << 17, 1000
         self._socket.maxmsgsize = 1024  # a subscriber only ever sends topics
         try:
@@ -41,7 +52,21 @@ class Publisher:
         self._notices: deque[Notice] = deque(maxlen=200)
         self._firings: dict[int, tuple[float, int]] = {}
         self._raw: dict[str, Any] = {}
+        self._prefixes: set[bytes] = set()  # of topics, that someone is subscribed to
         self.waveform_rate_hz = 0.0
+        self.final_s = 0.0
+
+    def name_capture(self, capture: str) -> None:
+        self._header["capture"] = capture
+
+    def is_wanted(self, *topics: str) -> bool:
+        """Whether anyone is subscribed to any of these."""
+        with self._lock:
+            while self._socket.poll(0):
+                news = self._socket.recv()
+                if news[:1] in (b"\0", b"\1") and any(topic.encode().startswith(news[1:]) for topic in TOPICS):
+                    (self._prefixes.add if news[0] else self._prefixes.discard)(news[1:])
+            return any(topic.encode().startswith(prefix) for topic in topics for prefix in self._prefixes)
 
     def send(self, topic: str, body: dict[str, Any]) -> None:
         """The header is added to `body`."""
@@ -76,8 +101,11 @@ class Publisher:
                     verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
                     body = verdict | {"previous_unit": previous or None, "change": CHANGES[change]}
                     self._send_verdict("revision", body, CHANGES[change] == "removed")
-            case Activity():
-                self.send("activity", fields_of(event))
+            case Activity() | Validity():
+                self.send("activity" if isinstance(event, Activity) else "validity", fields_of(event))
+            case Final(time_s):
+                self.final_s = time_s
+                self.send("final", fields_of(event))
             case UnitUpdate() | JitterUpdate() | Notice():
                 with self._lock:
                     self.remember(event)
@@ -95,6 +123,8 @@ class Publisher:
     def remember(self, event: UnitUpdate | JitterUpdate | Notice) -> None:
         """Put something in the snapshot."""
         if isinstance(event, Notice):
+            if (began := dataclasses.replace(event, end_s=None)).kind == "alarm" and began in self._notices:
+                self._notices.remove(began)
             self._notices.append(event)
         elif isinstance(event, JitterUpdate):
             self._jitter[event.unit] = dataclasses.replace(event, stack=None, marks_ms=None)

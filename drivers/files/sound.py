@@ -53,11 +53,13 @@ def open_sound(path: Path) -> soundfile.SoundFile:
         raise UserError(f"{path.name} is cut off, damaged or no sound file: {error.error_string}") from None
 
 
-def read_sound(path: Path, frames: int, bits: int | None) -> Iterator[np.ndarray]:
-    """Whole numbers of so many bits, or floats."""
+def read_sound(path: Path, frames: int, bits: int | None, first: int = 0) -> Iterator[np.ndarray]:
+    """Whole numbers of so many bits, or floats, from the frame `first` on."""
     with open_sound(path) as file:
         step, kind = max(1, CHUNK_BYTES // 8 // file.channels), "int32" if bits else "float64"
         try:
+            if first:
+                file.seek(first)
             for done in range(0, frames, step):
                 block = file.read(wanted := min(step, frames - done), kind, always_2d=True)
                 if len(block) < wanted:

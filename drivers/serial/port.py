@@ -7,7 +7,7 @@ import serial
 from serial.tools import list_ports
 
 from ..device import POLL_S, Break, Device
-from ..source import Piece, SourceOptions, UserError
+from ..source import GATHER_S, Piece, SourceOptions, UserError
 from .logger import LoggerParser
 from .spikerbox import SpikerBoxParser
 from .text import TextParser
@@ -15,6 +15,7 @@ from .text import TextParser
 PROTOCOLS = {"logger": LoggerParser, "spikerbox": SpikerBoxParser, "text": TextParser}
 _GREETING_S = 0.5
 _BAUD_S = 4.0
+_GATHERED_SAMPLES = 600  # in the logger's frames, half of the 4 kB that a port holds
 _BACKYARD_BRAINS = 0x2E73
 
 
@@ -49,6 +50,8 @@ class SerialDevice(Device):
             with contextlib.suppress(serial.SerialTimeoutException):  # a board that reads nothing may still send
                 self._port.write(self._parser.greeting)
             self._greeted_s = now
+        if self.unhurried and self.notices_overflow and self.info:
+            time.sleep(min(GATHER_S, _GATHERED_SAMPLES / self.info.rate_hz))
         data = self._port.read(1)
         data += self._port.read(self._port.in_waiting)
         self._heard |= bool(data) and self._greeted_s > 0

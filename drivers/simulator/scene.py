@@ -48,6 +48,13 @@ class Scene:
     artifacts_per_hour: float = 0  # cable movement
     phone_per_hour: float = 0  # bursts of 217 Hz pulses
     gaps_per_hour: float = 0
+    efforts_per_hour: float = 0  # of 6 to 40 s, besides `efforts_s`. On the skin the crowd is of small units
+    pops_per_hour: float = 0  # an electrode's offset jumps, and dies away
+    slips_per_hour: float = 0  # an electrode moves, with spikes
+    leads_off_s: tuple[tuple[int, float, float], ...] = ()  # a channel, from 0, and when it is full of clipped hum
+    # Either
+    heart_uv: float = 0  # peak to peak
+    heart_hz: float = 1.2
 
     @property
     def channels(self) -> int:
@@ -81,4 +88,5 @@ DAY = replace(
     phone_per_hour=2,
     gaps_per_hour=1,
 )
-SCENES = {"needle": NEEDLE, "surface": SURFACE, "day": DAY}
+TROUBLED = replace(DAY, efforts_per_hour=12, pops_per_hour=30, slips_per_hour=6, heart_uv=150, leads_off_s=((1, 1300, 1480),))
+SCENES = {"needle": NEEDLE, "surface": SURFACE, "day": DAY, "troubled": TROUBLED}

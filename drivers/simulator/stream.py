@@ -12,11 +12,13 @@ from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
 from .schedule import Upcoming, discharges, episodes
 from .spontaneous import discharges_of, shape_of
+from .troubles import WAVES, heart
 
 _Floats = NDArray[np.float64]
 _SD_PER_MCD = math.sqrt(math.pi / 8)  # of one fibre, for a pair's MCD
 _SPASM_UNITS = 12
 _CROWD = 30
+_FLOATING_UV = 5000.0  # of hum, on a lead that is off
 _TAIL_S = 0.1
 
 
@@ -59,6 +61,12 @@ class Simulator:
             "phone": (scene.phone_per_hour, (1.0, 3.0)),
             "gap": (scene.gaps_per_hour, (1.0, 30.0)),
         }
+        later = {
+            "effort": (scene.efforts_per_hour, (6.0, 40.0)),
+            "pop": (scene.pops_per_hour, (0.1, 0.1)),
+            "slip": (scene.slips_per_hour, (2.0, 5.0)),
+        }
+        rates |= {kind: how for kind, how in later.items() if how[0]}  # each draws a seed, which would change the rest
         self._upcoming = {kind: Upcoming(episodes(*how, self._rng.spawn(1)[0])) for kind, how in rates.items()}
         self._current: dict[str, list[tuple[float, float]]] = {kind: [] for kind in rates}
         self._labels = 0
@@ -67,7 +75,12 @@ class Simulator:
             surface_unit(scene, self._rng, self._rng.uniform(150, 500))
             for _ in range(_SPASM_UNITS if scene.spasms_per_hour else 0)
         ]
-        self._crowd = [needle_unit(scene, self._rng, False) for _ in range(_CROWD if scene.efforts_s else 0)]
+        self._crowd = [
+            needle_unit(scene, self._rng, False)
+            if scene.electrode == "needle"
+            else surface_unit(scene, self._rng, self._rng.uniform(10, 30))
+            for _ in range(_CROWD if scene.efforts_s or scene.efforts_per_hour else 0)
+        ]
 
     def _recruit(self, now_s: float) -> list[tuple[int, MotorUnit, Upcoming[Any]]]:
         scene, units = self.scene, []
@@ -106,6 +119,9 @@ class Simulator:
         phases = self._hum_phase + 2 * math.pi * hum_hz / scene.rate_hz * np.arange(self._length + 1)
         self._hum_phase = phases[-1] % (2 * math.pi)
         signal += scene.hum_uv * (np.sin(phases[:-1]) + 0.3 * np.sin(3 * phases[:-1] + 1))[:, None]
+        for channel, start, end in scene.leads_off_s:
+            off = slice(*(max(0, round(edge * scene.rate_hz) - self._position) for edge in (start, end)))
+            signal[off, channel] = _FLOATING_UV * np.sin(phases[:-1][off])
         limit = 2 ** (scene.bits - 1)
         second.counts = np.clip(np.round(signal * scene.counts_per_mv / 1000), 1 - limit, limit - 1).astype(np.int16)
         self._signal = np.concatenate([self._signal[self._length :], np.zeros_like(signal)])
@@ -156,14 +172,14 @@ class Simulator:
                 low, high = max(start + late, start_s), min(end - late, end_s)
                 if high > low and (count := self._rng.poisson(25 * (high - low))):
                     self._fire(unit, self._rng.uniform(low, high, count))
-        for start, end in self.scene.efforts_s:
+        for start, end in (*self.scene.efforts_s, *self._current.get("effort", ())):
             low, high = max(start, start_s), min(end, end_s)
             for unit in self._crowd if high > low else []:
                 if count := self._rng.poisson(20 * (high - low)):
                     self._fire(unit, self._rng.uniform(low, high, count))
-        for start, end in self._current["artifact"]:
-            phase = np.clip((times - start) / (end - start), 0, 1)
-            self._signal[: self._length] += (2000 * np.sin(np.pi * phase) ** 2 * np.sin(4 * np.pi * phase))[:, None]
-        for start, end in self._current["phone"]:
-            pulses = np.exp(-((((times * 216.7) % 1 - 0.5) / 0.07) ** 2) / 2)
-            self._signal[: self._length] += (150 * (pulses - 0.175) * ((times >= start) & (times < end)))[:, None]
+        for kind, wave in WAVES.items():
+            for start, end in self._current.get(kind, ()):
+                self._signal[: self._length] += wave(times, start, end)
+        if self.scene.heart_uv:
+            beats = heart(times, self.scene.heart_uv, self.scene.heart_hz)
+            self._signal[: self._length] += beats[:, : self.scene.channels]

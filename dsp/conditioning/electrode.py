@@ -94,7 +94,7 @@ def by_units(chosen: Electrode, templates: list[Waveform], rate_hz: float) -> El
 
 
 class ElectrodeGuess:
-    """Looks at the signal must agree. Only a source as fast as a clinical machine is a needle at the first sharp one."""
+    """Several looks must agree. Only a source as fast as a clinical machine is a needle at the first sharp one."""
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz = rate_hz

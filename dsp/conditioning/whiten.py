@@ -56,7 +56,8 @@ def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
     size = np.abs(frames).transpose(2, 0, 1).copy()
     present = size > 1e-9 * size.max(initial=0)
     heard = present.any(axis=(1, 2))
-    frames = frames[present.any(axis=0).all(axis=1) & present[heard].any(axis=2).all(axis=0)]  # gaps are not baseline
+    # A gap is no baseline, nor is a lead that is off for a part of the time.
+    frames = frames[present.any(axis=0).all(axis=1) & present[heard].any(axis=2).all(axis=0)]
     if len(frames) < 16:
         return None
     power = np.abs(np.fft.rfft(frames * _WINDOW, axis=1)).astype(np.float64) ** 2 / np.sum(_WINDOW**2)

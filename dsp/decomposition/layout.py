@@ -22,6 +22,7 @@ class Preset:
     tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
     noise_floor: float  # of the signal's power; or whitening would stress the top of the band, where shapes vary most
     slack: float  # the share of a potential's energy that no template is trusted to explain
+    least_energy: float  # of two cells, over the background's variance: leaving less than this earns nothing
     kinship: float  # two shapes this far apart, as a share of their energy, are as likely one unit's as two's
     first_review_s: float
     review_s: float
@@ -49,6 +50,7 @@ PRESETS: dict[Electrode, Preset] = {
         tail_weight=8,
         noise_floor=0.01,
         slack=0.02,
+        least_energy=0,
         kinship=0.13,
         first_review_s=0.5,
         review_s=1,
@@ -74,7 +76,8 @@ PRESETS: dict[Electrode, Preset] = {
         tail_weight=30,
         noise_floor=1e-5,
         slack=0.001,
-        kinship=0.01,
+        least_energy=10,
+        kinship=0.03,
         first_review_s=2,
         review_s=30,
         review_delay_s=1,

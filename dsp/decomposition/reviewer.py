@@ -23,6 +23,7 @@ from .trains.losses import count_losses
 from .trains.sites import find_jump
 from .trains.validity import Period, has_proved_itself, judge_periods
 from .troubles.cleaner import Cleaner
+from .troubles.foreign import look_at_forms, sort_out
 from .troubles.spasms import Episode
 
 _HEART = -3  # in place of a unit's key
@@ -67,9 +68,12 @@ class Reviewer:
             _names(units),
             tuple(unit.train[-1] if len(unit.train) else -np.inf for unit in units),
             1.0 if off == ALL_ON else 1 / self.layout.channels,
+            self.noise.least_level,
         )
 
-    def review(self, signal: F32, live: list[Batch], outages: list[Outage], new_site: int | None, last: bool) -> Findings:
+    def review(
+        self, signal: F32, live: list[Batch], outages: list[Outage], new_site: int | None, last: bool
+    ) -> Findings:
         """Take in the working signal since the last review. The ledger has its live verdicts."""
         layout, site, tape = self.layout, self.site, self.cleaner.tape
         self.explanation.forget_before(site.start)
@@ -97,6 +101,9 @@ class Reviewer:
         self.noise.measure_residual(self.explanation.residual.view(since, site.end))
         if last:
             self._close(site)
+        if heart := self.cleaner.heart:  # on the skin
+            look_at_forms(site, tape, heart.beats)
+            sort_out(site)
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
         if last or final >= site.start + layout.samples(1):
             settling = site.start if last else final
@@ -127,7 +134,7 @@ class Reviewer:
         self._whiten(self.explanation.whole.start)
         if old is not None:
             self.explanation.add(spikes, self._converted(self.explanation.waves[spikes["slot"]], old))
-            self.explanation.background.measure(self.explanation.residual, 0)
+            self.explanation.background.measure(self.explanation.residual, 0, self.noise.least_level)
             matrix = new.conversion(old, self.layout.length)
             for _, form in self.site.forms():
                 windows = form.bank.windows
@@ -163,7 +170,7 @@ class Reviewer:
             recent["key"][mine], recent["position"][mine] = keys[rows[mine]], (recent["anchor"] + offsets[rows])[mine]
             known[fresh] |= mine
         gone = explanation.remove(fresh & (~known | self.cleaner.is_spoiled(spikes["anchor"], since)))
-        explanation.background.measure(explanation.residual, site.start)
+        explanation.background.measure(explanation.residual, site.start, self.noise.least_level)
         site.recount()
         site.classify(places_of(gone), site.unnoted(since))
 
@@ -211,7 +218,8 @@ class Reviewer:
         for site in sites:
             count_losses(site)
             for unit in site.units:
-                if unit.id is None and has_proved_itself(unit, self.layout) and self.cleaner.is_muscle(unit):
+                of_muscle = unit.foreign is False or self.layout.electrode == "needle"
+                if unit.id is None and of_muscle and has_proved_itself(unit, self.layout):
                     unit.id, self.next_unit = self.next_unit, self.next_unit + 1
             for gone in site.departures:
                 if gone.unit.id and gone.into and gone.into.id:

@@ -28,6 +28,23 @@ def overlap_s(spans: F64, start_s: float, end_s: float) -> float:
     return float(np.diff(np.clip(spans, start_s, end_s), axis=1).sum())
 
 
+def time_within(spans: F64, times_s: F64) -> F64:
+    """How much of some sorted spans, which are apart, lies before each time."""
+    if not len(spans):
+        return np.zeros(np.shape(times_s))
+    spans = np.minimum(spans, max(spans[-1, 0], np.max(times_s, initial=0)))  # the last may have no end
+    passed = np.append(0, np.cumsum(spans[:, 1] - spans[:, 0]))
+    return np.interp(times_s, spans.ravel(), passed.repeat(2)[1:-1])
+
+
+def epoch_duty_pct(times_s: F64, excluded: F64, duration_s: float) -> float | None:
+    """Winslow's duty: the share of epochs with any discharge. Those that were not observed at all do not count."""
+    counts = epoch_counts(times_s, duration_s)
+    edges = np.minimum(EPOCH_S * np.arange(len(counts) + 1), duration_s)
+    observed = np.diff(edges - time_within(excluded, edges)) > 1e-6
+    return 100 * float(np.mean(counts[observed] > 0)) if observed.any() else None
+
+
 def epoch_counts(times_s: F64, duration_s: float) -> I64:
     return np.bincount((np.maximum(times_s, 0) // EPOCH_S).astype(int), minlength=int(-(-duration_s // EPOCH_S)))
 
@@ -53,10 +70,8 @@ def activity_measures(times_s: F64, excluded: F64, start_s: float, end_s: float)
     regions = on_regions(times_s)
     times_s = times_s[slice(*np.searchsorted(times_s, (start_s, end_s)))]
     intervals = unbroken_intervals(times_s, excluded)
-    on_s = overlap_s(regions, start_s, end_s)
-    on_s -= sum(
-        overlap_s(regions, max(a, start_s), min(b, end_s)) for a, b in excluded.tolist() if a < end_s and b > start_s
-    )
+    regions = np.clip(regions, start_s, end_s)
+    on_s = float(np.diff(regions - time_within(excluded, regions), axis=1).sum())
     observed_s = end_s - start_s - overlap_s(excluded, start_s, end_s)
     rates = (1 / intervals[intervals > 1 / (RATE_BINS * RATE_BIN_HZ)] / RATE_BIN_HZ).astype(int)
     return firing_measures(np.append(0, np.cumsum(intervals))) | {

@@ -68,7 +68,7 @@ class Watch:
     def name(self, unit: Unit) -> str:
         """Find its kind. Returns what that says against it as a motor unit."""
         layout, spikes, average = self._layout, unit.discharges, self.average
-        self.kind, doubt = "interference" if is_interference(unit, layout) else "motor_unit", ""
+        self.kind, doubt = "interference" if unit.foreign or is_interference(unit, layout) else "motor_unit", ""
         if self.kind == "motor_unit" and layout.electrode == "needle" and len(spikes):
             with self.measuring("kind"):
                 shadowed = int(np.count_nonzero(spikes["shadowed"]))

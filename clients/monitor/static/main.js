@@ -119,7 +119,7 @@ if (about.bedside) setInterval(followDesk, 1000);
 if (about.live) {
   live.onSamples = (values, rate, channels) => play(values, rate, channels, 4 * gain());
   live.onEvent = ({ kind, text, side, time_s: time }) =>
-    kind !== "gap" && toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
+    !["gap", "alarm"].includes(kind) && toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
   showMode("slight", false);
   connect();
   frame();

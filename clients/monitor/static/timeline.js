@@ -6,7 +6,9 @@ import { $, clock, colourOf, polarity, sizeUnit } from "./page.js";
 export const LEFT = 78;
 const [RIGHT, AXIS, BAND] = [14, 24, 24];
 const STEPS_S = [15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
-const laneHeight = (summary, view) => Math.max(3, Math.min(24, Math.floor(260 / rowsOf(summary, view).length)));
+const EVENT_LANES = [["spasm", "Spasms", "#eeeeee"], ["alarm", "Alarms", "#ff7a66"], ["gap", "Gaps", "#ffd24d"], ["artifact", "Artifacts", "#999999"]];
+const laneHeight = (summary, view) => Math.max(summary.electrode === "surface" ? 14 : 3, Math.min(24, Math.floor(260 / rowsOf(summary, view).length)));
+const nameOf = (summary, unit) => (summary.units.find((each) => each.unit === unit)?.kind === "heart" ? "Heart" : unit ? `Unit ${unit}` : "None");
 
 export const timeAt = (view, canvas, x) => view.start_s + ((x - LEFT) / (canvas.clientWidth - LEFT - RIGHT)) * (view.end_s - view.start_s);
 const scaleOf = (view, width) => (time) => LEFT + ((time - view.start_s) / (view.end_s - view.start_s)) * (width - LEFT - RIGHT);
@@ -14,19 +16,39 @@ export const unitsIn = (summary, view) => summary.units.filter((unit) => unit.en
 const rowsOf = (summary, view) => [...unitsIn(summary, view).map(({ unit }) => unit), 0];
 export const unitAt = (summary, view, y) => rowsOf(summary, view)[Math.floor((y - BAND) / laneHeight(summary, view))];
 
-function drawAxis(g, view, xOf, width, height) {
-  const wanted = ((view.end_s - view.start_s) * 130) / width;
+// `knots` pairs stream times with wall times. Column `from` is given, and the other is looked up.
+function across(knots, from, value) {
+  const k = Math.max(1, knots.findIndex((knot) => knot[from] >= value));
+  const [a, b] = [knots[k - 1], knots[k]];
+  return a[1 - from] + ((value - a[from]) / (b[from] - a[from] || 1)) * (b[1 - from] - a[1 - from]);
+}
+
+function timeOfDay(wall, step) {
+  const date = new Date(1000 * wall);
+  if (!date.getHours() && !date.getMinutes()) return date.toLocaleDateString([], { day: "numeric", month: "short" });
+  return date.toLocaleTimeString([], { hourCycle: "h23", hour: "2-digit", minute: "2-digit", second: step < 60 ? "2-digit" : undefined });
+}
+
+// A long capture is shown by the clock on the wall, until the view is too short for that to tell.
+function drawAxis(g, summary, view, xOf, width, height) {
+  const knots = summary.electrode === "surface" && view.end_s - view.start_s > 120 ? summary.clock : null;
+  const zone = knots ? -60 * new Date(1000 * across(knots, 0, view.start_s)).getTimezoneOffset() : 0;
+  const [first, last] = [view.start_s, view.end_s].map((time) => (knots ? across(knots, 0, time) + zone : time));
+  const wanted = ((last - first) * 130) / width;
   const step = wanted < 10 ? roundStep(2 * wanted) : (STEPS_S.find((s) => s >= wanted) ?? 86400 * Math.ceil(wanted / 86400));
-  for (let k = Math.ceil(view.start_s / step); k * step <= view.end_s; k++) {
-    const x = xOf(k * step);
+  for (let k = Math.ceil(first / step); k * step <= last; k++) {
+    const x = xOf(knots ? across(knots, 1, k * step - zone) : k * step);
+    const text = knots ? timeOfDay(k * step - zone, step) : clock(k * step, Math.max(0, -Math.floor(Math.log10(step))));
     box(g, x, 0, 1, height - AXIS, GRID);
-    if (x < width - 36) label(g, clock(k * step, Math.max(0, -Math.floor(Math.log10(step)))), x, height - 6, DIM, "center");
+    if (x < width - 36 && x > LEFT + 12) label(g, text, x, height - 6, DIM, "center");
   }
+  return knots ? "Clock" : "Elapsed";
 }
 
 export function drawTimeline(summary, view, chosenId, drag) {
   const [rows, lane] = [rowsOf(summary, view), laneHeight(summary, view)];
-  $("timeline").style.height = `${BAND + lane * rows.length + AXIS}px`;
+  const events = summary.electrode === "surface" ? EVENT_LANES : [];
+  $("timeline").style.height = `${BAND + lane * (rows.length + events.length) + AXIS}px`;
   const canvas = begin($("timeline"));
   if (!canvas) return;
   const { g, width, height } = canvas;
@@ -36,10 +58,17 @@ export function drawTimeline(summary, view, chosenId, drag) {
     if (xOf(end) >= LEFT) box(g, x, y, Math.max(1.5, xOf(end) - x), size, colour);
   };
   const topOf = (unit) => BAND + lane * rows.indexOf(unit) + lane / 8;
-  drawAxis(g, view, xOf, width, height);
+  label(g, drawAxis(g, summary, view, xOf, width, height), LEFT - 14, height - 6, DIM, "right", 12);
+  label(g, view.firings ? "Discharges" : "Time ON", LEFT - 8, 15, DIM, "right", 12);
+  events.forEach(([kind, name, colour], k) => {
+    const top = BAND + lane * (rows.length + k) + lane / 8;
+    label(g, name, LEFT - 8, top + 0.7 * lane, colour, "right");
+    for (const notice of view.notices.filter((each) => each.kind === kind)) span(notice.time_s, notice.end_s ?? summary.duration_s, top, 0.75 * lane, colour);
+  });
+  const others = view.notices.filter(({ kind }) => kind !== "electrode" && !events.some(([laned]) => laned === kind));
   let free = 0;
   const periods = summary.periods.map((p) => ({ kind: "period", time_s: p.start_s, end_s: p.end_s, text: p.name }));
-  for (const { kind, time_s: start, end_s: end, text } of [...periods, ...view.notices].sort((a, b) => a.time_s - b.time_s)) {
+  for (const { kind, time_s: start, end_s: end, text } of [...periods, ...others].sort((a, b) => a.time_s - b.time_s)) {
     span(start, end ?? start, BAND - 5, kind === "period" ? 4 : height - AXIS - BAND + 5, kind === "period" ? INK : "#ffffff44");
     const [name, x] = [["marker", "period", "muscle"].includes(kind) ? text : kind, Math.max(LEFT, xOf(start))];
     if (x < free || xOf(end ?? start) < LEFT) continue;
@@ -54,7 +83,7 @@ export function drawTimeline(summary, view, chosenId, drag) {
     if (id === chosenId) box(g, xOf(time) - 6, topOf(unit) - 3, 12, lane, INK);
     box(g, xOf(time) - tick / 2, topOf(unit), tick, 0.75 * lane, colourOf(unit));
   }
-  for (const unit of rows) if (lane >= 13 && (unit || view.firings)) label(g, unit ? `Unit ${unit}` : "None", LEFT - 8, topOf(unit) + 0.7 * lane, colourOf(unit), "right");
+  for (const unit of rows) if (lane >= 13 && (unit || view.firings)) label(g, nameOf(summary, unit), LEFT - 8, topOf(unit) + 0.7 * lane, colourOf(unit), "right");
   if (drag) box(g, Math.min(...drag), 0, Math.abs(drag[1] - drag[0]), height, "#ffffff33");
 }
 
@@ -85,8 +114,8 @@ export function drawCloseUp(summary, view, chosenId, cursor) {
   const [low, high] = extent(view.signal);
   const lane = (height - AXIS) / layers.length / channels;
   const scale = (0.92 * lane) / (high - low);
-  const across = (list, from = 0, to = 1) => (k) => LEFT + (from + (k / (list.length - 1)) * (to - from)) * (width - LEFT - RIGHT);
-  drawAxis(g, view, scaleOf(view, width), width, height);
+  const spread = (list, from = 0, to = 1) => (k) => LEFT + (from + (k / (list.length - 1)) * (to - from)) * (width - LEFT - RIGHT);
+  drawAxis(g, summary, view, scaleOf(view, width), width, height);
   view.signal.forEach((samples, c) => {
     layers.forEach((name, row) => {
       const top = (c * layers.length + row) * lane;
@@ -94,9 +123,9 @@ export function drawCloseUp(summary, view, chosenId, cursor) {
       label(g, name, LEFT - 8, top + 18, INK, "right");
       if (channels > 1) label(g, summary.channels[c].slice(0, 9), LEFT - 8, top + 34, DIM, "right", 12);
       const single = { Signal: samples, Residual: view.residual?.[c] }[name];
-      if (single) return line(g, single, across(single), yOf, row ? DIM : INK);
+      if (single) return line(g, single, spread(single), yOf, row ? DIM : INK);
       for (const { id, unit, from, to, samples: shapes } of view.parts.filter((part) => part.samples[c])) {
-        const [shape, xOf] = [shapes[c], across(shapes[c], from, to)];
+        const [shape, xOf] = [shapes[c], spread(shapes[c], from, to)];
         line(g, shape, xOf, yOf, colourOf(unit), id === chosenId ? 3 : 1.3);
         const peak = shape.indexOf(Math.max(...shape));
         if (shape[peak] > 0.06 * (high - low)) label(g, unit, xOf(peak) + 5, Math.max(top + 12, yOf(shape[peak])), colourOf(unit));

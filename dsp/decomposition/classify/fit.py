@@ -34,9 +34,9 @@ def noise_cost(work: Record, residual: Pointer) -> float:
     for cell in range(0, count, LANES):
         store(cells, 1 + cell, scale * (load(work["slacks"], cell) + energies(at(residual, cell * LANES))))
     cells[0] = cells[count + 1] = cells[count + 2] = 0
-    logs, product = 0.0, 1.0
+    logs, product, least = 0.0, 1.0, work["least_energy"] / work["tail_weight"]
     for k in range(0, count + 1, 2):
-        product *= (1.0 + (cells[k] + cells[k + 1])) * (1.0 + (cells[k + 1] + cells[k + 2]))
+        product *= (1.0 + max(least, cells[k] + cells[k + 1])) * (1.0 + max(least, cells[k + 1] + cells[k + 2]))
         if product > 1e200:
             logs, product = logs + math.log(product), 1.0
     return (work["tail_weight"] + 2 * LANES) / 4 * (logs + math.log(product))

@@ -31,6 +31,7 @@ class Knowledge:
     names: dict[int, int]  # unit key to published number
     latest: tuple[float, ...]  # each unit's last known discharge
     heard: float = 1.0  # the share of the leads that are on
+    least_level: float = 1.0  # of the background's variance
 
 
 class Batch(NamedTuple):
@@ -56,7 +57,7 @@ class LiveClassifier:
         self._waves = np.zeros((_BATCH, layout.wave_size), np.float32)
         self._recent = np.zeros((0, 2))
         step = math.exp(layout.cell / layout.samples(_FOLLOW_S)) if layout.preset.unsteady else 1.0
-        self._background = np.array([(1.0, step, NOISE_ENERGY)], BACKGROUND)
+        self._background = np.array([(1.0, 1.0, step, NOISE_ENERGY)], BACKGROUND)
         self.knowledge: Knowledge | None = None
 
     def adopt(self, knowledge: Knowledge) -> None:
@@ -75,6 +76,7 @@ class LiveClassifier:
         work["segment"] = min(self._segment, max(2, cells - guard))
         if layout.preset.unsteady:
             self._background["energy"] = NOISE_ENERGY * knowledge.heard
+            self._background["least"] = knowledge.least_level
         self.knowledge, self.needed = knowledge, 0
 
     def process(self, block: F32) -> Batch | None:

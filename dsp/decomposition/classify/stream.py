@@ -18,10 +18,10 @@ from .verdict import (
 )
 from .workspace import HINT, MAX_SPIKES, begin_segment
 
-LEAST_LEVEL = 0.01
 BACKGROUND = np.dtype(
     [
         ("level", "f8"),  # its variance
+        ("least", "f8"),
         ("step", "f8"),  # the factor by which a cell can move that; 1 holds it
         ("energy", "f8"),  # of two cells of it, at a level of 1
     ]
@@ -34,7 +34,8 @@ def _follow(background: Record, energy: float) -> None:
     if energy > background["level"] * background["energy"]:
         background["level"] *= background["step"]
     elif energy > 0:
-        background["level"] = max(LEAST_LEVEL, background["level"] / background["step"])
+        background["level"] /= background["step"]
+    background["level"] = max(background["level"], background["least"])
 
 
 @inner_kernel

@@ -63,7 +63,7 @@ WAVE = np.dtype(
 WORK = np.dtype(
     [
         *((name, "i8") for name in ("channels", "core", "refractory", "doublet", "least_guard")),
-        *((name, "f8") for name in ("doublet_cost", "tail_weight", "slack")),
+        *((name, "f8") for name in ("doublet_cost", "tail_weight", "slack", "least_energy")),
         ("rows", "i8"),  # of the model
         ("units", "i8"),
         ("before", "i8"),  # samples that any support reaches before its anchor
@@ -150,6 +150,7 @@ class Workspace:
             "doublet_cost": preset.doublet_cost,
             "tail_weight": preset.tail_weight,
             "slack": preset.slack,
+            "least_energy": preset.least_energy,
         }.items():
             self.fields[name] = value
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...arrays import F64, I64, Tape
 from ...lanes import LANES
-from ..classify.stream import LEAST_LEVEL
 from ..classify.verdict import NOISE_ENERGY
 from ..layout import Layout
 
@@ -38,7 +37,7 @@ class Background:
         self.levels = np.ones(1)  # the variance in each frame. The last holds for all that is later
         self.outages: list[Outage] = []
 
-    def measure(self, residual: Tape, start: int) -> None:
+    def measure(self, residual: Tape, start: int, least: float) -> None:
         """Take the levels from what the units leave of the signal, from `start` on."""
         first = max(start // self.frame - _REACH - 1, -(-residual.start // self.frame))
         last = (residual.end - self._layout.margin) // self.frame
@@ -48,11 +47,11 @@ class Background:
         frames = _medians(np.einsum("ij,ij->i", cells, cells).reshape(-1, _FRAME)).astype(float) / NOISE_ENERGY
         middles = self.frame * (np.arange(first, last) + 0.5)
         frames[self.lead_off(middles) != ALL_ON] *= self._layout.channels
-        frames[frames < 1e-3 * LEAST_LEVEL] = max(1.0, frames.max())  # a gap must not make its edges seem quiet
+        frames[frames < 1e-3 * least] = max(1.0, frames.max())  # a gap must not make its edges seem quiet
         around = np.lib.stride_tricks.sliding_window_view(np.pad(frames, _REACH + 1, "reflect"), 2 * _REACH + 1)
         smooth = _medians(around)
         # An effort starts somewhere within a frame, so each takes the louder of its neighbours.
-        levels = np.maximum.reduce([smooth[:-2], smooth[1:-1], smooth[2:]]).clip(LEAST_LEVEL)
+        levels = np.maximum.reduce([smooth[:-2], smooth[1:-1], smooth[2:]]).clip(least)
         oldest = min(first, residual.start // self.frame)
         earlier = self.at(self.frame * np.arange(oldest, first))
         self.start, self.levels = oldest * self.frame, np.concatenate([earlier, levels])

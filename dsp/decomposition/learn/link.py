@@ -102,7 +102,8 @@ def _try_whole(site: Site, main: _Side, part: _Side, lag: float, tolerance: floa
     taken, spikes = parts if grows else join_records(parts, mains), explanation.spikes
     places = places_of(explanation.remove(np.isin(spikes["slot"], taken["slot"]) & (spikes["size"] > 0)))
     if grows:
-        site.refit(form, bank, template)
+        site.fill_in(bank, form)
+        site.refit(form, bank, None if site.explanation.background.outages else template)
         unit.generation += 1
         site.recount()
         wider = places_of(explanation.remove(site.held_by(form))) + np.array([0, -near[0], near[1]])

@@ -8,10 +8,9 @@ import numpy as np
 
 from ...arrays import F64, join_records, sort_records
 from ...kernels import kernel
-from .background import ALL_ON
 from .birth import MIN_MEMBERS
 from .delays import delayed
-from .score import form_choice_cost
+from .score import form_choice_cost, forms_odds
 from .site import Departure, Site, is_due
 from .template import Template
 from .unit import Bank, Form, Unit
@@ -51,7 +50,12 @@ def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
 def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
     score = site.score
     moved = replace(b.bank, anchors=b.bank.anchors - delay, windows=delayed(b.bank.windows, delay))
+    # A form that was learned while a lead was off takes that channel from the other.
+    for channel in np.flatnonzero(~b.template.mean.any(axis=0)).tolist():
+        moved.windows[:, :, channel] = a.template.mean[:, channel]
     bank = a.bank.joined(moved)
+    for channel in np.flatnonzero(~a.template.mean.any(axis=0)).tolist():
+        bank.windows[np.isin(bank.anchors, a.bank.anchors), :, channel] = moved.windows[:, :, channel].mean(axis=0)
     template = bank.template(site.layout)
     together = score.shapes(template, bank).sum() - score.template_cost(template)
     theirs = moved.template(site.layout)  # on the same windows, so that the two sums can be compared
@@ -61,16 +65,9 @@ def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
     return Pooled(float(together - apart), bank, template)
 
 
-def _kinship(site: Site, a: Form, b: Form) -> tuple[float, float]:
-    """A form that was learned while a lead was off is known on the other channel alone, and is compared there."""
-    unknown = np.flatnonzero(~(a.template.mean.any(axis=0) & b.template.mean.any(axis=0)))
-    channel = int(unknown[0]) if len(unknown) else ALL_ON
-    return site.score.kinship(a.template_without(channel, site.layout), b.template_without(channel, site.layout))
-
-
 def _closest(site: Site, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
     """The two forms that are most alike, with their kinship and the delay that aligns them."""
-    pairs = [(odds, delay, f, g) for f in a.forms for g in b.forms for delay, odds in [_kinship(site, f, g)]]
+    pairs = [(odds, delay, f, g) for f in a.forms for g in b.forms for delay, odds in [site.kinship(f, g)]]
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
@@ -102,7 +99,7 @@ def try_merge(site: Site, a: Unit, b: Unit) -> bool:
     joining = score.joining(a.train, b.train + shift)
     if joining + kinship < 0 or (fewer < MIN_MEMBERS and kinship < 0 and (a.lone or b.lone)):
         return False
-    as_forms = joining + kinship - form_choice_cost(a.train, b.train + shift)
+    as_forms = joining + forms_odds(kinship, a.train, b.train + shift, (mine.template, theirs.template))
     pooled = _pool(site, mine, theirs, delay)
     as_one = joining + min(0.0, kinship) + pooled.gain
     if len(a.forms) + len(b.forms) > _MAX_FORMS:
@@ -140,7 +137,7 @@ def try_merges(site: Site) -> bool:
     ranked = sorted(site.units, key=lambda unit: (unit.id or np.inf, -len(unit.train), unit.key))
     for a, b in itertools.combinations(ranked, 2):
         if any(form in due for form in a.forms + b.forms) and a in site.units and b in site.units:
-            merged |= a.leader is b.leader and try_merge(site, a, b)
+            merged |= a.leader is b.leader and bool(a.foreign) == bool(b.foreign) and try_merge(site, a, b)
     for unit in site.units:
         for a, b in itertools.combinations(sorted(unit.forms, key=lambda form: -len(form.bank)), 2):
             if (a in due or b in due) and a in unit.forms and b in unit.forms:

@@ -8,9 +8,11 @@ from ...lanes import LANES
 from ..classify.verdict import NOISE_ENERGY
 from ..layout import Layout
 
+_PEAK = 0.6
 _RETUNE = 0.3  # RMS change of the log spectrum that calls for a new filter
 _STRETCH_S = 4.0  # about the shortest effort
 _FADING_S = 3600.0  # over which the power of the loudest background is forgotten
+_REST_WEIGHT = 1.0  # of the quietest background in the filter, or it would leave noise at rest a narrow band
 
 
 class NoiseModel:
@@ -23,6 +25,7 @@ class NoiseModel:
         self._layout = layout
         self.whitener: Whitener | None = None
         self._spectrum: F64 | None = None
+        self._rest: F64 | None = None  # the spectrum of the quietest background lately
         self._seen = 0
         self._level = 0.0  # log power of the residual over that of the quietest signal
 
@@ -38,8 +41,17 @@ class NoiseModel:
         if spectrum is None:
             return
         self._spectrum, wanted = spectrum, spectrum + self._level
+        if self._rest is not None:
+            wanted = np.logaddexp(spectrum, self._rest + np.log(_REST_WEIGHT))
         if self.whitener is None or np.sqrt(np.mean((wanted - self.whitener.log_power) ** 2)) > _RETUNE:
             self.whitener = Whitener.fit(wanted)
+
+    @property
+    def least_level(self) -> float:
+        """The filter does not make the noise at rest white. Its loudest band is what a template could mistake."""
+        if self._rest is None or self.whitener is None:
+            return 1.0
+        return _PEAK * float(np.exp(np.quantile(self._rest - self.whitener.log_power, 0.85, axis=0).max()))
 
     def _recent(self, signal: F32) -> F64 | None:
         fresh = quiet_spectrum(signal, self._layout.noise_floor)
@@ -50,14 +62,25 @@ class NoiseModel:
         return fresh if self._spectrum is None else self._spectrum + gain * (fresh - self._spectrum)
 
     def _loudest(self, signal: F32) -> F64 | None:
+        """It follows the quietest too. Each is quick to pass its own extreme, and slow to come back."""
         layout = self._layout
         stretches = np.array_split(signal, max(1, len(signal) // layout.samples(_STRETCH_S)))
-        fresh = quiet_spectrum(max(stretches, key=_quiet_power), layout.noise_floor)
-        if fresh is None or self._spectrum is None:
-            return fresh
-        gains = np.where(fresh > self._spectrum, 0.5, min(0.5, len(signal) / layout.samples(_FADING_S)))
-        unheard = ~signal.any(axis=0)  # a lead that is off keeps the spectrum that it had
-        return self._spectrum + np.log1p(gains * np.expm1(fresh - self._spectrum)) * ~unheard
+        heard = sorted(((power, k) for k, each in enumerate(stretches) if (power := _quiet_power(each)) > 0))
+        if not heard:
+            return None
+        quiet, loud = (quiet_spectrum(stretches[k], layout.noise_floor) for _, k in (heard[0], heard[-1]))
+        if quiet is None or loud is None:
+            return None
+        if self._spectrum is None or self._rest is None:
+            self._rest = quiet
+            return loud if self._spectrum is None else self._spectrum
+        slow = min(0.5, len(signal) / layout.samples(_FADING_S))
+        on = stretches[heard[0][1]].any(axis=0) & stretches[heard[-1][1]].any(
+            axis=0
+        )  # a lead that is off keeps its own
+        self._rest = self._rest + on * np.where(quiet < self._rest, 0.5, 10 * slow).clip(0, 0.5) * (quiet - self._rest)
+        gains = on * np.where(loud > self._spectrum, 0.5, slow)
+        return self._spectrum + np.log1p(gains * np.expm1(loud - self._spectrum))
 
     def measure_residual(self, residual: F32) -> None:
         """In a dense signal even the quietest frames hold units. Once they are subtracted, the noise is less.

@@ -21,6 +21,7 @@ from .template import Template
 from .unit import Bank, model_of
 
 _PAD = 2 * LANES  # samples of silence to either side of a window
+_OTHER_BACKGROUND = 2.5  # times the variance
 _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 
 
@@ -98,9 +99,20 @@ class Score:
     def kinship(self, a: Template, b: Template) -> tuple[float, float]:
         """The delay that aligns `b` with `a`, and the log odds by their shapes that they are forms of one unit."""
         delay, unlike = align(a, b)
-        noise = sum((t.high - t.low) * self._layout.channels * t.misfit * t.level / (t.count * t.energy) for t in (a, b))
+        noise = sum(
+            (t.high - t.low) * self._layout.channels * t.misfit * t.level / (t.count * t.energy) for t in (a, b)
+        )
         odds = _KINSHIP_WEIGHT * math.log((self._layout.preset.kinship + noise) / max(unlike, noise, 1e-6))
         return delay, min(odds, _KINSHIP_LIMIT)
+
+
+def forms_odds(kinship: float, a: F64, b: F64, templates: tuple[Template, Template]) -> float:
+    """Log odds that two trains are forms of one unit, but for their firing: by their shapes, less the choice of form.
+
+    Where like shapes are seen one at rest and one in efforts, the background makes that choice, and it costs nothing.
+    """
+    quiet, loud = sorted(template.level for template in templates)
+    return kinship if kinship > 0 and loud > _OTHER_BACKGROUND * quiet else kinship - form_choice_cost(a, b)
 
 
 def form_choice_cost(a: F64, b: F64) -> float:

@@ -14,6 +14,7 @@ from ..classify.model import NO_UNIT
 from ..classify.verdict import POTENTIAL_ENERGY
 from ..layout import Layout
 from ..trains.firing import describe_firing
+from .background import ALL_ON
 from .explanation import Explanation, places_of
 from .score import Score
 from .template import Template
@@ -163,18 +164,32 @@ class Site:
 
     def gather(self, form: Form) -> Bank:
         """A form's settled discharges from its bank, and its open ones afresh."""
-        spikes = self.spikes_of(form)
-        spikes, old = spikes.compress(spikes["certainty"] > 0.02), int(form.bank.anchors.searchsorted(self.start))
+        spikes, background = self.spikes_of(form), self.explanation.background
+        usable, old = spikes["certainty"] > 0.02, int(form.bank.anchors.searchsorted(self.start))
+        for outage in background.outages:  # a form that lies mostly under a lead is not taught while that is off
+            if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
+                usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)
+        spikes = spikes.compress(usable)
         rows = bank_rows(old + len(spikes))
         kept = rows[: rows.searchsorted(old)]
         spikes = spikes.take(rows[len(kept) :] - old)
         weights = spikes["certainty"].astype(float) / (1 + spikes["company"])
-        anchors, background = spikes["anchor"].copy(), self.explanation.background
+        anchors = spikes["anchor"].copy()
         fresh = Bank(anchors, self.explanation.windows(anchors, spikes), weights, background.at(anchors))
-        for outage in background.outages:  # what a lead did not show is taken to be as it was
-            unseen = (anchors >= outage.start) & (anchors < outage.end)
-            fresh.windows[unseen, :, outage.channel] = form.template.mean[:, outage.channel]
+        self.fill_in(fresh, form)
         return form.bank.take(kept).followed_by(fresh) if old else fresh
+
+    def fill_in(self, bank: Bank, form: Form) -> None:
+        """What a lead did not show of some discharges, because it was off, is taken to be as the form has it."""
+        for outage in self.explanation.background.outages:
+            unseen = (bank.anchors >= outage.start) & (bank.anchors < outage.end)
+            bank.windows[unseen, :, outage.channel] = form.template.mean[:, outage.channel]
+
+    def kinship(self, a: Form, b: Form) -> tuple[float, float]:
+        """As `Score.kinship`. A form that was learned while a lead was off is compared on the other channel alone."""
+        unknown = np.flatnonzero(~(a.template.mean.any(axis=0) & b.template.mean.any(axis=0)))
+        channel = int(unknown[0]) if len(unknown) else ALL_ON
+        return self.score.kinship(a.template_without(channel, self.layout), b.template_without(channel, self.layout))
 
     def refit(self, form: Form, bank: Bank, template: Template | None = None) -> None:
         if len(bank) >= 3:

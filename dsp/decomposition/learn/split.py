@@ -11,7 +11,7 @@ from ...linear import padded, ranked
 from .death import make_room
 from .explanation import places_of
 from .merge import best_home, may_be_one, try_merge
-from .score import form_choice_cost
+from .score import form_choice_cost, forms_odds
 from .site import Site, is_due
 from .template import Template
 from .unit import RECENT, Form, Unit
@@ -165,7 +165,8 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
         )
     )
     joining, kinship = score.joining(mine, theirs), score.kinship(*templates)[1]
-    as_forms = kinship - form_choice_cost(mine, theirs) if may_be_one(mine, theirs, site.layout.rate_hz) else -np.inf
+    one = may_be_one(mine, theirs, site.layout.rate_hz)
+    as_forms = forms_odds(kinship, mine, theirs, (templates[0], templates[1])) if one else -np.inf
     # What is left when a fibre blocks looks alike in many units. Such a train is only worth dividing for their sake.
     homes = [best_home(site, unit, *half) for half in zip((mine, theirs), templates, strict=True)]
     if joining + max(as_forms, min(0.0, kinship) - gain) - sum(home.gain for home in homes) > -_RESISTANCE:
@@ -188,19 +189,18 @@ def _try_through(site: Site, unit: Unit, form: Form) -> bool:
 
 
 def _try_between(site: Site, unit: Unit) -> bool:
+    """The main form stays, with the unit's number."""
     score = site.score
-    for form in sorted(unit.forms, key=lambda form: -form.bank.anchors[0]):
+    others = [form for form in unit.forms if form is not unit.main_form]
+    for form in sorted(others, key=lambda form: -form.bank.anchors[0]):
         taken = unit.discharges["form"] == form.key
-        mine: F64 = unit.train[~taken]
-        kinship = max(score.kinship(other.template, form.template)[1] for other in unit.forms if other is not form)
-        if (
-            len(mine)
-            and taken.any()
-            and (
-                score.joining(mine, unit.train[taken]) + kinship - form_choice_cost(mine, unit.train[taken])
-                < -_RESISTANCE
-            )
-        ):
+        mine, theirs = unit.train[~taken], unit.train[taken]
+        if not (len(mine) and len(theirs)):
+            continue
+        kin = [(site.kinship(other, form)[1], other) for other in unit.forms if other is not form]
+        kinship, closest = max(kin, key=lambda each: each[0])
+        odds = score.joining(mine, theirs) + forms_odds(kinship, mine, theirs, (closest.template, form.template))
+        if odds < -_RESISTANCE:
             unit.forms.remove(form)
             _part(site, unit, form)
             return True

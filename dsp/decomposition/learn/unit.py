@@ -72,6 +72,8 @@ class Form:
     credit: float = 0.0  # what its settled discharges earned
     examined: dict[str, int] = field(default_factory=dict)  # by move: `seen` when it was last tried
     seen: int = 0  # discharges that its templates have taken in
+    looks: tuple[float, float] = (0, 0)  # discharges whose surroundings were looked at, and those that were no muscle's
+    looked_until: float = -np.inf
 
     def template_without(self, channel: int, layout: Layout) -> Template:
         """Its template while that channel's lead is off."""
@@ -91,6 +93,7 @@ class Unit:
     born: float
     id: int | None = None  # the published number, given once the unit has proved itself
     leader: "Unit | None" = None  # of a linked train: the unit whose satellite it is
+    foreign: bool | None = None  # on the skin: it is no muscle's. None until that is known
     lone: bool = False  # it was born of one potential
     generation: int = 0  # counts the changes that make earlier measures of it void
     settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the latest, and all not yet judged
@@ -101,6 +104,11 @@ class Unit:
     sure: Mask = field(default_factory=lambda: _NONE_SURE)  # the discharges that anchor its rhythm
     lost_since: float = 0.0  # discharges probably missed since its last
     firing: Firing = field(default_factory=lambda: describe_firing(np.zeros(0), 1000))
+
+    @property
+    def main_form(self) -> Form:
+        """The one that has explained most."""
+        return max(self.forms, key=lambda form: form.seen)
 
     @property
     def template(self) -> Template:

@@ -61,4 +61,6 @@ def count_losses(site: Site) -> None:
         if unit.firing.state != "sporadic" and first < len(unit.train):
             train, intervals = np.append(unit.train[first:], site.end), unit.firing.intervals[first:]
             lost = _lost(signal, train - origin, np.append(intervals, intervals[-1]), _HIDING * _loudest(unit.template))
+            for outage in site.explanation.background.outages:  # a unit may lie under that lead alone
+                lost[1:][(train[1:] > outage.start) & (train[:-1] < outage.end)] = 0
             unit.discharges["lost"][first + 1 :], unit.lost_since = lost[1:-1], float(lost[-1])

@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import F64, Records, join_records, median
 from ...kernels import kernel
 from ...linear import middle, ranked
+from ...settings import Electrode
 from ..layout import Layout
 from ..learn.unit import HISTORY, Unit
 from .firing import Firing, describe_firing
@@ -32,8 +33,11 @@ class Signs(NamedTuple):
     few: float  # one over its discharges
 
 
-# Errors that each sign stands for, fitted on real records by benchmarks/calibration.py.
-WEIGHTS = Signs(doubt=2.2, faint=0.36, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6)
+# Errors that each sign stands for, fitted on real records (docs/figures.md, "Validity").
+WEIGHTS: dict[Electrode, Signs] = {
+    "needle": Signs(doubt=2.2, faint=0.36, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6),
+    "surface": Signs(doubt=1.8, faint=0.06, early=5.0, lost=0.4, arrhythmic=0.0, misfit=2.0, few=0.5),
+}
 MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
 _REASONS = (
     _UNCLEAR,
@@ -95,9 +99,7 @@ def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs
     needle = layout.electrode == "needle"
     count, gaps, margins = len(spikes), np.diff(spikes["position"]), spikes["margin"]
     usual = firing.intervals[-count:][1:]
-    early = gaps < (
-        layout.samples(0.03) if firing.state == "sporadic" else np.minimum(usual / 2, layout.samples(0.07))
-    )
+    early = gaps < (layout.samples(0.03) if firing.state == "sporadic" else np.minimum(usual / 2, layout.samples(0.07)))
     clear = np.minimum(margins[1:], margins[:-1]) > _CLEAR_MARGIN * needle
     early &= ~(clear & (gaps < layout.samples(layout.preset.doublet_ms / 1000)))
     return Signs(
@@ -114,7 +116,7 @@ def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs
 def _tally(unit: Unit, spikes: Records, layout: Layout) -> F64:
     """The count of some discharges, then each sign times that count. Such rows add up over periods."""
     if not len(spikes):
-        return np.zeros(1 + len(WEIGHTS))
+        return np.zeros(1 + len(Signs._fields))
     firing = describe_firing(spikes["position"].copy(), layout.rate_hz)
     return len(spikes) * np.nan_to_num([1, *_signs(unit, spikes, firing, layout)], nan=10)
 
@@ -123,10 +125,10 @@ def _mean_signs(tally: F64) -> Signs:
     return Signs(*(tally[1:] / tally[0]).tolist())._replace(few=1 / tally[0])
 
 
-def _verdict(tally: F64) -> Assessment:
+def _verdict(tally: F64, layout: Layout) -> Assessment:
     if tally[0] < MIN_DISCHARGES:
         return Assessment(None, "too few discharges")
-    errors = np.multiply(_mean_signs(tally), WEIGHTS)
+    errors = np.multiply(_mean_signs(tally), WEIGHTS[layout.electrode])
     accuracy = min(math.exp(-float(errors.sum())), 1.0)
     return Assessment(accuracy, "" if accuracy >= MIN_ACCURACY else _REASONS[errors.argmax()])
 
@@ -146,7 +148,7 @@ def signs_of(unit: Unit, layout: Layout) -> Signs:
 
 def assess(unit: Unit, layout: Layout) -> Assessment:
     """Of a unit's whole train."""
-    return _verdict(whole_tally(unit, layout))
+    return _verdict(whole_tally(unit, layout), layout)
 
 
 def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period]:
@@ -157,7 +159,7 @@ def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period
         tally = _tally(unit, spikes, layout)
         unit.tally, unit.judged_until = unit.tally + tally, end
         if len(spikes):
-            periods.append(Period(unit, start, end, len(spikes), _verdict(tally)))
+            periods.append(Period(unit, start, end, len(spikes), _verdict(tally, layout)))
     return periods
 
 
@@ -168,5 +170,9 @@ def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     spikes = unit.discharges
     margin = median(spikes["margin"])
     steady = unit.firing.tonic > 0.7 and margin > 3 and len(spikes) >= 8
-    clear = margin > 12 and spikes["shadowed"].mean() < 0.5 and _signs(unit, spikes[-HISTORY:], unit.firing, layout).early < 0.1
+    clear = (
+        margin > 12
+        and spikes["shadowed"].mean() < 0.5
+        and _signs(unit, spikes[-HISTORY:], unit.firing, layout).early < 0.1
+    )
     return bool(steady or clear) and not is_interference(unit, layout)

@@ -16,18 +16,17 @@ PITCH_HZ = _FRAMES / _PERIOD_S
 _CLOCK_ERROR = 0.015  # of the source's sampling rate
 _CHUNK_S = 0.5
 _REACH = 6  # periods to either side
-_STANDS_OUT = 12.0  # times the power of the frequencies around it, at the pitch and at its octave
+_STANDS_OUT = 12.0  # times the power of the frequencies around it, at two of its first three harmonics
 
 
 def _buzzes(chunks: F32, rate_hz: float) -> np.ndarray:
     """Of each of some chunks, shaped (chunks, samples, channels)."""
-    length = chunks.shape[1]
-    power = (np.abs(np.fft.rfft(chunks * np.hanning(length).astype(np.float32)[:, None], axis=1)) ** 2).sum(axis=2)
-    hz, found = np.fft.rfftfreq(length, 1 / rate_hz), np.ones(len(chunks), bool)
-    for line_hz in (PITCH_HZ, 2 * PITCH_HZ):
+    hz, power = power_spectrum(chunks * np.hanning(chunks.shape[1]).astype(np.float32)[:, None], rate_hz)
+    lines = np.zeros(len(chunks))
+    for line_hz in PITCH_HZ * np.arange(1, 4):
         line = power[:, np.abs(hz / line_hz - 1) < _CLOCK_ERROR].max(axis=1)
-        found &= line > _STANDS_OUT * np.median(power[:, np.abs(hz - line_hz) < 40], axis=1)
-    return found
+        lines += line > _STANDS_OUT * np.median(power[:, np.abs(hz - line_hz) < 40], axis=1)
+    return lines >= 2  # an effort can hide the lowest
 
 
 def _period(signal: F32, rate_hz: float) -> float:
@@ -43,19 +42,16 @@ class BuzzRemover:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._chunk = layout.samples(_CHUNK_S)
-        self._raw = Tape(layout.channels)
         self._open: tuple[int, int] | None = None  # a buzz that may go on
         self.done = 0  # the signal is clean up to here
 
-    def subtract(self, tape: Tape, fresh: F32, last: bool) -> list[tuple[int, int]]:
-        """`fresh` has just been put on the tape. Returns the start and end of each buzz that is over."""
-        chunk, raw, rate_hz = self._chunk, self._raw, self._layout.rate_hz
-        raw.forget_before(self.done - 3 * chunk)
-        raw.append(fresh)
+    def subtract(self, raw: Tape, tape: Tape, last: bool) -> list[tuple[int, int]]:
+        """Take it out of `tape`, which began as a copy of `raw`. Returns the span of each buzz that is over."""
+        chunk, rate_hz = self._chunk, self._layout.rate_hz
         start, end = self.done, -(-raw.end // chunk) * chunk if last else (raw.end // chunk - 2) * chunk
         if end <= start:
             return []
-        heard = _buzzes(raw.read(start - chunk, end + chunk).reshape(-1, chunk, fresh.shape[1]), rate_hz)
+        heard = _buzzes(raw.read(start - chunk, end + chunk).reshape(-1, chunk, self._layout.channels), rate_hz)
         over = []
         # It begins and ends in chunks where it is too brief to be heard.
         for low, high in (start + chunk * runs(heard[:-2] | heard[1:-1] | heard[2:])).tolist():

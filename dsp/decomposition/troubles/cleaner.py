@@ -10,11 +10,8 @@ from ..learn.unit import Unit
 from .buzz import BuzzRemover
 from .heart import Heart
 from .spasms import FRAME_S, Episode, SpasmFinder
-from .spectra import bands_of
 
-_CONTEXT_S = 0.064  # to either side of a potential, to see whether it is part of something slower
-_SAMPLE = 30  # discharges
-_CLEAR = 8.0  # log odds
+_CLEAR = 5.0  # log odds
 _TONIC_S = (0.025, 0.25)  # the intervals of a unit in an effort
 _UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at random it is about 1
 
@@ -24,7 +21,7 @@ def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
     train = unit.train[(unit.train >= start) & (unit.train < end) & (unit.discharges["margin"] > _CLEAR)]
     intervals = np.diff(train) / layout.rate_hz
     tonic = intervals[(intervals > _TONIC_S[0]) & (intervals < _TONIC_S[1])]
-    if len(tonic) < 5 or tonic.sum() < 0.5 * (end - start) / layout.rate_hz:
+    if len(tonic) < 5 or tonic.sum() < 0.4 * (end - start) / layout.rate_hz:
         return False
     return median(np.abs(np.diff(intervals))) < _UNEVEN * median(intervals)
 
@@ -45,27 +42,37 @@ class Cleaner:
     def __init__(self, layout: Layout, spasms: bool) -> None:
         self._layout, on_skin = layout, layout.electrode == "surface"
         self.tape = Tape(layout.channels)
+        self._raw = Tape(layout.channels)  # on the skin: the same with nothing subtracted
         self.heart = Heart(layout) if on_skin else None
         self._buzz = BuzzRemover(layout) if on_skin else None
         self._spasms = SpasmFinder(layout) if spasms else None
         self._outages: list[Outage] = []
 
     def take(
-        self, signal: F32, outages: list[Outage], open_from: int, known: list[Unit], whitener: Whitener | None, last: bool
+        self,
+        signal: F32,
+        outages: list[Outage],
+        open_from: int,
+        known: list[Unit],
+        whitener: Whitener | None,
+        last: bool,
     ) -> tuple[int, list[Episode]]:
         """Add signal. Returns where what `read` gives has changed from, and the episodes that have ended."""
         tape, episodes = self.tape, []
         changed = tape.end
-        tape.append(signal)
+        self._raw.forget_before(tape.start)
+        for each in (tape, self._raw) if self._buzz else (tape,):
+            each.append(signal)
+            for outage in outages:
+                start, end = (max(0, int(min(edge, each.end)) - each.start) for edge in outage[1:])
+                each.samples[start:end, outage.channel] = 0
         for outage in outages:
-            start, end = max(tape.start, outage.start), min(tape.end, outage.end)
-            tape.samples[int(start) - tape.start : max(0, int(end) - tape.start), outage.channel] = 0
             if not any(outage[:2] == earlier[:2] for earlier in self._outages):
-                changed = min(changed, int(start))
+                changed = min(changed, int(outage.start))
         self._outages, clean = outages, tape.end
         if self._buzz and self.heart:
             changed = min(changed, self._buzz.done)
-            buzzes = self._buzz.subtract(tape, tape.read(tape.end - len(signal), tape.end), last)
+            buzzes = self._buzz.subtract(self._raw, tape, last)
             episodes += [Episode("artifact", *span, text="A phone's buzz, subtracted") for span in buzzes]
             changed = min(changed, self.heart.subtract(tape, open_from, self._buzz.done))
             clean = tape.end if last else self.heart.done
@@ -100,14 +107,3 @@ class Cleaner:
         for span in (*self._excluded(since, self.tape.end), *self._outages):
             spoiled |= (positions >= max(since, span.start)) & (positions < span.end)
         return spoiled
-
-    def is_muscle(self, unit: Unit) -> bool:
-        """On the skin, whether its potential has a muscle's spectrum. Whitening hides that, so the signal is asked."""
-        if self._layout.electrode != "surface":
-            return True
-        reach, tape = self._layout.samples(_CONTEXT_S), self.tape
-        train = unit.train[(unit.train > tape.start + reach) & (unit.train < tape.end - reach)][-_SAMPLE:]
-        if len(train) < 3:
-            return False
-        windows = tape.samples[train.astype(int)[:, None] - tape.start + np.arange(-reach, reach)]
-        return bands_of(np.median(windows, axis=0), self._layout).muscle > 0.5

@@ -25,7 +25,8 @@ _KEPT_BEATS = 101
 
 
 def _slow(signal: F32) -> F64:
-    means = signal[: len(signal) // _STEP * _STEP].reshape(-1, _STEP, signal.shape[1]).mean(axis=1)
+    whole = signal[: len(signal) // _STEP * _STEP]
+    means = sum(whole[k::_STEP] for k in range(_STEP)) / np.float64(_STEP)
     return np.column_stack([np.convolve(channel, _SMOOTHING, "same") for channel in means.T])
 
 
@@ -71,7 +72,7 @@ class Heart:
         return start - self._half
 
     def _match(self, slow: F64, shape: F64, alike: float) -> F64:
-        """At each place, the size at which a slow shape fits, or zero if it does not. A dead lead counts for nothing."""
+        """At each place, the size at which a slow shape fits, or zero if it does not. A dead lead is passed over."""
         ones = np.ones(len(shape))
         products, present, expected = np.zeros((3, len(slow)))
         for signal, part in zip(slow.T, shape.T, strict=True):
@@ -111,27 +112,33 @@ class Heart:
         fewest = max(3, int((end - start) / self._layout.samples(INTERVALS_S[1])))
         tops = tops[np.argsort(-energy[tops], kind="stable")[:fewest]]
         beats = start + _STEP * tops[start + _STEP * tops < tape.end - self._half]
-        for _ in range(3):
+        for alike in (_ALIKE, _PLAINLY_ALIKE, _PLAINLY_ALIKE):
             if len(beats) < 3:
                 break
-            self.template = np.median(tape.samples[self._windows(tape, beats)], axis=0) * self._taper
-            beats = self._find(tape, start, end, _PLAINLY_ALIKE if _ else _ALIKE)
-        if self._is_heart(beats):
+            windows = np.sort(tape.samples[self._windows(tape, beats)], axis=0)
+            self.template = windows[len(beats) // 2] * self._taper
+            beats = self._find(tape, start, end, alike) if self._is_like_a_beat() else beats[:0]
+        if self._keeps_pace(beats):
             self._weights[:] = 0
             return True
         self.template = known
         return False
 
-    def _is_heart(self, beats: I64) -> bool:
-        if self.template is None or len(beats) < _LEAST_BEATS:
+    def _is_like_a_beat(self) -> bool:
+        """Slower than a motor unit's potential, and briefer than the swing of a cable."""
+        assert self.template is not None
+        power, reach = (self.template**2).sum(axis=1), self._qrs * _STEP
+        bands = bands_of(self.template, self._layout)
+        brief = power[self._half - reach : self._half + reach].sum() > 0.8 * power.sum()
+        return bool(brief and bands.slow > bands.muscle)
+
+    def _keeps_pace(self, beats: I64) -> bool:
+        """Loosely enough for atrial fibrillation, and for a few beats that were hidden."""
+        if len(beats) < _LEAST_BEATS:
             return False
         intervals_s = np.diff(beats) / self._layout.rate_hz
         usual_s = median(intervals_s)
-        # Loose enough for atrial fibrillation, and for a few beats that were hidden.
-        paced = np.mean(np.abs(intervals_s / usual_s - 1) < 0.35) > 0.7 and usual_s < INTERVALS_S[1]
-        power, reach = (self.template**2).sum(axis=1), self._qrs * _STEP
-        brief = power[self._half - reach : self._half + reach].sum() > 0.85 * power.sum()  # a swinging cable is not
-        return bool(paced and brief) and bands_of(self.template, self._layout).slow > 0.5
+        return bool(np.mean(np.abs(intervals_s / usual_s - 1) < 0.35) > 0.7 and usual_s < INTERVALS_S[1])
 
     def _take_out(self, tape: Tape, beats: I64) -> None:
         """Each beat has its own size and lag on each channel. The cleanest beats then teach the template."""

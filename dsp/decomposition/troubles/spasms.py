@@ -26,7 +26,7 @@ _MIN_ARTIFACT_S = 0.06
 _EFFORT_S = 12.0
 _STEADY = 4.0  # the most by which the power of an effort varies from second to second, over its middle half
 _LONGEST_S = 60.0  # anything longer is the new ordinary
-_DROWNING = 0.4  # of the power of the largest unit's steepest frame
+_DROWNING = 1.2  # times the power of the largest unit's steepest frame
 _FLANK_S = 1.5  # a burst that outlasts its drowning part by less is one spasm with it
 _TRIAL_S = 20.0  # after a burst, for its units to be learned
 
@@ -142,7 +142,7 @@ class SpasmFinder:
     def _episode(self, signal: F32, a: int, b: int) -> Episode:
         """Frames `a` to `b` of the signal that is being scanned."""
         part, first = signal[a * self._frame : b * self._frame], self._settled
-        muscle = (b - a) * FRAME_S >= _MIN_SPASM_S and sounds_like_muscle(part, self._layout.rate_hz)
+        muscle = (b - a) * FRAME_S >= _MIN_SPASM_S and sounds_like_muscle(part, self._layout)
         size = float(np.ptp(part, axis=0).max())
         return Episode("spasm" if muscle else "artifact", (first + a) * self._frame, (first + b) * self._frame, size)
 

@@ -13,28 +13,37 @@ _SLOWEST_HZ = 8.0  # the high-pass is undone down to here
 
 
 class Bands(NamedTuple):
-    """Shares of the power."""
+    """The power below, within and above the band of surface potentials: of one piece, or of each of several."""
 
-    slow: float
-    muscle: float
+    slow: F64
+    muscle: F64
+    fast: F64
 
 
 def power_spectrum(signal: F32, rate_hz: float) -> tuple[F64, F64]:
-    """Frequencies, and the power of all channels together."""
-    return np.fft.rfftfreq(len(signal), 1 / rate_hz), (np.abs(np.fft.rfft(signal, axis=0)) ** 2).sum(axis=1)
+    """Frequencies, and the power of all channels together, of signal shaped (..., samples, channels)."""
+    spectra = np.fft.rfft(np.moveaxis(signal, -1, 0))
+    return np.fft.rfftfreq(signal.shape[-2], 1 / rate_hz), (spectra.real**2 + spectra.imag**2).sum(axis=0)
 
 
-def bands_of(wave: F32, layout: Layout) -> Bands:
-    """Of a potential in the middle of a window, as it was before the high-pass made a step look like a spike."""
-    hz, power = power_spectrum(wave * np.hanning(len(wave))[:, None], layout.rate_hz)
-    power = power * (1 + (layout.preset.highpass_hz / np.maximum(hz, _SLOWEST_HZ)) ** 2)
-    shares = np.bincount(np.searchsorted(_MUSCLE_HZ, hz), power, 3) / (power.sum() + 1e-30)
-    return Bands(float(shares[0]), float(shares[1]))
+def _unfiltered(signal: F32, layout: Layout) -> tuple[F64, F64]:
+    """The spectrum as it was before the high-pass, which makes a step look like a spike."""
+    hz, power = power_spectrum(signal, layout.rate_hz)
+    return hz, power * (1 + (layout.preset.highpass_hz / np.maximum(hz, _SLOWEST_HZ)) ** 2)
 
 
-def sounds_like_muscle(signal: F32, rate_hz: float) -> bool:
+def _bands(hz: F64, power: F64) -> Bands:
+    return Bands(*(band.sum(axis=-1) for band in np.split(power, hz.searchsorted(_MUSCLE_HZ), axis=-1)))
+
+
+def bands_of(windows: F32, layout: Layout) -> Bands:
+    """Of whatever lies in the middle of a window, or of each."""
+    taper = np.hanning(windows.shape[-2]).astype(np.float32)[:, None]
+    return _bands(*_unfiltered(windows * taper, layout))
+
+
+def sounds_like_muscle(signal: F32, layout: Layout) -> bool:
     """In the band of surface potentials, and spread across it: a machine's buzz is a few lines."""
-    hz, power = power_spectrum(signal, rate_hz)
-    in_band = power[(hz > _MUSCLE_HZ[0]) & (hz < _MUSCLE_HZ[1])].sum()
+    hz, power = _unfiltered(signal, layout)
     in_lines = np.sort(power)[-len(power) // 100 :].sum()
-    return bool(in_band > 0.55 * power.sum() and in_lines < 0.45 * power.sum())
+    return bool(2 * _bands(hz, power).muscle > power.sum() and in_lines < 0.45 * power.sum())

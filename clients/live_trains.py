@@ -1,0 +1,73 @@
+"""The true trains of a running daemon, kept from its messages."""
+
+import bisect
+
+import numpy as np
+
+from ..dsp.arrays import F64
+from .messages import Final, Message, Potential, Revision, Unit
+
+
+class Trains:
+    """Give it every message of `TOPICS`. It applies revisions and merges, which hold many of the discharges.
+
+    With `keep_s`, it forgets final discharges that are older than that.
+    """
+
+    TOPICS = ("potential", "revision", "unit", "final")
+
+    def __init__(self, keep_s: float | None = None) -> None:
+        self._keep_s = keep_s
+        self._capture: str | None = None
+        self._clear()
+
+    def _clear(self) -> None:
+        self.units: dict[int, Unit] = {}  # the latest message about each
+        self.final_s = 0.0  # no discharge before this will be revised
+        self.missed = 0  # messages that never arrived. Unless it is 0, the trains may differ from the daemon's
+        self._open: dict[int, tuple[float, int]] = {}  # time and unit, by the potential's id
+        self._final: dict[int, list[float]] = {}
+
+    def add(self, message: Message) -> list[tuple[float, int]]:
+        """Returns the time and unit of each discharge that this message makes final, in time order."""
+        if message.capture != self._capture:
+            self._capture = message.capture
+            self._clear()
+        self.missed += message.missed * (message.topic in self.TOPICS)
+        if isinstance(message, Potential | Revision):
+            if message.unit is None:
+                self._open.pop(message.id, None)
+            else:
+                self._open[message.id] = (message.time_s, message.unit)
+        elif isinstance(message, Unit):
+            self.units[message.unit] = message
+            if message.merged_into:
+                self._merge(message.unit, message.merged_into, message.shift_s)
+        elif isinstance(message, Final):
+            return self._settle(message.time_s)
+        return []
+
+    @property
+    def times(self) -> dict[int, F64]:
+        """Each unit's discharge times in seconds, as best known now."""
+        trains = {unit: list(times) for unit, times in self._final.items() if times}
+        for time_s, unit in self._open.values():
+            trains.setdefault(unit, []).append(time_s)
+        return {unit: np.sort(trains[unit]) for unit in sorted(trains)}
+
+    def _merge(self, unit: int, into: int, shift_s: float) -> None:
+        del self.units[unit]
+        self._open |= {key: (time_s + shift_s, into) for key, (time_s, of) in self._open.items() if of == unit}
+        moved = [time_s + shift_s for time_s in self._final.pop(unit, [])]
+        self._final[into] = sorted(self._final.get(into, []) + moved)
+
+    def _settle(self, final_s: float) -> list[tuple[float, int]]:
+        self.final_s = final_s
+        settled = sorted(
+            self._open.pop(key) for key in [k for k, (time_s, _) in self._open.items() if time_s < final_s]
+        )
+        for time_s, unit in settled:
+            self._final.setdefault(unit, []).append(time_s)
+        for times in self._final.values() if self._keep_s is not None else ():
+            del times[: bisect.bisect_left(times, final_s - (self._keep_s or 0))]
+        return settled

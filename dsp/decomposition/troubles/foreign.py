@@ -1,0 +1,70 @@
+"""Whether a form that was learned from the skin is of something other than muscle.
+
+Whitening hides the slow part that gives a pop, a movement or a heartbeat away, so the signal itself is asked. Their
+spikes can be as sharp as a unit's, but always come amid that slow part. A unit's come there only by chance.
+"""
+
+import numpy as np
+
+from ...arrays import F32, F64, Tape, median
+from ..layout import Layout
+from ..learn.site import Site
+from ..learn.unit import Form, Unit
+from .spectra import bands_of
+
+_CONTEXT_S = 0.128  # to either side of a discharge
+_BEAT_S = 0.05  # to either side of a heartbeat, where subtracting it leaves most
+_SAMPLE = 24  # discharges that are looked at in one review
+_LEAST, _MEMORY = 5, 100  # discharges
+_MOVING = 8.0  # times the usual slow power
+_SLOW_SHARE = 0.3  # of the power in the muscle's band
+_BY_CHANCE, _BY_CHANCE_IF_TONIC = 0.5, 0.9  # the most of a unit's discharges that may lie amid slow signal
+
+
+def _around(tape: Tape, positions: F64, reach: int) -> F32:
+    return np.stack([tape.view(at - reach, at + reach) for at in positions.astype(int).tolist()])
+
+
+def _look_at(form: Form, anchors: F64, tape: Tape, beats: F64, still: float, layout: Layout) -> None:
+    sample, reach = anchors[:: -(-len(anchors) // _SAMPLE)], layout.samples(_BEAT_S)
+    windows = _around(tape, sample, layout.samples(_CONTEXT_S))
+    each = bands_of(windows, layout)
+    odd = each.slow > np.maximum(_MOVING * still, _SLOW_SHARE * each.muscle)
+    odd |= beats.searchsorted(sample - reach) < beats.searchsorted(sample + reach)
+    if len(windows) >= _LEAST:  # what is too faint for that may still show in what they have in common
+        usual = bands_of(np.sort(windows, axis=0)[len(windows) // 2], layout)
+        odd |= usual.slow + usual.fast > 3 * usual.muscle
+    fading = (1 - 1 / _MEMORY) ** len(odd)
+    form.looks = (form.looks[0] * fading + len(odd), form.looks[1] * fading + int(odd.sum()))
+    form.looked_until = anchors[-1] + layout.core
+
+
+def look_at_forms(site: Site, tape: Tape, beats: F64) -> None:
+    """Bring each form's `looks` up to date. `tape` is the working signal, less the heart's `beats`."""
+    layout, still = site.layout, None
+    for unit, form in site.forms():
+        anchors = unit.discharges["anchor"][unit.discharges["form"] == form.key]
+        anchors = anchors[anchors >= max(form.looked_until, site.start)]
+        # A form whose nature is plain is looked at less often.
+        if len(anchors) < max(_LEAST, form.looks[0] * (4 if form.looks[1] < form.looks[0] / 4 else 0.25)):
+            continue
+        if still is None:
+            anywhere = np.linspace(site.start, site.end, _SAMPLE)
+            still = median(bands_of(_around(tape, anywhere, layout.samples(_CONTEXT_S)), layout).slow)
+        _look_at(form, anchors, tape, beats, still, layout)
+
+
+def is_foreign(unit: Unit, form: Form) -> bool | None:
+    """None until enough of its discharges have been looked at."""
+    looked, odd = form.looks
+    tonic = unit.firing.state == "tonic" and form is unit.main_form
+    return odd > (_BY_CHANCE_IF_TONIC if tonic else _BY_CHANCE) * looked if looked else None
+
+
+def sort_out(site: Site) -> None:
+    """Mark the units that are foreign, and rid the others of forms that are."""
+    for unit, form in site.forms():
+        if form is unit.main_form:
+            unit.foreign = is_foreign(unit, form)
+        elif is_foreign(unit, form):
+            site.classify(site.drop(unit, form))
