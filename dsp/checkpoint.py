@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .blas import one_thread
-from .conditioning.whiten import BINS
+from .conditioning.whiten import BINS, Whitener
 from .decomposition.classify.model import SPIKE
 from .decomposition.layout import Layout
 from .decomposition.learn.death import MAX_FORMS
@@ -40,7 +40,13 @@ def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
     ]
     discharges = {name: spikes[name].copy() for name in _KEPT}
     discharges["position"] -= unit.train.max(initial=0)
-    return {"id": unit.id, "forms": forms, "discharges": discharges, "tally": whole_tally(unit, layout), "foreign": bool(unit.foreign)}
+    return {
+        "id": unit.id,
+        "forms": forms,
+        "discharges": discharges,
+        "tally": whole_tally(unit, layout),
+        "foreign": bool(unit.foreign),
+    }
 
 
 def save_units(reviewer: Reviewer) -> dict[str, Any]:
@@ -110,7 +116,7 @@ def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
         return
     if state["electrode"] != layout.electrode:
         raise BadCheckpoint(f"they are of {state['electrode']} signal")
-    reviewer.noise.restore(_numbers(state["log_power"], (BINS, layout.channels), "filters", 150))
+    reviewer.noise.whitener = Whitener.fit(_numbers(state["log_power"], (BINS, layout.channels), "filters", 150))
     for saved in state["units"] if "version" in state else map(_from_version_1, state["units"]):
         _restore(site, saved, _number(saved, reviewer.next_unit, {unit.id for unit in site.units}))
         if len(site.forms()) > MAX_FORMS + 4:

@@ -161,6 +161,8 @@ class Engine:
             count, alarms = self._leads.watch(samples)
             events += self._take(samples[:count], blanked) + alarms
             samples = samples[count:]
+            for channel in set(blanked) ^ set(self._leads.blanked):
+                self._mains.restart(channel)
             if alarms and self._pipeline:
                 self._pipeline.do_without(self._leads.useless)
         if events and any(isinstance(event, Checkpoint) and event.state["next_unit"] > 1 for event in events):

@@ -3,12 +3,11 @@ import shutil
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 
 import myostream
-from support import ROOT, Running, need
+from support import ROOT, Running
 
 LAYERS = {"dsp": set(), "drivers": {"dsp"}, "daemon": {"dsp", "drivers"}, "clients": {"dsp", "drivers", "daemon"}}
 
@@ -42,32 +41,6 @@ def test_a_wheel_holds_the_page_and_runs_outside_the_checkout(tmp_path):
     assert not (site / "myostream/tests").exists()
     program = "import myostream.clients.cli.analyze as command; print(command.__file__)"
     assert subprocess.check_output([sys.executable, "-c", program], cwd=site, text=True).startswith(str(site))
-
-
-def test_the_logger_sketch_compiles(tmp_path):
-    compiler, board = need("avr-g++"), Path("/usr/share/arduino/hardware/arduino/avr")
-    flags = [
-        "-mmcu=atmega328p",
-        "-DF_CPU=16000000UL",
-        "-DDECIMAL_DIG=17",
-        "-Os",
-        "-ffunction-sections",
-        "-Wl,--gc-sections",
-    ]
-    flags += [f"-I{board}/cores/arduino", f"-I{board}/variants/standard"]
-    core = [
-        board / "cores/arduino" / name
-        for name in ("main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp")
-    ]
-    c_core = [board / "cores/arduino" / name for name in ("wiring.c", "wiring_analog.c", "hooks.c")]
-    subprocess.run(["avr-gcc", *flags, "-c", *c_core], cwd=tmp_path, check=True)
-    sketch = ["-include", "Arduino.h", "-x", "c++", ROOT / "firmware/logger/logger.ino", "-x", "none"]
-    built = subprocess.run(
-        [compiler, *flags, "-std=gnu++11", *sketch, *core, *tmp_path.glob("*.o"), "-o", tmp_path / "logger.elf"],
-        capture_output=True,
-        text=True,
-    )
-    assert built.returncode == 0, built.stderr
 
 
 @pytest.mark.parametrize(

@@ -88,5 +88,7 @@ DAY = replace(
     phone_per_hour=2,
     gaps_per_hour=1,
 )
-TROUBLED = replace(DAY, efforts_per_hour=12, pops_per_hour=30, slips_per_hour=6, heart_uv=150, leads_off_s=((1, 1300, 1480),))
+TROUBLED = replace(
+    DAY, efforts_per_hour=12, pops_per_hour=30, slips_per_hour=6, heart_uv=150, leads_off_s=((1, 1300, 1480),)
+)
 SCENES = {"needle": NEEDLE, "surface": SURFACE, "day": DAY, "troubled": TROUBLED}

@@ -171,13 +171,19 @@ class MainsCanceller:
     def __init__(self, rate_hz: float, channels: int) -> None:
         self._rate_hz = float(rate_hz)
         self._families = np.zeros((channels, 2), _FAMILY)
-        self._families["nominal_hz"] = self._families["hz"] = (50, 60)
-        self._families["phasor"] = 1
-        self._families["tracked"] = _ALWAYS_TRACKED
         self._frames = np.zeros(channels, _FRAME)
-        self._frames["limit"] = np.inf
-        self._frames["usual"] = np.inf
         self._lanes = np.zeros((channels, 5, 2 * _SINES), np.float32)
+        for channel in range(channels):
+            self.restart(channel)
+
+    def restart(self, channel: int) -> None:
+        """Forget a channel's hum, as after its lead has been off."""
+        families, frame = self._families[channel], self._frames[channel : channel + 1]
+        families[:], frame[:] = np.zeros(1, _FAMILY), np.zeros(1, _FRAME)
+        families["nominal_hz"] = families["hz"] = (50, 60)
+        families["phasor"] = 1
+        families["tracked"] = _ALWAYS_TRACKED
+        frame["limit"] = frame["usual"] = np.inf
 
     def process(self, block: F32) -> F32:
         return _cancel(block, self._families, self._frames, self._lanes, self._rate_hz)

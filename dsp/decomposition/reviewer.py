@@ -15,7 +15,7 @@ from .learn.background import ALL_ON, Outage
 from .learn.death import earnings
 from .learn.explanation import Explanation, places_of
 from .learn.learner import close, learn
-from .learn.noise import NoiseModel
+from .learn.noise import SteadyNoise, UnsteadyNoise
 from .learn.site import Departure, Site
 from .learn.unit import HISTORY, Bank, Unit, build_model
 from .trains.ledger import Ledger, move_unit
@@ -28,6 +28,7 @@ from .troubles.spasms import Episode
 
 _HEART = -3  # in place of a unit's key
 _OVERLAP_S = 0.2  # decided again, now that each unit's next discharge is known
+_QUIETER = np.log(4.0)  # fall in the background's power, at any frequency
 _BUDGET = 30_000_000  # operations of the classifier that a second of signal earns
 _CLOSING_S = 4.0  # and the seconds' worth that a closing pass gets
 
@@ -52,7 +53,7 @@ class Reviewer:
         self.explanation = Explanation(layout)
         self.site = Site(layout, self.explanation, 0)
         self.ledger = Ledger(layout, first_potential)
-        self.noise = NoiseModel(layout)
+        self.noise = UnsteadyNoise(layout) if layout.preset.unsteady else SteadyNoise(layout)
         self.next_unit = first_unit
         self.cleaner = Cleaner(layout, spasms)
         self._judged = 0.0  # the end of the last period whose validity has been given
@@ -83,11 +84,14 @@ class Reviewer:
         changed, episodes = self.cleaner.take(signal, outages, site.start, known, self.noise.whitener, last)
         since, site.end = site.end, max(site.end, tape.end - (0 if last else layout.margin))
         findings = Findings(site.end, (site.start, site.start), episodes=episodes)
-        self._tune(since, site.end)
+        quieter = self._tune(since, site.end)
         since = max(site.start, min(changed, since - layout.samples(_OVERLAP_S)))
         self._take_in(since, live)
 
         site.budget = max(0, site.budget // 2) + round(_BUDGET * max(1.0, len(signal) / layout.rate_hz))
+        if quieter:  # what was too faint for the old filter may now be found
+            site.seeded, site.faint_after = site.seeded[:0], site.start
+            site.classify(site.claims(*(form for _, form in site.forms())), site.unnoted(site.start))
         if new_site is not None:
             self._leave_site(min(max(new_site, site.start), site.end), [], findings)
         learn(self.site, since)
@@ -123,13 +127,16 @@ class Reviewer:
         signal = self.cleaner.read(start - TAPS, self.cleaner.tape.end + self.layout.margin)
         self.explanation.write(start, self.noise.whitener.apply(signal) if self.noise.whitener else 0 * signal[TAPS:])
 
-    def _tune(self, start: int, end: int) -> None:
-        """Follow the noise. A new filter changes every wave and window that the old one whitened."""
+    def _tune(self, start: int, end: int) -> bool:
+        """Follow the noise. A new filter changes every wave and window that the old one whitened.
+
+        Says whether an effort has just left the open stretch.
+        """
         old = self.noise.whitener
         self.noise.follow(self.cleaner.read(start, end))
         new = self.noise.whitener
         if new is None or new is old:
-            return
+            return False
         spikes = self.explanation.remove(np.ones(len(self.explanation.spikes), bool))
         self._whiten(self.explanation.whole.start)
         if old is not None:
@@ -144,6 +151,7 @@ class Reviewer:
                     levels = levels * _scatter(windows) / _scatter(form.bank.windows)
                 form.bank = Bank(form.bank.anchors, windows, form.bank.weights, levels)
                 form.template = form.bank.template(self.layout)
+        return old is not None and self.layout.preset.unsteady and (old.log_power - new.log_power).max() > _QUIETER
 
     def _converted(self, waves: F32, old: Whitener) -> F32:
         new = self.noise.whitener

@@ -90,8 +90,10 @@ def kind_of(
     intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
     if template is None:
         return "motor_unit", ""
-    if len(intervals) > 1 and _HEART_HZ[0] < train["median_rate_hz"] < _HEART_HZ[1] and _is_slow(template):
-        return "heart", ""
+    if _is_slow(template):
+        beats = intervals[intervals > 1 / _HEART_HZ[1]]  # one beat may be taken for several potentials
+        paced = len(beats) > 1 and median(beats) < 1 / _HEART_HZ[0] and median(np.abs(beats / median(beats) - 1)) < 0.2
+        return "heart" if paced else "interference", ""
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals):
         return "myokymic", ""
     if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:

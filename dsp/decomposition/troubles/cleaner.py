@@ -46,6 +46,7 @@ class Cleaner:
         self.heart = Heart(layout) if on_skin else None
         self._buzz = BuzzRemover(layout) if on_skin else None
         self._spasms = SpasmFinder(layout) if spasms else None
+        self._buzzes: list[tuple[int, int]] = []
         self._outages: list[Outage] = []
 
     def take(
@@ -73,6 +74,7 @@ class Cleaner:
         if self._buzz and self.heart:
             changed = min(changed, self._buzz.done)
             buzzes = self._buzz.subtract(self._raw, tape, last)
+            self._buzzes = [span for span in self._buzzes + buzzes if span[1] > tape.start]
             episodes += [Episode("artifact", *span, text="A phone's buzz, subtracted") for span in buzzes]
             changed = min(changed, self.heart.subtract(tape, open_from, self._buzz.done))
             clean = tape.end if last else self.heart.done
@@ -88,7 +90,8 @@ class Cleaner:
             return []
 
         def is_effort(start: int, end: int) -> bool:
-            return any(_fires_through(unit, start, end, self._layout) for unit in units)
+            buzzing = any(a < end and b > start for a, b in self._buzzes)  # what is left of it is no spasm either
+            return buzzing or any(_fires_through(unit, start, end, self._layout) for unit in units)
 
         return self._spasms.try_bursts(is_effort, self.tape.end, last)
 

@@ -57,7 +57,7 @@ def look_at_forms(site: Site, tape: Tape, beats: F64) -> None:
 def is_foreign(unit: Unit, form: Form) -> bool | None:
     """None until enough of its discharges have been looked at."""
     looked, odd = form.looks
-    tonic = unit.firing.state == "tonic" and form is unit.main_form
+    tonic = unit.firing.state == "tonic" and len(unit.train) > _MEMORY and form is unit.main_form
     return odd > (_BY_CHANCE_IF_TONIC if tonic else _BY_CHANCE) * looked if looked else None
 
 

@@ -1,3 +1,6 @@
+import time
+from types import SimpleNamespace
+
 import msgpack
 import numpy as np
 import pytest
@@ -5,9 +8,12 @@ import zmq
 
 from myostream import Subscriber, UserError
 from myostream.clients.subscriber import request
+from myostream.daemon.network import publisher as publishing
 from myostream.daemon.network.publisher import Publisher
 from myostream.daemon.network.security import Guard
-from support import Running, cli, next_message, succeed
+from support import Running, cli, next_message, succeed, until
+
+HOUR_S = 3600
 
 
 @pytest.fixture
@@ -37,25 +43,52 @@ def test_the_wire_format_needs_only_zmq_and_msgpack(publisher):
     assert body["samples"] == {"dtype": "<f4", "shape": [500, 1], "data": bytes(2000)}
 
 
-def test_a_stalled_subscriber_holds_up_no_one_and_learns_what_it_missed(publisher):
+def test_a_stalled_subscriber_holds_up_no_one_and_learns_what_it_missed(publisher, monkeypatch):
+    def catch_up(subscriber):
+        """Messages of the backlog that it gets. A new one is dropped while its queue is full, so they keep coming."""
+        backlog = 0
+        while (message := subscriber.receive(0.02)) is None or message.seq <= last:
+            backlog += message is not None
+            if message is None:
+                send(publisher)
+        return backlog
+
     with (
         Subscriber(publisher.endpoint) as stalled,
         Subscriber(publisher.endpoint) as prompt,
-        Subscriber(publisher.endpoint, max_age_s=0.2) as fresh,
+        Subscriber(publisher.endpoint, max_age_s=HOUR_S) as fresh,
     ):
         for subscriber in (stalled, fresh, prompt):
             while not subscriber.receive(0.02):
                 send(publisher)
-        for _ in range(100):
+        last = publisher.snapshot()["seq"]["raw"] - 1
+        for subscriber in (stalled, fresh, prompt):
+            catch_up(subscriber)
+        with monkeypatch.context() as patch:  # the backlog is old by its stamps, however fast the host is
+            patch.setattr(publishing, "time", SimpleNamespace(time=lambda: time.time() - 2 * HOUR_S))
             for _ in range(100):
-                send(publisher)
-            assert all(prompt.receive(20) for _ in range(100))
-        backlog = sum(1 for _ in iter(lambda: stalled.receive(0.5), None))
-        assert fresh.receive(0.5) is None  # its whole backlog is stale
-        send(publisher)
-        assert prompt.missed["raw"] == 0 and backlog < 7000
-        assert stalled.receive(20).missed >= 10_000 - backlog
-        assert fresh.receive(20).missed >= 10_000
+                for _ in range(100):
+                    send(publisher)
+                last = publisher.snapshot()["seq"]["raw"] - 1
+                while prompt.receive(60).seq < last:
+                    pass
+        assert prompt.missed["raw"] == 0
+        backlog = catch_up(stalled)
+        assert backlog < 7000 and stalled.missed["raw"] >= 10_000 - backlog
+        catch_up(fresh)
+        assert fresh.missed["raw"] >= 10_000
+
+
+def test_the_publisher_knows_whether_anyone_waits_for_a_topic(publisher):
+    with Subscriber(publisher.endpoint, topics=["status"]):
+        until(lambda: publisher.is_wanted("status"))
+        with Subscriber(publisher.endpoint, topics=["potential"]):
+            until(lambda: publisher.is_wanted("raw", "potential"))
+        until(lambda: not publisher.is_wanted("raw", "potential"))
+        with zmq.Context() as context, context.socket(zmq.SUB) as everything:
+            everything.subscribe("")
+            everything.connect(publisher.endpoint)
+            until(lambda: publisher.is_wanted("raw"))
 
 
 def test_a_subscriber_outlives_the_daemon(tmp_path):
