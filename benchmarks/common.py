@@ -17,7 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 SHARED = Path(os.environ.get("MYOSTREAM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 RECORDS = SHARED / "records"
 COMMAND = [sys.executable, "-m", "myostream"]
-RELEASE = "9a77f40"
+RELEASE = "f3e46fa"
 
 
 def scorer() -> Any:

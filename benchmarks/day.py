@@ -1,8 +1,11 @@
 """A simulated day of 2 × 3.2 kHz: accuracy, identity, time and memory of `analyze`, and the monitor's views of it.
 
-Give a number of hours, then a seed, to change them from 24 and 1.
+Give a number of hours, then a seed, to change them from 24 and 1: 168 is a week, and takes 10 GB.
+MYOSTREAM_DAY may name a folder in which to keep the record from run to run.
 """
 
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -35,7 +38,7 @@ def analyse(record: Path, out: Path) -> np.ndarray:
                 )
         except (UserError, KeyError, psutil.Error):
             pass
-        time.sleep(0.25)
+        time.sleep(1)
     assert process.returncode == 0
     return np.array(samples)
 
@@ -56,12 +59,14 @@ def view_times(out: Path, duration_s: float) -> None:
                 assert not answer.read().startswith(b'{"error"')
             taken.append(time.monotonic() - began)
         monitor.terminate()
-    print(f"The monitor opens it in {starting_s:.1f} s; its slowest view then takes {max(taken):.2f} s.")
+    opening_s = starting_s + sum(taken[:3])
+    print(f"The monitor starts and shows all of it in {opening_s:.1f} s; a closer view takes {max(taken[3:]):.2f} s.")
 
 
 def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
-    (release, earlier), _ = versions().items()
-    myostream("simulate", "day", "--duration", 3600 * hours, "--seed", int(seed), "--out", folder / "day")
+    if not (folder / "day.hea").exists():
+        myostream("simulate", "day", "--duration", 3600 * hours, "--seed", int(seed), "--out", folder / "day")
+    shutil.rmtree(folder / "out", ignore_errors=True)
     spent_s, done_h, resident_mb = analyse(folder / "day.hea", folder / "out").T
     truth, capture = read_trains(folder / "day.firings.csv"), open_capture(folder / "out")
     matches = match_trains(truth, capture.trains)
@@ -80,12 +85,14 @@ def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
         f"{len(capture.trains)} ids for {len(truth)} units (second ids: {second_ids}). Epoch agreement {agreement:.1%}."
     )
     print(f"`analyze` took {spent_s[-1]:.0f} s and at most {resident_mb.max():.0f} MB.")
-    began = time.monotonic()
-    words = [*COMMAND, "analyze", folder / "day.hea", "--out", folder / "earlier"]
-    subprocess.run(words, env=earlier, stdout=subprocess.DEVNULL, check=True)
-    print(f"With {release} it took {time.monotonic() - began:.0f} s.")
+    if hours <= 24:
+        (release, earlier), _ = versions().items()
+        with tempfile.TemporaryDirectory() as out:
+            began, words = time.monotonic(), [*COMMAND, "analyze", folder / "day.hea", "--out", out]
+            subprocess.run(words, env=earlier, stdout=subprocess.DEVNULL, check=True)
+            print(f"With {release} it took {time.monotonic() - began:.0f} s.")
     heading("Hours", "Seconds an hour", "MB at the end")
-    edges = np.unique(np.minimum([0, 1, 2.4, 6, 12, 18, hours], hours - 0.1))
+    edges = np.unique(np.minimum([0, 1, 6, 12, *range(24, int(hours), 24), hours], hours - 0.1))
     reached = np.searchsorted(done_h, edges)
     for k in range(1, len(edges)):
         line(
@@ -98,4 +105,4 @@ def main(folder: Path, hours: float = 24, seed: float = 1) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch), *map(float, sys.argv[1:]))
+        main(Path(os.environ.get("MYOSTREAM_DAY", scratch)), *map(float, sys.argv[1:]))

@@ -51,11 +51,11 @@ def _is_one_pop(signal: F32, rate_hz: float) -> bool:
     at, channel = np.unravel_index(slopes.argmax(), slopes.shape)
     wave, steepest = signal[:, channel], slopes.max()
     slopes[max(0, at - soon) : at + soon] = 0
-    if slopes.max() > 0.5 * steepest or not soon <= at < len(wave) - late:
+    if slopes.max() > 0.5 * steepest or not late <= at < len(wave) - late:
         return False
-    after = wave[at : at + late] - wave[at - soon]
-    step = after[np.abs(after).argmax()]
-    return bool((after[soon:] / step).min() > 0.2)
+    around = wave[at - late : at + late] - wave[at - late]
+    around = around / around[np.abs(around).argmax()]
+    return bool(np.abs(around[: late - soon // 2]).max() < 0.2 < around[late + soon :].min())
 
 
 def slope_frequency(signal: F32, rate_hz: float) -> float | None:

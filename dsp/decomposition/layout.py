@@ -22,7 +22,7 @@ class Preset:
     tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
     noise_floor: float  # of the signal's power; or whitening would stress the top of the band, where shapes vary most
     slack: float  # the share of a potential's energy that no template is trusted to explain
-    least_energy: float  # of two cells, over the background's variance: leaving less than this earns nothing
+    least_energy: float  # of two cells, over the background's variance: in an effort, leaving less earns nothing
     kinship: float  # two shapes this far apart, as a share of their energy, are as likely one unit's as two's
     first_review_s: float
     review_s: float
@@ -76,7 +76,7 @@ PRESETS: dict[Electrode, Preset] = {
         tail_weight=30,
         noise_floor=1e-5,
         slack=0.001,
-        least_energy=10,
+        least_energy=13,
         kinship=0.03,
         first_review_s=2,
         review_s=30,

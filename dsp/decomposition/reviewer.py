@@ -134,7 +134,7 @@ class Reviewer:
         """
         old = self.noise.whitener
         self.noise.follow(self.cleaner.read(start, end))
-        new = self.noise.whitener
+        new, self.explanation.work.fields["least_level"] = self.noise.whitener, self.noise.least_level
         if new is None or new is old:
             return False
         spikes = self.explanation.remove(np.ones(len(self.explanation.spikes), bool))

@@ -129,7 +129,7 @@ def text_daemon(line, out):
 def test_a_rate_far_from_the_stated_one_is_an_alarm(line, tmp_path):
     assert not rate_alarm(3200, 3215) and not rate_alarm(3200, None)
     with board(line, 4000), text_daemon(line, tmp_path / "out") as daemon:
-        assert "not 3200" in until(lambda: daemon.status().get("alarms"))[0]
+        until(lambda: any("not 3200" in alarm for alarm in daemon.status().get("alarms", [])))
 
 
 def test_a_host_that_was_suspended_leaves_a_gap(line, tmp_path):

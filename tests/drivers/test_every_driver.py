@@ -108,9 +108,10 @@ def test_samples_are_stored_exactly_and_unplugging_is_a_reported_gap(device, tmp
         device.send(COUNTS)
         until(lambda: holds(out, COUNTS))
         device.unplug()
-        until(lambda: daemon.status().get("alarms"))
+        until(lambda: daemon.status()["state"] == "stalled")
+        assert any(device.source in alarm for alarm in daemon.ask("status")["status"]["alarms"])
         device.plug()
-        until(lambda: device.send(COUNTS[:640] + 1) or not daemon.status().get("alarms", True))
+        until(lambda: device.send(COUNTS[:640] + 1) or daemon.status()["state"] == "running")
         gap = next_message(events, lambda event: event.kind == "gap")
         assert gap.lost_to == "signal" and gap.end_s > gap.time_s
         device.send(COUNTS[::-1])

@@ -23,6 +23,7 @@ from .rhythm import IMPOSSIBLE
 from .workspace import MAX_WAVES, SIZE, WORK_TYPE, follow_to_now, locate
 
 _STRAIN_TAIL = 8.0  # degrees of freedom of a deformation: now and then a unit changes by far more than usual
+_AT_REST = 2.5  # times the least level, the most that the background is at rest
 _LAG_COST = -math.log(LAG_SD * 2.5)
 
 
@@ -34,7 +35,9 @@ def noise_cost(work: Record, residual: Pointer) -> float:
     for cell in range(0, count, LANES):
         store(cells, 1 + cell, scale * (load(work["slacks"], cell) + energies(at(residual, cell * LANES))))
     cells[0] = cells[count + 1] = cells[count + 2] = 0
-    logs, product, least = 0.0, 1.0, work["least_energy"] / work["tail_weight"]
+    # In an effort the background is other units, and a template that took in a piece of it would seem to fit better.
+    busy = max(0.0, 1 - _AT_REST * work["least_level"] / work["level"])
+    logs, product, least = 0.0, 1.0, busy * work["least_energy"] / work["tail_weight"]
     for k in range(0, count + 1, 2):
         product *= (1.0 + max(least, cells[k] + cells[k + 1])) * (1.0 + max(least, cells[k + 1] + cells[k + 2]))
         if product > 1e200:

@@ -61,6 +61,9 @@ class LiveClassifier:
         self.knowledge: Knowledge | None = None
 
     def adopt(self, knowledge: Knowledge) -> None:
+        # The background must have followed the same cells under the old knowledge, however the blocks fell.
+        self.needed = 0
+        self.process(self._context[:0])
         seen = dict(zip(self.knowledge.keys, self._recent.tolist(), strict=True)) if self.knowledge else {}
         recent = [
             [max(time, last) for time in seen.get(key, (last, last))]
@@ -76,7 +79,7 @@ class LiveClassifier:
         work["segment"] = min(self._segment, max(2, cells - guard))
         if layout.preset.unsteady:
             self._background["energy"] = NOISE_ENERGY * knowledge.heard
-            self._background["least"] = knowledge.least_level
+            self._background["least"] = work["least_level"] = knowledge.least_level
         self.knowledge, self.needed = knowledge, 0
 
     def process(self, block: F32) -> Batch | None:

@@ -64,6 +64,7 @@ WORK = np.dtype(
     [
         *((name, "i8") for name in ("channels", "core", "refractory", "doublet", "least_guard")),
         *((name, "f8") for name in ("doublet_cost", "tail_weight", "slack", "least_energy")),
+        ("least_level", "f8"),  # that the background can have
         ("rows", "i8"),  # of the model
         ("units", "i8"),
         ("before", "i8"),  # samples that any support reaches before its anchor

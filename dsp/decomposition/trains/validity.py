@@ -84,7 +84,7 @@ def _is_machine(train: F64, rate_hz: float) -> bool:
         error_s = ranked(values, count, count * 3 // 4)
         # For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
         humming = k < 2 and abs(period_s / guess_s - 1) < 0.02 and error_s < 0.06 * period_s and usual_s < 0.045
-        if (humming and train[-1] - train[0] < rate_hz) or (error_s < _MACHINE_JITTER_S and (count >= 7 or not known)):
+        if (humming and (len(train) - 1) * usual_s < 1.0) or (error_s < _MACHINE_JITTER_S and (count >= 7 or not known)):
             return True
     return False
 
@@ -165,7 +165,8 @@ def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period
 
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     """It has a rhythm or stands well clear. Templates that only soak up background or interference get no number."""
-    if unit.leader or len(unit.train) < 5:
+    apart = 1 + np.count_nonzero(np.diff(unit.train) > layout.length)  # one odd shape may be taken for a doublet
+    if unit.leader or apart < 5:
         return unit.lone and len(unit.train) > 0 and not unit.leader
     spikes = unit.discharges
     margin = median(spikes["margin"])

@@ -22,6 +22,7 @@ BLOCK = np.random.default_rng(0).integers(-32767, 32768, (9000, 2), np.int32)
 
 def record(folder, scale=1):
     """One segment with a gap in it, left open as by a crash."""
+    folder.mkdir(exist_ok=True)
     signal_writer = writer.SignalWriter(folder / "signal", INFO)
     for position, piece in ((0, BLOCK * scale), (9000, Gap(5, "short")), (9005, BLOCK)):
         signal_writer.write(position, piece, 1.8e9)
