@@ -61,7 +61,7 @@ def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) 
 def log_notice(log: logging.Logger, notice: Notice, at: str = "At") -> None:
     """Those that the user must not miss."""
     if notice.kind == "alarm" and notice.end_s is None:
-        log.error("%s %.1f s: Alarm: %s.", at, notice.time_s, notice.text.rstrip("."))
+        log.warning("%s %.1f s: Alarm: %s.", at, notice.time_s, notice.text.rstrip("."))
     elif notice.kind == "alarm":
         log.warning(
             "%s %.1f s: The alarm of %.1f s ended: %s.", at, notice.end_s, notice.time_s, notice.text.rstrip(".")

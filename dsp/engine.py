@@ -24,7 +24,7 @@ _LOOK_S = 0.5  # how often an unknown electrode is looked at
 _LOOK_BACK_S = 20.0  # if it is known by then, the verdicts are as if it had been declared
 _CORRECTIONS = 2  # of an electrode that was worked out; after these it stays
 _BRIDGED_S = 10.0  # a longer gap ends the pipeline, and the next one inherits its units
-_PATIENCE_S = 10.0  # without a unit, before the user is warned
+_PATIENCE_S, _LOGGER_PATIENCE_S = 10.0, 600.0  # without a unit, before the user is warned. A muscle may rest
 
 
 class Engine:
@@ -57,7 +57,8 @@ class Engine:
         elif self.electrode is None and (choice := by_source(rate_hz, 1 if self._settings.macro else channels)):
             self._notices.append(self._choose(choice))
         self._missing = 0  # samples of a gap whose end has not come
-        self._warn_at: int | None = start + round(_PATIENCE_S * rate_hz)
+        patience_s = _LOGGER_PATIENCE_S if self.electrode == "surface" else _PATIENCE_S
+        self._warn_at: int | None = start + round(patience_s * rate_hz)
         self._finished = False
         self._begin()
 
@@ -171,7 +172,7 @@ class Engine:
 
     def _take(self, samples: F32, blanked: list[int]) -> list[Event]:
         """Samples within which no lead comes off or back."""
-        events: list[Event] = [*self._monitor.process(samples)]
+        events: list[Event] = [*self._monitor.process(samples, blanked)]
         if blanked:
             samples = samples.copy()
             samples[:, blanked] = np.nan
@@ -217,7 +218,7 @@ class Engine:
     def _warn_if_no_unit(self) -> list[Event]:
         if self._state["next_unit"] > 1:
             return []
-        text = "No motor unit has been found: no potential recurs clearly above the noise."
+        text = "No motor unit has been found so far: no potential recurs clearly above the noise."
         return [Notice("warning", self._position / self._rate_hz, text=text)]
 
 

@@ -16,6 +16,7 @@ from .encode import to_json
 _BATCH_S = 0.025
 _BACKLOG = 120  # frames. A page that falls further behind is dropped, and reconnects to a fresh snapshot.
 _MAX_AGE_S = 2.0
+_ANSWER_S = 6.0  # a daemon that is loading its kernels on a busy machine is slow to answer, yet obeys
 
 
 class Relay:
@@ -37,7 +38,7 @@ class Relay:
         if self._status is None:
             raise UserError("No daemon is running.")
         control = self._given_control or control_of(self._pub, self._status)
-        return await asyncio.to_thread(request, control, command, text, self._keys, 1.5, side)
+        return await asyncio.to_thread(request, control, command, text, self._keys, _ANSWER_S, side)
 
     async def _snapshot(self) -> str:
         with contextlib.suppress(UserError):

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...dsp.arrays import F64
 from ...dsp.events import Notice, Waveform
-from ...dsp.measures.activity import time_within
 from ..labels import clock, colour_of, figure
 from ..review.capture import Capture
 from .charts import line, path, svg, text
@@ -50,10 +49,11 @@ def _spans(spans: Iterable[tuple[float, float]], y: float, colour: str, height: 
 
 
 def _unsure(capture: Capture, unit: int, times_s: F64) -> np.ndarray:
-    """Which of some times lie in a period that was judged, and found not valid."""
-    periods = [v for v in capture.validity if v.unit == unit and not v.valid and v.accuracy is not None]
-    edges = np.ravel([(v.time_s, v.end_s) for v in periods])
-    return (np.searchsorted(edges, times_s) % 2 == 1) | (not capture.units[unit].valid and not capture.validity)
+    """Which of some times lie where a unit was not valid. A period with too few discharges goes by the whole."""
+    whole = capture.units[unit].valid or capture.units[unit].kind == "heart"
+    differing = [v for v in capture.validity if v.unit == unit and v.accuracy is not None and v.valid != whole]
+    edges = np.ravel([(v.time_s, v.end_s) for v in differing if unit not in capture.edited])
+    return (np.searchsorted(edges, times_s) % 2 == 1) == whole
 
 
 def _unit_row(capture: Capture, unit: int, top: float, height: float, options: ReportOptions) -> list[Html]:
@@ -61,8 +61,7 @@ def _unit_row(capture: Capture, unit: int, top: float, height: float, options: R
     heart, colour, bottom = update.kind == "heart", colour_of(unit), top + height - 2
     edges = np.linspace(0, duration_s, _COLUMNS + 1)
     unseen = capture.unseen(unit)
-    seen_s = np.diff(edges - time_within(unseen, edges))
-    rates = np.diff(capture.trains[unit].searchsorted(edges)) / np.maximum(seen_s, 0.25 * duration_s / _COLUMNS)
+    rates = np.diff(capture.trains[unit].searchsorted(edges)) / (duration_s / _COLUMNS)
     unsure = _unsure(capture, unit, edges[:-1] + duration_s / _COLUMNS / 2)
     if heart:
         about = "subtracted", f"{figure(60 * (measures['rate_hz'] or measures['median_rate_hz'] or 0))} a minute"
@@ -86,11 +85,10 @@ def _unit_row(capture: Capture, unit: int, top: float, height: float, options: R
             duration_s,
         )
     )
+    middles = _LEFT + (np.arange(_COLUMNS) + 0.5) * _PLOT / _COLUMNS
+    heights = np.maximum(0.8, (height - 5) * rates / (rates.max() or 1))
     for shown, shade in ((~unsure, colour), (unsure, _UNSURE)):
-        bars = (
-            f"M{_LEFT + (k + 0.5) * _PLOT / _COLUMNS:.1f} {bottom:.1f}v{-max(0.8, (height - 5) * rates[k] / rates.max()):.1f}"
-            for k in np.flatnonzero(shown & (rates > 0)).tolist()
-        )
+        bars = (f"M{middles[k]:.1f} {bottom:.1f}v{-heights[k]:.1f}" for k in np.flatnonzero(shown & (rates > 0)))
         parts.append(path(bars, shade, _PLOT / _COLUMNS))
     parts += [
         path([f"M0 {top + height - 1:.1f}H{_LEFT + _PLOT}"], "#ddd", 0.5),
@@ -131,7 +129,7 @@ def _marks(capture: Capture, top: float, options: ReportOptions) -> list[Html]:
 
 def _chart(capture: Capture, units: list[int], options: ReportOptions) -> Html:
     duration_s, height = capture.meta["duration_s"], 34 if len(units) <= 12 else 24
-    parts, top = [text(_WIDTH - 4, 8, "Top, a second", "end")], 10.0
+    parts, top = [text(_WIDTH - 4, 8, "Top, Hz", "end")], 10.0
     for unit in units:
         parts += _unit_row(capture, unit, top, height, options)
         top += height
@@ -170,9 +168,9 @@ def chart_section(capture: Capture, options: ReportOptions) -> Html:
     units = ranked_units(capture)
     hearts = [unit for unit, update in capture.units.items() if update.kind == "heart"]
     words = (
-        "Bars show each unit's discharges a second, scaled to its own top. Grey bars lie in periods in which it was not "
-        f"valid, and in a shaded stretch it could not be seen. Shapes span {_SHAPE_MS[1] - _SHAPE_MS[0]} ms, with "
-        f"channel 2 in grey. {options.upward}"
+        "Bars show each unit's discharges a second, scaled to its own top. Grey bars lie in periods in which it was "
+        f"not valid, and in a shaded stretch its lead was off or there was no signal. Shapes span {_SHAPE_MS[1] - _SHAPE_MS[0]} ms, "
+        f"with channel 2 in grey. {options.upward}"
     )
     if len(units) > _MAX_UNITS:
         words += f" The tables have {len(units) - _MAX_UNITS} more units."

@@ -35,8 +35,8 @@ def _duties(capture: Capture, units: list[int]) -> list[Html]:
         rows.append([label(capture, unit), *counts, *duties, rate, rates, _validity(capture, unit)])
     words = (
         "Duty is the share of the observed time that a unit was ON. Spasms, gaps, artifacts that were left out and the "
-        f"time that its lead was off are not observed. Duty by epochs is Winslow's: the share of {EPOCH_S / 60:g}-minute "
-        "epochs with any discharge. Validity is judged in the same epochs."
+        "time that its lead was off are not observed. Duty by epochs is Winslow's: the share of "
+        f"{EPOCH_S / 60:g}-minute epochs with any discharge. Validity is judged in the same epochs."
     )
     return [tag("h2", "Duty times and firing rates"), table(columns, rows), note(words)]
 

@@ -1,6 +1,7 @@
 """Flat leads, clipping and missing samples, judged a second at a time."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -40,7 +41,8 @@ class QualityMonitor:
         self._last_seen: dict[tuple[str, int], float] = {}
         self.faults: list[str] = []  # of the latest second
 
-    def process(self, block: F32) -> list[Notice]:
+    def process(self, block: F32, off: Collection[int] = ()) -> list[Notice]:
+        """`off` holds the channels, from 0, whose leads are known to be off. Their clipping needs no advice."""
         notices: list[Notice] = []
         done = 0
         while done < len(block):
@@ -48,10 +50,10 @@ class QualityMonitor:
             _tally(block if count == len(block) else block[done : done + count], self._tallies)
             self._position, done = self._position + count, done + count
             if self._position % self._second == 0:
-                notices += self._judge()
+                notices += self._judge(off)
         return notices
 
-    def _judge(self) -> list[Notice]:
+    def _judge(self, off: Collection[int]) -> list[Notice]:
         now_s = self._position / self._rate_hz
         notices, self.faults = [], []
         for c, (low, high, at_low, at_high, _, seen, step) in enumerate(self._tallies.tolist(), 1):
@@ -64,7 +66,7 @@ class QualityMonitor:
             else:
                 continue
             self.faults.append(f"Channel {c} is {fault}")
-            if now_s - self._last_seen.get((fault, c), -math.inf) > _REPEAT_S:
+            if now_s - self._last_seen.get((fault, c), -math.inf) > _REPEAT_S and c - 1 not in off:
                 notices.append(Notice("warning", max(0.0, now_s - 1), text=f"Channel {c} is {fault}. {advice}"))
             self._last_seen[fault, c] = now_s
         self._tallies[:] = _NO_TALLY

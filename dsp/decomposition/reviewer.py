@@ -105,8 +105,8 @@ class Reviewer:
         self.noise.measure_residual(self.explanation.residual.view(since, site.end))
         if last:
             self._close(site)
-        if heart := self.cleaner.heart:  # on the skin
-            look_at_forms(site, tape, heart.beats)
+        if layout.electrode == "surface":
+            look_at_forms(site, self.cleaner)
             sort_out(site)
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
         if last or final >= site.start + layout.samples(1):

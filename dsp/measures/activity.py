@@ -73,11 +73,12 @@ def activity_measures(times_s: F64, excluded: F64, start_s: float, end_s: float)
     regions = np.clip(regions, start_s, end_s)
     on_s = float(np.diff(regions - time_within(excluded, regions), axis=1).sum())
     observed_s = end_s - start_s - overlap_s(excluded, start_s, end_s)
+    seen = int(np.count_nonzero(np.searchsorted(excluded.ravel(), times_s) % 2 == 0))
     rates = (1 / intervals[intervals > 1 / (RATE_BINS * RATE_BIN_HZ)] / RATE_BIN_HZ).astype(int)
     return firing_measures(np.append(0, np.cumsum(intervals))) | {
         "discharges": len(times_s),
         "on_s": on_s,
         "duty_pct": 100 * on_s / observed_s if observed_s > 0 else None,
-        "per_minute": 60 * len(times_s) / observed_s if observed_s > 0 else None,
+        "per_minute": 60 * seen / observed_s if observed_s > 0 else None,
         "rate_histogram": np.bincount(rates, minlength=RATE_BINS)[:RATE_BINS].tolist(),
     }

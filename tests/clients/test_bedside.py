@@ -12,6 +12,9 @@ from myostream import Subscriber, open_capture
 from support import COMMAND, rows, succeed, until
 
 AWKWARD = "=<img src=x>/../Müller"
+WATCH_FOR_A_NEW_SITE = """() => new MutationObserver((changes) => {
+  window.wanting ||= changes.some(({ target, oldValue }) => !(oldValue && target.className));
+}).observe(document.getElementById("new-site"), { attributeFilter: ["class"], attributeOldValue: true })"""
 
 
 @contextlib.contextmanager
@@ -123,8 +126,9 @@ def test_one_muscle_with_the_keyboard_alone_through_a_crash(page, tmp_path):
         expect(page.locator("#gain")).to_have_value("50")
         keys("2")
         expect(page.locator("#new-site")).to_have_class("enough")
+        page.evaluate(WATCH_FOR_A_NEW_SITE)  # the next site may have given enough before anyone looks
         keys(" ")
-        expect(page.locator("#new-site")).not_to_have_class("enough")
+        until(lambda: page.evaluate("window.wanting"), 60)
         (daemon,) = psutil.Process(process.pid).children()
         daemon.kill()
         until(lambda: [child for child in psutil.Process(process.pid).children() if child.pid != daemon.pid])

@@ -3,7 +3,7 @@
 import { loadDesk } from "./desk.js";
 import { drawJitter, judgePair, leaveOut, loadStudy, nextPair, stepSweep } from "./jitter.js";
 import { nextGrade, showMode, updatePanel } from "./modes.js";
-import { loadExam, loadMuscles } from "./muscles.js";
+import { loadExam, loadMuscles, watchSite } from "./muscles.js";
 import { $, about, clock, element, figure, get, post, press, setText, sizeUnit, toast } from "./page.js";
 import { drawReview, loadReview, reviewKeys } from "./review.js";
 import { play, toggleSound } from "./sound.js";
@@ -118,8 +118,11 @@ if (about.trouble) Object.assign($("alarm"), { hidden: false, textContent: about
 if (about.bedside) setInterval(followDesk, 1000);
 if (about.live) {
   live.onSamples = (values, rate, channels) => play(values, rate, channels, 4 * gain());
-  live.onEvent = ({ kind, text, side, time_s: time }) =>
-    !["gap", "alarm"].includes(kind) && toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
+  live.onEvent = ({ kind, text, side, time_s: time }) => {
+    if (kind === "site") watchSite();
+    // Gaps and alarms have their own places on the page.
+    if (!["gap", "alarm"].includes(kind)) toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
+  };
   showMode("slight", false);
   connect();
   frame();

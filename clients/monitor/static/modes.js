@@ -21,7 +21,9 @@ export function showMode(name, rescale = true) {
 }
 
 async function grade(value) {
-  if (await post("edit", { kind: "grade", time_s: live.status?.time_s ?? 0, grade: value })) await loadMuscles();
+  // The latest status may be from before the muscle was named.
+  const time_s = Math.max(live.status?.time_s ?? 0, inHand()?.spans.at(-1)[0] ?? 0);
+  if (await post("edit", { kind: "grade", time_s, grade: value })) await loadMuscles();
 }
 
 export function nextGrade() {

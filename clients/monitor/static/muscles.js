@@ -23,7 +23,7 @@ function shown({ figures, marks }, name, places) {
 }
 
 // A site has given enough once every valid potential near the needle has discharges enough for all its measures.
-function watchSite() {
+export function watchSite() {
   const near = [...live.units.values()].filter(({ valid, measures }) => valid && measures.near);
   const ready = ({ state, measures: m }) => state === "silent" || m.lasted_s * m.median_rate_hz >= ENOUGH;
   const [site, enough] = [near[0]?.site, near.length > 0 && near.every(ready)];
@@ -87,9 +87,8 @@ $("muscle-form").onsubmit = async (event) => {
   event.preventDefault();
   // "biceps left" needs no second hand for the side.
   const [, name, typed] = $("muscle-name").value.match(/^(.*?)(?:[ ,]+(left|right))?\s*$/i);
-  if (!(await post("muscle", { text: name, side: typed?.toLowerCase() ?? $("muscle-side").value }))) return;
-  $("muscle-name").value = $("muscle-side").value = "";
-  document.activeElement.blur(); // so that the pedal works again
+  document.activeElement.blur(); // at once, so that the next key and the pedal work
+  if (await post("muscle", { text: name, side: typed?.toLowerCase() ?? $("muscle-side").value })) $("muscle-name").value = $("muscle-side").value = "";
 };
 
 $("report").onclick = async () => {

@@ -20,10 +20,9 @@ from ...linear import energies, slide
 from .deform import deform, pose, solve
 from .model import LAG_SD, MAX_MODES, MAX_SHIFT, PHASES
 from .rhythm import IMPOSSIBLE
-from .workspace import MAX_WAVES, SIZE, WORK_TYPE, follow_to_now, locate
+from .workspace import MAX_WAVES, SIZE, WORK_TYPE, effort_share, follow_to_now, locate
 
 _STRAIN_TAIL = 8.0  # degrees of freedom of a deformation: now and then a unit changes by far more than usual
-_AT_REST = 2.5  # times the least level, the most that the background is at rest
 _LAG_COST = -math.log(LAG_SD * 2.5)
 
 
@@ -36,8 +35,7 @@ def noise_cost(work: Record, residual: Pointer) -> float:
         store(cells, 1 + cell, scale * (load(work["slacks"], cell) + energies(at(residual, cell * LANES))))
     cells[0] = cells[count + 1] = cells[count + 2] = 0
     # In an effort the background is other units, and a template that took in a piece of it would seem to fit better.
-    busy = max(0.0, 1 - _AT_REST * work["least_level"] / work["level"])
-    logs, product, least = 0.0, 1.0, busy * work["least_energy"] / work["tail_weight"]
+    logs, product, least = 0.0, 1.0, effort_share(work) * work["least_energy"] / work["tail_weight"]
     for k in range(0, count + 1, 2):
         product *= (1.0 + max(least, cells[k] + cells[k + 1])) * (1.0 + max(least, cells[k + 1] + cells[k + 2]))
         if product > 1e200:

@@ -86,7 +86,6 @@ SPIKE = np.dtype(
         ("posterior", "f4"),
         ("margin", "f4"),  # log odds over the best explanation without this discharge
         ("misfit", "f4"),  # the mean square that it leaves, over the background's
-        ("level", "f4"),  # the variance of the background
         ("cost", "f4"),  # what the discharge paid for its lag and deformation
         ("rhythm", "f4"),  # log odds that the firing pattern gave, over a random train
         ("timing", "f4"),  # the log density of its time
@@ -96,6 +95,7 @@ SPIKE = np.dtype(
         ("before", "f4"),  # samples from the start of its loud part
         ("after", "f4"),  # and to the end
         ("company", "i1"),  # other discharges that overlap its spike
+        ("in_effort", "?"),  # the background was well above that at rest
         ("shadowed", "?"),  # a larger discharge overlaps it
         ("explained", "?"),  # it fits as its unit's discharges usually do
     ],

@@ -8,7 +8,7 @@ from ...lanes import LANES, Pointer, add_scaled, at, clear, dot
 from ...linear import add_rows, padded
 from .model import MAX_MODES, NO_UNIT, PHASES
 from .rhythm import IMPOSSIBLE
-from .workspace import locate
+from .workspace import effort_share, locate
 
 # Energies are of two cells, in units of the background's variance.
 NOISE_ENERGY = 14.0  # of the background alone, give or take 5
@@ -82,7 +82,7 @@ def write_verdict(work: Record, best: int, i: int, offset: int, spike: Record, w
         template["form"],
     )
     spike["energy"], spike["before"], spike["after"] = template["energy"], template["before"], template["after"]
-    spike["level"] = work["level"]
+    spike["in_effort"] = effort_share(work) > 0
     _weigh(work, best, i, spike)
     first, last = work["size"], 0
     for w in range(chosen["waves"]):
@@ -135,8 +135,7 @@ def note_unexplained(
             spike["key"] = spike["form"] = NO_UNIT
             spike["certainty"] = spike["posterior"] = spike["margin"] = spike["cost"] = spike["rhythm"] = 0
             spike["timing"] = spike["size"] = spike["slot"] = spike["company"] = 0
-            spike["explained"] = spike["shadowed"] = False
-            spike["level"] = work["level"]
+            spike["explained"] = spike["shadowed"] = spike["in_effort"] = False
             spike["energy"], spike["before"], spike["after"] = energy, work["core"], work["core"]
             count += 1
     return count

@@ -21,6 +21,7 @@ BRANCHES = 5
 SIZE = 1104  # elements: two channels of the longest segment that a layout makes, and room to read past it
 UNKNOWNS = MAX_WAVES * MAX_MODES
 BLOCKS = 512
+_AT_REST = 2.5  # times the least level
 _ROWS = MAX_WHOLES * (1 + MAX_PARTS)
 _POOLED = 14_000  # the most that a template of two channels has
 
@@ -152,6 +153,7 @@ class Workspace:
             "tail_weight": preset.tail_weight,
             "slack": preset.slack,
             "least_energy": preset.least_energy,
+            "least_level": 1.0,
         }.items():
             self.fields[name] = value
 
@@ -172,6 +174,12 @@ def begin_segment(work: Record, signal: Pointer, whole: Pointer, size: int, time
     for cell in range(0, size // LANES, LANES):
         store(work["slacks"], cell, splat(work["slack"]) * energies(at(work["residuals"], HINT * SIZE + cell * LANES)))
     copy_run(work["signal"], 0, signal, 0, size)
+
+
+@inner_kernel
+def effort_share(work: Record) -> float:
+    """How much of the segment's background is more than there can be at rest."""
+    return max(0.0, 1 - _AT_REST * work["least_level"] / work["level"])
 
 
 @inner_kernel

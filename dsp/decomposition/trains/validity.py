@@ -28,7 +28,7 @@ class Signs(NamedTuple):
     faint: float  # how near its least clear tenth comes to the next best explanation
     early: float  # share of intervals too short for its rhythm
     lost: float  # holes that could hide a discharge, for each discharge
-    arrhythmic: float  # share of the train that follows no rhythm; under a needle only
+    arrhythmic: float  # share of the train that follows no rhythm; on the skin, where it should
     misfit: float  # share of its power that the template leaves
     few: float  # one over its discharges
 
@@ -36,7 +36,7 @@ class Signs(NamedTuple):
 # Errors that each sign stands for, fitted on real records (docs/figures.md, "Validity").
 WEIGHTS: dict[Electrode, Signs] = {
     "needle": Signs(doubt=2.2, faint=0.36, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6),
-    "surface": Signs(doubt=1.8, faint=0.06, early=5.0, lost=0.4, arrhythmic=0.0, misfit=2.0, few=0.5),
+    "surface": Signs(doubt=1.8, faint=0.06, early=5.0, lost=0.4, arrhythmic=0.4, misfit=2.0, few=0.5),
 }
 MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
 _REASONS = (
@@ -84,7 +84,9 @@ def _is_machine(train: F64, rate_hz: float) -> bool:
         error_s = ranked(values, count, count * 3 // 4)
         # For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
         humming = k < 2 and abs(period_s / guess_s - 1) < 0.02 and error_s < 0.06 * period_s and usual_s < 0.045
-        if (humming and (len(train) - 1) * usual_s < 1.0) or (error_s < _MACHINE_JITTER_S and (count >= 7 or not known)):
+        if (humming and (len(train) - 1) * usual_s < 1.0) or (
+            error_s < _MACHINE_JITTER_S and (count >= 7 or not known)
+        ):
             return True
     return False
 
@@ -92,6 +94,14 @@ def _is_machine(train: F64, rate_hz: float) -> bool:
 def is_interference(unit: Unit, layout: Layout) -> bool:
     """Too punctual for anything alive."""
     return len(unit.train) > 3 and _is_machine(unit.train, layout.rate_hz)
+
+
+def _erratic_in_effort(spikes: Records, layout: Layout) -> float:
+    """At rest a unit may fire at random. A train that comes in efforts alone and keeps no rhythm there is chance."""
+    train = spikes["position"][spikes["in_effort"]]
+    if 2 * len(train) <= len(spikes):
+        return 0.0
+    return (2 * len(train) / len(spikes) - 1) * max(0.0, 1 - 2 * describe_firing(train, layout.rate_hz).tonic)
 
 
 def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs:
@@ -107,7 +117,7 @@ def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs
         math.exp(-max(0.0, float(np.sort(margins)[count // 10])) / 6),
         np.count_nonzero(early) / count,
         float(spikes["lost"].sum()) / count,
-        (1 - firing.tonic) * needle,
+        1 - firing.tonic if needle else _erratic_in_effort(spikes, layout),
         (unit.template.misfit - 1) * unit.template.level / unit.template.power,
         1 / count,
     )

@@ -11,6 +11,8 @@ from .buzz import BuzzRemover
 from .heart import Heart
 from .spasms import FRAME_S, Episode, SpasmFinder
 
+_BEAT_S = 0.05  # to either side of a heartbeat, where subtracting it leaves most
+_FRINGE_S = 0.5
 _CLEAR = 5.0  # log odds
 _TONIC_S = (0.025, 0.25)  # the intervals of a unit in an effort
 _UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at random it is about 1
@@ -90,7 +92,7 @@ class Cleaner:
             return []
 
         def is_effort(start: int, end: int) -> bool:
-            buzzing = any(a < end and b > start for a, b in self._buzzes)  # what is left of it is no spasm either
+            buzzing = any(a <= start and end <= b for a, b in self._buzzes)  # what is left of it is no spasm either
             return buzzing or any(_fires_through(unit, start, end, self._layout) for unit in units)
 
         return self._spasms.try_bursts(is_effort, self.tape.end, last)
@@ -103,6 +105,15 @@ class Cleaner:
         for episode in self._excluded(start, end):
             signal[max(0, episode.start - start) : episode.end - start] = 0
         return signal
+
+    def is_amid_trouble(self, positions: F64) -> Mask:
+        """Which of some places lie on a heartbeat, in a buzz, or on the fringe of what was left out."""
+        fringe, reach = self._layout.samples(_FRINGE_S), self._layout.samples(_BEAT_S)
+        beats = self.heart.beats if self.heart else positions[:0]
+        amid = beats.searchsorted(positions - reach) < beats.searchsorted(positions + reach)
+        for start, end in (*self._buzzes, *((e.start, e.end) for e in self._excluded(0, self.tape.end))):
+            amid |= (positions > start - fringe) & (positions < end + fringe)
+        return amid
 
     def is_spoiled(self, positions: F64, since: int) -> Mask:
         """Which of some places lie, from `since` on, where signal is left out."""

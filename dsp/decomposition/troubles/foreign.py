@@ -10,27 +10,27 @@ from ...arrays import F32, F64, Tape, median
 from ..layout import Layout
 from ..learn.site import Site
 from ..learn.unit import Form, Unit
+from .cleaner import Cleaner
 from .spectra import bands_of
 
 _CONTEXT_S = 0.128  # to either side of a discharge
-_BEAT_S = 0.05  # to either side of a heartbeat, where subtracting it leaves most
 _SAMPLE = 24  # discharges that are looked at in one review
 _LEAST, _MEMORY = 5, 100  # discharges
 _MOVING = 8.0  # times the usual slow power
 _SLOW_SHARE = 0.3  # of the power in the muscle's band
-_BY_CHANCE, _BY_CHANCE_IF_TONIC = 0.5, 0.9  # the most of a unit's discharges that may lie amid slow signal
+_BY_CHANCE, _BY_CHANCE_IF_TONIC = 0.5, 0.9  # the most of a unit's discharges that may lie amid trouble
 
 
 def _around(tape: Tape, positions: F64, reach: int) -> F32:
     return np.stack([tape.view(at - reach, at + reach) for at in positions.astype(int).tolist()])
 
 
-def _look_at(form: Form, anchors: F64, tape: Tape, beats: F64, still: float, layout: Layout) -> None:
-    sample, reach = anchors[:: -(-len(anchors) // _SAMPLE)], layout.samples(_BEAT_S)
-    windows = _around(tape, sample, layout.samples(_CONTEXT_S))
+def _look_at(form: Form, anchors: F64, cleaner: Cleaner, still: float, layout: Layout) -> None:
+    sample = anchors[:: -(-len(anchors) // _SAMPLE)]
+    windows = _around(cleaner.tape, sample, layout.samples(_CONTEXT_S))
     each = bands_of(windows, layout)
     odd = each.slow > np.maximum(_MOVING * still, _SLOW_SHARE * each.muscle)
-    odd |= beats.searchsorted(sample - reach) < beats.searchsorted(sample + reach)
+    odd |= cleaner.is_amid_trouble(sample)
     if len(windows) >= _LEAST:  # what is too faint for that may still show in what they have in common
         usual = bands_of(np.sort(windows, axis=0)[len(windows) // 2], layout)
         odd |= usual.slow + usual.fast > 3 * usual.muscle
@@ -39,8 +39,8 @@ def _look_at(form: Form, anchors: F64, tape: Tape, beats: F64, still: float, lay
     form.looked_until = anchors[-1] + layout.core
 
 
-def look_at_forms(site: Site, tape: Tape, beats: F64) -> None:
-    """Bring each form's `looks` up to date. `tape` is the working signal, less the heart's `beats`."""
+def look_at_forms(site: Site, cleaner: Cleaner) -> None:
+    """Bring each form's `looks` up to date."""
     layout, still = site.layout, None
     for unit, form in site.forms():
         anchors = unit.discharges["anchor"][unit.discharges["form"] == form.key]
@@ -50,8 +50,8 @@ def look_at_forms(site: Site, tape: Tape, beats: F64) -> None:
             continue
         if still is None:
             anywhere = np.linspace(site.start, site.end, _SAMPLE)
-            still = median(bands_of(_around(tape, anywhere, layout.samples(_CONTEXT_S)), layout).slow)
-        _look_at(form, anchors, tape, beats, still, layout)
+            still = median(bands_of(_around(cleaner.tape, anywhere, layout.samples(_CONTEXT_S)), layout).slow)
+        _look_at(form, anchors, cleaner, still, layout)
 
 
 def is_foreign(unit: Unit, form: Form) -> bool | None:
