@@ -23,6 +23,7 @@ from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 
 SETTLE_S, MEASURE_S, ROUNDS = 15, 30, 2
+BATTERY_S = (15, 45, 240, 420)
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 FRAMES = """() => new Promise((done) => {
   let [count, end] = [0, performance.now() + 10000];
@@ -31,7 +32,7 @@ FRAMES = """() => new Promise((done) => {
 })"""
 
 
-def start(source: Path, folder: Path, env: dict[str, str], *flags: str) -> psutil.Popen:
+def start(source: Path | str, folder: Path, env: dict[str, str], *flags: str) -> psutil.Popen:
     sockets = ["--pub", f"ipc://{folder}/pub", "--control", f"ipc://{folder}/control"]
     words = ["run", source, "--out", tempfile.mkdtemp(dir=folder), "--gain", "1000", *sockets, *flags]
     return psutil.Popen([*COMMAND, *words], env=env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
@@ -62,6 +63,20 @@ def load(source: Path, folder: Path, env: dict[str, str]) -> tuple[float, float,
     blocks = np.searchsorted(ends, needed - 1e-7)
     known = (blocks > 0) & (blocks < len(ends))
     return share, resident, 1000 * (got[known] - sent[blocks[known]])
+
+
+def on_a_battery(folder: Path) -> None:
+    """A logger on a pseudo-terminal with no subscriber, while it learns its units and after."""
+    heading("No subscriber", *(f"{a} to {b} s" for a, b in itertools.pairwise(BATTERY_S)))
+    with subprocess.Popen([*COMMAND, "simulate", "day", "--pty"], stdout=subprocess.PIPE, text=True) as logger:
+        began, daemon, used_s = time.monotonic(), start(logger.stdout.readline().strip(), folder, dict(os.environ)), []
+        for seconds in BATTERY_S:
+            time.sleep(began + seconds - time.monotonic())
+            used_s.append(sum(daemon.cpu_times()[:2]))
+        daemon.terminate()
+        daemon.communicate()
+        logger.terminate()
+    line("Of one core", *(f"{share:.1%}" for share in np.diff(used_s) / np.diff(BATTERY_S)))
 
 
 def first_start(source: Path, folder: Path) -> None:
@@ -128,6 +143,7 @@ def main(folder: Path) -> None:
             shares, resident, delays_ms = zip(*figures, strict=True)
             quantiles = np.quantile(np.concatenate(delays_ms), (0.5, 0.99))
             line(name, version, f"{np.mean(shares):.1%}", f"{max(resident):.0f}", *(f"{ms:.2f}" for ms in quantiles))
+    on_a_battery(folder)
     first_start(folder / "0.wav", folder)
     page(folder / "2.wav", folder)
 

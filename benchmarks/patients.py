@@ -96,7 +96,7 @@ def surface_record(path: Path) -> list[float]:
     forms = (signal, rate_hz), (resample_poly(signal, ratio.numerator, ratio.denominator), 3200)
 
     def accuracy(signal: np.ndarray, rate_hz: float, start_s: float) -> float:
-        result = decompose(signal[round(start_s * rate_hz) :], rate_hz, Settings("surface", spasms=False))
+        result = decompose(signal[round(start_s * rate_hz) :], rate_hz, Settings("surface"))
         later = {unit: train[train > start_s] - start_s for unit, train in labels.items()}
         return 100 * np.mean([unit.accuracy for unit in score.score_units(later, result.trains)[0]])
 

@@ -1,7 +1,8 @@
 """The learned units as plain values and arrays, so that they outlive a restart or a long gap.
 
 Version 1, which has no `version` key, holds one set of `windows` for each unit. Version 2 holds its `forms`.
-Version 3 adds each window's background, each unit's tally for validity, and the heart.
+Version 3 adds each window's background, each unit's tally for validity and the units that it is apart from,
+and the heart.
 """
 
 from typing import Any
@@ -40,13 +41,8 @@ def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
     ]
     discharges = {name: spikes[name].copy() for name in _KEPT}
     discharges["position"] -= unit.train.max(initial=0)
-    return {
-        "id": unit.id,
-        "forms": forms,
-        "discharges": discharges,
-        "tally": whole_tally(unit, layout),
-        "foreign": bool(unit.foreign),
-    }
+    about = {"tally": whole_tally(unit, layout), "foreign": bool(unit.foreign), "apart_from": sorted(unit.apart_from)}
+    return {"id": unit.id, "forms": forms, "discharges": discharges} | about
 
 
 def save_units(reviewer: Reviewer) -> dict[str, Any]:
@@ -93,6 +89,7 @@ def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
     if (np.diff(unit.settled["position"]) < 0).any() or (unit.settled["position"] > 0).any() or not saved["forms"]:
         raise BadCheckpoint("their discharges are damaged")
     unit.settled["anchor"] = unit.settled["position"] = unit.settled["position"] + long_ago
+    unit.apart_from = {int(number) for number in saved.get("apart_from", ())}
     if "tally" in saved:
         unit.tally, unit.judged_until = _numbers(saved["tally"], (TALLY,), "tallies"), long_ago / 2
     for each in saved["forms"]:

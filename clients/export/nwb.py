@@ -44,7 +44,7 @@ def write(capture: Capture, path: Path) -> None:
     )
     if capture.trains:
         file.add_unit_column("valid", "whether the train passed myostream's checks")
-        file.add_unit_column("kind", "motor_unit, or the kind of spontaneous activity")
+        file.add_unit_column("kind", "motor_unit, heart, interference, or the kind of spontaneous activity")
         file.add_unit_column("muscle", "with its side")
         file.add_unit_column("label", "the examiner's name for the unit")
     muscles = {unit: f"{m.muscle} {m.side}".strip() for m in capture.muscles() for unit in m.units}

@@ -168,9 +168,9 @@ def chart_section(capture: Capture, options: ReportOptions) -> Html:
     units = ranked_units(capture)
     hearts = [unit for unit, update in capture.units.items() if update.kind == "heart"]
     words = (
-        "Bars show each unit's discharges a second, scaled to its own top. Grey bars lie in periods in which it was "
-        f"not valid, and in a shaded stretch its lead was off or there was no signal. Shapes span {_SHAPE_MS[1] - _SHAPE_MS[0]} ms, "
-        f"with channel 2 in grey. {options.upward}"
+        "Bars show each unit's discharges a second, scaled to its own top. They are grey where it was not valid. In a "
+        "shaded stretch its lead was off, or no signal was analysed. "
+        f"Shapes span {_SHAPE_MS[1] - _SHAPE_MS[0]} ms, with channel 2 in grey. {options.upward}"
     )
     if len(units) > _MAX_UNITS:
         words += f" The tables have {len(units) - _MAX_UNITS} more units."

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...daemon.capture.muscles import Findings, Muscle, muscle_name, summarise_muscles, visits
-from ...daemon.capture.results import FIRING, Results, excluded_spans, whole_measures
+from ...daemon.capture.results import FIRING, Results, excluded_spans, whole_activity, whole_measures
 from ...drivers.source import UserError
 from ...dsp.arrays import F32, F64, Records
-from ...dsp.events import JitterUpdate, Notice, UnitUpdate
+from ...dsp.events import JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.study import Study
 from ...dsp.measures.activity import activity_measures, on_regions
@@ -55,7 +55,7 @@ class Capture:
                 raise UserError(f"{self.folder} holds no results yet.")
             self.info, self._notices, self.activity = results.info, results.notices(), results.activity()
             self._units, self._jitter = results.units(), results.jitter()
-            self.validity, self._stored = results.validity(), results.trains()
+            self._stored, self._validity = results.trains(), None
             self.wall_clock = wall_clock_of(self._meta, results.clock)
             if self._stored is None or self._loaded is not None:
                 self._load(results)
@@ -77,6 +77,13 @@ class Capture:
             return self._loaded
         with Results(self.folder) as results:
             return self._load(results)
+
+    @property
+    def validity(self) -> list[Validity]:
+        if self._validity is None:
+            with Results(self.folder) as results:
+                self._validity = results.validity()
+        return self._validity
 
     @property
     def firings(self) -> Records:
@@ -125,8 +132,6 @@ class Capture:
                     self.grades.append((edit["time_s"], edit["grade"]))
                 case "visit", _:
                     self._rename_stretch(edit)
-        if self._stored and not any(edit["kind"] in (*_MOVING, "rename", "markers", "m_wave") for edit in self.edits):
-            self._measures = dict(self._stored[1])
 
     def _edit_trains(self) -> None:
         """Apply the edits that move discharges. Each train that they change is judged and measured again."""
@@ -277,7 +282,12 @@ class Capture:
     def measures(self, unit: int) -> dict[str, Any]:
         """A unit's measures over the whole capture, as in units.csv."""
         if unit not in self._measures:
-            self._measures[unit] = whole_measures(self.units[unit], self.trains[unit], self.notices, self.meta)
+            update = self.units[unit]
+            if self._stored and self._moved is None and unit in self._stored[1]:
+                activity = self._stored[1][unit]
+            else:
+                activity = whole_activity(update, self.trains[unit], self.notices, self.meta)
+            self._measures[unit] = whole_measures(update, activity, self.meta)
         return self._measures[unit]
 
     def on_regions(self, unit: int) -> F64:
@@ -305,7 +315,7 @@ class Capture:
 
     def findings(self) -> Findings:
         results = self.trains, self.units, self.jitter, self.notices, self.activity
-        return Findings(self.meta, *results, self.judged, self.grades, self.validity)
+        return Findings(self.meta, *results, self.judged, self.grades)
 
     def reference(self, muscle: str) -> Reference | None:
         """The laboratory's limits for a muscle of this patient."""

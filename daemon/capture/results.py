@@ -85,7 +85,7 @@ class Results:
         return [_joined(list(same)) for _, same in itertools.groupby(rows, lambda v: (v.unit, v.time_s // EPOCH_S))]
 
     def trains(self) -> tuple[dict[int, F64], dict[int, dict[str, Any]]] | None:
-        """The trains and their `whole_measures`, if the run has ended and left them."""
+        """The trains and their `whole_activity`, if the run has ended and left them."""
         rows = (
             self.database.execute("SELECT * FROM trains ORDER BY unit").fetchall()
             if version_of(self.database) >= 3
@@ -128,11 +128,15 @@ def excluded_spans(notices: list[Notice], unit: UnitUpdate | None = None) -> F64
     return join_spans([(n.time_s, np.inf if n.end_s is None else n.end_s) for n in unseen if n.end_s or n.channel])
 
 
-def whole_measures(unit: UnitUpdate, times_s: F64, notices: list[Notice], meta: dict[str, Any]) -> dict[str, Any]:
-    """A unit's latest shape measures, with its firing and activity over the whole capture."""
+def whole_activity(unit: UnitUpdate, times_s: F64, notices: list[Notice], meta: dict[str, Any]) -> dict[str, Any]:
+    """A unit's firing and activity over the whole capture."""
     excluded, end_s = excluded_spans(notices, unit), max(meta["duration_s"], times_s.max(initial=0) + 1e-6)
-    measures = unit.measures | activity_measures(times_s, excluded, 0, end_s)
-    measures["epoch_duty_pct"] = epoch_duty_pct(times_s, excluded, end_s)
+    return activity_measures(times_s, excluded, 0, end_s) | {"epoch_duty_pct": epoch_duty_pct(times_s, excluded, end_s)}
+
+
+def whole_measures(unit: UnitUpdate, activity: dict[str, Any], meta: dict[str, Any]) -> dict[str, Any]:
+    """A unit's latest shape measures, with its `whole_activity`."""
+    measures = unit.measures | activity
     amplitude, m_wave_mv = measures.get("amplitude"), meta["settings"].get("m_wave")
     relative = amplitude / (10 * m_wave_mv) if amplitude and m_wave_mv and meta["amplitude_unit"] == "uV" else None
     return measures | {"m_wave_pct": relative, "amplitude_unit": meta["amplitude_unit"]}

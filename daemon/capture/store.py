@@ -180,7 +180,7 @@ class Store:
         return state | counters, damaged
 
     def keep_trains(self, trains: dict[int, F64], measures: dict[int, dict[str, Any]]) -> None:
-        """Each unit's train in one piece, with its measures over the whole capture: days of rows are slow to read."""
+        """Each unit's train in one piece, with its activity over the whole capture: days of rows are slow to read."""
         with self._database as database:
             for unit, values in measures.items():
                 row = (unit, pack(values), trains[unit].astype("<f8").tobytes())

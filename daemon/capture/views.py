@@ -18,7 +18,7 @@ from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
 from ...dsp.measures.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
 from .folder import private
 from .muscles import COLUMNS, Findings, summarise_muscles
-from .results import Results, whole_measures
+from .results import Results, whole_activity, whole_measures
 from .store import Store
 
 UNIT_MEASURES = (
@@ -100,14 +100,14 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
 
 
 def write_summaries(folder: Path, findings: Findings) -> dict[int, dict[str, Any]]:
-    """Returns each unit's measures."""
+    """Returns each unit's `whole_activity`."""
     meta, trains, units, jitter, notices = findings[:5]
     muscles = summarise_muscles(findings)
     homes = {unit: muscle for muscle in muscles for unit in muscle.units}
     listed = [units[unit] for unit in trains if unit in units]
-    measured, rows = {unit.unit: whole_measures(unit, trains[unit.unit], notices, meta) for unit in listed}, []
+    measured, rows = {unit.unit: whole_activity(unit, trains[unit.unit], notices, meta) for unit in listed}, []
     for unit in listed:
-        measures = measured[unit.unit]
+        measures = whole_measures(unit, measured[unit.unit], meta)
         first = [
             unit.unit,
             len(trains[unit.unit]),

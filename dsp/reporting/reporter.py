@@ -101,7 +101,8 @@ class Reporter:
         """Drop every unit: the electrode was not what it was taken for."""
         site, reason = self._reviewer.site, f"it was analysed as {self._layout.electrode} signal, which was wrong"
         updates = [self._update(unit, self._watch(unit), "dropped", site.end) for unit in site.units if unit.id]
-        return [replace(update, reason=reason) for update in updates]
+        heart = self._heart.report(self._wide, self._seconds(site.end), self.site, last=True) if self._heart else []
+        return [*(replace(update, reason=reason) for update in updates), *heart]
 
     def trusted_templates(self) -> list[Waveform]:
         units = [unit for unit in self._reviewer.site.units if unit.key in self._watches]

@@ -49,7 +49,7 @@ def _try_moves(site: Site) -> bool:
 
 def learn(site: Site, since: float) -> None:
     """Take in the verdicts from `since` on."""
-    site.classify(site.doubts(since, site.end))
+    site.classify(site.doubts(since, site.end), site.unvouched(since))
     _follow(site, always=False)
     try_births(site)
     try_lone_births(site, since - site.layout.samples(LONE_S), site.end - site.layout.samples(LONE_S))

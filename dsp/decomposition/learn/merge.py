@@ -13,7 +13,7 @@ from .delays import delayed
 from .score import form_choice_cost, forms_odds
 from .site import Departure, Site, is_due
 from .template import Template
-from .unit import Bank, Form, Unit
+from .unit import HISTORY, Bank, Form, Unit
 
 _CLASH_S = 0.03
 _MAX_FORMS = 4  # of one unit
@@ -90,9 +90,23 @@ def _absorb(site: Site, unit: Unit, a: Form, b: Form, delay: float, pooled: Pool
     site.refit(a, pooled.bank, pooled.template)
 
 
+def _note_apart(a: Unit, b: Unit) -> None:
+    """Two long, steady trains that clash are two units, whatever their templates later come to."""
+    if a.id and b.id and all(len(unit.train) >= HISTORY and unit.firing.irregular < 0.3 for unit in (a, b)):
+        a.apart_from.add(b.id)
+        b.apart_from.add(a.id)
+
+
+def _close_strayed(site: Site, a: Unit, b: Unit) -> None:
+    """One's template has strayed onto the other's potentials. A merge would mix their pasts, so it is closed."""
+    strayed = min((a, b), key=lambda unit: len(unit.train) - int(unit.train.searchsorted(site.start)))
+    site.classify(*(site.drop(strayed, form, closed=True) for form in list(strayed.forms)))
+
+
 def try_merge(site: Site, a: Unit, b: Unit) -> bool:
     score, fewer = site.score, min(len(a.train), len(b.train))
     if not may_be_one(a.train, b.train, site.layout.rate_hz):
+        _note_apart(a, b)
         return False
     kinship, delay, mine, theirs = _closest(site, a, b)
     shift = mine.offset - theirs.offset - delay
@@ -106,12 +120,16 @@ def try_merge(site: Site, a: Unit, b: Unit) -> bool:
         as_one, as_forms = max(as_one, as_forms), -np.inf
     if max(as_one, as_forms) <= 0:
         return False
+    if b.id in a.apart_from:
+        if as_one > 0:
+            _close_strayed(site, a, b)
+        return as_one > 0
     for form in b.forms:
         form.offset += shift
         site.relabel(site.held_by(form), a, form)
     b.settled["position"] += shift
     a.settled = sort_records(join_records(a.settled, b.settled), "position")
-    a.tally = a.tally + b.tally
+    a.tally, a.apart_from = a.tally + b.tally, a.apart_from | b.apart_from
     a.forms, a.born = a.forms + b.forms, min(a.born, b.born)
     site.depart(Departure(b, a, shift))
     if as_one > as_forms:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import F32, F64, Mask, Records, sort_records
+from ...arrays import F32, F64, Mask, Records, is_among, sort_records
 from ...kernels import kernel
 from ...lanes import LANES, at, dot, keep
 from ...linear import SLIDE, slide
@@ -123,6 +123,16 @@ class Site:
         return places_of(
             spikes.compress(is_doubtful(spikes) | (times[times.searchsorted(spikes["position"])] == spikes["position"]))
         )
+
+    def unvouched(self, start: float) -> F64:
+        """Places where a unit with no rhythm was found.
+
+        On the skin a template waits for hours. Live, it can take a potential whose own unit's anchor lies just outside
+        the segment, and seem sure of it.
+        """
+        keys = [unit.key for unit in self.units if unit.firing.irregular >= 0.5 and self.layout.electrode == "surface"]
+        spikes = self.explanation.between(max(start, self.start), self.end)
+        return places_of(spikes.compress(is_among(spikes["key"], keys)))
 
     def outdated(self, end: float) -> F64:
         """Places whose verdicts may have been made before one of today's named units could lay claim to them."""

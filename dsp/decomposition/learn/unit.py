@@ -94,6 +94,7 @@ class Unit:
     id: int | None = None  # the published number, given once the unit has proved itself
     leader: "Unit | None" = None  # of a linked train: the unit whose satellite it is
     foreign: bool | None = None  # on the skin: it is no muscle's. None until that is known
+    apart_from: set[int] = field(default_factory=set)  # the numbers of units that it has long fired beside
     lone: bool = False  # it was born of one potential
     generation: int = 0  # counts the changes that make earlier measures of it void
     settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the latest, and all not yet judged

@@ -26,7 +26,7 @@ _KEPT_BEATS = 101
 
 def _slow(signal: F32) -> F64:
     whole = signal[: len(signal) // _STEP * _STEP]
-    means = sum(whole[k::_STEP] for k in range(_STEP)) / np.float64(_STEP)
+    means = np.add.reduce([whole[k::_STEP] for k in range(_STEP)], dtype=float) / _STEP
     return np.column_stack([np.convolve(channel, _SMOOTHING, "same") for channel in means.T])
 
 
@@ -51,7 +51,7 @@ class Heart:
         self._weights = np.zeros(layout.channels)  # of the beats in the template, on each channel
         self.template: F64 | None = None
         self.id: int | None = None
-        self.beats = np.zeros(0)  # those on the tape, and the latest in any case
+        self.beats: F64 = np.zeros(0)  # those on the tape, and the latest in any case
         self.done = 0  # beats before this have been subtracted
 
     def subtract(self, tape: Tape, open_from: int, end: int) -> int:
@@ -68,7 +68,7 @@ class Heart:
         if len(beats):
             self._take_out(tape, beats)
         old = min(int(self.beats.searchsorted(tape.start)), max(0, len(self.beats) - _KEPT_BEATS))
-        self.beats, self.done = np.append(self.beats[old:], beats), end
+        self.beats, self.done = np.append(self.beats[old:], beats.astype(float)), end
         return start - self._half
 
     def _match(self, slow: F64, shape: F64, alike: float) -> F64:

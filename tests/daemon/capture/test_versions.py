@@ -1,4 +1,8 @@
-"""version_1.zip is the first release's `run sim:needle --rate 8000 --duration 6 --muscle frontalis`, with two edits."""
+"""Captures that earlier releases made.
+
+version_1.zip is `run sim:needle --rate 8000 --duration 6 --muscle frontalis`, with two edits.
+version_2.zip is `run sim:surface --duration 10`, with a unit renamed and one rejected.
+"""
 
 import zipfile
 from pathlib import Path
@@ -11,11 +15,15 @@ from myostream.clients.report import render_report
 from support import rows, succeed
 
 
-@pytest.fixture
-def released(tmp_path):
-    with zipfile.ZipFile(Path(__file__).with_name("version_1.zip")) as archive:
+def unpacked(version, tmp_path):
+    with zipfile.ZipFile(Path(__file__).with_name(f"version_{version}.zip")) as archive:
         archive.extractall(tmp_path / "capture")
     return tmp_path / "capture"
+
+
+@pytest.fixture
+def released(tmp_path):
+    return unpacked(1, tmp_path)
 
 
 def test_a_released_capture_opens_whole_with_its_edits(released):
@@ -39,3 +47,22 @@ def test_a_released_capture_resumes_with_its_units(released, tmp_path):
         train, tolerance = capture.trains[unit], 0.2 if unit in valid[:4] else 0.3
         assert np.count_nonzero(train > 6) == pytest.approx(np.count_nonzero(train < 5), rel=tolerance)
     assert all(capture.units[unit].valid for unit in valid[:4])  # the near ones
+
+
+def test_a_surface_capture_of_version_2_opens_and_resumes_with_its_units(tmp_path):
+    folder = unpacked(2, tmp_path)
+    stored = {int(row["unit"]): row for row in rows(folder / "units.csv")}
+    capture = open_capture(folder)
+    assert {unit: len(train) for unit, train in capture.trains.items()} == {
+        unit: int(row["discharges"]) for unit, row in stored.items() if unit != 2
+    }
+    assert capture.signal().shape == (32_000, 2) and "Unit 1 first" in render_report(capture)
+    sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
+    succeed("run", "sim:surface", "--duration", 10, "--speed", 0, "--resume", "--compress", "--out", folder, *sockets)
+    capture = open_capture(folder)
+    tonic = [unit for unit, row in stored.items() if (row["firing"], row["valid"]) == ("tonic", "true") and unit != 2]
+    assert len(tonic) >= 4 and capture.signal().shape == (64_000, 2)
+    for unit in tonic:
+        train = capture.trains[unit]
+        assert capture.units[unit].valid
+        assert np.count_nonzero(train > 10) == pytest.approx(np.count_nonzero(train < 10), rel=0.2)

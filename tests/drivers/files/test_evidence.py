@@ -12,7 +12,7 @@ import wfdb
 
 from myostream import UserError
 from myostream.drivers.files import arrays
-from support import SHARED, read_file
+from support import SHARED, read_file, rows
 
 UV = np.random.default_rng(1).integers(-900, 900, 3000).astype(float)
 TIMES = np.arange(len(UV)) / 4000
