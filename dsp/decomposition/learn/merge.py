@@ -91,8 +91,12 @@ def _absorb(site: Site, unit: Unit, a: Form, b: Form, delay: float, pooled: Pool
 
 
 def _note_apart(a: Unit, b: Unit) -> None:
-    """Two long, steady trains that clash are two units, whatever their templates later come to."""
-    if a.id and b.id and all(len(unit.train) >= HISTORY and unit.firing.irregular < 0.3 for unit in (a, b)):
+    """Two long, steady trains that clash are two units, whatever their templates later come to.
+
+    Times before zero are a checkpoint's, which does not keep how trains lay against each other.
+    """
+    steady = (len(unit.train) >= HISTORY and unit.train[0] >= 0 and unit.firing.irregular < 0.3 for unit in (a, b))
+    if a.id and b.id and all(steady):
         a.apart_from.add(b.id)
         b.apart_from.add(a.id)
 

@@ -10,6 +10,7 @@ from myostream.clients.scoring import match_trains
 from myostream.clients.trains import read_trains
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.events import Checkpoint, UnitUpdate
 from support import shared
 
 RATE = 2000
@@ -26,13 +27,17 @@ def tonic(rng, start_s, end_s, interval_s):
     return np.round(times[times < end_s] * RATE) / RATE
 
 
-def accuracies(duration_s, *units):
+def render(duration_s, *units):
     """Each unit is a train and a shape."""
     signal = np.random.default_rng(0).normal(0, 3, duration_s * RATE)
     for train, shape in units:
         for at in np.round(train * RATE).astype(int):
             signal[at - 40 : at + 41] += shape
-    found = decompose(signal, RATE, Settings("surface")).trains
+    return signal
+
+
+def accuracies(duration_s, *units):
+    found = decompose(render(duration_s, *units), RATE, Settings("surface")).trains
     assert len(found) == len(units)
     return [match.accuracy for match in match_trains({k: train for k, (train, _) in enumerate(units)}, found)]
 
@@ -64,6 +69,25 @@ def test_potentials_that_often_coincide_and_nearly_cancel_are_no_third_unit():
     rng = np.random.default_rng(3)
     a, b = tonic(rng, 0, 99, 0.17), tonic(rng, 0, 99, 0.21)
     assert min(accuracies(100, (a, wave(120, 110)), (b, wave(-110, 135)))) > 0.95
+
+
+def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_not_mixed():
+    rng = np.random.default_rng(4)
+    first, second = (tonic(rng, 0, 69, 0.11), wave(80, 110)), (tonic(rng, 0, 69, 0.13), wave(-70, 160))
+    engine = Engine(RATE, 1, Settings("surface"))
+    engine.push(render(70, first, second))
+    state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
+    state["units"][1]["forms"][0]["windows"] = state["units"][0]["forms"][0]["windows"]
+
+    def ends():
+        engine = Engine(RATE, 1, Settings("surface"), resume=state)
+        found = engine.push(render(70, first)) + engine.finish()
+        return {event.state for event in found if isinstance(event, UnitUpdate)} & {"closed", "merged"}
+
+    assert ends() == {"closed"}
+    for unit in state["units"]:  # had they never been seen side by side, they would be one
+        unit["apart_from"] = []
+    assert ends() == {"merged"}
 
 
 @pytest.mark.parametrize("site_s", [4.56, 5.4, 6.03, 6.38])
