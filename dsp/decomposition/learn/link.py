@@ -153,7 +153,10 @@ def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], l
         main, part, lag = part, main, -lag
     if abs(lag) < layout.half - layout.core:
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
-        for grows in (True, False) if itself or max(main.share, part.share) > 0.5 else (False,):
+        may_grow = itself or max(main.share, part.share) > 0.5
+        # Growing makes it anew from its open discharges. A few strays must not undo what a silent unit has learned.
+        may_grow &= 2 * len(main.spikes) > len(main.form.bank)
+        for grows in (True, False) if may_grow else (False,):
             if _try_whole(site, main, part, lag, tolerance, grows):
                 return True
     return _try_satellite(site, main.unit, part.unit, int(part.locked.sum()))

@@ -16,12 +16,12 @@ from ..classify.model import PHASES
 from ..classify.workspace import Workspace, begin_segment
 from ..layout import Layout
 from ..trains.firing import firing_score
+from .background import OTHER_BACKGROUND
 from .likeness import align
 from .template import Template
 from .unit import Bank, model_of
 
 _PAD = 2 * LANES  # samples of silence to either side of a window
-_OTHER_BACKGROUND = 2.5  # times the variance
 _KINSHIP_WEIGHT, _KINSHIP_LIMIT = 6.0, 14.0
 
 
@@ -112,7 +112,7 @@ def forms_odds(kinship: float, a: F64, b: F64, templates: tuple[Template, Templa
     Where like shapes are seen one at rest and one in efforts, the background makes that choice, and it costs nothing.
     """
     quiet, loud = sorted(template.level for template in templates)
-    return kinship if kinship > 0 and loud > _OTHER_BACKGROUND * quiet else kinship - form_choice_cost(a, b)
+    return kinship if kinship > 0 and loud > OTHER_BACKGROUND * quiet else kinship - form_choice_cost(a, b)
 
 
 def form_choice_cost(a: F64, b: F64) -> float:

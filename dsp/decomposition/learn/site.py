@@ -14,7 +14,7 @@ from ..classify.model import NO_UNIT
 from ..classify.verdict import POTENTIAL_ENERGY
 from ..layout import Layout
 from ..trains.firing import describe_firing
-from .background import ALL_ON
+from .background import ALL_ON, OTHER_BACKGROUND
 from .explanation import Explanation, places_of
 from .score import Score
 from .template import Template
@@ -176,6 +176,11 @@ class Site:
         """A form's settled discharges from its bank, and its open ones afresh."""
         spikes, background = self.spikes_of(form), self.explanation.background
         usable, old = spikes["certainty"] > 0.02, int(form.bank.anchors.searchsorted(self.start))
+        # While a unit is silent its template gets only strays: sums of other units, or whatever fits in a louder
+        # background than it knows. They must not teach it, so a discharge needs a rhythm or a plain shape to vouch.
+        plain = background.at(spikes["anchor"]) < OTHER_BACKGROUND * form.template.level
+        plain &= (spikes["margin"] > _BEYOND_DOUBT) | (old == 0)
+        usable &= plain | (spikes["rhythm"] > 0)
         for outage in background.outages:  # a form that lies mostly under a lead is not taught while that is off
             if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
                 usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)

@@ -45,6 +45,8 @@ def look_at_forms(site: Site, cleaner: Cleaner) -> None:
     for unit, form in site.forms():
         anchors = unit.discharges["anchor"][unit.discharges["form"] == form.key]
         anchors = anchors[anchors >= max(form.looked_until, site.start)]
+        if unit.firing.state != "tonic":
+            anchors = anchors[anchors < cleaner.undecided]
         # A form whose nature is plain is looked at less often.
         if len(anchors) < max(_LEAST, form.looks[0] * (4 if form.looks[1] < form.looks[0] / 4 else 0.25)):
             continue
