@@ -5,6 +5,7 @@ import numpy as np
 from ...arrays import Records
 from ...kernels import kernel
 from .explanation import places_of
+from .score import form_choice_cost
 from .site import Site, is_due
 from .unit import Form
 
@@ -42,12 +43,33 @@ def _tried_worth(site: Site, form: Form) -> float:
     )
 
 
+def _is_chance_sum(site: Site, form: Form) -> bool:
+    """Whether a young form's discharges fill holes in the trains of two units.
+
+    In minutes on the skin, two units often meet at one lag. Where they cancel in part the search may miss them, and a
+    template of their sum seems to earn its cost.
+    """
+    times = site.spikes_of(form)["position"].copy()
+    if site.layout.electrode != "surface" or 2 * len(times) <= form.seen:
+        return False
+    filled = 0
+    for unit in site.units:
+        train = unit.train[(unit.train >= site.start) & (unit.discharges["form"] != form.key)]
+        if unit.firing.state == "tonic" and len(train) > len(times):
+            filled += site.score.joining(train, times) > form_choice_cost(train, times)
+    return filled >= 2
+
+
+def _fails_trial(site: Site, form: Form) -> bool:
+    return is_due(form, "death") and (_tried_worth(site, form) < 0 or _is_chance_sum(site, form))
+
+
 def try_deaths(site: Site) -> bool:
     died = False
     for unit, form in sorted(site.forms(), key=lambda item: len(item[1].bank)):
         # A rhythm vouches for a unit's main form: sums and duplicates have none.
         suspect = unit.firing.irregular > 0.3 or form.template is not unit.template
-        if worth(site, form) < 0 or (suspect and is_due(form, "death") and _tried_worth(site, form) < 0):
+        if worth(site, form) < 0 or (suspect and _fails_trial(site, form)):
             site.classify(site.drop(unit, form))
             died = True
     return died
