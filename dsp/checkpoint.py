@@ -2,7 +2,7 @@
 
 Version 1, which has no `version` key, holds one set of `windows` for each unit. Version 2 holds its `forms`.
 Version 3 adds each window's background, each unit's tally for validity and the units that it is apart from,
-and the heart.
+the heart, and the ordinary levels that a spasm stands out from.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ from .decomposition.trains.validity import whole_tally
 
 VERSION = 3
 _WINDOWS = 50
-_KEPT = ("position", "margin", "posterior", "certainty", "lost", "explained")  # of each discharge
+_KEPT = ("position", "margin", "posterior", "certainty", "lost", "explained", "in_effort")  # of each discharge
 
 
 class BadCheckpoint(ValueError):
@@ -52,6 +52,8 @@ def save_units(reviewer: Reviewer) -> dict[str, Any]:
     units = [_save(unit, reviewer.layout) for unit in reviewer.site.units if unit.id]
     if (heart := reviewer.cleaner.heart) and heart.id and heart.template is not None:
         state["heart"] = {"id": heart.id, "template": heart.template.copy()}
+    if (spasms := reviewer.cleaner.spasms) and spasms.levels is not None:
+        state["ordinary"] = spasms.levels.copy()
     return state | {"log_power": reviewer.noise.whitener.log_power, "units": units}
 
 
@@ -121,6 +123,8 @@ def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
     if heart and "heart" in state:
         heart.id = _number(state["heart"], reviewer.next_unit, {unit.id for unit in site.units})
         heart.template = _numbers(state["heart"]["template"], (heart.length, layout.channels), "templates")
+    if reviewer.cleaner.spasms and "ordinary" in state:
+        reviewer.cleaner.spasms.inherit(_numbers(state["ordinary"], (2,), "levels", 150))
     site.recount()
 
 

@@ -29,7 +29,11 @@ def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
 
 
 def _steepest(units: list[Unit], whitener: Whitener, layout: Layout) -> float:
-    """The mean square slope of the largest unit's steepest frame."""
+    """The mean square slope of the largest unit's steepest frame.
+
+    A template with no rhythm that is found mostly in bursts may be a piece of a spasm, and would hide the next ones.
+    """
+    units = [u for u in units if u.firing.state == "tonic" or 2 * u.discharges["in_effort"].sum() <= len(u.train)]
     if not units:
         return 0.0
     difference = np.zeros((TAPS, layout.channels), np.float32)
@@ -47,7 +51,7 @@ class Cleaner:
         self._raw = Tape(layout.channels)  # on the skin: the same with nothing subtracted
         self.heart = Heart(layout) if on_skin else None
         self._buzz = BuzzRemover(layout) if on_skin else None
-        self._spasms = SpasmFinder(layout) if spasms else None
+        self.spasms = SpasmFinder(layout) if spasms else None
         self._buzzes: list[tuple[int, int]] = []
         self._outages: list[Outage] = []
         self.done = 0  # troubles have been looked for up to here. What is later must teach nothing yet
@@ -81,30 +85,30 @@ class Cleaner:
             episodes += [Episode("artifact", *span, text="A phone's buzz, subtracted") for span in buzzes]
             changed = min(changed, self.heart.subtract(tape, open_from, self._buzz.done))
             self.done = tape.end if last else self.heart.done
-        if self._spasms:
-            changed = min(changed, self._spasms.undecided)
+        if self.spasms:
+            changed = min(changed, self.spasms.undecided)
             largest = _steepest(known, whitener, self._layout) if whitener else 0.0
-            episodes += self._spasms.scan(tape, self.done, largest, last)
+            episodes += self.spasms.scan(tape, self.done, largest, last)
         return changed, episodes
 
     @property
     def undecided(self) -> int:
         """From here on a burst may be under way that will turn out to be a spasm."""
-        return self._spasms.undecided if self._spasms else self.done
+        return self.spasms.undecided if self.spasms else self.done
 
     def find_weak_spasms(self, units: list[Unit], last: bool) -> list[Episode]:
         """The bursts that no unit has been found to fire through. They are left out from here on."""
-        if self._spasms is None:
+        if self.spasms is None:
             return []
 
         def is_effort(start: int, end: int) -> bool:
             buzzing = any(a <= start and end <= b for a, b in self._buzzes)  # what is left of it is no spasm either
             return buzzing or any(_fires_through(unit, start, end, self._layout) for unit in units)
 
-        return self._spasms.try_bursts(is_effort, self.tape.end, last)
+        return self.spasms.try_bursts(is_effort, self.tape.end, last)
 
     def _excluded(self, start: int, end: int) -> list[Episode]:
-        return self._spasms.excluded(start, end) if self._spasms else []
+        return self.spasms.excluded(start, end) if self.spasms else []
 
     def read(self, start: int, end: int) -> F32:
         signal = self.tape.read(start, end)

@@ -79,11 +79,16 @@ class SpasmFinder:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._frame = layout.samples(FRAME_S)
-        self._levels: F64 | None = None  # log power of the baseline, and of loud ordinary frames
+        self.levels: F64 | None = None  # log power of the baseline, and of loud ordinary frames
+        self._inherited = 0.0  # frames that those stood for at the start
         self._settled = 0  # frames before this have been looked at for the last time
         self._closed: list[Episode] = []
         self._open: list[Episode] = []
         self._on_trial: list[Episode] = []
+
+    def inherit(self, levels: F64) -> None:
+        """From before a gap or a restart, or a spasm in the first seconds would be taken for the ordinary."""
+        self.levels, self._inherited = levels, _LONGEST_S / FRAME_S
 
     @property
     def undecided(self) -> int:
@@ -105,9 +110,9 @@ class SpasmFinder:
         if np.count_nonzero(power) < 4 * _DENSITY_FRAMES:
             self._settled = max(first, first + len(power) - 4 * _DENSITY_FRAMES)
             return []
-        if self._levels is None:
-            self._levels = np.log(np.quantile(power[power > 0], (0.1, 0.9)))
-        found = _bursts(power, max(25 * np.exp(self._levels[0]), 1.5 * np.exp(self._levels[1])))
+        if self.levels is None:
+            self.levels = np.log(np.quantile(power[power > 0], (0.1, 0.9)))
+        found = _bursts(power, max(25 * np.exp(self.levels[0]), 1.5 * np.exp(self.levels[1])))
 
         horizon = len(power) if last else len(power) - 4 * _DENSITY_FRAMES
         ended, self._open, endless, usual = [], [], False, None
@@ -131,10 +136,10 @@ class SpasmFinder:
                 ended.append(Episode("artifact", whole.start, whole.end, text="Movement; the analysis went on"))
         ordinary = power[:horizon][(endless | ~found[:horizon]) & (power[:horizon] > 0)]
         if usual is not None:
-            self._levels = np.log(np.quantile(usual[usual > 0], (0.1, 0.9)))
+            self.levels = np.log(np.quantile(usual[usual > 0], (0.1, 0.9)))
         elif len(ordinary) > 50:
-            gain = min(1, len(ordinary) / min(first + horizon, _LONGEST_S / FRAME_S))
-            self._levels += gain * (np.log(np.quantile(ordinary, (0.1, 0.9))) - self._levels)
+            gain = min(1, len(ordinary) / min(first + horizon + self._inherited, _LONGEST_S / FRAME_S))
+            self.levels += gain * (np.log(np.quantile(ordinary, (0.1, 0.9))) - self.levels)
         self._settled = first + horizon
         self._closed = [e for e in self._closed + ended if e.end > tape.start and e.size]
         return ended
