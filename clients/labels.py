@@ -31,6 +31,10 @@ def figure(value: Any, places: int = 0) -> str:
     return f"{value:.2g}" if not places and 0 < abs(value) < 1 else f"{value:.{places}f}"
 
 
+def counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'s' * (count != 1)}"
+
+
 def clock(seconds: float) -> str:
     if seconds < 100:
         return f"{round(seconds, 2):g} s"

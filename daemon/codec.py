@@ -9,6 +9,7 @@ import msgpack
 import numpy as np
 
 from ..dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate, Waveform
+from ..dsp.jitter.series import blocking_interval
 
 
 def fields_of(value: Any) -> dict[str, Any]:
@@ -64,9 +65,18 @@ def unit_from(values: dict[str, Any]) -> UnitUpdate:
     return _build(UnitUpdate, values, **{key: _build(Waveform, values[key]) for key in ("template", "macro")})
 
 
+def _estimate_from(values: dict[str, Any] | None) -> JitterEstimate | None:
+    if values and "blocking_low_pct" not in values:  # it was stored before blocking had an interval
+        share = min(0.99, values["blocking_pct"] / 100)
+        judged = values["n"] / (1 - share)
+        low, high = blocking_interval(share * judged, judged)
+        values = values | {"blocking_low_pct": low, "blocking_high_pct": high}
+    return _build(JitterEstimate, values)
+
+
 def jitter_from(values: dict[str, Any]) -> JitterUpdate:
     pairs = tuple(
-        _build(FibrePair, pair, **{key: _build(JitterEstimate, pair[key]) for key in ("rolling", "whole")})
+        _build(FibrePair, pair, **{key: _estimate_from(pair[key]) for key in ("rolling", "whole")})
         for pair in values["pairs"]
     )
     return _build(JitterUpdate, values, pairs=pairs, stack=_build(Waveform, values["stack"]))

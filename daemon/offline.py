@@ -22,10 +22,10 @@ from ..dsp.conditioning.scale import scale_counts
 from ..dsp.engine import Engine
 from ..dsp.events import Event, Notice
 from .capture.folder import DATABASE, SIGNAL, VIEWS, Folder, holds_results
-from .capture.muscles import visits
 from .capture.results import Results
 from .capture.store import Store
 from .capture.views import write_views
+from .capture.visits import asking, visits
 from .config import Config
 from .setup import NEW_SITE, describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
 from .warmup import compile_kernels
@@ -99,8 +99,12 @@ def analyze_exam(
     config: Config,
     block_ms: float = DEFAULT_BLOCK_MS,
     progress: Callable[[float, float | None], None] | None = None,
+    asked: Sequence[str] = (),
 ) -> None:
-    """One file, or several end to end with a site each. `progress` is told the seconds done, and the total if known."""
+    """One file, or several end to end with a site each. `progress` is told the seconds done, and the total if known.
+
+    `asked` says for each file what was asked of the patient: a key of `ASKED`, or nothing.
+    """
     sources = [FileSource(path, config.source_options()) for path in paths]
     infos = [source.describe(threading.Event()) for source in sources]
     _check_alike(infos)
@@ -113,6 +117,7 @@ def analyze_exam(
         for path, source, each in zip(paths, sources, infos, strict=True):
             start = round(engine.time_s * info.rate_hz)
             earlier = [Notice("marker", 0.0, text=NEW_SITE)] * bool(files) + _markers_of(path)
+            earlier = [asking(0.0, effort) for effort in asked[len(files) : len(files) + 1]] + earlier
             earlier = [notice for notice in earlier if not (notice.kind == "muscle" and config.muscle)]
             files.append(
                 {

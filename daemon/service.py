@@ -19,8 +19,8 @@ from ..dsp.events import Notice
 from .alarms import AlarmCommand, Alarms
 from .analysis import SWITCH_S
 from .capture.folder import DATABASE, SIGNAL, Folder, holds_results
-from .capture.muscles import muscle_name
 from .capture.store import Store, Unwritable, writing_in
+from .capture.visits import muscle_name
 from .config import Config
 from .network.control import ControlServer
 from .network.publisher import Publisher

@@ -22,11 +22,11 @@ from .alarms import Alarms, LossMeter
 from .analysis import Analysis
 from .capture.compress import Compressor, clear_spares
 from .capture.folder import SIGNAL
-from .capture.muscles import visits
 from .capture.recorder import ResultRecorder, SignalRecorder, disk_state
 from .capture.results import Results
 from .capture.store import ClockReading, Store, writing_in
 from .capture.views import write_views
+from .capture.visits import visits
 from .config import Config
 from .network.outlet import LslOutlet
 from .network.publisher import Publisher

@@ -15,7 +15,7 @@ from .conditioning.leads import LeadMonitor
 from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
 from .counters import counters_of
-from .events import Checkpoint, Event, Final, Notice
+from .events import Activity, Checkpoint, Event, Final, Notice
 from .pipeline import Pipeline
 from .settings import Electrode, Settings, check_signal
 
@@ -138,7 +138,7 @@ class Engine:
     def _end(self) -> list[Event]:
         events: list[Event] = [*self._leads.finish()]
         if self._pipeline:
-            events += self._pipeline.finish()
+            events += self._marked(self._pipeline.finish())
             self._state, self._pipeline = self._pipeline.state(), None
             events.append(Checkpoint(self.time_s, self._state))
         return [*events, Final(self._position / self._rate_hz)]
@@ -183,7 +183,11 @@ class Engine:
         if self._settings.electrode is None:
             self._recent.forget_before(self._recent.end - round((_LOOK_BACK_S + 1) * self._rate_hz))
             self._recent.append(wide)
-        return events + self._pipeline.push(wide) + self._correct_electrode()
+        return events + self._marked(self._pipeline.push(wide)) + self._correct_electrode()
+
+    def _marked(self, events: list[Event]) -> list[Event]:
+        """Clipping shows only in the samples as they came, which the pipeline does not see."""
+        return [self._monitor.marked(event) if isinstance(event, Activity) else event for event in events]
 
     def _await_potentials(self, wide: F32) -> list[Event]:
         """Hold the signal until it shows which kind of electrode recorded it."""
@@ -213,7 +217,8 @@ class Engine:
         self._pipeline = pipeline = self._make_pipeline(choice.electrode, start)
         start, now = start - self._recent_since, now - self._recent_since
         events = [notice, *self._take_notices(), *pipeline.catch_up(self._recent.read(start, now))]
-        return events + pipeline.push(self._recent.read(now, self._recent.end)) + self._correct_electrode()
+        events += pipeline.push(self._recent.read(now, self._recent.end))
+        return self._marked(events) + self._correct_electrode()
 
     def _warn_if_no_unit(self) -> list[Event]:
         if self._state["next_unit"] > 1:

@@ -82,6 +82,8 @@ class JitterEstimate:
     msd_us: float  # mean difference after sorting by the preceding interval between discharges
     noise_us: float  # the MCD that noise alone gives; already taken out of `mcd_us`
     blocking_pct: float
+    blocking_low_pct: float | None = None  # 95% interval. The pair blocks only if this is above zero
+    blocking_high_pct: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,6 +140,7 @@ class Activity:
     active_units: int
     fastest_rate_hz: float | None
     recruitment_hz: float | None  # the fastest unit's rate when another started in this second
+    fault: str = ""  # "noise", "clipping" or "flat": the second says nothing of the muscle, and has no turns
 
 
 @dataclass(frozen=True, slots=True)

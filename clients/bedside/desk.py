@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from ...daemon.capture.folder import DATABASE, private
-from ...daemon.capture.muscles import visits
 from ...daemon.capture.results import Results
+from ...daemon.capture.visits import visits
 from ...daemon.config import OPTIONS, Config
 from ...drivers.source import UserError
 from ..review.patient import FILE, Patient, load_patient, save_patient

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ...daemon.capture.muscles import muscle_key, muscle_name
+from ...daemon.capture.anatomy import muscle_key
+from ...daemon.capture.visits import muscle_name
 from ...daemon.network.protocol import SIDES
 from ...drivers.source import UserError
 from ..review.capture import open_capture

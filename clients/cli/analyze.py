@@ -2,7 +2,8 @@
 
 With several files, each gets a folder inside --out, they run in parallel, one that fails does not
 stop the rest, and those that are already done are skipped. With --exam they are instead the sites
-of one exam, in the order given, with one result.
+of one exam, in the order given, with one result. Activity at rest and the turns of a strong
+effort are reported as not examined unless --rest and --strong say which files hold them.
 """
 
 import argparse
@@ -25,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE_OR_CAPTURE")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument("--exam", action="store_true", help="the files are the sites of one exam")
+    for name, what in (("--rest", "with the muscle at rest"), ("--strong", "of a strong effort")):
+        text = f"the files {what}: their numbers from 1, or their names, with commas between"
+        parser.add_argument(name, default="", metavar="LIST", help=text)
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of options, as for `run`")
     parser.add_argument(
         "--block-ms",
@@ -42,11 +46,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_flags(parser, "signal", "analysis", "study")
 
 
+def _asked(args: argparse.Namespace) -> list[str]:
+    """For each file. Empty if nothing was said of any."""
+    asked = [""] * len(args.files)
+    for effort in ("rest", "strong"):
+        for word in filter(None, getattr(args, effort).split(",")):
+            named = [k for k, path in enumerate(args.files) if word in (str(path), path.name, path.stem)]
+            named = named or [k for k in range(len(asked)) if word == str(k + 1)]
+            if not named:
+                raise UserError(
+                    f"--{effort} names {word}, which is none of the files and no number from 1 to {len(asked)}."
+                )
+            for k in named:
+                if asked[k] not in ("", effort):
+                    raise UserError(f"{args.files[k].name} cannot be both at rest and a strong effort.")
+                asked[k] = effort
+    if any(asked) and not args.exam and (len(asked) > 1 or args.dask):
+        raise UserError("--rest and --strong go with --exam, or with one file.")
+    return asked if any(asked) else []
+
+
 def run(args: argparse.Namespace) -> int:
     config, out, failures = make_config(vars(args), args.config), Path(args.out), 0
     if args.exam and args.dask:
         raise UserError("An exam is analysed in one process. Leave out --dask.")
-    console = Console(stderr=True)
+    asked, console = _asked(args), Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         if args.exam or (len(args.files) == 1 and not args.dask):
             task = progress.add_task(escape(args.files[0].name), total=None)
@@ -56,6 +80,7 @@ def run(args: argparse.Namespace) -> int:
                 config,
                 args.block_ms,
                 lambda done, total: progress.update(task, completed=done, total=total),
+                asked,
             )
             progress.stop()
             print(_summary(out))

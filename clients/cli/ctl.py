@@ -5,6 +5,7 @@ health       exit with 0 if all is well; else print the alarms, and exit with 1
 marker TEXT  put a marker in the capture
 new-site     the needle has moved: close the units and learn afresh
 muscle NAME  what follows is of this muscle, at a new site
+ask EFFORT   what the patient is asked for from here on: rest, slight or strong
 pause        stop the analysis; the recording goes on
 resume       take the analysis up again
 stop         end the run
@@ -14,6 +15,7 @@ import argparse
 import json
 from typing import Any
 
+from ...daemon.capture.visits import ASKED
 from ...daemon.network.protocol import COMMANDS, SIDES
 from ...drivers.source import UserError
 from ..subscriber import request
@@ -21,7 +23,7 @@ from .options import add_daemon_address
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    choices = ["health", *(name for name in COMMANDS if name != "snapshot")]
+    choices = ["health", "ask", *(name for name in COMMANDS if name != "snapshot")]
     parser.add_argument("command", choices=choices, metavar="COMMAND")
     parser.add_argument("text", nargs="*", metavar="TEXT")
     parser.add_argument("--side", choices=SIDES[1:], default="", help="of the muscle")
@@ -37,13 +39,18 @@ def _health(status: dict[str, Any]) -> int:
 
 
 def run(args: argparse.Namespace) -> int | None:
-    if args.text and args.command not in ("marker", "muscle"):
+    if args.text and args.command not in ("marker", "muscle", "ask"):
         raise UserError(f"{args.command} takes no text.")
     if args.side and args.command != "muscle":
         raise UserError("--side goes with muscle.")
     if args.command == "health":
         return _health(request(args.control, "status", keys=args.keys)["status"])
-    reply = request(args.control, args.command, " ".join(args.text), args.keys, side=args.side)
+    command, text = args.command, " ".join(args.text)
+    if command == "ask":
+        if text not in ASKED:
+            raise UserError(f"ask takes one of: {', '.join(ASKED)}.")
+        command, text = "marker", ASKED[text]
+    reply = request(args.control, command, text, args.keys, side=args.side)
     if args.command == "status":
         print(json.dumps(reply["status"], indent=2))
     else:

@@ -17,9 +17,11 @@ from ..bedside.desk import Desk
 from ..monitor import DEFAULT_PORT
 from .bedside import serve
 
+_SOURCES = {"needle": "sim:healthy", "surface": "sim:surface"}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("kind", nargs="?", choices=("needle", "surface"), default="needle", help="default: needle")
+    parser.add_argument("kind", nargs="?", choices=_SOURCES, default="needle", help="default: needle")
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep that exam's capture here (default: discard it)")
     parser.add_argument("--web", metavar="PORT", help=f"default: {DEFAULT_PORT}, or any free port")
     for name, usual in (("pub", DEFAULT_PUB), ("control", DEFAULT_CONTROL)):
@@ -52,14 +54,14 @@ def run(args: argparse.Namespace) -> None:
         "control": args.control or _usual_or_free(DEFAULT_CONTROL),
     }
     web = args.web or (DEFAULT_PORT if _is_free(DEFAULT_PORT) else 0)
-    config = make_config(sockets | {"source": f"sim:{args.kind}", "web": web, "duration": args.duration})
+    config = make_config(sockets | {"source": _SOURCES[args.kind], "web": web, "duration": args.duration})
     if args.out and holds_results(args.out):
         raise UserError(f"{args.out} already holds a capture. Choose another --out.")
     with tempfile.TemporaryDirectory(prefix="myostream-demo-") as scratch:
         desk, begun = Desk(config, Path(scratch)), threading.Event()
 
         def begin(address: str) -> None:
-            desk.start(None, "extensor-digitorum", None, args.out)
+            desk.start(None, "extensor digitorum", None, args.out)
             begun.set()
             if not args.no_browser:
                 _open_browser(address)

@@ -14,8 +14,11 @@ from .options import add_config_flags
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output of `run` or `analyze`")
     parser.add_argument("--out", type=Path, metavar="FILE", help="a PDF if it ends in .pdf (default: DIR/report.html)")
-    parser.add_argument("--negative-up", action="store_true", help="draw negative upward")
-    parser.add_argument("--anonymous", action="store_true", help="leave out the patient, the source and markers")
+    upward = parser.add_mutually_exclusive_group()
+    text = "draw negative samples upward (default: so that a needle's sharp edges rise)"
+    upward.add_argument("--negative-up", action="store_true", default=None, help=text)
+    upward.add_argument("--positive-up", action="store_false", dest="negative_up", help="draw positive samples upward")
+    parser.add_argument("--anonymous", action="store_true", help="leave out the patient, the source and free text")
     parser.add_argument("--full", action="store_true", help="add every unit's firing and every pair's discharges")
     add_config_flags(parser, "study")
 

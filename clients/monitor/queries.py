@@ -6,24 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from ...daemon.capture.muscles import TARGET_POTENTIALS, visits
+from ...daemon.capture.muscles import TARGET_POTENTIALS, Muscle
+from ...daemon.capture.visits import Asked, is_asking, visits
 from ...daemon.codec import fields_of
 from ...drivers.source import UserError
 from ...dsp.arrays import F32
+from ...dsp.events import Waveform
+from ...dsp.measures.potential import DETAIL_MEASURES, SHAPE_MEASURES, largest_channel, level
+from ..review.at_rest import AT_REST, finding_of
 from ..review.capture import Capture
 from ..review.close_ups import stack_discharges, take_apart
+from ..review.impression import load_impression
 from ..review.limits import marks_of, outliers_of, sources_of
 from ..review.remeasure import conditioned
+from ..review.sweeps import FIRST_OWN_PAIR
 
 _COLUMNS = 1500
 _TICKS, _TICKS_S = 6000, 120.0  # with more discharges or time in view, ON regions are drawn instead
 _SIGNAL_S = 30.0
 _PARTS_S = 0.6
+_GALLERY_HZ = 10_000
 _MAX_NOTICES = 2000
 _PERIOD_MEASURES = ("duty_pct", "per_minute", "rate_hz")
 
 
 def summary(capture: Capture) -> dict[str, Any]:
+    needle = capture.meta["electrode"] == "needle"
+    counted = {unit for muscle in capture.muscles() for unit in muscle.counted} if needle else ()
     units = [
         {
             "unit": number,
@@ -33,6 +42,7 @@ def summary(capture: Capture) -> dict[str, Any]:
             "kind": unit.kind,
             "site": unit.site,
             "edited": number in capture.edited,
+            "counted": number in counted,
             "start_s": capture.trains[number][0],
             "end_s": capture.trains[number][-1],
             "template": unit.template,
@@ -64,6 +74,7 @@ def summary(capture: Capture) -> dict[str, Any]:
         "jitter": capture.jitter,
         "clock": np.column_stack([clock.stream_s, clock.wall_s]).tolist() if (clock := capture.wall_clock) else None,
         "gaps": len(capture.gaps()),
+        "negative": capture.negative,
     }
 
 
@@ -81,22 +92,69 @@ def muscles(capture: Capture) -> dict[str, Any]:
                 "marks": marks_of(muscle, reference),
                 "outliers": outliers_of(muscle, capture.units, reference),
                 "source": sources_of(muscle, reference),
-                "cloud": [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.activity if s.amplitude_per_turn][
-                    -300:
-                ],
+                "own_limits": reference is not None,
+                "at_rest": {name: finding_of(muscle, name) for name in AT_REST},
+                "cloud": [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.strong if s.amplitude_per_turn][-300:],
             }
         )
+    return {
+        "muscles": rows,
+        "sites": _sites(capture),
+        "target": TARGET_POTENTIALS,
+        "negative": capture.negative,
+        "asked": Asked(capture.notices).at(np.inf),
+        "impression": load_impression(capture.folder),
+    }
+
+
+def _sites(capture: Capture) -> list[tuple[float, float, str, str, str]]:
+    """The start and end of each, its muscle and side, and what was asked for. Changes within a second are one."""
     named = [notice.time_s for notice in capture.notices if notice.kind == "muscle"]
-    moved = [n.time_s for n in capture.notices if n.kind == "site" and all(abs(n.time_s - t) > 1 for t in named)]
-    edges = sorted({0.0, *named, *moved, max([capture.meta["duration_s"], *named]) + 1e-3})
-    stops = visits(capture.meta, capture.notices)
-    sites = [(a, b, *[v for v in stops if v.time_s <= a][-1][1:]) for a, b in itertools.pairwise(edges)]
-    return {"muscles": rows, "sites": sites, "target": TARGET_POTENTIALS}
+    edges = [0.0, *named]
+    for notice in capture.notices:
+        if (notice.kind == "site" or is_asking(notice)) and all(abs(notice.time_s - edge) > 1 for edge in edges):
+            edges.append(notice.time_s)
+    edges = sorted({*edges, max([capture.meta["duration_s"], *edges]) + 1e-3})
+    stops, asked = visits(capture.meta, capture.notices), Asked(capture.notices)
+    return [
+        (start, end, visit.muscle, visit.side, asked.at((start + end) / 2))
+        for start, end in itertools.pairwise(edges)
+        for visit in [visit for visit in stops if visit.time_s <= start][-1:]
+    ]
+
+
+def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> dict[str, Any]:
+    unit = capture.units[number]
+    assert unit.template is not None
+    step = max(1, round(unit.template.rate_hz / _GALLERY_HZ))
+    wave = level(unit.template.samples[:, largest_channel(unit.template)])[0][::step].astype(np.float32)
+    return {
+        "unit": number,
+        "site": unit.site,
+        "valid": unit.valid,
+        "left_out": muscle.left_out.get(number, ""),
+        "edited": number in capture.edited,
+        "template": Waveform(wave[:, None], unit.template.rate_hz / step, unit.template.start_ms),
+        "measures": {name: unit.measures.get(name) for name in (*SHAPE_MEASURES, *DETAIL_MEASURES, "averaged")},
+    }
+
+
+def gallery(capture: Capture, time_s: float | None) -> dict[str, Any]:
+    """A muscle's potentials: those that count, then the valid ones that do not, then the rest."""
+    muscle = capture.muscle_at(time_s)
+    units = [capture.units[number] for number in muscle.units]
+    shown = [unit for unit in units if unit.kind == "motor_unit" and unit.template and "onset_ms" in unit.measures]
+    shown.sort(key=lambda unit: (unit.unit in muscle.left_out, not unit.valid))
+    potentials = [_for_gallery(capture, muscle, unit.unit) for unit in shown]
+    return {"potentials": potentials, "figures": muscle.figures, "amplitude_unit": capture.meta["amplitude_unit"]}
 
 
 def study(capture: Capture, time_s: float | None) -> dict[str, Any]:
     muscle = capture.muscle_at(time_s)
-    return fields_of(muscle.study) | {"muscle": f"{muscle.muscle} {muscle.side}".strip()}
+    own = {
+        unit: update for unit, update in capture.jitter.items() if any(p.pair >= FIRST_OWN_PAIR for p in update.pairs)
+    }
+    return fields_of(muscle.study) | {"muscle": f"{muscle.muscle} {muscle.side}".strip(), "own_pairs": own}
 
 
 def _envelope(signal: F32) -> F32:

@@ -11,15 +11,18 @@ from typing import Any
 
 from aiohttp import web
 
+from ...daemon.capture.anatomy import ROUTINE
+from ...daemon.capture.muscles import RATINGS
+from ...daemon.capture.visits import ASKED
 from ...daemon.network.security import is_loopback
 from ...drivers.source import UserError
-from ...dsp.jitter.limits import MUSCLES
 from ...dsp.measures.kinds import DESCRIPTIONS
 from ..bedside.desk import Desk
 from ..bedside.routes import change_exam, change_limits
 from ..labels import COLOURS
 from ..report import ReportOptions, as_pdf, render_report
 from ..review.capture import Capture, open_capture
+from ..review.impression import checked_impression, save_impression
 from ..review.limits import load_references
 from ..review.patient import load_patient
 from . import queries
@@ -65,8 +68,8 @@ class Monitor:
         return self._desk.folder.name if self._desk and self._desk.folder else None
 
     def _about(self) -> dict[str, Any]:
-        muscles = {key: limits.name for key, limits in MUSCLES.items()}
-        about = {"live": self._live, "colours": COLOURS, "muscles": muscles, "kinds": DESCRIPTIONS}
+        about = {"live": self._live, "colours": COLOURS, "muscles": ROUTINE, "kinds": DESCRIPTIONS}
+        about |= {"ratings": RATINGS, "asked": ASKED}
         if desk := self._desk:
             patient = load_patient(folder) if (folder := desk.folder) else None
             about |= {"bedside": True, "exam": self._exam(), "patient": patient, "trouble": desk.trouble}
@@ -78,7 +81,8 @@ class Monitor:
             raise UserError("Another exam is now open. Reload the page.")
 
     async def _report(self, request: web.Request) -> web.Response:
-        options = ReportOptions(*(request.query.get(name) == "1" for name in ("negative_up", "anonymous")))
+        turned = {"0": False, "1": True}.get(request.query.get("negative_up", ""))
+        options = ReportOptions(turned, request.query.get("anonymous") == "1")
         loop = asyncio.get_running_loop()
         page = await loop.run_in_executor(self._worker, lambda: render_report(self._current(), options))
         name = f'attachment; filename="report-{time.strftime("%Y%m%d-%H%M%S")}.pdf"'
@@ -116,6 +120,8 @@ class Monitor:
                 return await self._answer(queries.summary)
             case "study":
                 return await self._answer(lambda capture: queries.study(capture, at_s))
+            case "gallery":
+                return await self._answer(lambda capture: queries.gallery(capture, at_s))
             case "stretch":
                 return await self._answer(lambda capture: queries.stretch(capture, number("start_s"), number("end_s")))
             case "discharges":
@@ -141,6 +147,8 @@ class Monitor:
                 return web.json_response({})
             case "edit":
                 return await self._answer(lambda capture: {"warning": text} if (text := capture.edit(body)) else {})
+            case "impression":
+                return await self._answer(lambda c: save_impression(c.folder, checked_impression(body)) or {})
             case "redo":
                 return await self._answer(lambda capture: capture.redo() or {})
             case "undo":

@@ -7,6 +7,7 @@ from pathlib import Path
 from ...drivers.source import UserError
 from ..review.capture import Capture
 from . import day, exam, long_term, muscles, provenance
+from .first_page import first_page
 from .html import Html, tag
 from .options import ReportOptions
 
@@ -30,10 +31,11 @@ def as_pdf(page: str) -> bytes:
 
 def _exam(capture: Capture, options: ReportOptions) -> list[Html]:
     found = capture.muscles()
-    sections = [muscles.first_page(capture, found), *day.alarms(capture)]
+    sections = [first_page(capture, found, options), *day.alarms(capture)]
+    sections += [tag("p", "No motor unit was found.")] * (not capture.units)
     sections += [muscles.pages(capture, muscle, options) for muscle in found if muscle.units or muscle.activity]
     if not capture.units:
-        return [*sections, tag("p", "No motor unit was found.")]
+        return sections
     if options.full or any(unit.macro for unit in capture.units.values()):
         sections.append(exam.clinical_summary(capture, options))
     if options.full:
@@ -47,14 +49,14 @@ def _day(capture: Capture, options: ReportOptions) -> list[Html]:
     sections = [day.chart_section(capture, options), *day.alarms(capture)]
     if not day.ranked_units(capture):
         sections.append(tag("p", "No motor unit was found."))
-    sections.append(long_term.activity_summary(capture))
+    sections += [long_term.activity_summary(capture), *muscles.saved_traces(capture, capture.traces, options)]
     if any(unit.valid and (options.full or unit.macro) for unit in capture.units.values()):
         sections.append(exam.clinical_summary(capture, options))
     return sections
 
 
 def render_report(capture: Capture, options: ReportOptions | None = None) -> str:
-    options, needle = options or ReportOptions(), capture.meta["electrode"] == "needle"
+    options, needle = (options or ReportOptions()).turned(capture.negative), capture.meta["electrode"] == "needle"
     patient = None if options.anonymous else capture.patient
     name = patient.id if patient else "" if options.anonymous else Path(capture.meta["source"]).name
     title = f"EMG report: {name}" if name else "EMG report"

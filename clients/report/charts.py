@@ -44,7 +44,7 @@ def waves(
     unit: str,
     lines_ms: Sequence[float] = (),
     width: int = 170,
-    negative_up: bool = False,
+    negative_up: bool | None = False,
     scale: float | None = None,
 ) -> Html:
     """Every column of a waveform, with scale bars and vertical markers. `scale` is the size that fills the height."""
@@ -69,6 +69,26 @@ def waves(
         text(6 + bar_ms * across, 73, f"{bar_ms:g} ms, {bar:g} {unit}"),
     ]
     return svg(width, 76, "potential", *parts)
+
+
+def trace(signal: F32, seconds: float, unit: str, negative_up: bool | None) -> Html:
+    """One channel across the page, with scale bars. Each column of pixels keeps its peaks."""
+    width, height, columns = 700, 80, min(1400, len(signal))
+    signal = np.nan_to_num(signal) * (-1 if negative_up else 1)
+    edges = np.arange(columns) * len(signal) // columns
+    peaks = np.column_stack([np.minimum.reduceat(signal, edges), np.maximum.reduceat(signal, edges)]).ravel()
+    size = float(np.ptp(peaks)) or 1.0
+    x = np.repeat(np.arange(columns) * width / columns, 2)
+    bar_ms, bar = round_step(100 * seconds), round_step(size / 2)
+    across = bar_ms / 1000 / seconds * width
+    return svg(
+        width,
+        height + 16,
+        "trace",
+        line(x, 2 + (peaks.max() - peaks) * height / size, "#000", 0.5),
+        path([f"M1 {height + 11 - bar * height / size:.1f}V{height + 11}h{across:.1f}"], "#000"),
+        text(5 + across, height + 14, f"{bar_ms:g} ms, {bar:g} {unit}"),
+    )
 
 
 def histogram(counts: Sequence[int], bin_size: float, unit: str, colour: str) -> Html:

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from ...drivers.source import UserError
+from ...dsp.events import Waveform
+from ...dsp.jitter.criteria import high_passed
 from ...dsp.jitter.study import StudyPair
 from ...dsp.measures.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
 from ...dsp.measures.potential import MACRO_MEASURES
-from ..labels import colour_of, figure
+from ..labels import colour_of, counted, figure
 from ..review.capture import Capture
 from ..review.close_ups import stack_discharges
 from . import charts
@@ -78,7 +80,7 @@ def clinical_summary(capture: Capture, options: ReportOptions) -> Html:
     rows.append(
         [
             "Mean",
-            f"{len(valid)} valid units",
+            counted(len(valid), "valid unit"),
             *(
                 figure(np.mean(v) if v and not pooled else None, 1 if name in ("phases", "turns") else places[name])
                 for name, v in values.items()
@@ -146,21 +148,31 @@ def decomposition_summary(capture: Capture) -> Html:
     )
 
 
+def pair_sweeps(capture: Capture, row: StudyPair, options: ReportOptions, width: int) -> Html | str:
+    """The latest timed discharges, high-passed and aligned on the first spike. Nothing if the signal has gone."""
+    try:
+        stack, marks_ms = stack_discharges(capture, row.unit)
+    except UserError:
+        return ""
+    assert marks_ms is not None
+    index = [pair.pair for pair in capture.jitter[row.unit].pairs].index(row.pair.pair)
+    (first_ms, second_ms), late_ms = row.pair.fibres_ms, marks_ms[:, index, 0] - row.pair.fibres_ms[0]
+    sweeps = high_passed(np.ascontiguousarray(stack.samples.T), 1e6 / stack.rate_hz)
+    samples = np.arange(sweeps.shape[1])
+    aligned = [
+        np.interp(samples + late * stack.rate_hz / 1000, samples, sweep)
+        for sweep, late in zip(sweeps, late_ms.tolist(), strict=True)
+        if np.isfinite(late)
+    ]
+    wave = Waveform(np.array(aligned or sweeps, np.float32).T, stack.rate_hz, stack.start_ms)
+    span, size = (first_ms - 0.8, second_ms + 1), size_unit(capture)
+    return charts.waves(wave, span, colour_of(row.unit), size, row.pair.fibres_ms, width, options.negative_up)
+
+
 def _pair_row(capture: Capture, row: StudyPair, options: ReportOptions) -> list[Any]:
     pair, whole = row.pair, row.pair.whole
     assert whole is not None
-    try:
-        span = (pair.fibres_ms[0] - 1.5, pair.fibres_ms[1] + 1.5)
-        drawing = charts.waves(
-            stack_discharges(capture, row.unit)[0],
-            span,
-            colour_of(row.unit),
-            size_unit(capture),
-            pair.fibres_ms,
-            negative_up=options.negative_up,
-        )
-    except UserError:
-        drawing = "–"
+    drawing = pair_sweeps(capture, row, options, 170) or "–"
     mcd = tag("b", f"{whole.mcd_us:.1f}"), f" ({whole.mcd_low_us:.0f} to {whole.mcd_high_us:.0f})"
     methods = " and ".join(method.title() for method in pair.methods)
     numbers = figure(pair.ipi_us), whole.n, tag("span", *mcd), figure(whole.msd_us, 1), figure(whole.blocking_pct, 1)

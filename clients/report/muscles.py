@@ -1,97 +1,67 @@
-"""A needle exam: a first page with a row a muscle, then at most two pages for each."""
+"""The pages of one muscle of a needle exam: the evidence for its row on page 1."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from ...daemon.capture.muscles import Muscle
-from ...dsp.jitter.study import MAX_OVER_PCT
+from ...drivers.source import UserError
+from ...dsp.jitter.study import MAX_OVER_PCT, StudyPair
 from ...dsp.measures.kinds import DESCRIPTIONS
-from ..labels import colour_of, figure
+from ..labels import clock, colour_of, counted, figure
 from ..review.capture import Capture
-from ..review.limits import marks_of, outliers_of, sources_of
+from ..review.edits import Edit
+from ..review.limits import outliers_of
+from ..review.remeasure import conditioned
 from . import charts
-from .exam import label, size_unit
-from .html import Html, facts, note, table, tag
+from .exam import label, pair_sweeps, size_unit
+from .first_page import EDITED, marked, strong_effort, title_of
+from .html import Html, facts, note, tag
 from .options import ReportOptions
 
-# These keep a muscle to two pages. The CSV files hold the rest.
-_MAX_CARDS, _MAX_PAIRS, _MAX_SPONTANEOUS = 42, 40, 10
-_EDITED = "*"
+# These keep a muscle to a few pages. The CSV files hold the rest.
+_MAX_CARDS, _MAX_PAIRS, _MAX_SPONTANEOUS = 42, 42, 12
+_CARD_WIDTH = 112
+_APART = "◆"
 
 
-def _title(muscle: Muscle) -> str:
-    return ", ".join(part for part in (muscle.muscle or "Unnamed muscle", muscle.side) if part)
+def _card(capture: Capture, unit: int, *parts: object) -> Html:
+    site = f"{EDITED * (unit in capture.edited)} site {capture.units[unit].site}"
+    return tag("div", label(capture, unit), site, *parts, class_="card")
 
 
-def _marked(text: str, side: int | None) -> Html | str:
-    return tag("span", f"{text} {'▲' if side > 0 else '▼'}", class_="outside") if side else text
+def _drawing(capture: Capture, unit: int, options: ReportOptions, scale: float | None = None) -> Html | str:
+    template, measures = capture.units[unit].template, capture.measures(unit)
+    if template is None or "onset_ms" not in measures:
+        return ""
+    markers = measures["onset_ms"], measures["end_ms"]
+    span = min(-14, markers[0] - 1), max(18, markers[1] + 1)
+    size = size_unit(capture)
+    return charts.waves(template, span, colour_of(unit), size, markers, _CARD_WIDTH, options.negative_up, scale)
 
 
-def _mean_and_sd(muscle: Muscle, name: str, places: int) -> str:
-    mean, sd = muscle.figures[name], muscle.figures[f"{name}_sd"]
-    return figure(mean, places) + (f" ± {figure(sd, places)}" if sd is not None else "")
+def _potential(
+    capture: Capture, unit: int, scale: float, outside: dict[str, int], by_limits: bool, options: ReportOptions
+) -> Html:
+    m = capture.measures(unit)
 
+    def shown(text: str, name: str) -> Html | str:
+        return marked(text, outside.get(name)) if by_limits else text + f" {_APART}" * (name in outside)
 
-def _at_rest(muscle: Muscle) -> str:
-    kinds, grade = muscle.figures["spontaneous"].replace("_", " ").replace("+", ", "), muscle.figures["grade"]
-    return (
-        "; ".join(filter(None, (kinds, "" if grade is None else f"examiner's grade {grade}{'+' * bool(grade)}"))) or "–"
-    )
-
-
-def first_page(capture: Capture, muscles: list[Muscle]) -> Html:
-    rows, sources, size = [], [], size_unit(capture)
-    for muscle in muscles:
-        reference, figures = capture.reference(muscle.muscle), muscle.figures
-        marks, edited = marks_of(muscle, reference), capture.edited.intersection(muscle.units)
-        turns = (
-            figures["turns_per_s"] and f"{figure(figures['turns_per_s'])}/s, {figure(figures['amplitude_per_turn'])} µV"
-        )
-        rows.append(
-            [
-                tag("b", _title(muscle) + _EDITED * bool(edited)),
-                _at_rest(muscle),
-                figures["potentials"],
-                *(
-                    _marked(_mean_and_sd(muscle, n, p), marks.get(n))
-                    for n, p in (("duration_ms", 1), ("amplitude", 0), ("size_index", 2))
-                ),
-                _marked(figure(figures["polyphasic_pct"]), marks.get("polyphasic_pct")),
-                figures["pairs"],
-                _marked(figure(figures["mcd_us"], 1), marks.get("mcd_us")),
-                turns or "–",
-            ]
-        )
-        sources.append(f"{_title(muscle)}: {sources_of(muscle, reference) or 'none'}.")
-    columns = ["Muscle", "Spontaneous", "Potentials", "Duration ms", f"Amplitude {size}", "Size index", "Poly. %"]
-    return tag(
-        "section",
-        tag("h2", "Results"),
-        table([*columns, "Pairs", "MCD µs", "Turns, strong effort"], rows),
-        note(f"Mean ± SD. A study takes 20 potentials or pairs. ▲ ▼ outside the limits. {_EDITED} edited."),
-        note(f"Limits. {' '.join(sources)}"),
-    )
-
-
-def _card(capture: Capture, unit: int, scale: float, outside: dict[str, int], options: ReportOptions) -> Html:
-    update, m = capture.units[unit], capture.measures(unit)
-    assert update.template is not None
-    size, markers = size_unit(capture), (m["onset_ms"], m["end_ms"])
-    scale = scale if m["amplitude"] <= 1.05 * scale else m["amplitude"]
-    return tag(
-        "div",
-        label(capture, unit),
-        f"{_EDITED * (unit in capture.edited)} site {update.site}, {figure(m['rate_hz'])} Hz",
-        charts.waves(update.template, (-14, 18), colour_of(unit), size, markers, 112, options.negative_up, scale),
-        _marked(f"{figure(m['duration_ms'], 1)} ms", outside.get("duration_ms")),
+    counts = [counted(m["phases"], "phase"), counted(m["turns"], "turn")]
+    counts += [counted(m["satellites"], "satellite")] if m.get("satellites") else []
+    return _card(
+        capture,
+        unit,
+        f", {figure(m['rate_hz'])} Hz" * bool(m["rate_hz"]),
+        _drawing(capture, unit, options, scale if m["amplitude"] <= 1.05 * scale else m["amplitude"]),
+        shown(f"{figure(m['duration_ms'], 1)} ms", "duration_ms"),
         ", ",
-        _marked(f"{figure(m['amplitude'])} {size}", outside.get("amplitude")),
+        shown(f"{figure(m['amplitude'])} {size_unit(capture)}", "amplitude"),
+        ", ",
+        shown(f"SI {figure(m['size_index'], 1)}", "size_index"),
         Html("<br>"),
-        _marked(f"SI {figure(m['size_index'], 1)}", outside.get("size_index")),
-        f", {m['phases']} ph, {m['turns']} turns" + f", {m.get('satellites')} sat" * bool(m.get("satellites")),
-        class_="card",
+        ", ".join(counts),
     )
 
 
@@ -99,78 +69,118 @@ def _potentials(capture: Capture, muscle: Muscle, options: ReportOptions) -> lis
     reference, figures = capture.reference(muscle.muscle), muscle.figures
     outliers = outliers_of(muscle, capture.units, reference)
     shown = sorted(sorted(muscle.counted, key=lambda unit: unit not in outliers)[:_MAX_CARDS])
-    scale = float(np.quantile([capture.units[unit].measures["amplitude"] for unit in shown], 0.85)) if shown else 1.0
-    far = "too far from the needle", "already counted", "no duration"
-    reasons = Counter(next((r for r in far if why.startswith(r)), "not valid") for why in muscle.left_out.values())
-    beyond = "the limits for one potential" if reference else "the range of this muscle's others"
+    motor = (why for unit, why in muscle.left_out.items() if capture.units[unit].kind == "motor_unit")
+    reasons = Counter(why.partition(":")[0] for why in motor)
+    left_out = f"Left out: {', '.join(f'{count} {why}' for why, count in reasons.items())}. " * bool(reasons)
+    if not shown:
+        return [tag("h3", "Motor unit potentials"), note(f"None counted. {left_out}")]
+    scale = float(np.quantile([capture.units[unit].measures["amplitude"] for unit in shown], 0.85))
+    beyond = "outside the limits for one potential (▲ ▼)" if reference else f"far from this muscle's others ({_APART})"
     text = (
-        f"{len(muscle.counted)} counted from {figures['sites']} sites"
+        f"{len(muscle.counted)} counted from {counted(figures['sites'], 'site')}"
         + f", {len(shown)} shown" * (len(shown) < len(muscle.counted))
-        + f"; {len(outliers)} outside {beyond}. "
-        + f"Left out: {', '.join(f'{count} {why}' for why, count in reasons.items())}. " * bool(reasons)
-        + f"Near-fibre jiggle {figure(figures['nf_jiggle_pct'])}% and segment jitter "
-        + f"{figure(figures['nf_segment_jitter_us'])} µs, which have no limits. {options.upward} "
-        + "All share one scale, but for the largest."
+        + f"; {len(outliers)} {beyond}. {left_out}Near-fibre jiggle {figure(figures['nf_jiggle_pct'])}% and segment "
+        + f"jitter {figure(figures['nf_segment_jitter_us'])} µs, which have no limits. {options.upward} "
+        + "All share one scale, but for the largest. SI is the size index."
     )
-    cards = (_card(capture, unit, scale, outliers.get(unit, {}), options) for unit in shown)
+    cards = (_potential(capture, u, scale, outliers.get(u, {}), reference is not None, options) for u in shown)
     return [tag("h3", "Motor unit potentials"), note(text), tag("div", *cards)]
 
 
-def _jitter(capture: Capture, muscle: Muscle) -> list[Html]:
+def _pair(capture: Capture, row: StudyPair, limit_us: float, options: ReportOptions) -> Html:
+    whole = row.pair.whole
+    assert whole is not None
+    mcd = f"MCD {whole.mcd_us:.0f} µs ({whole.mcd_low_us:.0f} to {whole.mcd_high_us:.0f})"
+    blocking = (
+        f"blocks {whole.blocking_pct:.0f}% ({figure(whole.blocking_low_pct)} to {figure(whole.blocking_high_pct)})"
+    )
+    sweeps = pair_sweeps(capture, row, options, _CARD_WIDTH)
+    lines = [
+        marked(mcd, not row.excluded and whole.mcd_us > limit_us),
+        f"{row.pair.ipi_us:.0f} µs apart, {whole.n} sweeps",
+        blocking if whole.blocking_low_pct else "no blocking shown",
+        tag("b", f"Left out: {row.excluded}") if row.excluded else "",
+    ]
+    return _card(capture, row.unit, sweeps, *(tag("div", line) for line in lines))
+
+
+def _jitter(capture: Capture, muscle: Muscle, options: ReportOptions) -> list[Html]:
     study, limits = muscle.study, muscle.study.limits
     if not study.pairs:
         return [tag("h3", "Jitter"), note("No fibre pair could be measured.")]
-    mean = f"mean MCD {figure(study.mean_mcd_us, 1)} µs; {figure(study.blocking_pct)}% block"
-    tally = [("Pairs counted", f"{study.counted} of {study.target}; {mean}")]
+    mean = f"; mean MCD {figure(study.mean_mcd_us, 1)} µs; {figure(study.blocking_pct)}% of them block"
+    tally = [("Pairs counted", f"{study.counted} of {study.target}" + mean * bool(study.counted))]
     if limits:
         outcome = {None: "too few pairs to compare", True: "outside the limits", False: "within the limits"}
         allowed = f"mean {limits.mean_mcd_us:g} µs; at most {MAX_OVER_PCT:g}% of pairs over {limits.pair_mcd_us:g} µs"
         tally.append(("Limits", f"{limits.name}: {allowed}"))
         tally.append(("Pairs over the limit", f"{figure(study.over_limit_pct)}%; {outcome[study.outside_limits]}"))
-    rows: list[list[Any]] = []
-    for row in study.pairs[:_MAX_PAIRS]:
-        if whole := row.pair.whole:
-            over = limits is not None and not row.excluded and whole.mcd_us > limits.pair_mcd_us
-            mcd = _marked(f"{whole.mcd_us:.0f} ({whole.mcd_low_us:.0f} to {whole.mcd_high_us:.0f})", over)
-            unit = f"{row.unit}{_EDITED * (row.unit in capture.edited)}"
-            rows.append([unit, figure(row.pair.ipi_us), whole.n, mcd, figure(whole.blocking_pct), row.excluded[:15]])
-    columns, half = ["Unit", "IPI µs", "n", "MCD µs (95%)", "Block %", "Left out"], (len(rows) + 1) // 2
-    halves = (tag("div", table(columns, part), class_="half") for part in (rows[:half], rows[half:]) if part)
-    return [tag("div", tag("h3", "Jitter"), facts(tally), tag("div", *halves), class_="whole")]
+    cards = (_pair(capture, row, limits.pair_mcd_us if limits else np.inf, options) for row in study.pairs[:_MAX_PAIRS])
+    how = note("The latest sweeps through a 1 kHz high-pass, aligned on the first spike. Brackets hold 95% intervals.")
+    return [tag("div", tag("h3", "Jitter"), facts(tally), how, class_="whole lead"), tag("div", *cards)]
 
 
-def _rest_and_effort(capture: Capture, muscle: Muscle) -> list[Html]:
-    trains = muscle.spontaneous
-    rows = [
-        [
-            DESCRIPTIONS[capture.units[unit].kind].removeprefix("a "),
-            capture.units[unit].site,
-            figure(m.get("amplitude")),
-            figure(m.get("median_rate_hz"), 1),
-            figure(m.get("lasted_s"), 1),
-        ]
-        for unit in sorted(trains, key=lambda unit: -len(capture.trains[unit]))[:_MAX_SPONTANEOUS]
-        for m in [capture.units[unit].measures]
-    ]
-    rest = [
-        tag("h3", "Spontaneous activity"),
-        note(f"{len(trains)} trains: {_at_rest(muscle)}." if trains else f"None found. {_at_rest(muscle).strip('–')}"),
-    ]
-    rest += [table(["Kind", "Site", size_unit(capture), "Hz", "Lasted s"], rows)] * bool(rows)
-    points = [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.activity if s.turns_per_s and s.amplitude_per_turn]
-    strong = sum(second.effort == "strong" for second in muscle.activity)
-    onsets = [second.recruitment_hz for second in muscle.activity if second.recruitment_hz]
-    text = (
-        f"{strong} s too strong to decompose"
-        + f", with an envelope of {figure(muscle.figures['envelope'])} {size_unit(capture)}" * bool(strong)
-    )
-    text += (
-        f". A further unit started at a median of {np.median(onsets):.1f} Hz ({len(onsets)} times)." if onsets else "."
-    )
-    effort = [tag("h3", "Effort and recruitment"), note(text), *([charts.cloud(points[:600])] if points else [])]
-    return [tag("div", tag("div", *rest, class_="half"), tag("div", *effort, class_="half"))]
+def _spontaneous(capture: Capture, unit: int, options: ReportOptions) -> Html:
+    m, kind = capture.units[unit].measures, DESCRIPTIONS[capture.units[unit].kind].removeprefix("a ")
+    firing = counted(len(capture.trains[unit]), "discharge")
+    firing += f" at {figure(m['median_rate_hz'], 1)} Hz" if m.get("median_rate_hz") else ""
+    size = f", {figure(m.get('amplitude'))} {size_unit(capture)}"
+    return _card(capture, unit, _drawing(capture, unit, options), tag("b", kind), size, Html("<br>"), firing)
+
+
+def _rest(capture: Capture, muscle: Muscle, options: ReportOptions) -> list[Html]:
+    trains, rest_s = sorted(muscle.spontaneous, key=lambda unit: -len(capture.trains[unit])), muscle.figures["rest_s"]
+    if trains:
+        rest = f"{rest_s:.0f} s were recorded at rest" if rest_s else "Rest itself was not examined"
+        text = f"{counted(len(trains), 'train')} found. {rest}."
+    else:
+        text = f"None found in {rest_s:.0f} s at rest." if rest_s else "Not examined: no rest was recorded as such."
+    cards = (_spontaneous(capture, unit, options) for unit in trains[:_MAX_SPONTANEOUS])
+    return [tag("div", tag("h3", "Spontaneous activity"), note(text), *cards, class_="whole")]
+
+
+def _effort(capture: Capture, muscle: Muscle) -> list[Html]:
+    text, figures = "Strong effort: not examined.", muscle.figures
+    if muscle.strong:
+        envelope = f"{figure(figures['envelope'])} {size_unit(capture)}"
+        text = f"Strong effort, {figures['strong_s']:.0f} s: {strong_effort(muscle)}, with an envelope of {envelope}."
+    if onsets := [second.recruitment_hz for second in muscle.activity if second.recruitment_hz]:
+        text += f" When a further unit started, the fastest fired at a median of {np.median(onsets):.1f} Hz"
+        text += f" ({counted(len(onsets), 'time')})."
+    if faulty := sum(bool(second.fault) for second in muscle.activity):
+        text += f" {faulty} s of noise, clipping or flat signal are left out."
+    points = [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.strong if s.turns_per_s and s.amplitude_per_turn]
+    cloud = [charts.cloud(points[:600])] if points else []
+    return [tag("div", tag("h3", "Effort and recruitment"), note(text), *cloud, class_="whole")]
+
+
+def _trace(capture: Capture, saved: Edit, options: ReportOptions) -> Html:
+    start, end = (round(saved[edge] * capture.info.rate_hz) for edge in ("start_s", "end_s"))
+    caption = f"At {clock(saved['start_s'])}" + f": {saved['name']}" * bool(saved["name"] and not options.anonymous)
+    try:
+        signal = conditioned(capture.source, capture.info, start, max(end, start + 2))[:, 0]
+    except UserError:
+        return note(f"{caption}. Its signal is no longer at hand.")
+    drawing = charts.trace(signal, saved["end_s"] - saved["start_s"], size_unit(capture), options.negative_up)
+    return tag("div", caption, drawing, class_="whole")
+
+
+def traces_of(capture: Capture, muscle: Muscle) -> list[Edit]:
+    return [t for t in capture.traces if any(a <= (t["start_s"] + t["end_s"]) / 2 < b for a, b in muscle.spans)]
+
+
+def saved_traces(capture: Capture, traces: list[Edit], options: ReportOptions) -> list[Html]:
+    return [tag("h3", "Saved traces"), *(_trace(capture, saved, options) for saved in traces)] if traces else []
 
 
 def pages(capture: Capture, muscle: Muscle, options: ReportOptions) -> Html:
-    parts = *_potentials(capture, muscle, options), *_rest_and_effort(capture, muscle), *_jitter(capture, muscle)
-    return tag("section", tag("h2", _title(muscle)), *parts, class_="page")
+    return tag(
+        "section",
+        tag("h2", title_of(muscle)),
+        *_rest(capture, muscle, options),
+        *_potentials(capture, muscle, options),
+        *_effort(capture, muscle),
+        *_jitter(capture, muscle, options),
+        *saved_traces(capture, traces_of(capture, muscle), options),
+        class_="page",
+    )

@@ -1,13 +1,16 @@
 """What was recorded, with what settings and calibration, and what is missing from it."""
 
 from ... import __version__
+from ...daemon.capture.visits import is_asking
 from ...daemon.setup import NEW_SITE
-from ..labels import clock, figure
+from ...dsp.events import Notice
+from ..labels import clock, counted, figure
 from ..review.capture import Capture
 from ..review.patient import Patient
 from .html import Html, facts, note, table, tag
 from .options import ReportOptions
 from .times import moment
+from .wording import edit_text, folded, settings_text
 
 _MAX_EVENTS = 100
 
@@ -72,32 +75,32 @@ def details(capture: Capture, options: ReportOptions) -> Html:
                 + f" ({changes})" * bool(changes),
             )
         )
-    about.append(
-        ("Settings", ", ".join(f"{name} = {value}" for name, value in meta["settings"].items() if value is not None))
-    )
-    parts = [tag("h2", "Settings and calibration"), facts(about)]
-    if events := [
-        notice
-        for notice in capture.notices
-        if notice.kind not in ("spasm", "site", "muscle") and notice.text != NEW_SITE
-    ]:
-        # If they are too many, artifacts give way first, and then gaps.
-        kept = sorted(events, key=lambda n: (n.kind == "artifact", n.kind == "gap"))[:_MAX_EVENTS]
-        rows = (
-            (
-                n.kind,
-                moment(capture, n.time_s),
-                figure(n.end_s and n.end_s - n.time_s, 3),
-                "" if options.anonymous and n.kind == "marker" else n.text,
-            )
-            for n in sorted(kept, key=lambda n: n.time_s)
-        )
-        parts += [tag("h2", "Gaps, markers, alarms and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
-        parts += [note(f"{_MAX_EVENTS} of {len(events)}. events.csv has them all.")] * (len(events) > _MAX_EVENTS)
+    about.append(("Settings", settings_text(meta["settings"])))
+    parts = [tag("h2", "Settings and calibration"), facts(about), *_events(capture, options)]
     if capture.edits:
-        rows = (
-            (edit["kind"], ", ".join(f"{key} = {value}" for key, value in edit.items() if key not in ("kind", "ids")))
-            for edit in capture.edits
-        )
-        parts += [tag("h2", "Edits"), table(["Kind", "Details"], rows)]
+        edits = (tag("li", edit_text(edit, options.anonymous)) for edit in capture.edits)
+        parts += [tag("h2", "Edits"), tag("ol", *edits)]
     return tag("section", *parts, class_="page")
+
+
+def _event_row(capture: Capture, alike: list[Notice], anonymous: bool) -> list[str]:
+    first, lengths = alike[0], [notice.end_s - notice.time_s for notice in alike if notice.end_s]
+    kind, when = first.kind, moment(capture, first.time_s)
+    length = f"{sum(lengths):.3f}" if lengths else "–"
+    if len(alike) > 1:
+        kind, when = counted(len(alike), first.kind), f"{when} to {moment(capture, alike[-1].time_s)}"
+        length += " in all" * bool(lengths)
+    return [kind, when, length, "" if anonymous and first.kind == "marker" else first.text]
+
+
+def _events(capture: Capture, options: ReportOptions) -> list[Html]:
+    """Those that are not told elsewhere."""
+    told = ("spasm", "site", "muscle")
+    groups = folded([n for n in capture.notices if n.kind not in told and n.text != NEW_SITE and not is_asking(n)])
+    if not groups:
+        return []
+    # If they are too many, artifacts give way first, and then gaps.
+    kept = sorted(groups, key=lambda group: (group[0].kind == "artifact", group[0].kind == "gap"))[:_MAX_EVENTS]
+    rows = (_event_row(capture, group, options.anonymous) for group in sorted(kept, key=lambda g: g[0].time_s))
+    parts = [tag("h2", "Gaps, markers, alarms and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
+    return parts + [note("events.csv lists each of them.")] * (len(groups) > _MAX_EVENTS or any(g[1:] for g in groups))

@@ -6,24 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from ...daemon.capture.muscles import Findings, Muscle, muscle_name, summarise_muscles, visits
+from ...daemon.capture.muscles import Findings, Muscle, summarise_muscles
 from ...daemon.capture.results import FIRING, Results, excluded_spans, whole_activity, whole_measures
+from ...daemon.capture.visits import muscle_name
 from ...drivers.source import UserError
 from ...dsp.arrays import F32, F64, Records
-from ...dsp.events import JitterUpdate, Notice, UnitUpdate, Validity
+from ...dsp.events import FibrePair, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.study import Study
+from ...dsp.jitter.tracker import MIN_DISCHARGES
 from ...dsp.measures.activity import activity_measures, on_regions
+from ...dsp.measures.polarity import negative_sign
 from ...dsp.measures.potential import largest_channel, shape_measures
 from .edits import Edit, checked, load_edits, save_edits
 from .limits import Reference, load_references, reference_for
 from .patient import load_patient
 from .remeasure import averaged, revalidated, second_shape
 from .signal import ExamSignal, Signal
+from .stretches import with_effort, with_muscle
+from .sweeps import FIRST_OWN_PAIR, own_pair
 from .wall_clock import wall_clock_of
 
 _UNSETTLED_S = 400.0  # verdicts this recent may still be revised
 _MOVING = ("merge", "reject", "split", "reassign", "remove", "add")  # the edits that move discharges
+_RETIMED = 10  # discharges
+_AHEAD_S = 10.0  # that a live page may be of what has been stored
 _FIRST_SPLIT = 1001  # the examiner's units are numbered apart from those that a running analysis may yet make
 
 
@@ -37,6 +44,7 @@ class Capture:
         self._loaded: Records | None = None  # the automatic verdicts, read when they are first needed
         self._merged: set[int] = set()
         self._averages: dict[tuple[int, bytes], Any] = {}
+        self._own_pairs: dict[tuple[int, tuple[float, float], int], tuple[FibrePair, str]] = {}
         self._source: Signal | ExamSignal | None = None
         self.refresh()
 
@@ -103,11 +111,14 @@ class Capture:
         self.periods: list[Edit] = []
         self.judged: dict[tuple[int, int], bool] = {}
         self.grades: list[tuple[float, int]] = []
+        self.ratings: list[tuple[float, str, str]] = []
+        self.chosen: dict[int, bool] = {}
+        self.traces: list[Edit] = []
         self._measures: dict[int, dict[str, Any]] = {}
         self._regions: dict[int, F64] = {}
         self._moved: Records | None = None  # the verdicts, if an edit has changed any
         self._edit_trains()
-        for edit in self.edits:
+        for number, edit in enumerate(self.edits):
             unit = self.units.get(edit.get("unit", 0))
             match edit["kind"], unit:
                 case "rename", UnitUpdate():
@@ -131,7 +142,18 @@ class Capture:
                 case "grade", _:
                     self.grades.append((edit["time_s"], edit["grade"]))
                 case "visit", _:
-                    self._rename_stretch(edit)
+                    self.notices = with_muscle(self.meta, self.notices, edit)
+                case "asked", _:
+                    self.notices = with_effort(self.notices, edit)
+                case "rating", _:
+                    self.ratings.append((edit["time_s"], edit["name"], edit["value"]))
+                case "count", UnitUpdate() if unit.template:
+                    self.chosen[unit.unit] = edit["counted"]
+                    self.edited.add(unit.unit)
+                case "spikes", UnitUpdate():
+                    self._add_own_pair(edit, FIRST_OWN_PAIR + number)
+                case "trace", _:
+                    self.traces.append(edit)
 
     def _edit_trains(self) -> None:
         """Apply the edits that move discharges. Each train that they change is judged and measured again."""
@@ -193,14 +215,32 @@ class Capture:
         self.jitter: dict[int, JitterUpdate] = {u: self._jitter[u] for u in self.trains if u in self._jitter}
         self.edited: set[int] = set()
 
-    def _rename_stretch(self, edit: Edit) -> None:
-        start_s, end_s = edit["start_s"], edit["end_s"]
-        after = [visit for visit in visits(self.meta, self.notices) if visit.time_s <= end_s][-1]
-        kept = [n for n in self.notices if n.kind != "muscle" or not start_s <= n.time_s <= end_s]
-        kept.append(Notice("muscle", start_s, text=edit["name"], side=edit["side"]))
-        if not edit["open"]:  # the last site goes on until another muscle is named
-            kept.append(Notice("muscle", end_s, text=after.muscle, side=after.side))
-        self.notices = sorted(kept, key=lambda notice: notice.time_s)
+    def _own_pair(self, edit: Edit) -> tuple[FibrePair, str]:
+        """It is timed again only when its train has grown by much, or been edited."""
+        unit, places_ms = edit["unit"], (edit["first_ms"], edit["second_ms"])
+        train_s = self.trains[unit]
+        key = (unit, places_ms, len(train_s) if self.meta["finished"] else len(train_s) // _RETIMED)
+        if key not in self._own_pairs:
+            self._own_pairs = {old: pair for old, pair in self._own_pairs.items() if old[:2] != key[:2]}
+            self._own_pairs[key] = own_pair(self.source, self.info, self.units[unit], train_s, places_ms, self.negative)
+        return self._own_pairs[key]
+
+    def _add_own_pair(self, edit: Edit, number: int) -> None:
+        """It takes the place of the unit's other pairs: they would time the same fibres again."""
+        unit = self.units[edit["unit"]]
+        try:
+            pair = self._own_pair(edit)[0]
+            pairs, reason = (dataclasses.replace(pair, pair=number),), pair.reason
+        except UserError as error:  # as when the signal has gone
+            pairs, reason = (), str(error)
+        timed = len(pairs[0].times_s) if pairs and pairs[0].times_s is not None else 0
+        self.jitter[unit.unit] = JitterUpdate(unit.time_s, unit.unit, unit.site, pairs, reason, timed, MIN_DISCHARGES)
+        self.edited.add(unit.unit)
+
+    @property
+    def negative(self) -> int:
+        """The sign of the samples that stands for negative, as the sharp edges show it. 0 if that is not known."""
+        return negative_sign(self.units.values()) if self.info.electrode == "needle" else 0
 
     def edit(self, edit: Any) -> str:
         """Returns a warning, if the edit calls for one."""
@@ -231,7 +271,16 @@ class Capture:
             if edit["unit"] == edit["into"]:
                 raise UserError("A unit cannot be merged into itself.")
             edit["shift_s"] = _shift_s(self.units[edit["unit"]], self.units[edit["into"]])
+        if kind == "count" and not (
+            self.units[edit["unit"]].template and self.units[edit["unit"]].kind == "motor_unit"
+        ):
+            raise UserError("Only a motor unit with a template can count in a study.")
+        if kind == "trace" and not 0 <= edit["start_s"] <= self.meta["duration_s"] + _AHEAD_S:
+            raise UserError(f"{edit['start_s']:g} s is outside the capture.")
+        objection = self._own_pair(edit)[1] if kind == "spikes" else ""
         self._save([*load_edits(self.folder)[0], edit], [])
+        if objection:
+            return f"This pair falls short of the clinical criteria: {objection}."
         if kind == "merge" and not (merged := self.units[edit["into"]]).valid:
             return f"Unit {merged.unit} is not valid after the merge: {merged.reason}."
         return ""
@@ -315,7 +364,7 @@ class Capture:
 
     def findings(self) -> Findings:
         results = self.trains, self.units, self.jitter, self.notices, self.activity
-        return Findings(self.meta, *results, self.judged, self.grades)
+        return Findings(self.meta, *results, self.judged, self.grades, chosen=self.chosen, ratings=self.ratings)
 
     def reference(self, muscle: str) -> Reference | None:
         """The laboratory's limits for a muscle of this patient."""

@@ -8,10 +8,8 @@ from ...dsp.arrays import F32
 from ...dsp.conditioning.resample import cut_windows
 from ...dsp.events import Waveform
 from ...dsp.jitter.aligned import mark_fibres
-from ...dsp.measures.potential import largest_channel
 from .capture import Capture
-
-_STACK_MS = 10.0
+from .sweeps import cut_sweeps
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,20 +49,11 @@ def take_apart(capture: Capture, signal: F32, start: int) -> tuple[list[Part], F
 
 def stack_discharges(capture: Capture, unit: int, count: int = 20) -> tuple[Waveform, F32 | None]:
     """A unit's last discharges, one a column, with the timed points of its fibre pairs in ms."""
-    rate_hz, template = capture.info.rate_hz, capture.units[unit].template
-    channel, half = largest_channel(template) if template else 0, round(_STACK_MS * 2 / 1000 * rate_hz)
-    rows = []
-    for time_s in capture.trains[unit][-count - 1 : -1 if len(capture.trains[unit]) > 1 else None].tolist():
-        first = int(time_s * rate_hz) - half - 8
-        raw = np.nan_to_num(capture.source.read(first, first + 2 * half + 17)[:, channel, None])
-        rows.append(cut_windows(raw - np.median(raw), np.array([time_s * rate_hz - half - first]), 2 * half)[0, :, 0])
-    start_ms, pairs = -1000 * half / rate_hz, capture.jitter[unit].pairs if unit in capture.jitter else ()
-    marks = None
-    if pairs:
-        places_ms = np.array([pair.fibres_ms for pair in pairs]) - start_ms
-        marks = (
-            (mark_fibres(np.array(rows), rate_hz, places_ms.ravel()) + start_ms)
-            .reshape(len(rows), -1, 2)
-            .astype(np.float32)
-        )
-    return Waveform(np.array(rows).T, rate_hz, start_ms), marks
+    train_s, pairs = capture.trains[unit], capture.jitter[unit].pairs if unit in capture.jitter else ()
+    times_s = train_s[-count - 1 : -1 if len(train_s) > 1 else None]
+    stack = cut_sweeps(capture.source, capture.info.rate_hz, capture.units[unit], times_s)
+    if not pairs:
+        return stack, None
+    places_ms = np.array([pair.fibres_ms for pair in pairs]) - stack.start_ms
+    marks_ms = mark_fibres(np.ascontiguousarray(stack.samples.T), stack.rate_hz, places_ms.ravel()) + stack.start_ms
+    return stack, marks_ms.reshape(len(times_s), -1, 2).astype(np.float32)

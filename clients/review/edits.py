@@ -4,12 +4,15 @@ import math
 from pathlib import Path
 from typing import Any
 
+from ...daemon.capture.muscles import RATINGS
+from ...daemon.capture.visits import ASKED
 from ...daemon.network.protocol import SIDES
 from ...drivers.source import UserError
 from .documents import damaged, load_document, save_document
 
 FILE = "edits.json"
-VERSION = 2  # version 1 has no `undone`, and fewer kinds
+VERSION = 3  # earlier versions have fewer kinds, and version 1 has no `undone`
+LONGEST_TRACE_S = 30.0
 _MAX_TEXT = 200
 _FIELDS: dict[str, dict[str, type]] = {
     "merge": {"unit": int, "into": int, "shift_s": float},
@@ -27,6 +30,11 @@ _FIELDS: dict[str, dict[str, type]] = {
     "sweep": {"unit": int, "pair": int, "time_s": float},
     "grade": {"time_s": float, "grade": int},
     "visit": {"name": str, "side": str, "start_s": float, "end_s": float, "open": bool},  # the muscle of a stretch
+    "asked": {"effort": str, "start_s": float, "end_s": float, "open": bool},  # what was asked for in a stretch
+    "count": {"unit": int, "counted": bool},  # in the muscle's study of potentials
+    "rating": {"time_s": float, "name": str, "value": str},  # one of RATINGS; an empty value takes it back
+    "spikes": {"unit": int, "first_ms": float, "second_ms": float},  # a fibre pair of the examiner's choosing
+    "trace": {"name": str, "start_s": float, "end_s": float},  # for the report
 }
 
 Edit = dict[str, Any]
@@ -51,11 +59,17 @@ def checked(edit: Any) -> Edit:
     for name, kind in _FIELDS[edit["kind"]].items():
         if not _is_valid(name, kind, edit.get(name)):
             raise UserError(f"A {edit['kind']} edit needs a valid {name}.")
-    for low, high in (("onset_ms", "end_ms"), ("start_s", "end_s")):
+    for low, high in (("onset_ms", "end_ms"), ("start_s", "end_s"), ("first_ms", "second_ms")):
         if low in _FIELDS[edit["kind"]] and edit[low] >= edit[high]:
             raise UserError("The start must come before the end.")
     if edit["kind"] == "m_wave" and edit["mv"] <= 0:
         raise UserError("The M-wave must be above 0 mV.")
+    if edit["kind"] == "asked" and edit["effort"] not in ("", *ASKED):
+        raise UserError(f"What is asked for is one of: {', '.join(ASKED)}.")
+    if edit["kind"] == "rating" and (edit["name"] not in RATINGS or edit["value"] not in ("", *RATINGS[edit["name"]])):
+        raise UserError(f"The grades are: {'; '.join(name + ' ' + ', '.join(each) for name, each in RATINGS.items())}.")
+    if edit["kind"] == "trace" and edit["end_s"] - edit["start_s"] > LONGEST_TRACE_S:
+        raise UserError(f"A saved trace lasts at most {LONGEST_TRACE_S:g} s. Zoom in first.")
     return {name: edit[name] for name in ("kind", *_FIELDS[edit["kind"]])}
 
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...daemon.capture.muscles import MEANS, Muscle, muscle_key, muscle_name
+from ...daemon.capture.anatomy import muscle_key
+from ...daemon.capture.muscles import MEANS, Muscle
+from ...daemon.capture.visits import muscle_name
 from ...drivers.source import UserError
 from ...dsp.events import UnitUpdate
 from ...dsp.jitter.limits import MUSCLES, PUBLISHED, Limits

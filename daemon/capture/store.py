@@ -65,6 +65,7 @@ COMMIT;
 _VERSION_3 = """
 BEGIN;
 ALTER TABLE events ADD COLUMN channel INTEGER DEFAULT 0;
+ALTER TABLE activity ADD COLUMN fault TEXT DEFAULT '';
 CREATE TABLE validity (
     time_s REAL, end_s REAL, unit INTEGER, discharges INTEGER, valid INTEGER, accuracy REAL, reason TEXT
 );
@@ -241,7 +242,8 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
         case Validity():
             database.execute("INSERT INTO validity VALUES (?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
         case Activity():
-            database.execute("INSERT INTO activity VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
+            row = dataclasses.astuple(event)
+            database.execute(f"INSERT INTO activity VALUES ({', '.join('?' * len(row))})", row)
         case ClockReading():
             database.execute("INSERT INTO clock VALUES (?, ?, ?)", dataclasses.astuple(event))
         case Checkpoint(time_s, state):

@@ -36,6 +36,7 @@ UNIT_MEASURES = (
 _LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES, "epoch_duty_pct")
 _JITTER_COLUMNS = (
     "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
+    ",blocking_low_pct,blocking_high_pct"
 )
 
 
@@ -87,7 +88,8 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
     pairs = [(pair, pair.whole) for pair in update.pairs if pair.whole] if update else []
     for pair, e in pairs:
         first = [unit.unit, pair.ipi_us, e.n, e.mcd_us, e.mcd_low_us, e.mcd_high_us, e.blocking_pct, ""]
-        yield [*first, pair.pair, unit.site, e.msd_us, e.noise_us, "+".join(pair.methods), pair.agree, pair.comparable]
+        later = [pair.pair, unit.site, e.msd_us, e.noise_us, "+".join(pair.methods), pair.agree, pair.comparable]
+        yield [*first, *later, e.blocking_low_pct, e.blocking_high_pct]
     if not pairs:
         yield [
             unit.unit,
@@ -95,7 +97,7 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
             update.reason if update else "jitter was not estimated",
             None,
             unit.site,
-            *[None] * 5,
+            *[None] * 7,
         ]
 
 

@@ -29,9 +29,9 @@ def needle_unit(scene: Scene, rng: np.random.Generator, distant: bool, first: bo
     near = 0 if distant else int(rng.integers(scene.near_fibres[0], scene.near_fibres[1] + 1))
     near = (first and scene.polyphasic) or near
     arrivals = 4 + np.cumsum(np.append(0, rng.uniform(*scene.separation_ms, max(near, 1) - 1)))
-    far = int(rng.integers(4, 8))
-    arrivals = np.append(arrivals[:near], rng.normal(arrivals.mean(), 0.5, far))
-    radial = np.append(rng.uniform(0.12, 0.26, near), rng.uniform(0.9, 2.2, far))
+    far = int(rng.integers(scene.far_fibres[0], scene.far_fibres[1] + 1))
+    arrivals = np.append(arrivals[:near], rng.normal(arrivals.mean(), scene.far_spread_ms, far))
+    radial = np.append(rng.uniform(0.12, 0.26, near), rng.uniform(*scene.far_mm, far))
     velocity = rng.uniform(3.2, 4.4, near + far)
     moved = np.maximum(0.08, radial + scene.drift * rng.uniform(-1, 1, near + far))
     length = round((arrivals.max() + 14) / step_ms)

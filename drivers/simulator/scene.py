@@ -26,6 +26,9 @@ class Scene:
     drift_period_s: float = 60
     # Needle
     near_fibres: tuple[int, int] = (2, 3)
+    far_fibres: tuple[int, int] = (4, 7)
+    far_mm: tuple[float, float] = (0.9, 2.2)
+    far_spread_ms: float = 0.5  # SD of their arrivals
     separation_ms: tuple[float, float] = (0.9, 2.2)  # between successive near fibres
     jitter_us: float = 25  # MCD of a pair
     jitter_step: tuple[float, float] | None = None  # from this time on, this MCD
@@ -62,6 +65,17 @@ class Scene:
 
 
 NEEDLE = Scene()
+# Many fibres arrive almost together, as in health: simple potentials of about 10 ms. The first unit has two spikes.
+HEALTHY = Scene(
+    units=3,
+    distant_units=4,
+    near_fibres=(1, 1),
+    polyphasic=2,
+    separation_ms=(0.7, 1.0),
+    far_fibres=(30, 50),
+    far_mm=(0.7, 3),
+    far_spread_ms=0.7,
+)
 SURFACE = Scene(
     electrode="surface",
     rate_hz=3_200,
@@ -91,4 +105,4 @@ DAY = replace(
 TROUBLED = replace(
     DAY, efforts_per_hour=12, pops_per_hour=30, slips_per_hour=6, heart_uv=150, leads_off_s=((1, 1300, 1480),)
 )
-SCENES = {"needle": NEEDLE, "surface": SURFACE, "day": DAY, "troubled": TROUBLED}
+SCENES = {"needle": NEEDLE, "healthy": HEALTHY, "surface": SURFACE, "day": DAY, "troubled": TROUBLED}

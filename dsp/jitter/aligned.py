@@ -1,18 +1,24 @@
 """Jitter of potentials that were decomposed and aligned elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import F32, F64
 from ..blas import one_thread
+from ..conditioning.resample import cut_windows
 from ..events import FibrePair
 from .acceleration import smoothing_us
+from .criteria import CLINICAL_RATE_HZ, high_passed, least_size, objection_to
 from .ensemble import EDGE, STEPS, Background, Ensemble, cut_accelerations
-from .survey import find_span, survey
-from .timing import learn_fibre
+from .he import SEARCH_US
+from .sharpen import sharp_template, usual_size
+from .survey import MIN_SEPARATION, Pair, find_span, survey
+from .timing import HALF, Fibre, interval_gain, learn_fibre
 from .tracker import MIN_DISCHARGES, TrackedPair, describe_pair, time_pair
+
+_FINGER_US = 200.0  # how far from a spike the examiner may point
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +37,9 @@ def _ensemble(rows: F32, rate_hz: float) -> Ensemble:
     padded = np.pad(rows, ((0, 0), (16, 16)), "edge")
     starts = np.arange(len(rows)) * padded.shape[1] + 16.0
     accelerations = cut_accelerations(padded.reshape(-1, 1), starts, points, rate_hz, sd_us)
-    return Ensemble(accelerations, np.ones(accelerations.shape, bool), step_us)
+    signal = cut_windows(padded.reshape(-1, 1), starts, points, step_us * rate_hz / 1e6)[:, :, 0]
+    clinical = rate_hz >= CLINICAL_RATE_HZ
+    return Ensemble(accelerations, np.ones(accelerations.shape, bool), step_us, signal if clinical else None)
 
 
 def mark_fibres(potentials: F32, rate_hz: float, places_ms: F64) -> F64:
@@ -45,6 +53,47 @@ def mark_fibres(potentials: F32, rate_hz: float, places_ms: F64) -> F64:
         ):
             marks[:, k] = fibre.time(ensemble).times * ensemble.step_us / 1000
     return marks
+
+
+def _spike_near(
+    rows: F32, template: F32, place: float, reach: int, background: Background, step_us: float
+) -> Fibre | None:
+    """The fibre whose steep edge is nearest to where a finger pointed."""
+    first, last = (round(place + side * _FINGER_US / step_us) for side in (-1, 1))
+    if first < EDGE or last > len(template) - EDGE:
+        return None
+    return learn_fibre(rows, first + int(np.diff(template[first : last + 1]).argmin()), reach, background, template)
+
+
+@one_thread
+def time_chosen_spikes(
+    potentials: F32, times_s: F64, rate_hz: float, places_ms: tuple[float, float], negative: int, calibrated: bool
+) -> tuple[FibrePair, str]:
+    """The pair near two places, counted from the first sample, and what the clinical criteria hold against it.
+
+    `negative` is the sign of the samples that stands for negative. Raises ValueError if there are no such spikes.
+    """
+    whole = _ensemble(potentials * np.float32(negative), rate_hz)
+    rows, step_us, span = whole.rows, whole.step_us, find_span(usual_size(whole))
+    places = [1000 * place_ms / step_us for place_ms in places_ms]
+    reach = int(min(SEARCH_US / step_us, 0.6 * (places[1] - places[0])))
+    template, background = sharp_template(rows, span, int(SEARCH_US / step_us)), Background(whole, span)
+    first, second = (_spike_near(rows, template, place, reach, background, step_us) for place in places)
+    if first is None or second is None or second.at - first.at < HALF or not np.isfinite(background.rms):
+        raise ValueError("There are no two steady spikes at those places.")
+    tracked = TrackedPair(0, Pair(first, second, ("examiner",), None, interval_gain(first, second, whole)))
+    tracked.series.replace(0, np.inf, time_pair(tracked.pair, whole, times_s))
+    pair = describe_pair(tracked, step_us, 0, rate_hz, len(rows), MIN_DISCHARGES)
+    timed_s, intervals_us = tracked.series.latest()
+    objections = []
+    if second.at - first.at < MIN_SEPARATION:
+        objections.append("the spikes are so close that their jitter reads low")
+    if whole.signal is not None:
+        sharp = high_passed(whole.signal, step_us)
+        for name, fibre in (("first", first), ("second", second)):
+            if fault := objection_to(sharp, fibre.time(whole).times, step_us, least_size(sharp, calibrated)):
+                objections.append(f"the {name} spike {fault}")
+    return replace(pair, times_s=timed_s, intervals_us=intervals_us), "; ".join(objections)
 
 
 @one_thread

@@ -20,6 +20,7 @@ class Ensemble:
     rows: F32  # (discharges, points)
     clear: Mask  # False where another unit's potential lies
     step_us: float
+    signal: F32 | None = None  # the discharges themselves, on the same grid, where their spikes are to be judged
 
 
 def cut_accelerations(signal: F32, starts: F64, points: int, rate_hz: float, sd_us: float) -> F32:

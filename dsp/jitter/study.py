@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..events import FibrePair, JitterUpdate, UnitUpdate
-from ..measures.potential import alike
 from .limits import Limits
 
 TARGET_PAIRS = 20
 MAX_OVER_PCT = 10.0
-_BLOCKING_PCT = 2.0  # less could be a misplaced discharge
 _SAME_IPI_US = 100.0
 
 
@@ -31,7 +29,7 @@ class Study:
     limits: Limits | None
     mean_mcd_us: float | None
     over_limit_pct: float | None
-    blocking_pct: float | None  # of the pairs
+    blocking_pct: float | None  # of the pairs: those whose interval of blocking excludes none
     outside_limits: bool | None  # None until the study is complete, or without limits
 
 
@@ -40,8 +38,10 @@ def tally_study(
     units: Mapping[int, UnitUpdate],
     limits: Limits | None,
     judged: Mapping[tuple[int, int], bool] | None = None,
+    first_sightings: Mapping[int, int] | None = None,
 ) -> Study:
-    """`judged` says, by unit and pair, which the examiner kept or rejected."""
+    """`judged` says, by unit and pair, which the examiner kept or rejected. See `twins` for the last."""
+    first = first_sightings or {}
     rows: list[StudyPair] = []
     for update in sorted(jitter, key=lambda update: update.unit):
         unit = units.get(update.unit)
@@ -54,7 +54,7 @@ def tally_study(
                 not row.excluded
                 and row.unit != update.unit
                 and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
-                and alike(units[row.unit].template, unit.template)
+                and first.get(row.unit, row.unit) == first.get(update.unit, update.unit)
                 for row in rows
             )
             excluded = "rejected" if verdict is False else "not comparable with clinical limits" * (not pair.comparable)
@@ -67,5 +67,5 @@ def tally_study(
     outside = None
     if limits and over is not None and len(mcds) >= TARGET_PAIRS:
         outside = bool(mcds.mean() > limits.mean_mcd_us or over > MAX_OVER_PCT)
-    blocking = 100 * float(np.mean([estimate.blocking_pct >= _BLOCKING_PCT for estimate in estimates]))
+    blocking = 100 * float(np.mean([bool(estimate.blocking_low_pct) for estimate in estimates]))
     return Study(tuple(rows), len(mcds), TARGET_PAIRS, limits, float(mcds.mean()), over, blocking, outside)

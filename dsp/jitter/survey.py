@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import F32
+from ..measures.polarity import rising
+from .criteria import high_passed, least_size, objection_to
 from .ensemble import EDGE, Background, Ensemble
 from .he import SEARCH_US, TrackedFibre, track_fibres
 from .isolation import find_isolated
@@ -79,16 +81,23 @@ def _independent(pairs: list[Pair]) -> list[Pair]:
     return sorted(kept, key=lambda pair: (pair.first.at, pair.second.at))
 
 
-def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
-    """`known` pairs have been published. They are preferred to their equals, and settle which way up the unit is."""
+def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = False, votes: float = 0.0) -> Survey:
+    """`known` pairs have been published, and are preferred to their equals.
+
+    `votes` are the other units' for which way up the signal is; see `polarity`.
+    """
     span = find_span(usual_size(ensemble))
     whole = ensemble.clear[:, span[0] + _MARGIN - 6 : span[1] - _MARGIN + 6].all(axis=1)
     if whole.sum() < 5:
         return Survey()
-    rows = ensemble.rows[whole]
-    rows = rows[find_isolated(outlines(rows)[:, span[0] : span[1] : 4])]
+    chosen = np.flatnonzero(whole)[find_isolated(outlines(ensemble.rows[whole])[:, span[0] : span[1] : 4])]
+    rows = ensemble.rows[chosen]
     template = sharp_template(rows, span, int(SEARCH_US / ensemble.step_us))
-    sign = known[0].sign if known else polarity(template)
+    signal = None if ensemble.signal is None else ensemble.signal[chosen]
+    if signal is None:
+        sign = known[0].sign if known else polarity(template)
+    else:
+        sign = 1.0 if votes + rising(signal[:, span[0] : span[1]], 1e6 / ensemble.step_us) > 0 else -1.0
     rows, template = rows * np.float32(sign), template * np.float32(sign)
     background = Background(ensemble, span)
     if not math.isfinite(background.rms):
@@ -123,6 +132,15 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = ()) -> Survey:
             c.fibre = learn_fibre(rows, c.at, int(min(SEARCH_US / ensemble.step_us, 0.6 * gap)), background, template)
 
     clean = Ensemble(rows, np.ones(rows.shape, bool), ensemble.step_us)
+    if signal is not None:
+        sharp = high_passed(signal * np.float32(sign), ensemble.step_us)
+        least = least_size(sharp, calibrated)
+        # What is not yet known to be a spike may be a sum of fibres, which `_judge` says.
+        candidates = [
+            c
+            for c in candidates
+            if not (c.fibre and objection_to(sharp, c.fibre.time(clean).times, clean.step_us, least))
+        ]
     pairs, reasons = [], []
     for a, b in itertools.combinations(candidates, 2):
         verdict = _judge(a, b, clean, scanned, separation)

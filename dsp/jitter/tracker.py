@@ -10,13 +10,12 @@ from ..events import FibrePair, JitterUpdate, Waveform
 from ..measures.potential import largest_channel
 from ..settings import Electrode, Settings
 from .acceleration import smoothing_us
+from .criteria import CLINICAL_RATE_HZ
 from .ensemble import STEPS, Ensemble, cut_accelerations
 from .series import MIN_MCD_US, Series, interval_rows
-from .survey import DISAGREE, LOW_BANDWIDTH, NO_FIBRE, ONE_FIBRE, TOO_FEW, Pair, Survey, survey
+from .survey import DISAGREE, LOW_BANDWIDTH, ONE_FIBRE, TOO_FEW, Pair, Survey, survey
 
 MIN_DISCHARGES = 50
-CLINICAL_RATE_HZ = 20_000  # clinical limits were measured with a 10 kHz band
-_MIN_SPIKE_UV = 50.0
 _BANK = 120
 _STACK = 20
 _SAME_US = 300.0
@@ -77,8 +76,7 @@ class JitterTracker:
         self._step = self._step_us * rate_hz / 1e6
         self._enabled = settings.jitter and electrode == "needle"
         self._survey = Survey() if electrode == "needle" else Survey(reason=LOW_BANDWIDTH)
-        self._bank: list[tuple[float, F32, Mask]] = []
-        self._stack: list[F32] = []
+        self._bank: list[tuple[float, F32, Mask, F32]] = []  # each discharge: its time, and its row of an ensemble
         self._pairs: list[TrackedPair] = []
         self._channel: int | None = None
         self._usable = self._seen = self._settled = 0
@@ -86,6 +84,7 @@ class JitterTracker:
         self._told: object = None
         self.next_pair = 1
         self.objection = ""  # why the train itself cannot be trusted
+        self.votes = 0.0  # of all the units, for which way up the signal is
 
     @property
     def has_pairs(self) -> bool:
@@ -114,8 +113,8 @@ class JitterTracker:
         return Ensemble(rows, clear, self._step_us)
 
     def _banked(self, count: int) -> tuple[F64, Ensemble]:
-        times, rows, clear = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
-        return times, Ensemble(rows, clear, self._step_us)
+        times, rows, clear, signal = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
+        return times, Ensemble(rows, clear, self._step_us, signal if self._rate_hz >= CLINICAL_RATE_HZ else None)
 
     def add(
         self, signal: F32, origin: int, positions: F64, others: F64, template: Waveform | None, anew: bool = False
@@ -137,19 +136,15 @@ class JitterTracker:
         if not self._pairs and self._seen < self._next_survey - _BANK // 2 and self._usable >= MIN_DISCHARGES:
             return  # nothing to time, and the next survey is far off
         fresh = self._cut(signal, origin, positions, others)
-        self._bank = [*self._bank, *zip(positions.tolist(), fresh.rows, fresh.clear, strict=True)][-_BANK:]
+        starts = positions - self._half * self._step - origin
+        sweeps = cut_windows(signal[:, self._channel or 0, None], starts, 2 * self._half, self._step)[:, :, 0]
+        self._bank = [*self._bank, *zip(positions.tolist(), fresh.rows, fresh.clear, sweeps, strict=True)][-_BANK:]
         usable = int(fresh.clear[:, self._half - 40 : self._half + 40].all(axis=1).sum())
         self._usable = max(self._usable, usable) if anew else self._usable + usable
-        if self._settings.waveforms:
-            starts = positions[-_STACK:] - self._half * self._step - origin
-            self._stack = [
-                *self._stack,
-                *cut_windows(signal[:, self._channel or 0, None], starts, self._half, 2 * self._step),
-            ][-_STACK:]
         if self._pairs:
             self._record(fresh, positions, positions[0], np.inf, self._pairs)
         if self._seen >= self._next_survey and not self.objection:
-            self._resurvey(template)
+            self._resurvey()
 
     def settle(self, signal: F32, origin: int, positions: F64, others: F64, start: float, end: float) -> None:
         """Time a stretch again from its final verdicts, which may have gained or lost discharges."""
@@ -160,17 +155,14 @@ class JitterTracker:
         for tracked in pairs:
             tracked.series.replace(start, end, time_pair(tracked.pair, ensemble, times))
 
-    def _resurvey(self, template: Waveform | None) -> None:
+    def _resurvey(self) -> None:
         times, ensemble = self._banked(_BANK)
         known = [tracked.pair for tracked in self._pairs if not tracked.withdrawn]
-        self._survey = found = survey(ensemble, known)
+        self._survey = found = survey(ensemble, known, self._settings.calibrated, self.votes)
         self._next_survey = self._seen + min(max(25, self._seen * 2 // 3), 100 if found.pairs else 300)
-        pairs = [pair for pair in found.pairs if self._large_enough(pair, template)]
-        if found.pairs and not pairs:
-            self._survey = Survey(found.fibre_count, reason=NO_FIBRE)
         for tracked in self._pairs:
             tracked.withdrawn = True
-        for pair in pairs:
+        for pair in found.pairs:
             tracked = next((t for t in self._pairs if t.withdrawn and self._same(t.pair, pair)), None)
             if tracked is None:
                 self._pairs.append(tracked := TrackedPair(self.next_pair, pair))
@@ -183,14 +175,6 @@ class JitterTracker:
         return (
             max(abs(a.first.at - b.first.at), abs(a.second.at - b.second.at)) * self._step_us < _SAME_US + self._step_us
         )
-
-    def _large_enough(self, pair: Pair, template: Waveform | None) -> bool:
-        if template is None or not self._settings.calibrated or self._rate_hz < CLINICAL_RATE_HZ:
-            return True
-        wave = template.samples[:, self._channel or 0]
-        ms = template.start_ms + 1000 * np.arange(len(wave)) / template.rate_hz
-        places = [(fibre.at - self._half) * self._step_us / 1000 for fibre in (pair.first, pair.second)]
-        return all(np.ptp(wave[np.abs(ms - place) < 0.3]) >= _MIN_SPIKE_UV for place in places)
 
     def _describe(self, tracked: TrackedPair) -> FibrePair:
         window, (positions, intervals_us) = self._settings.jitter_window, tracked.series.latest()
@@ -214,10 +198,12 @@ class JitterTracker:
         if self.objection and self._seen >= MIN_DISCHARGES:
             reason = f"the train is not reliable: {self.objection}"
         stack, marks = None, None
-        if self._stack and shown:
+        if self._settings.waveforms and self._bank and shown:
             start_ms = -self._half * self._step_us / 1000
-            stack = Waveform(np.hstack(self._stack), 1e6 / (2 * self._step_us), start_ms)
-            latest = self._banked(len(self._stack))[1]
+            stack = Waveform(
+                np.column_stack([row[3][::2] for row in self._bank[-_STACK:]]), 5e5 / self._step_us, start_ms
+            )
+            latest = self._banked(_STACK)[1]
             points = [[fibre.time(latest).times for fibre in (t.pair.first, t.pair.second)] for t in shown]
             marks = (start_ms + np.transpose(points, (2, 0, 1)) * self._step_us / 1000).astype(np.float32)
         usable = max((t.series.timed for t in shown), default=self._usable)

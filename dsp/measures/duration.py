@@ -1,47 +1,84 @@
 """Where a potential starts and ends.
 
-A marker goes where the wave's slope dies away, not where it meets the baseline: slow baseline and long tails move
-that crossing by many milliseconds. The marker is averaged over a range of slopes, so that no one ripple decides it.
+A wave is *moving* while it has a slope, and *still* when it has next to none. A marker goes at the change that best
+divides a moving stretch from a still one. Each moment has a bounded vote, so one ripple cannot drag a marker out, and
+a late component counts if it outweighs the stillness before it. The power that noise adds to the slopes is known from
+the discharges, and is taken out. So holding the needle longer makes a marker surer, and does not move it.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter1d
 
-from ..arrays import F32, F64
+from ..arrays import F32, F64, median
 
-_SMOOTHING_MS = 0.3
-_SLOPE = 7.5  # µV/ms for a potential of 500 µV; it grows with the size to the power below
-_SIZE_POWER = 0.3
-_LEVELS = np.exp(np.linspace(-0.9, 0.9, 9))
-_GAP_MS = 3.0  # a turn of the wave is flat for less than this. What follows a longer stillness is a satellite
-_NOISE = 2.0  # the least slope that counts, over the noise of the average
-_RESAMPLES = 32
 RATE_HZ = 5000  # enough for these slopes
+_SMOOTHING_MS = 0.3
+_SLOW_MS = 0.7  # further smoothing, which leaves the slow start and end of a potential and little of the noise
+_SLOPE = 5.5  # µV/ms of that slow part, for a potential of 500 µV; it grows with the size to the power below
+_SIZE_POWER = 0.15
+_SPIKE = 3.0  # times that slope, for one that is only a brief spike's
+_NOISE = 2.5  # times the noise's power, which a slope must pass as well
+_OFF_BASELINE_MS = 4.0  # a wave that is as far from the baseline as that slope would take it in this time
+_OFF_BASELINE = 0.7  # needs this share less slope. It needs some, or a long after-wave would never end
+_VOTE = 4.0  # the most that a moving moment counts, in still ones
+_DOUBT_MS = 0.5  # of stillness that makes a place e times less likely as the marker
+_BLUR_MS = 0.5  # by which the smoothing spreads an edge outward
+_RESAMPLES = 32
+
+
+class Noise(NamedTuple):
+    """The power that noise adds to an average's slopes, and to their slow part."""
+
+    slope: float = 0.0
+    slow: float = 0.0
+
+
+def thinned(waves: F32 | F64, rate_hz: float) -> tuple[F64, float]:
+    """At about RATE_HZ along the last axis, and the ms between those samples."""
+    step = max(1, int(rate_hz / RATE_HZ))
+    end = waves.shape[-1] // step * step
+    return np.add.reduce([waves[..., k:end:step] for k in range(step)], dtype=float) / step, 1000 * step / rate_hz
 
 
 def slopes_of(waves: F32 | F64, rate_hz: float) -> tuple[F64, float]:
     """Smoothed slopes along the last axis, a ms, and the ms between them."""
-    step = max(1, int(rate_hz / RATE_HZ))
-    end = waves.shape[-1] // step * step
-    thinned = np.add.reduce([waves[..., k:end:step] for k in range(step)], dtype=float) / step
-    step_ms = 1000 * step / rate_hz
-    return gaussian_filter1d(thinned, max(0.7, _SMOOTHING_MS / step_ms), order=1, mode="nearest") / step_ms, step_ms
+    waves, step_ms = thinned(waves, rate_hz)
+    return gaussian_filter1d(waves, max(0.7, _SMOOTHING_MS / step_ms), order=1, mode="nearest") / step_ms, step_ms
 
 
-def slope_limit(amplitude: float, microvolt: float, noise: float) -> float:
-    return float(np.hypot(_SLOPE * microvolt * (amplitude / microvolt / 500) ** _SIZE_POWER, _NOISE * noise))
+def _slow(slopes: F64, step_ms: float) -> F64:
+    return gaussian_filter1d(slopes, _SLOW_MS / step_ms, mode="nearest")
 
 
-def find_markers(slopes: F64, centre: int, limit: float, step_ms: float) -> F64:
-    """For each row of slopes, the onset and the end in ms from the first. `centre` lies within the potential."""
-    gap, reaches = max(1, round(_GAP_MS / step_ms)), []
-    for side in (slopes[:, centre::-1], slopes[:, centre:]):
-        ahead = maximum_filter1d(np.abs(side), gap + 1, origin=-((gap + 1) // 2), mode="constant")
-        moving = (limit * _LEVELS).searchsorted(np.minimum.accumulate(ahead, axis=1))  # levels that it is still above
-        reaches.append(np.maximum(0, (moving.sum(axis=1) / len(_LEVELS) - 0.5) * step_ms - _SMOOTHING_MS))
-    return (centre + 0.5) * step_ms + np.column_stack([-reaches[0], reaches[1]])
+def noise_of(draws: F64, step_ms: float) -> Noise:
+    """From errors that the average's slopes could have, a row each."""
+    return Noise(median(draws.var(axis=0)), median(_slow(draws, step_ms).var(axis=0)))
+
+
+def slope_limit(amplitude: float, microvolt: float) -> float:
+    return _SLOPE * microvolt * (amplitude / microvolt / 500) ** _SIZE_POWER
+
+
+def _likely_reach(votes: F64, step_ms: float) -> F64:
+    """For each row of votes from within the potential outward, how many ms the moving stretch lasts."""
+    totals = np.cumsum(votes, axis=1) * step_ms / _DOUBT_MS
+    odds = np.exp(totals - totals.max(axis=1, keepdims=True))
+    reach_ms = step_ms * (odds @ np.arange(1, votes.shape[1] + 1)) / odds.sum(axis=1)
+    return np.maximum(reach_ms - _BLUR_MS, reach_ms / 2)
+
+
+def find_markers(wave: F64, slopes: F64, noise: Noise, limit: float, step_ms: float) -> F64:
+    """The onset and the end in ms from the first sample, for each row of `slopes` that the thinned wave may have."""
+    slow = (_slow(slopes, step_ms) ** 2 - noise.slow) / (limit**2 + _NOISE * noise.slow)
+    spiky = (slopes**2 - noise.slope) / (limit**2 + _NOISE * noise.slope) / _SPIKE**2
+    off_baseline = np.minimum((wave / (_OFF_BASELINE_MS * limit)) ** 2, _OFF_BASELINE)
+    votes = np.minimum(slow + spiky + off_baseline - 1, _VOTE)
+    centre = min(max(1, int(np.abs(slopes.mean(axis=0)).argmax())), len(wave) - 1)
+    before, after = _likely_reach(votes[:, centre - 1 :: -1], step_ms), _likely_reach(votes[:, centre:], step_ms)
+    return centre * step_ms + np.column_stack([-before, after])
 
 
 @functools.lru_cache(256)

@@ -10,6 +10,8 @@ from ..kernels import kernel, variable
 from ..linear import middle
 
 TURN_UV = 100.0  # Willison's limit
+_HIGHEST_HZ = 2500.0  # RMS frequency. Tiny myopathic potentials reach 1900 Hz
+_WHITE = 0.2  # of the sampling rate; white noise has 0.225
 _OUTLIERS = 5  # peaks of each sign that the envelope leaves out, in a second
 _RECRUIT_S = 1.0  # a unit starts when it fires on after so long a silence
 _ACTIVE = 4  # discharges in a second
@@ -39,6 +41,13 @@ def interference_measures(signal: F32, seconds: float, calibrated: bool) -> tupl
         return None, None, envelope
     turns = find_turns(wave, TURN_UV)
     return len(turns) / seconds, float(np.abs(np.diff(turns)).mean()) if len(turns) > 1 else None, envelope
+
+
+def is_hiss(signal: F32, rate_hz: float) -> bool:
+    """Whether its power lies higher than any muscle's: it is noise, or bytes that are no samples."""
+    wave = max(signal.T, key=np.ptp)
+    usual_hz = np.diff(wave).std() / (wave.std() + 1e-30) * rate_hz / (2 * np.pi)
+    return bool(usual_hz > min(_HIGHEST_HZ, _WHITE * rate_hz))
 
 
 @kernel

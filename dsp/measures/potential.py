@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import F32, F64, median, runs
 from ..events import Waveform
 from ..kernels import kernel
-from .duration import find_markers, resampling, slope_limit, slopes_of
+from .duration import Noise, find_markers, noise_of, resampling, slope_limit, slopes_of, thinned
 
 SHAPE_MEASURES = (
     "amplitude",
@@ -35,11 +35,12 @@ MACRO_MEASURES = (
     "electrotonic_twitch",
 )
 _TURN_UV = 25.0
-_PHASE_UV = 20.0
-_PHASE_MS = 0.24
-_NEAR_UV, _NEAR_RISE_US = 50.0, 500.0
+_PHASE_UV, _PHASE_SHARE = 20.0, 0.1  # a phase reaches either: a small potential has as many as a large one of its shape
+_PHASE_MS = 0.1  # a single fibre's spike is hardly longer
+_FIRST_PHASE_SHARE = 0.03  # of the amplitude
+LEAST_UV = 50.0
+_SATELLITE = 5.0  # times the slope of a wave that is just moving
 _REPEATS = 0.2  # the largest SD of a duration that is given, as a share of it
-_SAME_SHAPE = 0.95
 _MIN_RESAMPLED = 5
 
 
@@ -80,15 +81,6 @@ def largest_channel(template: Waveform) -> int:
     return int(np.ptp(template.samples, axis=0).argmax())
 
 
-def alike(a: Waveform | None, b: Waveform | None) -> bool:
-    """Whether two templates are one potential, seen twice."""
-    if a is None or b is None or abs(math.log((np.ptp(a.samples) + 1e-30) / (np.ptp(b.samples) + 1e-30))) > 0.4:
-        return False
-    middle = slice(len(a.samples) // 5, 3 * len(a.samples) // 5)
-    x, y = np.diff(a.samples[middle, 0]), np.diff(b.samples[middle, 0])
-    return bool(np.correlate(x, y, "same").max() > _SAME_SHAPE * max(x @ x, y @ y))
-
-
 def _rise_time_us(wave: F64, step_ms: float) -> float:
     """From 10% to 90% of the steepest edge, between the turns to either side of it."""
     slope = np.diff(wave)
@@ -99,10 +91,27 @@ def _rise_time_us(wave: F64, step_ms: float) -> float:
     return 1000 * step_ms * float(np.diff(np.interp((0.1 * edge[-1], 0.9 * edge[-1]), edge, np.arange(len(edge))))[0])
 
 
-def _count_satellites(slope: F64, inside: F64, limit: float, step_ms: float) -> int:
+def _first_phase(wave: F64, noise: float) -> int:
+    """1 if the wave first leaves the level of its onset upward, else -1."""
+    away = wave - wave[0]
+    first = int((np.abs(away) >= max(_FIRST_PHASE_SHARE * np.ptp(wave), 3 * noise)).argmax())
+    return 1 if away[first] > 0 else -1
+
+
+def _count_phases(wave: F64, least: float, step_ms: float) -> int:
+    lobes = sorted(
+        (a, sign)
+        for sign in (1, -1)
+        for a, b in runs(sign * wave > 0).tolist()
+        if (b - a) * step_ms >= _PHASE_MS and (sign * wave[a:b]).max() >= least
+    )
+    return max(1, int(np.count_nonzero(np.diff([0, *(sign for _, sign in lobes)]))))
+
+
+def _count_satellites(slope: F64, inside: F64, least: float, step_ms: float) -> int:
     """Spikes beyond the markers."""
     ms = (np.arange(len(slope)) + 0.5) * step_ms
-    spikes = ms[(np.abs(slope) > 4 * limit) & ((ms < inside[0] - 1) | (ms > inside[1] + 1))]
+    spikes = ms[(np.abs(slope) > least) & ((ms < inside[0] - 1) | (ms > inside[1] + 1))]
     return int(np.count_nonzero(np.diff(spikes, prepend=-np.inf) > 3))
 
 
@@ -110,22 +119,20 @@ def _place_markers(
     wave: F64, rate_hz: float, microvolt: float, discharges: F32 | None
 ) -> tuple[F64, float | None, int]:
     """The markers in ms from the first sample, the SD of their distance, and the satellites outside them."""
-    slope, step_ms = slopes_of(wave, rate_hz)
-    centre, noise, draws = int(np.abs(slope).argmax()), 0.0, None
+    (slope, step_ms), thin = slopes_of(wave, rate_hz), thinned(wave, rate_hz)[0]
+    limit, noise, spread = slope_limit(float(np.ptp(wave)) or 1e-30, microvolt), Noise(), None
     if discharges is not None and len(discharges) >= _MIN_RESAMPLED:
         errors = slopes_of(discharges, rate_hz)[0] - slope
         reach = 3 * np.sort(np.abs(errors), axis=0)[len(errors) * 2 // 3]  # as the average, which is robust, sees them
         errors = np.clip(errors, -reach, reach)
         draws = resampling(len(errors)) @ (errors - errors.mean(axis=0))
-        noise = median(draws.std(axis=0))
-    limit = slope_limit(float(np.ptp(wave)), microvolt, noise)
-    markers = find_markers(slope[None], centre, limit, step_ms)[0]
-    spread = None
-    if draws is not None:  # a draw has the average's noise and its own
-        limit_with_noise = slope_limit(float(np.ptp(wave)), microvolt, 1.41 * noise)
-        low, high = np.sort(np.diff(find_markers(slope + draws, centre, limit_with_noise, step_ms))[:, 0])[[5, -6]]
+        noise = noise_of(draws, step_ms)
+        doubled = Noise(2 * noise.slope, 2 * noise.slow)  # a draw has the average's noise and its own
+        low, high = np.sort(np.diff(find_markers(thin, slope + draws, doubled, limit, step_ms))[:, 0])[[5, -6]]
         spread = float(high - low) / 2
-    return markers, spread, _count_satellites(slope, markers, limit, step_ms)
+    markers = find_markers(thin, slope[None], noise, limit, step_ms)[0]
+    least_spike = _SATELLITE * math.hypot(limit, math.sqrt(2 * noise.slope))
+    return markers, spread, _count_satellites(slope, markers, least_spike, step_ms)
 
 
 def shape_measures(
@@ -149,29 +156,24 @@ def shape_measures(
     onset, end = np.clip(np.round(markers / step_ms), 0, len(wave) - 1).astype(int).tolist()
     inside = wave[onset : max(end, onset + 1)]
     amplitude, area = float(np.ptp(inside)), float(np.abs(inside).sum() * step_ms)
-    lobes = sorted(
-        (a, sign)
-        for sign in (1, -1)
-        for a, b in runs(sign * inside > 0).tolist()
-        if (b - a) * step_ms >= _PHASE_MS and (sign * inside[a:b]).max() >= max(_PHASE_UV * microvolt, 3 * noise)
-    )
+    least_phase = max(min(_PHASE_UV * microvolt, _PHASE_SHARE * amplitude), 3 * noise)
     thickness = area / amplitude if amplitude else None
-    rise_us = _rise_time_us(wave, step_ms)
     return {
         "amplitude": amplitude,
         "duration_ms": None if reason else len(inside) * step_ms,
         "onset_ms": template.start_ms + onset * step_ms,
         "end_ms": template.start_ms + (onset + len(inside)) * step_ms,
-        "phases": max(1, int(np.count_nonzero(np.diff([0, *(sign for _, sign in lobes)])))),
+        "phases": _count_phases(inside, least_phase, step_ms),
         "turns": int(_count_turns(inside, max(_TURN_UV * microvolt, 6 * noise))),
         "area": area,
         "thickness_ms": thickness,
         "size_index": 2 * math.log10(amplitude / 1000) + thickness if calibrated and thickness else None,
         "duration_sd_ms": None if reason else spread,
         "duration_reason": reason,
-        "rise_time_us": rise_us,
+        "rise_time_us": _rise_time_us(wave, step_ms),
         "satellites": satellites,
-        "near": rise_us <= _NEAR_RISE_US and amplitude >= _NEAR_UV * microvolt,
+        "near": amplitude >= LEAST_UV * microvolt,
+        "first_phase": _first_phase(inside, noise),
     }
 
 

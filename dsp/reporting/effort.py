@@ -1,18 +1,33 @@
 """Each second of needle signal as a whole: how strong the effort is, its turns, and recruitment."""
 
+import numpy as np
+
 from ..arrays import Tape, is_among
 from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
 from ..events import Activity, Effort, Event, Notice
-from ..measures.effort import interference_measures, recruitment, steady_rate_hz
+from ..measures.effort import interference_measures, is_hiss, recruitment, steady_rate_hz
 
 _LAG_S = 1.0  # by then a unit that has just started is known
 _REST_POTENTIALS = 3  # a second
 _HELD = 0.5  # of the potentials' energy, what trains with a rhythm hold in a signal that can be decomposed
-_DENSE_POTENTIALS = 40
-_TURNS_A_POTENTIAL = 5
+_DENSE_POTENTIALS = 40  # a second, where an uncalibrated source gives no turns
+_DENSE_TURNS = 250  # a second. Slight effort hardly ever gives so many, even before its units have been learned
+_REST_TURNS, _TURNS_A_POTENTIAL = 20, 10  # the most at rest: in a second, and for each spontaneous potential
+_AROUND_S, _LOOKED_AT = 1.0, 8  # to either side of a discharge; and discharges
 _CLEAR = 10.0  # log odds
 _STRONG_S = 3  # a busy site that can be decomposed may take 2 s to learn
+
+
+def comes_at_rest(unit: Unit, site: Site, others: set[int], last: bool) -> bool:
+    """Whether one of a unit's latest discharges has next to no voluntary potentials around it."""
+    reach, explanation = site.layout.samples(_AROUND_S), site.explanation
+    known = (unit.train >= explanation.residual.start) & (last | (unit.train < site.end - reach))
+    for time in unit.train[known][-_LOOKED_AT:].tolist():
+        voluntary = ~is_among(explanation.between(time - reach, time + reach)["key"], others | {unit.key})
+        if np.count_nonzero(voluntary) < _REST_POTENTIALS * _AROUND_S:
+            return True
+    return False
 
 
 class EffortReporter:
@@ -34,22 +49,22 @@ class EffortReporter:
         end_s = end / rate_hz - (0 if last else _LAG_S)
         while (until_s := min(self._done_s + 1, end_s)) >= self._done_s + (0.5 if last else 1) - 1e-9:
             start_s, self._done_s = self._done_s, until_s
-            spikes = site.explanation.between(start_s * rate_hz, until_s * rate_hz)
-            spikes = spikes.compress(~is_among(spikes["key"], others))
+            every = site.explanation.between(start_s * rate_hz, until_s * rate_hz)
+            spikes = every.compress(~is_among(every["key"], others))
             steady = [key for key, train in trains.items() if steady_rate_hz(train, start_s, until_s)]
             held = spikes["energy"][is_among(spikes["key"], steady) & (spikes["margin"] > _CLEAR)].sum()
-            effort: Effort = "rest" if len(spikes) < _REST_POTENTIALS else "slight"
             signal = wide.view(round(start_s * self._rate_hz), round(until_s * self._rate_hz))
-            pattern = interference_measures(signal, until_s - start_s, self._calibrated)
-            if (
-                max(len(spikes), (pattern[0] or 0) / _TURNS_A_POTENTIAL) > _DENSE_POTENTIALS
-                and held <= _HELD * spikes["energy"].sum()
-            ):
+            turns, per_turn, envelope = interference_measures(signal, until_s - start_s, self._calibrated)
+            busy = (turns or 0) > _REST_TURNS + _TURNS_A_POTENTIAL * (len(every) - len(spikes))
+            fault = "noise" if (busy or len(spikes) > _DENSE_POTENTIALS) and is_hiss(signal, self._rate_hz) else ""
+            dense = len(spikes) > _DENSE_POTENTIALS if turns is None else turns > _DENSE_TURNS and busy
+            effort: Effort = "slight" if len(spikes) >= _REST_POTENTIALS or (busy and not fault) else "rest"
+            if dense and not fault and held <= _HELD * spikes["energy"].sum():
                 effort = "strong"
+            pattern = (None, None, envelope) if fault else (turns, per_turn, envelope)
             joining = recruitment(list(trains.values()), start_s, until_s, self._since_s)
-            events.append(
-                Activity(self._origin_s + start_s, self._origin_s + until_s, number, effort, *pattern, *joining)
-            )
+            span = self._origin_s + start_s, self._origin_s + until_s
+            events.append(Activity(*span, number, effort, *pattern, *joining, fault))
             if self._strong < _STRONG_S:
                 self._strong = self._strong + 1 if effort == "strong" else 0
                 if self._strong == _STRONG_S:

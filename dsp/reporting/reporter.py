@@ -12,8 +12,9 @@ from ..decomposition.reviewer import Findings, Reviewer
 from ..decomposition.trains.validity import Period, assess, is_interference
 from ..events import Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
 from ..measures.average import REACH_S, Neighbours
+from ..measures.polarity import vote_of
 from ..settings import Settings
-from .effort import EffortReporter
+from .effort import EffortReporter, comes_at_rest
 from .heart import HeartReporter
 from .watch import Discharges, Watch
 
@@ -43,6 +44,7 @@ class Reporter:
         self._templates = np.array([_NO_KEY]), np.zeros((1, 1, 1), np.float32)  # keys in order, then one that is none
         self._excluded = 0.0  # samples
         self._failed: set[str] = set()
+        self._past_votes = 0.0  # of the units that have been closed, for which way up the signal is
         self.site = site
 
     @property
@@ -117,6 +119,9 @@ class Reporter:
         start_s, end_s = round(self._seconds(period.start), 6), round(self._seconds(period.end), 6)
         return Validity(start_s, end_s, unit.id, period.discharges, not reason, accuracy, reason)
 
+    def _votes(self) -> float:
+        return self._past_votes + sum(vote_of(watch.average.template) for watch in self._watches.values())
+
     def _gather_templates(self) -> None:
         known = {key: w.average.template.samples for key, w in sorted(self._watches.items()) if w.average.template}
         self._templates = np.array([*known, _NO_KEY]), np.array(list(known.values()) or [[[0]]], np.float32)
@@ -130,18 +135,22 @@ class Reporter:
             self._watches[unit.key] = watch
         return watch
 
+    def _not_voluntary(self) -> set[int]:
+        return {key for key, watch in self._watches.items() if watch.kind != "motor_unit"} | self._announced
+
     def _report_effort(self, units: list[Unit], end: float, last: bool) -> list[Event]:
         if self._layout.electrode != "needle":
             return []
-        kinds = {key: watch.kind for key, watch in self._watches.items()}
-        others = {key for key, kind in kinds.items() if kind != "motor_unit"} | self._announced
+        others = self._not_voluntary()
         voluntary = [unit for unit in units if unit.key in self._watches and unit.key not in others]
         return self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
 
     def _warn_of_exclusion(self, findings: Findings) -> list[Event]:
         """Once, when much of the signal so far has been left out."""
         self._excluded += sum(episode.end - episode.start for episode in findings.episodes if episode.size)
-        share = self._excluded / max(findings.end, self._layout.samples(_EXCLUSION_S))
+        # After a long gap the count starts again, and one early spasm must not seem to be much of the whole.
+        least_s = max(_EXCLUSION_S, min(self._origin_s, 30 * _EXCLUSION_S))
+        share = self._excluded / max(findings.end, self._layout.samples(least_s))
         if not share > _MUCH_EXCLUDED:
             return []
         self._excluded = np.nan
@@ -159,6 +168,7 @@ class Reporter:
         watch = self._watches.pop(unit.key, None) or Watch(
             unit, self._layout, self._rate_hz, self._settings, self._origin_s
         )
+        self._past_votes += vote_of(watch.average.template) * gone.closed
         state = "merged" if gone.into else "closed" if gone.closed else "dropped"
         return [self._update(unit, watch, state, findings.end, gone), *events]
 
@@ -185,6 +195,8 @@ class Reporter:
         told = last or self._settings.interim
         due = last or now - watch.told >= layout.samples(_UPDATE_S)
         fresh = len(unit.train) - int(unit.train.searchsorted(watch.measured))
+        if layout.electrode == "needle" and unit.firing.state == "sporadic" and not watch.at_rest:
+            watch.at_rest = comes_at_rest(unit, self._reviewer.site, self._not_voluntary(), last)
         surveying = watch.jitter.surveys_after(fresh)
         if last or surveying:
             watch.judge(unit)  # so that no survey is spent on a train that cannot be trusted
@@ -196,6 +208,7 @@ class Reporter:
             found = self._average(unit, watch, findings, last)
             with watch.measuring("jitter"):
                 if len(found.positions):
+                    watch.jitter.votes = self._votes() if surveying or last else watch.jitter.votes
                     watch.jitter.add(*found, watch.average.template, last and self._remeasures)
         if watch.jitter.has_pairs and findings.settled[1] > findings.settled[0]:
             with watch.measuring("jitter"):

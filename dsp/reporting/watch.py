@@ -47,6 +47,7 @@ class Watch:
         self.told = self.average_due = -np.inf
         self.state: UnitState | None = None
         self.kind: Kind = "motor_unit"
+        self.at_rest = False  # it has been seen with no voluntary potentials around it
         self.failures: dict[str, str] = {}
 
     @contextlib.contextmanager
@@ -75,6 +76,11 @@ class Watch:
                 clear = median(spikes["margin"]) > _CLEAR_MARGIN and shadowed < len(spikes) / 4
                 times_s, sizes = unit.train / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
                 self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures)
+            if self.kind == "fasciculation" and not self.at_rest:
+                self.kind, doubt = (
+                    "motor_unit",
+                    "recruited for a moment, or a fasciculation: the muscle was not at rest",
+                )
         return doubt if self.kind == "motor_unit" else f"{DESCRIPTIONS[self.kind]}, not a voluntary motor unit"
 
     def judge(self, unit: Unit) -> Verdict:

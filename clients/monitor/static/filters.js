@@ -21,6 +21,14 @@ function section(values, hz, rate, high) {
   }
 }
 
+// The first-order 1 kHz high-pass of a jitter study. A slow source has nothing above that, and is left as it is.
+export function highPassed(values, rate) {
+  if (rate < 10000) return values;
+  const decay = Math.exp((-2 * Math.PI * 1000) / rate);
+  let passed = 0;
+  return values.map((value, k) => (passed = decay * passed + (((1 + decay) / 2) * (value - values[Math.max(0, k - 1)]) || 0)));
+}
+
 export function filtered(signal, channel, first, count) {
   const [high, low] = ["high-pass", "low-pass"].map((id) => Number($(id).value)).map((hz) => (hz < 0.45 * signal.rate ? hz : 0));
   const lead = high || low ? Math.ceil((2 * signal.rate) / Math.min(high || Infinity, low || Infinity)) : 0;

@@ -1,16 +1,22 @@
 // The jitter view: one pair in large type, its discharges, and the study.
 
-import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, about, colourOf, element, figure, fillTable, get, polarity, post, setText, sizeUnit, swatch, toast } from "./page.js";
+import { begin, box, DIM, extent, GRID, INK, label, line, roundStep } from "./draw.js";
+import { $, about, colourOf, element, figure, fillSelect, fillTable, get, learnPolarity, post, press, setText, sizeUnit, swatch, toast } from "./page.js";
 import { live, now, trains } from "./stream.js";
+import { drawDischarges, spanOf } from "./sweeps.js";
 
 let [chosen, pinned, study, stored, listed] = [null, false, null, null, ""];
 let sweepTime = null; // of the discharge that is picked in the plot of intervals
-const stacks = new Map(); // of a finished capture, by unit
+let picked = null; // while the examiner chooses two spikes: the places tapped so far, in ms
+const stacks = new Map(); // by unit: of a finished capture, or of the examiner's own pair
+
+const isOwn = (pair) => pair?.methods[0] === "examiner";
+const nameOf = (pair) => (isOwn(pair) ? "your pair" : `pair ${pair.pair}`);
 
 // An entry for each pair, then one for each unit that has none.
 function entries() {
-  const updates = (about.live ? [...live.jitter.values()] : Object.values(stored?.jitter ?? {})).sort((a, b) => a.unit - b.unit);
+  const automatic = about.live ? [...live.jitter.values()] : Object.values(stored?.jitter ?? {});
+  const updates = automatic.map((update) => study?.own_pairs[update.unit] ?? update).sort((a, b) => a.unit - b.unit);
   const pairs = updates.flatMap((update) => update.pairs.map((pair, index) => ({ key: `${update.unit}:${pair.pair}`, update, pair, index })));
   return [...pairs, ...updates.filter((update) => !update.pairs.length).map((update) => ({ key: `${update.unit}`, update }))];
 }
@@ -19,7 +25,7 @@ const estimateOf = (pair) => (about.live ? pair?.rolling : pair?.whole);
 const current = () => entries().find((entry) => entry.key === chosen);
 
 function choose(key) {
-  [chosen, pinned] = [key, true];
+  [chosen, pinned, picked] = [key, true, null];
   drawJitter();
   if (!about.live) loadStudy();
 }
@@ -39,6 +45,26 @@ export async function judgePair(keep) {
     await loadStudy();
   }
 }
+
+export function chooseSpikes() {
+  picked = picked || !current() ? null : [];
+  pinned = true;
+  drawJitter();
+}
+
+$("superimposed").onclick = async ({ offsetX }) => {
+  if (!picked) return;
+  const [[from, to], { unit }] = [spanOf(null), current().update];
+  picked.push(from + (offsetX / $("superimposed").clientWidth) * (to - from));
+  if (picked.length < 2) return drawJitter();
+  const [first, second] = picked.sort((a, b) => a - b);
+  picked = null;
+  const answer = await post("edit", { kind: "spikes", unit, first_ms: first, second_ms: second });
+  if (answer) toast(answer.warning ?? "These two spikes are now the unit's pair. Undo is in the review.");
+  stacks.delete(unit);
+  await loadStudy();
+  choose(entries().find(({ update }) => update.unit === unit)?.key);
+};
 
 // A finished capture shows the study of the chosen pair's muscle.
 async function whenChosen() {
@@ -89,17 +115,22 @@ function drawSweeps(entry) {
   });
 }
 
+const blockingOf = ({ blocking_pct: share, blocking_low_pct: low, blocking_high_pct: high }) =>
+  low ? `${figure(share)}% (${figure(low)} to ${figure(high)})` : `none shown (under ${figure(Math.ceil(high))}%)`;
+
 export async function loadStudy() {
   if (!about.live) stored = await get("summary");
+  if (stored) learnPolarity(stored.negative);
   study = (await get("study", await whenChosen(), about.live)) ?? study;
   if (!study) return;
+  if (about.live) for (const unit of Object.keys(study.own_pairs)) loadStack(Number(unit));
   const { limits } = study;
   setText($("study-title"), `Study of ${study.muscle || "the unnamed muscle"}${limits ? `, against the limits of ${limits.name}` : ", with no limits"}`);
   const parts = [`${study.counted} of ${study.target} pairs`];
   if (study.counted) {
     parts.push(`mean MCD ${figure(study.mean_mcd_us, 1)} µs${limits ? ` (limit ${limits.mean_mcd_us})` : ""}`);
     if (limits) parts.push(`${figure(study.over_limit_pct)}% over ${limits.pair_mcd_us} µs (limit 10%)`);
-    parts.push(`${figure(study.blocking_pct)}% block`);
+    parts.push(`${figure(study.blocking_pct)}% of them block`);
   }
   if (study.outside_limits !== null) parts.push(study.outside_limits ? "outside the limits" : "within the limits");
   setText($("tally"), parts.join(" · "));
@@ -110,16 +141,16 @@ export async function loadStudy() {
     figure(ipi),
     `${whole.n}`,
     `${figure(whole.mcd_us, 1)} (${figure(whole.mcd_low_us)} to ${figure(whole.mcd_high_us)})`,
-    figure(whole.blocking_pct, 1),
+    blockingOf(whole),
     excluded || (limits && whole.mcd_us > limits.pair_mcd_us ? "▲ over the limit" : "counted"),
   ]);
-  const columns = ["Unit", "Pair", "Site", "Interval µs", "Discharges", "Whole-train MCD µs (95%)", "Blocking %", "In the study"];
+  const columns = ["Unit", "Pair", "Site", "Interval µs", "Discharges", "Whole-train MCD µs (95%)", "Blocking (95%)", "In the study"];
   fillTable($("study"), columns, rows).forEach((row, k) => row.classList.toggle("muted", Boolean(study.pairs[k].excluded)));
   drawJitter();
 }
 
 function drawList(all) {
-  const names = all.map(({ update, pair }) => (pair ? `Unit ${update.unit}, pair ${pair.pair}` : `${update.unit}`));
+  const names = all.map(({ update, pair }) => (pair ? `Unit ${update.unit}, ${nameOf(pair)}` : `${update.unit}`));
   if (listed === `${names} ${chosen}`) return;
   listed = `${names} ${chosen}`;
   const buttons = all.map((entry, k) => {
@@ -129,20 +160,23 @@ function drawList(all) {
     return button;
   });
   const paired = all.filter((entry) => entry.pair).length;
-  if (!about.live && paired) buttons.length = paired; // a whole exam has too many units to list
-  $("pair-list").replaceChildren(...buttons.slice(0, paired), ...(paired < buttons.length ? ["Units with no pair:"] : []), ...buttons.slice(paired));
+  // A whole exam has too many units with no pair for a button each.
+  const others = Object.assign(element("select"), { ariaLabel: "Units with no pair", onchange: () => others.value && choose(others.value) });
+  fillSelect(others, [["", "unit…"], ...all.slice(paired).map(({ key }) => [key, key])], chosen);
+  const unpaired = paired < all.length ? ["Units with no pair:", ...(about.live ? buttons.slice(paired) : [others])] : [];
+  $("pair-list").replaceChildren(...buttons.slice(0, paired), ...unpaired);
 }
 
 function drawFigures(entry) {
   const { update, pair } = entry ?? {};
   const estimate = estimateOf(pair);
   const verdict = study?.pairs.find((row) => row.unit === update?.unit && row.pair.pair === pair?.pair)?.excluded;
-  setText($("pair-title"), entry ? `Unit ${update.unit}${pair ? `, pair ${pair.pair}: MCD` : ""}${verdict ? ` (${verdict})` : ""}` : "");
+  setText($("pair-title"), entry ? `Unit ${update.unit}${pair ? `, ${nameOf(pair)}: MCD` : ""}${verdict ? ` (${verdict})` : ""}` : "");
   $("mcd").className = estimate ? "" : "reason";
   setText($("mcd"), estimate ? `${figure(estimate.mcd_us)} µs` : `No estimate: ${pair?.reason || update?.reason || "no unit yet"}`);
   setText($("interval"), estimate ? `95% interval ${figure(estimate.mcd_low_us)} to ${figure(estimate.mcd_high_us)} µs` : "");
-  setText($("blocking"), estimate ? `Blocking ${figure(estimate.blocking_pct)}%` : "");
-  const methods = pair?.agree ? "He's and Malanda's methods agree." : `Only ${pair?.methods[0] === "he" ? "He" : "Malanda"}'s method found it.`;
+  setText($("blocking"), estimate ? `Blocking ${blockingOf(estimate)}` : "");
+  const methods = isOwn(pair) ? "You chose these spikes." : pair?.agree ? "He's and Malanda's methods agree." : `Only ${pair?.methods[0] === "he" ? "He" : "Malanda"}'s method found it.`;
   const details = estimate && `${about.live ? "Last" : "All"} ${estimate.n} discharges, ${figure(pair.ipi_us)} µs apart; noise of ${figure(estimate.noise_us, 1)} µs taken out. ${methods}`;
   setText($("pair-details"), (details || "") + (pair && !pair.comparable ? " The sampling rate is too low to compare this with clinical limits." : ""));
   $("enough").hidden = !update || Boolean(estimate) || !(pair?.reason || update.reason).startsWith("too few");
@@ -151,9 +185,14 @@ function drawFigures(entry) {
   $("keep").disabled = $("reject").disabled = !estimate;
 }
 
-function dischargesOf({ update }) {
+async function loadStack(unit) {
+  stacks.set(unit, (await get("discharges", { unit }, about.live)) ?? {});
+  drawJitter();
+}
+
+function dischargesOf({ update, pair }) {
   if (about.live && (update.stack || !live.signal)) return update;
-  if (about.live) {
+  if (about.live && !isOwn(pair)) {
     // A unit with no pair sends no stack. Its discharges still show why.
     const { rate } = live.signal;
     const samples = (trains().get(update.unit) ?? []).slice(-21, -1).map((time) => live.signal.read(0, Math.round((time - 0.01) * rate), Math.round(0.02 * rate)));
@@ -161,42 +200,9 @@ function dischargesOf({ update }) {
   }
   if (!stacks.has(update.unit)) {
     stacks.set(update.unit, {});
-    get("discharges", { unit: update.unit }).then((found) => stacks.set(update.unit, found ?? {}) && drawJitter());
+    loadStack(update.unit);
   }
   return stacks.get(update.unit);
-}
-
-function drawDischarges(canvas, entry, spread) {
-  const view = begin(canvas);
-  const { stack, marks_ms: marks } = entry ? dischargesOf(entry) : {};
-  if (!view || !stack) return;
-  const { g, width, height } = view;
-  const [first, second] = entry.pair?.fibres_ms ?? [-3, 3];
-  const margin = Math.max(0.8, 0.3 * (second - first));
-  const [from, to] = [first - margin, second + margin];
-  const indexOf = (ms) => ((ms - stack.start_ms) * stack.rate_hz) / 1000;
-  const [a, b] = [Math.max(0, Math.floor(indexOf(from - 0.5))), Math.ceil(indexOf(to + 0.5))];
-  const rows = stack.samples.map((samples) => samples.slice(a, b));
-  const sizes = rows.map((row) => extent([row])).sort((p, q) => p[1] - p[0] - q[1] + q[0]);
-  const [low, high] = sizes[sizes.length >> 1];
-  const scale = ((spread ? 0.16 : 0.72) * height) / (high - low);
-  const xOf = (ms) => ((ms - from) / (to - from)) * width;
-  rows.forEach((row, k) => {
-    const timed = (entry.pair && marks?.[k][entry.index]) || [null, null];
-    if (entry.pair && !spread && timed[0] === null) return;
-    const shift = timed[0] === null ? 0 : first - timed[0];
-    const middle = spread ? height * (0.1 + (0.74 * k) / rows.length) : 0.47 * height;
-    const yOf = (value) => middle - polarity() * (value - (low + high) / 2) * scale;
-    const colour = entry.pair && timed.includes(null) ? "#66707b" : colourOf(entry.update.unit);
-    line(g, row, (i) => xOf(stack.start_ms + (1000 * (a + i)) / stack.rate_hz + shift), yOf, colour, spread ? 1.3 : 0.8);
-    for (const ms of timed.filter((value) => value !== null)) {
-      const at = indexOf(ms) - a;
-      box(g, xOf(ms + shift) - 2.5, yOf(row[Math.floor(at)] + (at % 1) * (row[Math.ceil(at)] - row[Math.floor(at)])) - 2.5, 5, 5, INK);
-    }
-  });
-  const [barMs, bar] = [roundStep((to - from) / 4), roundStep((0.12 * height) / scale)];
-  scaleBars(g, 8, height - 8, xOf(from + barMs), bar * scale, `${bar} ${sizeUnit((live.status ?? stored).amplitude_unit)}, ${barMs} ms`);
-  if (spread && entry.pair) label(g, "■ timed; grey: not timed", width - 6, height - 8, DIM, "right", 13);
 }
 
 function drawTrend(entry) {
@@ -224,8 +230,13 @@ export function drawJitter() {
   const entry = current();
   drawList(all);
   drawFigures(entry);
-  drawDischarges($("stacked"), entry, true);
-  drawDischarges($("superimposed"), entry, false);
+  if (!entry) picked = null;
+  const discharges = entry ? dischargesOf(entry) : {};
+  const how = { unit: entry?.update.unit, pair: picked ? null : entry?.pair, index: entry?.index, size: sizeUnit((live.status ?? stored)?.amplitude_unit) };
+  drawDischarges($("stacked"), discharges, { ...how, spread: true });
+  drawDischarges($("superimposed"), discharges, { ...how, picked: picked ?? [] });
+  press($("choose-spikes"), Boolean(picked));
+  setText($("choosing"), picked ? `tap the sharp edge of the ${picked.length ? "second" : "first"} spike` : "");
   drawSweeps(entry);
   drawTrend(entry);
 }

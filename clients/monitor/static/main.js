@@ -1,25 +1,28 @@
 // Views, keys and the health of the daemon.
 
 import { loadDesk } from "./desk.js";
-import { drawJitter, judgePair, leaveOut, loadStudy, nextPair, stepSweep } from "./jitter.js";
-import { nextGrade, showMode, updatePanel } from "./modes.js";
-import { loadExam, loadMuscles, watchSite } from "./muscles.js";
-import { $, about, clock, element, figure, get, post, press, setText, sizeUnit, toast } from "./page.js";
+import { loadExam } from "./exam.js";
+import { drawGallery, galleryKeys, openGallery } from "./gallery.js";
+import { chooseSpikes, drawJitter, judgePair, leaveOut, loadStudy, nextPair, stepSweep } from "./jitter.js";
+import { nextGrade, resumeMode, showMode, updatePanel } from "./modes.js";
+import { loadMuscles, watchSite } from "./muscles.js";
+import { $, about, clock, counted, element, figure, get, post, press, setText, sizeUnit, toast } from "./page.js";
 import { drawReview, loadReview, reviewKeys } from "./review.js";
 import { play, toggleSound } from "./sound.js";
 import { connect, freeze, hasEnded, lag, live, staleness } from "./stream.js";
-import { drawTrace, gain, scrollBack, stepGain } from "./trace.js";
+import { drawTrace, gain, saveTrace, scrollBack, stepGain } from "./trace.js";
 import { toggleTrigger } from "./trigger.js";
 
 const noExam = Boolean(about.bedside && !about.exam);
-let view = null;
+const FAINT_HUM_UV = 4;
+let [view, humming] = [null, false];
 
 function showView(name) {
   view = name;
   for (const main of document.querySelectorAll("main")) main.hidden = main.id !== name;
   for (const button of document.querySelectorAll("nav button")) press(button, button.dataset.view === name);
   $("in-hand").hidden = !about.live || !["live", "jitter"].includes(name);
-  ({ review: loadReview, jitter: loadStudy, exam: loadExam, desk: loadDesk })[name]?.();
+  ({ review: loadReview, gallery: openGallery, jitter: loadStudy, exam: loadExam, desk: loadDesk })[name]?.();
 }
 
 function chipsOf(status) {
@@ -29,9 +32,10 @@ function chipsOf(status) {
   const hours = status.disk.hours_left;
   if (status.state === "paused") chips.push(["Analysis paused", true]);
   chips.push(...(faults.length ? faults.map((fault) => [fault, true]) : [["Leads good", false]]));
-  const loud = hz && hum > gain() / 2;
-  chips.push([hz ? `Hum ${figure(hum)} ${sizeUnit(status.amplitude_unit)} at ${figure(hz)} Hz` : "No hum", loud]);
-  chips.push([status.gaps ? `${status.gaps} gaps, ${figure(status.gap_s, 2)} s` : "No gaps", status.gaps > 0]);
+  // Hum is named once it would show on the trace, and until it is well below that, so that the chip holds still.
+  humming = Boolean(hz) && hum > (humming ? 0.5 : 1) * (status.amplitude_unit === "uV" ? FAINT_HUM_UV : gain() / 10);
+  chips.push([humming ? `Hum ${figure(hum)} ${sizeUnit(status.amplitude_unit)} at ${figure(hz)} Hz` : "No hum", humming && hum > gain() / 2]);
+  chips.push([status.gaps ? `${counted(status.gaps, "gap")}, ${figure(status.gap_s, 2)} s` : "No gaps", status.gaps > 0]);
   return [...chips, [hours === null ? "No disk" : `Disk ${hours > 72 ? `${figure(hours / 24)} days` : `${figure(hours, 1)} h`}`, hours === null || status.disk.low]];
 }
 
@@ -65,21 +69,23 @@ const actions = {
   reject: () => judgePair(false),
   "next-pair": nextPair,
   "leave-out": leaveOut,
+  "choose-spikes": chooseSpikes,
+  "save-trace": saveTrace,
 };
 const marker = () => post("marker", { text: $("marker-text").value || "marker" });
 const scroll = (sweeps) => () => (live.frozen || toggleFreeze(), scrollBack(sweeps));
 const inMode = (name) => () => (showView("live"), showMode(name));
-const keys = { k: actions.keep, r: actions.reject, p: nextPair, j: () => showView("jitter"), v: () => showView("review"), e: () => showView("exam") };
-const viewKeys = { review: reviewKeys, jitter: { arrowleft: () => stepSweep(-1), arrowright: () => stepSweep(1), x: leaveOut } };
+const keys = { k: actions.keep, r: actions.reject, p: nextPair, o: () => showView("gallery"), j: () => showView("jitter"), v: () => showView("review"), e: () => showView("exam") };
+const viewKeys = { review: reviewKeys, gallery: galleryKeys, jitter: { c: chooseSpikes, arrowleft: () => stepSweep(-1), arrowright: () => stepSweep(1), x: leaveOut } };
 if (about.live) {
   Object.assign(keys, { f: actions.freeze, s: actions.sound, m: marker, n: actions["new-site"], " ": actions["new-site"], l: () => showView("live") });
   Object.assign(keys, { 1: inMode("rest"), 2: inMode("slight"), 3: inMode("strong"), u: () => (showView("live"), $("muscle-name").focus()) });
-  viewKeys.live = { t: toggleTrigger, g: nextGrade, arrowleft: scroll(-0.5), arrowright: scroll(0.5), arrowup: () => stepGain(-1), arrowdown: () => stepGain(1) };
+  viewKeys.live = { c: saveTrace, t: toggleTrigger, g: nextGrade, arrowleft: scroll(-0.5), arrowright: scroll(0.5), arrowup: () => stepGain(-1), arrowdown: () => stepGain(1) };
 }
 
 for (const [id, action] of Object.entries(actions)) $(id).onclick = action;
 for (const button of document.querySelectorAll("nav button")) button.onclick = () => showView(button.dataset.view);
-for (const select of document.querySelectorAll("#live select, #review select")) select.addEventListener("change", () => select.blur());
+for (const select of document.querySelectorAll("#live select, #review select, #gallery select")) select.addEventListener("change", () => select.blur());
 $("marker-text").onkeydown = (event) => {
   if (event.key !== "Enter") return;
   marker();
@@ -89,13 +95,13 @@ addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase();
   if (key === "escape") document.activeElement.blur();
   const action = viewKeys[view]?.[key] ?? keys[key];
-  const typing = event.target.matches("input:not([type=checkbox], [type=range]), select");
+  const typing = event.target.matches("input:not([type=checkbox], [type=range]), select, textarea");
   if (noExam || !action || typing || (event.repeat && !key.startsWith("arrow")) || event.ctrlKey || event.metaKey || event.altKey) return;
   event.preventDefault();
   if (key === " ") document.activeElement.blur(); // or it would also press the last button used
   action();
 });
-addEventListener("resize", () => (view === "review" ? drawReview() : view === "jitter" && drawJitter()));
+addEventListener("resize", () => ({ review: drawReview, jitter: drawJitter, gallery: drawGallery })[view]?.());
 
 function frame() {
   if (view === "live") drawTrace();
@@ -120,17 +126,18 @@ if (about.live) {
   live.onSamples = (values, rate, channels) => play(values, rate, channels, 4 * gain());
   live.onEvent = ({ kind, text, side, time_s: time }) => {
     if (kind === "site") watchSite();
-    // Gaps and alarms have their own places on the page.
-    if (!["gap", "alarm"].includes(kind)) toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
+    // Gaps, alarms and what is asked for have their own places on the page.
+    if (!["gap", "alarm"].includes(kind) && !Object.values(about.asked).includes(text)) toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
   };
-  showMode("slight", false);
+  showMode("slight", true);
   connect();
   frame();
   setInterval(showHealth, 200);
   setInterval(() => (view === "live" ? updatePanel() : view === "jitter" && drawJitter()), 150);
   setInterval(() => view === "jitter" && !live.frozen && !staleness() && loadStudy(), 2000);
   (async function tally() {
-    if (!staleness()) await loadMuscles();
+    const exam = !staleness() && (await loadMuscles());
+    if (exam) resumeMode(exam.asked);
     setTimeout(tally, 1000);
   })();
 }

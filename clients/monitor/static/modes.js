@@ -7,18 +7,38 @@ import { live } from "./stream.js";
 import { useUsualScale } from "./trace.js";
 import { updateCards } from "./units.js";
 
-let mode = "slight";
+let [mode, settled] = ["slight", false];
 
-export function showMode(name, rescale = true) {
-  // Units that are lost in a strong effort stop being valid, so those of the slight effort are closed before it.
-  if ((mode === "strong") !== (name === "strong")) post("new-site");
+// `told` says that the daemon knows already, as when the page is loaded.
+export async function showMode(name, told = false) {
+  const before = mode;
   mode = name;
   for (const each of document.querySelectorAll("[data-mode]")) {
     press(each, each.dataset.mode === name);
     $(`${each.dataset.mode}-panel`).hidden = each.dataset.mode !== name;
   }
-  if (rescale) useUsualScale(name);
+  if (!told || name !== "slight") useUsualScale(name);
+  if (told) return;
+  settled = true;
+  // Units that are lost in a strong effort stop being valid, so those of the slight effort are closed before it.
+  if ((before === "strong") !== (name === "strong")) await post("new-site");
+  if (mode === name) await post("marker", { text: about.asked[name] });
 }
+
+// A page that is loaded in the middle of an exam goes on in its mode. A patient's first muscle starts at rest.
+export function resumeMode(asked) {
+  if (settled || !live.status?.recording) return;
+  settled = true;
+  if (asked || about.patient) showMode(asked || "rest", Boolean(asked));
+}
+
+$("muscle-form").onsubmit = async (event) => {
+  event.preventDefault();
+  document.activeElement.blur(); // at once, so that the next key and the pedal work
+  const named = post("muscle", { text: $("muscle-name").value, side: $("muscle-side").value });
+  showMode("rest");
+  if (await named) $("muscle-name").value = $("muscle-side").value = "";
+};
 
 async function grade(value) {
   // The latest status may be from before the muscle was named.
@@ -47,7 +67,7 @@ function updateRest() {
   ]);
   fillTable($("spontaneous"), ["Train", "Kind", sizeUnit(live.status?.amplitude_unit), "Rate Hz", "Irregularity %", "Lasted s"], rows);
   const voluntary = live.activity?.active_units ? " Motor units are firing: the muscle is not at rest." : "";
-  $("spontaneous").append(element("caption", "", `${trains.length ? "" : "No spontaneous activity at this site so far."}${voluntary}`));
+  $("spontaneous").append(element("caption", "", `${trains.length ? "" : "None found at this site so far."}${voluntary}`));
 }
 
 function updateStrong() {
@@ -55,8 +75,9 @@ function updateStrong() {
   if (!second || !view) return;
   const each = second.amplitude_per_turn ? `, ${figure(second.amplitude_per_turn)} µV a turn` : "";
   const fastest = second.fastest_rate_hz ? `, the fastest at ${figure(second.fastest_rate_hz, 1)} Hz` : "";
+  const noTurns = second.fault ? `No turns: the signal is ${second.fault}` : "Turns need a calibrated source";
   const lines = [
-    second.turns_per_s === null ? "Turns need a calibrated source" : `${figure(second.turns_per_s)} turns a second${each}`,
+    second.turns_per_s === null ? noTurns : `${figure(second.turns_per_s)} turns a second${each}`,
     `Envelope ${figure(second.envelope)} ${sizeUnit(live.status.amplitude_unit)}`,
     second.effort === "strong" ? "Too strong to decompose" : `Units active: ${second.active_units}${fastest}`,
     second.recruitment_hz ? `A further unit started at ${figure(second.recruitment_hz, 1)} Hz` : "",

@@ -6,12 +6,27 @@ export const UNASSIGNED = "#8b949e";
 export const colourOf = (unit) => (unit ? about.colours[(unit - 1) % about.colours.length] : UNASSIGNED);
 export const sizeUnit = (name) => (name === "uV" ? "µV" : "counts");
 
+const redraw = () => dispatchEvent(new Event("resize"));
+let negative = 0; // the sign of the samples that a needle's sharp edges go toward
+
 // The two display choices hold for every view and the report, and outlast a reload.
-for (const id of ["negative-up", "own-scale"]) {
-  $(id).checked = localStorage.getItem(id) === "true";
-  $(id).addEventListener("change", () => (localStorage.setItem(id, $(id).checked), dispatchEvent(new Event("resize"))));
+$("own-scale").checked = localStorage.getItem("own-scale") === "true";
+$("own-scale").addEventListener("change", () => (localStorage.setItem("own-scale", $("own-scale").checked), redraw()));
+$("upward").append(new Option("", "0"), new Option("Positive samples", "1"), new Option("Negative samples", "-1"));
+$("upward").value = localStorage.getItem("upward") ?? (localStorage.getItem("negative-up") === "true" ? "-1" : "0");
+$("upward").addEventListener("change", () => (localStorage.setItem("upward", $("upward").value), $("upward").blur(), redraw()));
+export const polarity = () => Number($("upward").value) || negative || 1;
+
+export function learnPolarity(sign) {
+  const changed = sign !== negative;
+  negative = sign;
+  const which = sign ? `${sign > 0 ? "positive" : "negative"} samples` : "not yet known, so positive samples";
+  setText($("upward").options[0], `Sharp edges, as on a clinical machine: ${which}`);
+  if (changed) redraw();
 }
-export const polarity = () => ($("negative-up").checked ? -1 : 1);
+learnPolarity(0);
+
+export const counted = (count, thing) => `${figure(count)} ${thing}${count === 1 ? "" : "s"}`;
 export const press = (button, on) => button.setAttribute("aria-pressed", on);
 
 export function button(text, action) {

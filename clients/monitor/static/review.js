@@ -1,9 +1,9 @@
 // Moving through a capture, and editing its result.
 
 import { begin, box, DIM, extent, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, about, clock, colourOf, element, figure, fillSelect, fillTable, get, polarity, post, setText, sizeUnit, swatch, toast } from "./page.js";
+import { $, about, clock, colourOf, counted, element, figure, fillSelect, fillTable, get, learnPolarity, polarity, post, setText, sizeUnit, swatch, toast } from "./page.js";
 import { drawCloseUp, drawRates, drawTimeline, timeAt, unitAt, unitsIn } from "./timeline.js";
-import { durationOf } from "./units.js";
+import { countsOf, durationOf } from "./units.js";
 
 const SHORTEST_S = 0.02;
 let [summary, view, range, chosenUnit, chosenId, drag, asked] = [null, null, null, null, null, null, 0];
@@ -15,9 +15,11 @@ const chosen = () => summary?.units.find(({ unit }) => unit === chosenUnit);
 export async function loadReview() {
   summary = (await get("summary")) ?? summary;
   if (!summary) return;
+  learnPolarity(summary.negative);
+  summary.units.sort((a, b) => b.counted - a.counted || b.valid - a.valid || a.unit - b.unit);
   if (!about.live) {
     if (!about.patient) setText($("source"), summary.source);
-    const chips = [summary.finished ? "Finished capture" : "Not closed", clock(summary.duration_s), `${summary.gaps} gaps`];
+    const chips = [summary.finished ? "Finished capture" : "Not closed", clock(summary.duration_s), counted(summary.gaps, "gap")];
     $("chips").replaceChildren(...chips.map((text) => element("span", "chip", text)));
   }
   chosenUnit = (chosen() ?? summary.units[0])?.unit;
@@ -66,7 +68,7 @@ function drawTables() {
     const m = unit.measures;
     const amplitude = figure(m.amplitude) + (relative ? ` (${figure(m.m_wave_pct, 1)}% M)` : "");
     const figures = [`${m.discharges}`, amplitude, figure(m.duration_ms, 1), m.firing === "sporadic" ? "sporadic" : figure(m.rate_hz, 1), figure(m.duty_pct)];
-    return [[swatch(unit.unit), nameOf(unit), unit.edited ? " (edited)" : ""], ...figures, unit.valid ? "✓ yes" : `✗ ${unit.reason}`];
+    return [[swatch(unit.unit), nameOf(unit), unit.edited ? " (edited)" : ""], ...figures, unit.valid ? (unit.counted ? "✓ counted" : "✓ yes") : `✗ ${unit.reason}`];
   });
   fillTable($("units"), ["Unit", "Discharges", `Amplitude ${size}`, "Duration ms", "Rate Hz", "Duty %", "Valid"], rows).forEach((row, k) => {
     const { unit, valid } = listed[k];
@@ -83,7 +85,7 @@ function drawTables() {
   $("unit-panel").hidden = !chosen();
   if (!chosen()) return;
   const m = chosen().measures;
-  setText($("unit-title"), `Unit ${nameOf(chosen())}: ${durationOf(m)}, ${figure(m.phases)} phases, ${figure(m.turns)} turns, rise ${figure(m.rise_time_us)} µs`);
+  setText($("unit-title"), `Unit ${nameOf(chosen())}: ${durationOf(m)}, ${countsOf(m)}, rise ${figure(m.rise_time_us)} µs`);
   $("unit-name").value = m.name ?? "";
   fillSelect($("merge"), [["", "unit…"], ...summary.units.filter(({ unit, site }) => unit !== chosenUnit && Math.abs(site - chosen().site) <= 1).map((unit) => [unit.unit, nameOf(unit)])], "");
 }
@@ -223,6 +225,7 @@ $("merge").onchange = () => edit({ kind: "merge", unit: chosenUnit, into: Number
 $("reject-unit").onclick = () => edit({ kind: "reject", unit: chosenUnit });
 $("reassign").onchange = () => edit({ kind: "reassign", id: chosenId, unit: Number($("reassign").value) });
 $("m-wave").onchange = () => edit({ kind: "m_wave", mv: Number($("m-wave").value) });
+$("save-stretch").onclick = () => view && edit({ kind: "trace", name: $("period-name").value.trim(), start_s: view.start_s, end_s: view.end_s });
 $("mark-period").onclick = () => {
   const name = $("period-name").value.trim();
   if (name && view) edit({ kind: "period", name, start_s: view.start_s, end_s: view.end_s });

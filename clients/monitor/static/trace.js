@@ -2,7 +2,7 @@
 
 import { begin, box, DIM, GRID, INK, label, scaleBars } from "./draw.js";
 import { filtered } from "./filters.js";
-import { $, colourOf, figure, fillSelect, polarity, sizeUnit, UNASSIGNED } from "./page.js";
+import { $, colourOf, figure, fillSelect, polarity, post, sizeUnit, toast, UNASSIGNED } from "./page.js";
 import { live } from "./stream.js";
 import { drawTriggered, setLevel, trigger } from "./trigger.js";
 
@@ -16,6 +16,7 @@ export const gain = () => Number($("gain").value) || 200;
 $("gain").addEventListener("change", () => (chosenGain = true));
 
 export function useUsualScale(mode) {
+  if (live.status?.channels) setUp(live.status);
   if (live.status?.amplitude_unit === "uV") [$("gain").value, chosenGain] = [USUAL[mode][0], true];
   $("sweep").value = USUAL[mode][1];
 }
@@ -27,6 +28,19 @@ export function stepGain(step) {
 
 export function scrollBack(sweeps) {
   $("scroll-back").value = Number($("scroll-back").value) + (sweeps * Number($("sweep").value)) / 100;
+}
+
+// The sample at which the sweep on show ends.
+function sweepEnd({ signal, status, frozen }) {
+  const back = frozen ? -Number($("scroll-back").value) : 0;
+  return Math.max(0, signal.end - Math.round(((VERDICT_S[status.electrode] ?? 0) + back) * signal.rate));
+}
+
+export async function saveTrace() {
+  if (!live.signal) return;
+  const end = sweepEnd(live) / live.signal.rate;
+  const start = Math.max(0, end - Number($("sweep").value) / 100);
+  if (await post("edit", { kind: "trace", name: $("marker-text").value, start_s: start, end_s: end })) toast("This sweep is saved for the report");
 }
 
 // A drag lays two cursors. A tap clears them, or sets the trigger's level.
@@ -90,8 +104,7 @@ export function drawTrace() {
   const { g, width, height } = view;
   const sweepMs = Number($("sweep").value);
   const count = Math.round((sweepMs / 100) * signal.rate);
-  const back = live.frozen ? -Number($("scroll-back").value) : 0;
-  const end = Math.max(0, signal.end - Math.round(((VERDICT_S[live.status.electrode] ?? 0) + back) * signal.rate));
+  const end = sweepEnd(live);
   const text = `${$("gain").selectedOptions[0].text.replace("/div", "")}, ${sweepMs} ms`;
   if (trigger.on) return drawCursors(view, 20 * sweepMs, drawTriggered(view, signal, end, count, gain(), text));
   const origin = live.frozen ? end % count : 0; // a frozen sweep reads from left to right

@@ -1,7 +1,7 @@
 // A card for each unit, and the raster of their discharges.
 
-import { begin, box, DIM, extent, GRID, label, line } from "./draw.js";
-import { $, about, colourOf, element, figure, polarity, setText, sizeUnit } from "./page.js";
+import { begin, box, DIM, extent, GRID, label, line, roundStep, scaleBars } from "./draw.js";
+import { $, about, colourOf, counted, element, figure, polarity, setText, sizeUnit } from "./page.js";
 import { live, now, trains } from "./stream.js";
 
 const RASTER_S = 10;
@@ -26,24 +26,26 @@ function makeCard(unit) {
   return { card, ...parts };
 }
 
-function drawShape(canvas, { unit, template }, train, shared) {
+function drawShape(canvas, { unit, template, measures }, train, shared) {
   const view = begin(canvas);
   if (!view || !template) return;
   const { g, width, height } = view;
-  const half = live.status.electrode === "surface" ? 15 : 7.5;
+  const [from, to] = [Math.min(-12, measures.onset_ms - 1), Math.max(18, measures.end_ms + 1)];
   const sizes = template.samples.map((samples) => extent([samples]));
   const channel = sizes.length > 1 && sizes[1][1] - sizes[1][0] > sizes[0][1] - sizes[0][0] ? 1 : 0;
   const [low, high] = sizes[channel];
   const size = $("own-scale").checked ? high - low : Math.max(shared, high - low);
   const yOf = (value) => height / 2 - (polarity() * (value - (low + high) / 2) * (height - 12)) / size;
+  const xOf = (ms) => ((ms - from) / (to - from)) * width;
   const { signal } = live;
   for (const time of signal ? train.slice(-8) : []) {
-    const count = Math.round((2 * half * signal.rate) / 1000);
-    line(g, signal.read(channel, Math.round(time * signal.rate - count / 2), count), (k) => (k * width) / count, yOf, "#4b5560");
+    const count = Math.round(((to - from) * signal.rate) / 1000);
+    line(g, signal.read(channel, Math.round((time + from / 1000) * signal.rate), count), (k) => (k * width) / count, yOf, "#4b5560");
   }
-  const xOf = (k) => ((template.start_ms + (1000 * k) / template.rate_hz + half) * width) / (2 * half);
-  line(g, template.samples[channel], xOf, yOf, colourOf(unit), 2);
-  label(g, `${2 * half} ms`, width - 3, height - 3, DIM, "right", 11);
+  if (!measures.duration_reason) for (const ms of [measures.onset_ms, measures.end_ms]) box(g, xOf(ms), 0, 1, height, DIM);
+  line(g, template.samples[channel], (k) => xOf(template.start_ms + (1000 * k) / template.rate_hz), yOf, colourOf(unit), 2);
+  const bar = roundStep(size / 3);
+  scaleBars(g, 4, height - 4, xOf(from + 5), (bar * (height - 12)) / size, `${bar} ${sizeUnit(live.status.amplitude_unit)}, 5 ms`, 11);
 }
 
 function drawIntervals(canvas, { unit, measures }) {
@@ -52,9 +54,8 @@ function drawIntervals(canvas, { unit, measures }) {
   const { g, width, height } = view;
   const counts = measures.interval_histogram;
   const top = Math.max(1, ...counts);
-  counts.forEach((count, k) => box(g, (k * width) / counts.length, height - 14, width / counts.length, (-count / top) * (height - 30), colourOf(unit)));
-  label(g, "Intervals", 3, 12, DIM, "left", 11);
-  label(g, "0", 3, height - 3, DIM, "left", 11);
+  counts.forEach((count, k) => box(g, (k * width) / counts.length, height - 14, width / counts.length, (-count / top) * (height - 16), colourOf(unit)));
+  label(g, "Intervals, 0", 3, height - 3, DIM, "left", 11);
   label(g, `${10 * counts.length} ms`, width - 3, height - 3, DIM, "right", 11);
 }
 
@@ -67,7 +68,8 @@ function recentRate(train) {
 }
 
 export const durationOf = (m) => (m.duration_reason ? "duration unsure" : `${figure(m.duration_ms, 1)}${m.duration_sd_ms ? ` ± ${figure(m.duration_sd_ms, 1)}` : ""} ms`);
-const detailsOf = (m) => `\nrise ${figure(m.rise_time_us)} µs\nNF jiggle ${m.nf_jiggle_pct?.toFixed(0) ?? "–"}%, seg. ${m.nf_segment_jitter_us?.toFixed(0) ?? "–"} µs`;
+export const countsOf = (m) => [counted(m.phases, "phase"), counted(m.turns, "turn"), ...(m.satellites ? [counted(m.satellites, "satellite")] : [])].join(", ");
+const detailsOf = (m) => `\nrise ${figure(m.rise_time_us)} µs; NF jiggle ${m.nf_jiggle_pct?.toFixed(0) ?? "–"}%, seg. ${m.nf_segment_jitter_us?.toFixed(0) ?? "–"} µs`;
 
 export function updateCards() {
   const [byUnit, needle] = [trains(), live.status?.electrode === "needle"];
@@ -85,8 +87,8 @@ export function updateCards() {
     const rate = recentRate(train);
     parts.card.classList.toggle("silent", rate === null);
     setText(parts.rate, rate === null ? "quiet" : `${figure(rate, 1)} Hz`);
-    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${durationOf(m)}\n${figure(m.phases)} phases, ${figure(m.turns)} turns${m.satellites ? `, ${m.satellites} sat.` : ""}${needle ? detailsOf(m) : ""}`);
-    setText(parts.validity, unit.valid ? `✓ Valid, ≈${figure(100 * unit.accuracy)}%${needle && !m.near ? "; too far" : ""}` : unit.kind === "motor_unit" ? `✗ Not valid: ${unit.reason}` : `Spontaneous: ${about.kinds[unit.kind]}`);
+    setText(parts.measures, `${figure(m.amplitude)} ${sizeUnit(live.status.amplitude_unit)}, ${durationOf(m)}, ${countsOf(m)}${needle ? detailsOf(m) : ""}`);
+    setText(parts.validity, unit.valid ? `✓ Valid, ≈${figure(100 * unit.accuracy)}%${needle && !m.near ? "; too small" : ""}` : unit.kind === "motor_unit" ? `✗ Not valid: ${unit.reason}` : `Spontaneous: ${about.kinds[unit.kind]}`);
     const mcds = (live.jitter.get(unit.unit)?.pairs ?? []).filter((pair) => pair.rolling).map((pair) => figure(pair.rolling.mcd_us));
     setText(parts.jitter, mcds.length ? `MCD ${mcds.join(", ")} µs` : "");
     if (moved || (k + turn) % 4 === 0) {

@@ -1,0 +1,34 @@
+"""The examiner's own words and name. Like the patient's details, they are kept in a file of their own."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from ...drivers.source import UserError
+from .documents import load_document, save_document
+
+FILE = "impression.json"
+VERSION = 1
+_LONGEST = {"text": 2000, "examiner": 80}
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Impression:
+    text: str = ""
+    examiner: str = ""
+
+
+def checked_impression(values: dict[str, Any]) -> Impression:
+    texts = {name: values.get(name) or "" for name in _LONGEST}
+    for name, text in texts.items():
+        if not isinstance(text, str) or len(text) > _LONGEST[name]:
+            raise UserError(f"The impression's {name} is text of at most {_LONGEST[name]} characters.")
+    return Impression(texts["text"].strip(), texts["examiner"].strip())
+
+
+def load_impression(folder: Path) -> Impression:
+    return checked_impression(load_document(folder / FILE, VERSION))
+
+
+def save_impression(folder: Path, impression: Impression) -> None:
+    save_document(folder / FILE, VERSION, dataclasses.asdict(impression))

@@ -1,0 +1,62 @@
+"""The clinical criteria for a fibre's spike, as seen through the 1 kHz high-pass of a jitter study.
+
+Each discharge is aligned on the spike itself before it is judged, so high jitter costs a spike nothing.
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import F32, F64, runs
+from ..conditioning.resample import cut_windows
+
+HIGH_PASS_HZ = 1000.0
+CLINICAL_RATE_HZ = 20_000  # the criteria and the limits were set with a 10 kHz band
+_LEAST_UV = 50.0
+_LEAST_SHARE = 0.1  # of the unit's largest spike, in place of that where the source is not calibrated
+_RISE_US, _COUNTED_RISE = 300.0, 0.8  # a spike of the least size rises from 10% to 90% within this time
+_FAST_SHARE = 0.6  # of any spike's edge. The rest is its slow foot
+_AT_MARK_US = 100.0  # the steepest point lies this close to the mark
+_REACH_US = 500.0
+_SHOULDER = 0.25  # of the steepest slope: a second climb by this much within the edge
+
+TOO_SMALL, TOO_SLOW, NOTCHED = "is too small", "rises too slowly", "has a notch or a shoulder"
+
+
+def high_passed(rows: F32, step_us: float) -> F32:
+    """Along each row, by a first-order filter, as on a clinical machine."""
+    decay = math.exp(-2 * math.pi * HIGH_PASS_HZ * step_us / 1e6)
+    size = 2 * rows.shape[1]
+    response = np.fft.rfft((1 + decay) / 2 * decay ** np.arange(rows.shape[1]), size)
+    steps = np.fft.rfft(np.diff(rows, axis=1, prepend=rows[:, :1]), size)
+    return np.fft.irfft(steps * response)[:, : rows.shape[1]].astype(np.float32)
+
+
+def least_size(rows: F32, calibrated: bool) -> float:
+    """That a spike in these high-passed discharges must have."""
+    return _LEAST_UV if calibrated else _LEAST_SHARE * float(np.median(np.ptp(rows, axis=1)))
+
+
+def objection_to(rows: F32, times: F64, step_us: float, least: float) -> str:
+    """What is wrong with a spike, if anything. `rows` are high-passed, with sharp edges rising at these `times`."""
+    reach, near = round(_REACH_US / step_us), math.ceil(_AT_MARK_US / step_us)
+    timed = np.flatnonzero((times >= reach) & (times < rows.shape[1] - reach))
+    if not len(timed):
+        return TOO_SMALL
+    starts = timed * rows.shape[1] + times[timed] - reach
+    spike = np.median(cut_windows(rows.reshape(-1, 1), starts, 2 * reach + 1)[:, :, 0], axis=0)
+    slope = np.diff(spike)
+    steepest = reach - near + int(slope[reach - near : reach + near].argmax())
+    first, last = next(((a, b) for a, b in runs(slope > 0).tolist() if a <= steepest < b), (0, 0))
+    half = round(_RISE_US / 2 / step_us)
+    risen = spike[min(last, steepest + 1 + half)] - spike[max(first, steepest - half)]
+    if first == last or risen < _COUNTED_RISE * least:
+        return TOO_SMALL
+    if risen < _FAST_SHARE * (spike[last] - spike[first]):
+        return TOO_SLOW
+    if slope[steepest] < slope[first:last].max() / 2:  # the mark is itself on a shoulder
+        return NOTCHED
+    for side in (slope[first : steepest + 1][::-1], slope[steepest:last]):
+        if (side - np.minimum.accumulate(side)).max() > _SHOULDER * slope[steepest]:
+            return NOTCHED
+    return ""
