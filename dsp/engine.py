@@ -19,6 +19,7 @@ from .events import Activity, Checkpoint, Event, Final, Notice
 from .pipeline import Pipeline
 from .settings import Electrode, Settings, check_signal
 
+NO_UNIT_YET = "No motor unit has been found so far: no potential recurs clearly above the noise."
 _OFFSET_HZ = 2.0
 _LOOK_S = 0.5  # how often an unknown electrode is looked at
 _LOOK_BACK_S = 20.0  # if it is known by then, the verdicts are as if it had been declared
@@ -223,8 +224,7 @@ class Engine:
     def _warn_if_no_unit(self) -> list[Event]:
         if self._state["next_unit"] > 1:
             return []
-        text = "No motor unit has been found so far: no potential recurs clearly above the noise."
-        return [Notice("warning", self._position / self._rate_hz, text=text)]
+        return [Notice("warning", self._position / self._rate_hz, text=NO_UNIT_YET)]
 
 
 def quick_sizes(engine: Engine) -> range:

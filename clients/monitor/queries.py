@@ -1,5 +1,6 @@
 """What the review and jitter views ask of a capture."""
 
+import bisect
 import itertools
 from pathlib import Path
 from typing import Any
@@ -107,20 +108,22 @@ def muscles(capture: Capture) -> dict[str, Any]:
     }
 
 
-def _sites(capture: Capture) -> list[tuple[float, float, str, str, str]]:
-    """The start and end of each, its muscle and side, and what was asked for. Changes within a second are one."""
-    named = [notice.time_s for notice in capture.notices if notice.kind == "muscle"]
-    edges = [0.0, *named]
-    for notice in capture.notices:
-        if (notice.kind == "site" or is_asking(notice)) and all(abs(notice.time_s - edge) > 1 for edge in edges):
-            edges.append(notice.time_s)
+def _sites(capture: Capture) -> list[tuple[float, float, str, str, str, int]]:
+    """The start and end of each stretch, its muscle and side, what was asked for, and the number of its site.
+
+    Changes that come together, as a new muscle, its site and its rest do, make one edge.
+    """
+    edges = [0.0, *(notice.time_s for notice in capture.notices if notice.kind == "muscle")]
+    moves = [notice.time_s for notice in capture.notices if notice.kind == "site"]
+    for times, apart_s in ((moves, 1), ([notice.time_s for notice in capture.notices if is_asking(notice)], 3)):
+        for time_s in times:
+            edges += [time_s] * all(abs(time_s - edge) > apart_s for edge in edges)
     edges = sorted({*edges, max([capture.meta["duration_s"], *edges]) + 1e-3})
-    stops, asked = visits(capture.meta, capture.notices), Asked(capture.notices)
-    return [
-        (start, end, visit.muscle, visit.side, asked.at((start + end) / 2))
-        for start, end in itertools.pairwise(edges)
-        for visit in [visit for visit in stops if visit.time_s <= start][-1:]
-    ]
+    stops, asked, rows = visits(capture.meta, capture.notices), Asked(capture.notices), []
+    for start, end in itertools.pairwise(edges):
+        visit, middle = [visit for visit in stops if visit.time_s <= start][-1], (start + end) / 2
+        rows.append((start, end, visit.muscle, visit.side, asked.at(middle), 1 + bisect.bisect(moves, middle)))
+    return rows
 
 
 def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> dict[str, Any]:

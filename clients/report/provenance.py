@@ -3,6 +3,7 @@
 from ... import __version__
 from ...daemon.capture.visits import is_asking
 from ...daemon.setup import NEW_SITE
+from ...dsp.engine import NO_UNIT_YET
 from ...dsp.events import Notice
 from ..labels import clock, counted, figure
 from ..review.capture import Capture
@@ -22,6 +23,11 @@ def _when(capture: Capture) -> tuple[str, str]:
     return "Recorded" if meta["kind"] == "run" else "Analysed", meta["started"].replace("T", " ").replace(
         "+00:00", " UTC"
     )
+
+
+def _standing(capture: Capture) -> list[Notice]:
+    """An exam that starts at rest has no unit at first. That is nothing to warn of once it has some."""
+    return [notice for notice in capture.notices if notice.text != NO_UNIT_YET or not capture.units]
 
 
 def overview(capture: Capture, patient: Patient | None) -> Html:
@@ -45,7 +51,7 @@ def overview(capture: Capture, patient: Patient | None) -> Html:
                 ),
                 ("Gaps", f"{len(gaps)}, {lost_s:.3f} s in all" if gaps else "none"),
                 ("Alarms", sum(notice.kind == "alarm" for notice in capture.notices) or "none"),
-                ("Warnings", sum(notice.kind == "warning" for notice in capture.notices) or "none"),
+                ("Warnings", sum(notice.kind == "warning" for notice in _standing(capture)) or "none"),
                 ("Edits by the examiner", len(capture.edits) or "none"),
             ]
         ),
@@ -96,7 +102,7 @@ def _event_row(capture: Capture, alike: list[Notice], anonymous: bool) -> list[s
 def _events(capture: Capture, options: ReportOptions) -> list[Html]:
     """Those that are not told elsewhere."""
     told = ("spasm", "site", "muscle")
-    groups = folded([n for n in capture.notices if n.kind not in told and n.text != NEW_SITE and not is_asking(n)])
+    groups = folded([n for n in _standing(capture) if n.kind not in told and n.text != NEW_SITE and not is_asking(n)])
     if not groups:
         return []
     # If they are too many, artifacts give way first, and then gaps.

@@ -81,12 +81,12 @@ def _objection(unit: UnitUpdate, negative: int, needle: bool) -> str:
         small = measures["amplitude"] < LEAST_UV
         return f"too small: under {LEAST_UV:g} µV" if small else "too slow, by the rule of an earlier version"
     if needle and is_from_outside(unit, negative):
-        return "outside its territory: slow, and starts negative"
+        return "from outside the territory: slow, and upside down"
     return ""
 
 
 def _sort_out(
-    units: list[UnitUpdate], first: Mapping[int, int], findings: Findings, negative: int
+    units: list[UnitUpdate], first: Mapping[int, int], findings: Findings, negative: int, asked: Asked
 ) -> tuple[list[UnitUpdate], dict[int, str]]:
     """Those that count, and why the others do not. Each reason begins with its kind, and a colon."""
     chosen, needle = findings.chosen or {}, findings.meta["electrode"] == "needle"
@@ -94,6 +94,9 @@ def _sort_out(
     left_out = {}
     for unit in (unit for unit in units if not chosen.get(unit.unit)):
         reason = "taken out: by the examiner" if unit.unit in chosen else _objection(unit, negative, needle)
+        train_s = findings.trains[unit.unit]
+        if not reason and asked.at(train_s[len(train_s) // 2]) == "strong":
+            reason = "in a strong effort: a study is of the units that are recruited first"
         if not reason and counted_as.setdefault(first[unit.unit], unit.unit) != unit.unit:
             reason = f"already counted: as unit {counted_as[first[unit.unit]]}"
         if reason:
@@ -163,7 +166,7 @@ def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | No
         if not units and key != keys[-1] and (not key[0] or all(a >= b for a, b in spans)):
             continue  # before the first muscle was named, or a name that was corrected
         first = first_sightings(units)
-        counted, left_out = _sort_out(units, first, findings, negative)
+        counted, left_out = _sort_out(units, first, findings, negative, asked)
         limits = (
             Limits("This laboratory", *given) if given else (limits_of and limits_of(key[0])) or MUSCLES.get(key[0])
         )

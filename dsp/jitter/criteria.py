@@ -12,9 +12,10 @@ from ..conditioning.resample import cut_windows
 
 HIGH_PASS_HZ = 1000.0
 CLINICAL_RATE_HZ = 20_000  # the criteria and the limits were set with a 10 kHz band
-_LEAST_UV = 50.0
+_LEAST_UV = 50.0  # peak to peak
 _LEAST_SHARE = 0.1  # of the unit's largest spike, in place of that where the source is not calibrated
-_RISE_US, _COUNTED_RISE = 300.0, 0.8  # a spike of the least size rises from 10% to 90% within this time
+_RISE_US = 300.0
+_RISEN = 0.75  # of the least size, within that time. The rest may lie in the trough that follows
 _FAST_SHARE = 0.6  # of any spike's edge. The rest is its slow foot
 _AT_MARK_US = 100.0  # the steepest point lies this close to the mark
 _REACH_US = 500.0
@@ -49,14 +50,15 @@ def objection_to(rows: F32, times: F64, step_us: float, least: float) -> str:
     steepest = reach - near + int(slope[reach - near : reach + near].argmax())
     first, last = next(((a, b) for a, b in runs(slope > 0).tolist() if a <= steepest < b), (0, 0))
     half = round(_RISE_US / 2 / step_us)
-    risen = spike[min(last, steepest + 1 + half)] - spike[max(first, steepest - half)]
-    if first == last or risen < _COUNTED_RISE * least:
+    foot, top = max(first, steepest - half), min(last, steepest + 1 + half)  # of the fast part
+    risen = spike[top] - spike[foot]
+    if first == last or risen < _RISEN * least or spike[last] - spike[first:].min() < least:
         return TOO_SMALL
     if risen < _FAST_SHARE * (spike[last] - spike[first]):
         return TOO_SLOW
     if slope[steepest] < slope[first:last].max() / 2:  # the mark is itself on a shoulder
         return NOTCHED
-    for side in (slope[first : steepest + 1][::-1], slope[steepest:last]):
+    for side in (slope[foot : steepest + 1][::-1], slope[steepest:top]):
         if (side - np.minimum.accumulate(side)).max() > _SHOULDER * slope[steepest]:
             return NOTCHED
     return ""

@@ -30,8 +30,7 @@ MIN_SEPARATION = 22.7  # grid points: 0.5 ms for a fast source (Malanda 2022)
 _SLOW_SEPARATION_US = 1500.0  # for a slow one, whose grid is far coarser than its spikes
 _MARGIN = 22
 _MATCH = 14  # grid points within which the two methods mean the same fibre
-_MAX_WOBBLE = 0.22  # of the pair's SD
-_MAX_WOBBLE_ALONE = 0.15  # where one method stands alone
+_MAX_WOBBLE = 0.25  # of the pair's SD
 _HEALTHY_SD = 1.2  # grid points; a steadier pair is allowed as much wobble, or it would be refused for being steady
 _MAX_NOISE = 1.0  # noise SD over jitter SD
 
@@ -174,8 +173,8 @@ def _judge(
         key = (min(a.segment, b.segment), max(a.segment, b.segment))
         estimates |= {"malanda": scanned[key]} if key in scanned else {}
     # A sum of fibres changes shape as they jitter, and its timing then says nothing of any one of them.
-    limit = _MAX_WOBBLE if len(estimates) == 2 else _MAX_WOBBLE_ALONE
-    if not estimates or max(a.fibre.wobble, b.fibre.wobble) > limit * max(sd, _HEALTHY_SD) + 0.4 * math.sqrt(variance):
+    most_wobble = _MAX_WOBBLE * max(sd, _HEALTHY_SD) + 0.4 * math.sqrt(variance)
+    if not estimates or max(a.fibre.wobble, b.fibre.wobble) > most_wobble:
         return TOO_CLOSE
     close = all(abs(other - sd) <= 0.2 * sd + 0.5 * math.sqrt(variance) for other in estimates.values())
     if len(estimates) == 1 and not close:

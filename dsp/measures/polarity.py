@@ -31,6 +31,11 @@ def negative_sign(units: Iterable[UnitUpdate]) -> int:
 
 
 def is_from_outside(unit: UnitUpdate, negative: int) -> bool:
-    """Of its territory. A slow rise shows that only with a negative start (Barkhaus and Nandedkar)."""
-    slow = unit.measures.get("rise_time_us", 0) > _SHARP_US
-    return slow and unit.measures.get("first_phase") == negative
+    """Of its territory. A slow rise shows that only with a negative start (Barkhaus and Nandedkar).
+
+    The cannula sees such a unit, so it is upside down. One that starts negative and stays so is at its end plates.
+    """
+    if not unit.template or unit.measures.get("first_phase") != negative:
+        return False
+    wave = negative * unit.template.samples[:, largest_channel(unit.template)]
+    return bool(unit.measures["rise_time_us"] > _SHARP_US and -wave.min() > wave.max())

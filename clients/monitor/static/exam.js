@@ -48,7 +48,7 @@ function measuredRow(muscle) {
 }
 
 function siteRow(site, k, sites) {
-  const [start, end, muscle, side, asked] = site;
+  const [start, end, muscle, side, asked, number] = site;
   const name = Object.assign(element("input"), { value: muscle, maxLength: 60, ariaLabel: "Muscle" });
   name.setAttribute("list", "muscle-names");
   const sides = choice(SIDES, side, "Side");
@@ -59,7 +59,7 @@ function siteRow(site, k, sites) {
   const whole = correct(sites[before + 1], sites.at(after < 0 ? -1 : after - 1));
   const efforts = choice([["", "not stated"], ...Object.entries(about.asked)], asked, "Effort", (effort) => edit({ kind: "asked", effort, ...stretch(site, site) }));
   const buttons = [button("Correct this site", correct(site, site)), " ", button("and its neighbours of this muscle", whole)];
-  return [`${k + 1}`, `${clock(start)} to ${clock(end)}`, efforts, [name, " ", sides], buttons];
+  return [`${number}`, `${clock(start)} to ${clock(end)}`, efforts, [name, " ", sides], buttons];
 }
 
 export async function loadExam() {
