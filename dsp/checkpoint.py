@@ -35,6 +35,7 @@ def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
             "windows": form.bank.windows[-_WINDOWS:].copy(),
             "levels": form.bank.levels[-_WINDOWS:].copy(),
             "offset": form.offset,
+            "paced": form.paced,
             "held": spikes["form"] == form.key,
         }
         for form in unit.forms
@@ -103,6 +104,7 @@ def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
         unit.forms.append(form := site.new_form(bank, bank.template(layout)))
         unit.settled["form"][held] = form.key
         form.looks, unit.foreign = (_WINDOWS, _WINDOWS * saved.get("foreign", False)), saved.get("foreign", False)
+        form.paced = bool(each.get("paced"))
         form.offset = float(_numbers(each["offset"], (), "templates", 4 * layout.length))
         form.credit = site.score.template_cost(form.template) + float(unit.settled["margin"][held].sum())
 

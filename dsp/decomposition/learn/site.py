@@ -177,10 +177,13 @@ class Site:
         spikes, background = self.spikes_of(form), self.explanation.background
         usable, old = spikes["certainty"] > 0.02, int(form.bank.anchors.searchsorted(self.start))
         # While a unit is silent its template gets only strays: sums of other units, or whatever fits in a louder
-        # background than it knows. They must not teach it, so a discharge needs a rhythm or a plain shape to vouch.
+        # background than it knows. They must not teach it, so a discharge needs a rhythm to vouch or,
+        # if its form has never kept one, a plain shape.
+        in_rhythm = spikes["rhythm"] > 0
+        form.paced |= self.layout.preset.unsteady and int(np.count_nonzero(in_rhythm)) >= RECENT
         plain = background.at(spikes["anchor"]) < OTHER_BACKGROUND * form.template.level
         plain &= (spikes["margin"] > _BEYOND_DOUBT) | (old == 0)
-        usable &= plain | (spikes["rhythm"] > 0)
+        usable &= in_rhythm if form.paced and old else in_rhythm | plain
         for outage in background.outages:  # a form that lies mostly under a lead is not taught while that is off
             if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
                 usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)

@@ -72,6 +72,7 @@ class Form:
     credit: float = 0.0  # what its settled discharges earned
     examined: dict[str, int] = field(default_factory=dict)  # by move: `seen` when it was last tried
     seen: int = 0  # discharges that its templates have taken in
+    paced: bool = False  # on the skin: it has fired in rhythm for long
     looks: tuple[float, float] = (0, 0)  # discharges whose surroundings were looked at, and those that were no muscle's
     looked_until: float = -np.inf
 
