@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 
 from ..dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate, Waveform
-from ..dsp.jitter.series import blocking_interval
+from ..dsp.jitter.blocking import blocking_interval
 
 
 def fields_of(value: Any) -> dict[str, Any]:

@@ -82,8 +82,9 @@ class Reviewer:
         self.explanation.background.outages = outages
         known = [unit for unit in site.units if unit.id]
         changed, episodes = self.cleaner.take(signal, outages, site.start, known, self.noise.whitener, last)
-        since, site.end = site.end, max(site.end, self.cleaner.done - (0 if last else layout.margin))
+        since, site.end = site.end, max(site.end, tape.end - (0 if last else layout.margin))
         findings = Findings(site.end, (site.start, site.start), episodes=episodes)
+        self.noise.disregard(min((episode.start for episode in episodes if episode.size), default=since), since)
         quieter = self._tune(since, site.end)
         since = max(site.start, min(changed, since - layout.samples(_OVERLAP_S)))
         self._take_in(since, live)

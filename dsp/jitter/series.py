@@ -7,12 +7,11 @@ import numpy as np
 
 from ..arrays import F32, F64, Mask, median
 from ..events import FibrePair, JitterEstimate
+from .blocking import blocking_interval
 from .ensemble import MCD_PER_SD
 from .timing import Timings
 
 MIN_MCD_US = 5.0  # below it the two spikes are one split fibre
-_Z = 1.96
-_SEEMS_TO_BLOCK = 0.01  # a discharge of a look-alike unit, or one whose spike an unknown potential cancels
 _KEPT = 2000  # discharges; older ones are folded into sums
 _SHOWN = 200
 _SORTED_RUN = 100
@@ -50,13 +49,6 @@ def _sums(rows: F64) -> F64:
     steps = (np.abs(np.diff(x)).sum() for x in (intervals, by_rate))
     totals = intervals.sum(), rows[timed, _VARIANCE].sum(), rows[:, _BLOCKED].sum()
     return np.array([len(rows), len(intervals), max(0, len(intervals) - 1), *steps, *totals])
-
-
-def blocking_interval(blocked: float, judged: float) -> tuple[float, float]:
-    """In percent: Wilson's, reaching lower by the share of discharges that may only seem to block."""
-    middle = (blocked + _Z**2 / 2) / (judged + _Z**2)
-    reach = _Z * math.sqrt(blocked * (judged - blocked) / judged + _Z**2 / 4) / (judged + _Z**2)
-    return 100 * max(0.0, middle - reach - _SEEMS_TO_BLOCK), 100 * min(1.0, middle + reach)
 
 
 class Series:
@@ -102,7 +94,7 @@ class Series:
 
         # Successive differences share a term, which gives a relative SE of 0.91 / sqrt(n). The 2% stands
         # for what neighbouring fibres do to each other, and the noise floor is known to about 15%.
-        error, raw = math.exp(_Z * math.hypot(0.91 / math.sqrt(steps), 0.02)), consecutive / steps
+        error, raw = math.exp(1.96 * math.hypot(0.91 / math.sqrt(steps), 0.02)), consecutive / steps
         low, high = net(raw / error, 1.15 * noise), net(raw * error, 0.85 * noise)
         blocking = 100 * blocked / judged, *blocking_interval(blocked, judged)
         return JitterEstimate(int(n), net(raw), low, high, net(by_rate / steps), noise, *blocking)

@@ -16,16 +16,16 @@ from ..arrays import F32, F64, median
 
 RATE_HZ = 5000  # enough for these slopes
 _SMOOTHING_MS = 0.3
-_SLOW_MS = 0.7  # further smoothing, which leaves the slow start and end of a potential and little of the noise
-_SLOPE = 5.5  # µV/ms of that slow part, for a potential of 500 µV; it grows with the size to the power below
+_SLOW_MS = 0.9  # further smoothing, which leaves the slow start and end of a potential and little of the noise
+_SLOPE = 5.0  # µV/ms of that slow part, for a potential of 500 µV; it grows with the size to the power below
 _SIZE_POWER = 0.15
 _SPIKE = 3.0  # times that slope, for one that is only a brief spike's
 _NOISE = 2.5  # times the noise's power, which a slope must pass as well
 _OFF_BASELINE_MS = 4.0  # a wave that is as far from the baseline as that slope would take it in this time
 _OFF_BASELINE = 0.7  # needs this share less slope. It needs some, or a long after-wave would never end
 _VOTE = 4.0  # the most that a moving moment counts, in still ones
-_DOUBT_MS = 0.5  # of stillness that makes a place e times less likely as the marker
-_BLUR_MS = 0.5  # by which the smoothing spreads an edge outward
+_DOUBT_MS = 0.7  # of stillness that makes a place e times less likely as the marker
+_BLUR_MS = 1.1  # by which that doubt and the smoothing spread an edge outward
 _RESAMPLES = 32
 
 
@@ -58,6 +58,11 @@ def noise_of(draws: F64, step_ms: float) -> Noise:
     return Noise(median(draws.var(axis=0)), median(_slow(draws, step_ms).var(axis=0)))
 
 
+def is_drowned(noise: Noise, limit: float) -> bool:
+    """Whether the noise hides the slopes that mark a potential's ends, so that it would read short."""
+    return noise.slow > limit**2 or noise.slope > (2 * limit) ** 2
+
+
 def slope_limit(amplitude: float, microvolt: float) -> float:
     return _SLOPE * microvolt * (amplitude / microvolt / 500) ** _SIZE_POWER
 
@@ -72,7 +77,8 @@ def _likely_reach(votes: F64, step_ms: float) -> F64:
 
 def find_markers(wave: F64, slopes: F64, noise: Noise, limit: float, step_ms: float) -> F64:
     """The onset and the end in ms from the first sample, for each row of `slopes` that the thinned wave may have."""
-    slow = (_slow(slopes, step_ms) ** 2 - noise.slow) / (limit**2 + _NOISE * noise.slow)
+    steep = _SPIKE * limit + 2 * np.sqrt(noise.slope)  # cut down to this, an abrupt edge spreads no further than others
+    slow = (_slow(slopes.clip(-steep, steep), step_ms) ** 2 - noise.slow) / (limit**2 + _NOISE * noise.slow)
     spiky = (slopes**2 - noise.slope) / (limit**2 + _NOISE * noise.slope) / _SPIKE**2
     off_baseline = np.minimum((wave / (_OFF_BASELINE_MS * limit)) ** 2, _OFF_BASELINE)
     votes = np.minimum(slow + spiky + off_baseline - 1, _VOTE)

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import F32, F64, median, runs
 from ..events import Waveform
 from ..kernels import kernel
-from .duration import Noise, find_markers, noise_of, resampling, slope_limit, slopes_of, thinned
+from .duration import Noise, find_markers, is_drowned, noise_of, resampling, slope_limit, slopes_of, thinned
 
 SHAPE_MEASURES = (
     "amplitude",
@@ -129,7 +129,7 @@ def _place_markers(
         noise = noise_of(draws, step_ms)
         doubled = Noise(2 * noise.slope, 2 * noise.slow)  # a draw has the average's noise and its own
         low, high = np.sort(np.diff(find_markers(thin, slope + draws, doubled, limit, step_ms))[:, 0])[[5, -6]]
-        spread = float(high - low) / 2
+        spread = math.inf if is_drowned(noise, limit) else float(high - low) / 2
     markers = find_markers(thin, slope[None], noise, limit, step_ms)[0]
     least_spike = _SATELLITE * math.hypot(limit, math.sqrt(2 * noise.slope))
     return markers, spread, _count_satellites(slope, markers, least_spike, step_ms)
@@ -168,7 +168,7 @@ def shape_measures(
         "area": area,
         "thickness_ms": thickness,
         "size_index": 2 * math.log10(amplitude / 1000) + thickness if calibrated and thickness else None,
-        "duration_sd_ms": None if reason else spread,
+        "duration_sd_ms": None if reason or spread == math.inf else spread,
         "duration_reason": reason,
         "rise_time_us": _rise_time_us(wave, step_ms),
         "satellites": satellites,

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..arrays import F64
+from ..arrays import F64, Mask
 from ..events import UnitUpdate, Waveform
 from .potential import largest_channel
 
@@ -14,8 +14,8 @@ _SPAN_MS = (-10.0, 14.0)
 _SMOOTHING_MS = 0.1
 # Unlikeness: the share of their slopes' energy that two templates do not have in common, with their difference in size.
 _PLAINLY = 0.06  # other units at other sites are hardly ever this alike
-_NEXT_SITE = 0.11  # one unit's template seldom changes more than this within seconds
-_UNMOVED = 0.3  # for the nearest of the units, once another has shown that the needle is where it was
+_NEARLY = 0.14  # one unit's template seldom changes more than this within seconds
+_UNMOVED = 0.3  # for the nearest of the units, once it is known that the needle is where it was
 
 
 def _outline(template: Waveform) -> F64:
@@ -37,6 +37,13 @@ def unlikeness(templates: list[Waveform]) -> F64:
     return unlike
 
 
+def _has_stayed(unlike: F64, valid_now: Mask, valid_before: Mask) -> bool:
+    """Whether the needle is where it was at the site before: one unit is plainly the same, or most are nearly so."""
+    among_valid = unlike[np.ix_(valid_now, valid_before)]
+    nearly = np.count_nonzero((among_valid < _NEARLY).any(axis=1))
+    return bool(unlike.min() < _PLAINLY or 2 * nearly > min(among_valid.shape))
+
+
 def first_sightings(units: Iterable[UnitUpdate]) -> dict[int, int]:
     """For each unit, the number under which its motor unit was first recorded. That is mostly its own."""
     units = sorted(units, key=lambda unit: (unit.site, unit.unit))
@@ -49,8 +56,8 @@ def first_sightings(units: Iterable[UnitUpdate]) -> dict[int, int]:
     valid, order = np.array([unit.valid for unit in units]), np.unique(sites).tolist()
     for previous, site in itertools.pairwise(order):
         here, earlier, last = np.flatnonzero(sites == site), np.flatnonzero(sites < site), sites == previous
-        unmoved = unlike[np.ix_(here, last)].min() < _PLAINLY
-        limits = np.where(last[earlier], _UNMOVED if unmoved else _NEXT_SITE, _PLAINLY)
+        unmoved = _has_stayed(unlike[np.ix_(here, last)], valid[here], valid[last])
+        limits = np.where(last[earlier] & unmoved, _UNMOVED, _PLAINLY)
         found = [(k, j) for k in here.tolist() for j in earlier[unlike[k, earlier] < limits].tolist()]
         # Units that fire side by side are different ones, so each earlier one is matched once: valid ones first.
         matched: set[int] = set()

@@ -70,13 +70,17 @@ def test_two_patients_with_two_muscles_each_from_start_to_pdf(page, tmp_path):
             expect(page.locator("#next-patient")).to_be_visible()
             site = page.locator("#sites tbody tr").last
             site.locator("input").fill(muscles[1])
-            site.locator("select").select_option("right")
+            site.get_by_label("Side").select_option("right")
             site.get_by_text("its neighbours").click()
             expect(page.locator("#muscles tbody td:first-child")).to_have_text(
                 [f"{muscles[0]}, left", f"{muscles[1]}, right"]
             )
             sheets = report(page, tmp_path)
-            assert all(words in sheets[0] for words in (patient, "<b>note</b>", *muscles)) and 4 <= len(sheets) <= 6
+            assert (
+                all(words in sheets[0] for words in (patient, "<b>note</b>", *map(str.title, muscles)))
+                and 4 <= len(sheets) <= 6
+            )
+            assert all(patient in sheet for sheet in sheets)
             assert (
                 ("Our own" in sheets[0])
                 == (age == "40")
@@ -117,9 +121,10 @@ def test_one_muscle_with_the_keyboard_alone_through_a_crash(page, tmp_path):
         keys("K", "Enter")
         expect(page.locator("#chips")).to_contain_text("Recording")
         keys("u")
-        page.keyboard.type("triceps right\n")
+        page.keyboard.type("right triceps\n")
         expect(page.locator("#counts")).to_contain_text("triceps, right")
-        keys("1", "g")
+        expect(page.locator("[data-mode=rest]")).to_have_attribute("aria-pressed", "true")
+        keys("g")
         expect(page.locator("#grades [aria-pressed=true]")).to_have_text("0")
         keys("g")
         expect(page.locator("#grades [aria-pressed=true]")).to_have_text("1+")

@@ -1,5 +1,6 @@
 """Muscles, sites and edits, without the page."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,14 @@ import pypdf
 import pytest
 
 from myostream import UserError, open_capture
+from myostream.clients.report import ReportOptions, render_report
+from myostream.clients.review.at_rest import finding_of
+from myostream.clients.review.impression import Impression, save_impression
 from myostream.clients.review.limits import build_reference, marks_of, reference_for
 from myostream.clients.simulation import write_record
+from myostream.daemon.capture.anatomy import muscle_key, name_and_side
 from myostream.drivers.simulator.scene import NEEDLE
+from myostream.dsp.events import Notice
 from support import Running, cli, rows, succeed
 
 
@@ -109,10 +115,92 @@ def test_limits_are_built_from_healthy_exams_and_apply_by_age(capture):
         build_reference("Biceps", (None, None), exams[:2])
 
 
-@pytest.mark.parametrize(("units", "listed"), [(0, "fasciculation"), (3, "")])
-def test_a_fasciculation_is_a_finding_only_at_rest(units, listed, tmp_path):
+@pytest.mark.parametrize(
+    ("units", "flags", "finding"),
+    [(0, ["--rest", 1], "found"), (0, [], "not examined"), (3, ["--rest", "a"], "not examined")],
+)
+def test_a_fasciculation_is_a_finding_only_at_a_rest_that_was_asked_for_and_kept(units, flags, finding, tmp_path):
     scene = replace(NEEDLE, seed=1, units=units, distant_units=0, spontaneous=("fasciculation",))
     write_record(scene, 12, tmp_path / "a")
-    succeed("analyze", tmp_path / "a.hea", "--out", tmp_path / "out")
-    assert "fasciculation" in {row["kind"] for row in rows(tmp_path / "out/units.csv")}
-    assert rows(tmp_path / "out/muscles.csv")[0]["spontaneous"] == listed
+    succeed("analyze", tmp_path / "a.hea", *flags, "--out", tmp_path / "out")
+    assert ("fasciculation" in {row["kind"] for row in rows(tmp_path / "out/units.csv")}) == (not units)
+    assert finding_of(open_capture(tmp_path / "out").muscles()[0], "fasciculations") == finding
+
+
+def test_rest_and_strong_effort_are_reported_only_where_they_were_examined(tmp_path):
+    quiet = replace(NEEDLE, rate_hz=16_000, units=0, distant_units=0)
+    for name, scene in (("rest", quiet), ("strong", replace(quiet, units=2, efforts_s=((0, 5),)))):
+        write_record(scene, 5, tmp_path / name)
+    words = "analyze", tmp_path / "rest.hea", tmp_path / "strong.hea", "--exam", "--muscle", "left deltoid"
+    succeed(*words, "--rest", 1, "--strong", "strong", "--out", tmp_path / "out")
+    capture = open_capture(tmp_path / "out")
+    (muscle,) = capture.muscles()
+    assert [muscle.figures[name] for name in ("muscle", "side", "nerve", "root")] == [
+        "deltoid",
+        "left",
+        "axillary",
+        "C5–C6",
+    ]
+    assert muscle.figures["turns_per_s"] > 250 and not muscle.counted
+    page = render_report(capture)
+    assert "None found in 5 s at rest" in page and "not examined" not in page.lower()
+
+    capture.edit({"kind": "asked", "effort": "", "start_s": 0, "end_s": 10})
+    page = render_report(capture)
+    assert "none found" not in page.lower() and "turns/s" not in page and "Strong effort: not examined" in page
+    assert "none of the files" in cli(*words, "--rest", 3, "--out", tmp_path / "x").stderr
+    assert "cannot be both" in cli(*words, "--rest", 1, "--strong", 1, "--out", tmp_path / "x").stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "side"),
+    [
+        ("left deltoid", "deltoid", "left"),
+        ("Extensor digitorum communis (R)", "extensor-digitorum", "right"),
+        ("rt. biceps brachii", "biceps", "right"),
+        ("rectus femoris", "rectus-femoris", ""),
+        ("tibialis anterior, left", "tibialis-anterior", "left"),
+    ],
+)
+def test_muscles_are_known_by_their_usual_names(text, key, side):
+    name, found_side = name_and_side(text)
+    assert (muscle_key(name), found_side) == (key, side)
+
+
+def test_the_examiner_overrules_a_potential_either_way(capture):
+    unit = capture.muscles()[0].counted[0]
+    other = next(number for number in capture.muscles()[0].left_out if capture.units[number].template)
+    capture.edit({"kind": "count", "unit": unit, "counted": False})
+    capture.edit({"kind": "count", "unit": other, "counted": True})
+    (muscle,) = open_capture(capture.folder).muscles()
+    assert other in muscle.counted and "by the examiner" in muscle.left_out[unit]
+    assert f"Unit {unit} taken out of the study" in render_report(capture)
+
+
+def test_spikes_that_the_examiner_chooses_give_the_same_jitter(capture):
+    row = capture.study().pairs[0]
+    first_ms, second_ms = row.pair.fibres_ms
+    assert not capture.edit(
+        {"kind": "spikes", "unit": row.unit, "first_ms": first_ms - 0.1, "second_ms": second_ms + 0.1}
+    )
+    (pair,) = open_capture(capture.folder).jitter[row.unit].pairs
+    assert pair.methods == ("examiner",) and pair.ipi_us == pytest.approx(row.pair.ipi_us, abs=20)
+    assert pair.whole.mcd_us == pytest.approx(row.pair.whole.mcd_us, rel=0.15)
+    with pytest.raises(UserError, match="no two steady spikes"):
+        capture.edit({"kind": "spikes", "unit": row.unit, "first_ms": first_ms, "second_ms": 40})
+
+
+def test_the_report_speaks_plainly(capture):
+    capture.edit({"kind": "rating", "time_s": 1 / 3, "name": "positive_waves", "value": "2+"})
+    capture.edit({"kind": "trace", "name": "a burst", "start_s": 1 / 3, "end_s": 2 / 3})
+    save_impression(capture.folder, Impression("My <own> words", "Examiner B"))
+    capture.notices = [*capture.notices, *(Notice("gap", k, k + 0.25, "unplugged") for k in range(4))]
+    text = " ".join(re.sub("<style>.*</style>|<[^>]*>", " ", render_report(capture), flags=re.DOTALL).split())
+    for words in ("Positive waves graded 2+", "a burst", "My &lt;own&gt; words", "Examiner B", "Signature", "4 gaps"):
+        assert words in text
+    assert text.count("unplugged") == 1 and "sharp edges rise" in text
+    assert not re.search(r"\b[a-z]+_(s|ms|us|waves|window)\b|\.\d{5}|\b1 (turns|phases|sites)", text)
+    anonymous = render_report(capture, ReportOptions(anonymous=True))
+    assert not any(words in anonymous for words in ("a burst", "own&gt;", "Examiner B"))
+    with pytest.raises(UserError, match="The grades are"):
+        capture.edit({"kind": "rating", "time_s": 0, "name": "recruitment", "value": "2+"})

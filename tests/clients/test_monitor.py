@@ -6,12 +6,14 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 from playwright.sync_api import expect
 
 from myostream import open_capture
 from myostream.clients.monitor.access import guard
+from myostream.clients.review.impression import load_impression
 from support import COMMAND, Running, until
 
 INK = "id => document.getElementById(id).toDataURL()"
@@ -93,6 +95,42 @@ main()"""
         page.goto(address)
         expect(page.locator("#alarm")).to_contain_text(re.compile(r"analysis is ([3-9]|\d\d) s behind"))
         expect(page.locator("#cards .card").first).to_contain_text("Hz")
+        page.close()
+
+
+def test_the_gallery_the_examiners_pair_and_grades(page, analysis):
+    with monitor(analysis) as address:
+        page.goto(address)
+        expect(page.locator("#units tbody tr").first).to_contain_text("counted")
+        expect(page.locator("#upward")).to_contain_text("clinical machine: negative samples")
+        page.keyboard.press("o")
+        card = page.locator("#potentials .card").first
+        expect(card).to_contain_text("✓ counted")
+        unit = int(card.get_attribute("data-unit"))
+        page.keyboard.press("i")
+        expect(card).to_contain_text("by the examiner")
+        end_ms, canvas = open_capture(analysis).measures(unit)["end_ms"], card.locator("canvas").bounding_box()
+        page.mouse.move(x := canvas["x"] + canvas["width"] * (end_ms + 18) / 45, y := canvas["y"] + 100)
+        page.mouse.down()
+        page.mouse.move(x + canvas["width"] / 15, y, steps=3)
+        page.mouse.up()
+        until(lambda: open_capture(analysis).measures(unit)["end_ms"] == pytest.approx(end_ms + 3, abs=0.3))
+
+        page.keyboard.press("j")
+        expect(page.locator("#blocking")).to_contain_text("none shown")
+        page.keyboard.press("c")
+        width = page.locator("#superimposed").bounding_box()["width"]
+        for place_ms in open_capture(analysis).study().pairs[0].pair.fibres_ms:
+            page.click("#superimposed", position={"x": width * (place_ms + 6) / 14, "y": 100})
+        expect(page.locator("#pair-details")).to_contain_text("You chose these spikes")
+
+        page.keyboard.press("e")
+        expect(page.locator("#graded")).to_contain_text("not examined")
+        page.get_by_label("Recruitment").select_option("reduced")
+        page.get_by_label("Impression").fill("Every key is only a letter here")
+        page.keyboard.press("Escape")
+        until(lambda: load_impression(analysis).text == "Every key is only a letter here")
+        until(lambda: open_capture(analysis).muscles()[0].figures["recruitment"] == "reduced")
         page.close()
 
 

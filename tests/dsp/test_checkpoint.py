@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import butter, sosfilt
 
 from myostream import Engine, Settings, events
 from myostream.drivers.simulator.scene import SURFACE
@@ -33,6 +34,18 @@ def resumed(state, **options):
 
 def test_a_sound_one_keeps_the_units_and_the_heart():
     assert resumed(saved()) == ({1, 2, 3}, False)
+
+
+def test_a_spasm_in_the_first_seconds_after_a_restart_is_found():
+    signal = SIGNAL[: 12 * 3200].copy()
+    burst = sosfilt(
+        butter(2, (30, 300), "bandpass", fs=3200, output="sos"), np.random.default_rng(0).normal(size=(2, 16_000))
+    )
+    signal[:16_000] += 900 * burst.T
+    engine = Engine(3200, 2, Settings("surface"), resume=saved(), start=3200 * 3600)
+    notices = [event for event in engine.push(signal) + engine.finish() if isinstance(event, events.Notice)]
+    (spasm,) = notices
+    assert spasm.kind == "spasm" and (spasm.time_s, spasm.end_s) == pytest.approx((3600, 3605), abs=0.7)
 
 
 @pytest.mark.parametrize(

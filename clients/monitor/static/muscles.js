@@ -33,7 +33,7 @@ export function watchSite() {
 
 export async function loadMuscles() {
   exam = (await get("muscles", {}, true)) ?? exam;
-  if (exam) learnPolarity(exam.negative);
+  if (exam && !live.frozen) learnPolarity(exam.negative);
   if (!exam || !about.live) return exam;
   const muscle = inHand();
   const { figures } = muscle;

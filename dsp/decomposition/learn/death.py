@@ -7,10 +7,11 @@ from ...kernels import kernel
 from .explanation import places_of
 from .score import form_choice_cost
 from .site import Site, is_due
-from .unit import Form
+from .unit import Form, Unit
 
 MAX_FORMS = 40
 LUCK = 2.0  # of each discharge's log odds, what comes of picking the best of many places
+_LEAST_SUMS = 3
 _SAMPLE = 12  # discharges on which a form's absence is tried
 
 
@@ -43,14 +44,15 @@ def _tried_worth(site: Site, form: Form) -> float:
     )
 
 
-def _is_chance_sum(site: Site, form: Form) -> bool:
-    """Whether a young form's discharges fill holes in the trains of two units.
+def _is_chance_sum(site: Site, owner: Unit, form: Form) -> bool:
+    """Whether a form's discharges fill holes in the trains of two units.
 
     In minutes on the skin, two units often meet at one lag. Where they cancel in part the search may miss them, and a
     template of their sum seems to earn its cost.
     """
     times = site.spikes_of(form)["position"].copy()
-    if site.layout.electrode != "surface" or 2 * len(times) <= form.seen:
+    established = owner.id and form is owner.main_form and form.seen >= 2 * len(times)  # if silent, it gets only sums
+    if site.layout.electrode != "surface" or established or len(times) < _LEAST_SUMS:
         return False
     filled = 0
     for unit in site.units:
@@ -60,8 +62,8 @@ def _is_chance_sum(site: Site, form: Form) -> bool:
     return filled >= 2
 
 
-def _fails_trial(site: Site, form: Form) -> bool:
-    return is_due(form, "death") and (_tried_worth(site, form) < 0 or _is_chance_sum(site, form))
+def _fails_trial(site: Site, unit: Unit, form: Form) -> bool:
+    return is_due(form, "death") and (_tried_worth(site, form) < 0 or _is_chance_sum(site, unit, form))
 
 
 def try_deaths(site: Site) -> bool:
@@ -69,7 +71,7 @@ def try_deaths(site: Site) -> bool:
     for unit, form in sorted(site.forms(), key=lambda item: len(item[1].bank)):
         # A rhythm vouches for a unit's main form: sums and duplicates have none.
         suspect = unit.firing.irregular > 0.3 or form.template is not unit.template
-        if worth(site, form) < 0 or (suspect and _fails_trial(site, form)):
+        if worth(site, form) < 0 or (suspect and _fails_trial(site, unit, form)):
             site.classify(site.drop(unit, form))
             died = True
     return died

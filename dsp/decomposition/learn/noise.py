@@ -29,6 +29,9 @@ class SteadyNoise:
     def forget(self) -> None:
         self._spectrum, self._seen = None, 0
 
+    def disregard(self, start: int, end: int) -> None:
+        """A burst has no say in the quiet signal anyway."""
+
     def follow(self, signal: F32) -> None:
         fresh = quiet_spectrum(signal, self._layout.noise_floor)
         if fresh is None:
@@ -65,6 +68,10 @@ class UnsteadyNoise:
 
     def forget(self) -> None:
         self._heard = []
+
+    def disregard(self, start: int, end: int) -> None:
+        """What was heard of a stretch, which has turned out to be a spasm or an artifact."""
+        self._heard = [each for each in self._heard if not start < each[0] <= end]
 
     def follow(self, signal: F32) -> None:
         layout, self._seen = self._layout, self._seen + len(signal)

@@ -54,7 +54,6 @@ class Cleaner:
         self.spasms = SpasmFinder(layout) if spasms else None
         self._buzzes: list[tuple[int, int]] = []
         self._outages: list[Outage] = []
-        self.done = 0  # troubles have been looked for up to here. What is later must teach nothing yet
 
     def take(
         self,
@@ -77,24 +76,24 @@ class Cleaner:
         for outage in outages:
             if not any(outage[:2] == earlier[:2] for earlier in self._outages):
                 changed = min(changed, int(outage.start))
-        self._outages, self.done = outages, tape.end
+        self._outages, clean = outages, tape.end
         if self._buzz and self.heart:
             changed = min(changed, self._buzz.done)
             buzzes = self._buzz.subtract(self._raw, tape, last)
             self._buzzes = [span for span in self._buzzes + buzzes if span[1] > tape.start]
             episodes += [Episode("artifact", *span, text="A phone's buzz, subtracted") for span in buzzes]
             changed = min(changed, self.heart.subtract(tape, open_from, self._buzz.done))
-            self.done = tape.end if last else self.heart.done
+            clean = tape.end if last else self.heart.done
         if self.spasms:
             changed = min(changed, self.spasms.undecided)
             largest = _steepest(known, whitener, self._layout) if whitener else 0.0
-            episodes += self.spasms.scan(tape, self.done, largest, last)
+            episodes += self.spasms.scan(tape, clean, largest, last)
         return changed, episodes
 
     @property
     def undecided(self) -> int:
         """From here on a burst may be under way that will turn out to be a spasm."""
-        return self.spasms.undecided if self.spasms else self.done
+        return self.spasms.undecided if self.spasms else self.tape.end
 
     def find_weak_spasms(self, units: list[Unit], last: bool) -> list[Episode]:
         """The bursts that no unit has been found to fire through. They are left out from here on."""

@@ -2,6 +2,7 @@
 
 version_1.zip is `run sim:needle --rate 8000 --duration 6 --muscle frontalis`, with two edits.
 version_2.zip is `run sim:surface --duration 10`, with a unit renamed and one rejected.
+exam_2.zip is `run sim:needle --duration 8 --muscle biceps`, with a patient, a grade and four more edits.
 """
 
 import zipfile
@@ -15,8 +16,8 @@ from myostream.clients.report import render_report
 from support import rows, succeed
 
 
-def unpacked(version, tmp_path):
-    with zipfile.ZipFile(Path(__file__).with_name(f"version_{version}.zip")) as archive:
+def unpacked(version, tmp_path, kind="version"):
+    with zipfile.ZipFile(Path(__file__).with_name(f"{kind}_{version}.zip")) as archive:
         archive.extractall(tmp_path / "capture")
     return tmp_path / "capture"
 
@@ -34,7 +35,7 @@ def test_a_released_capture_opens_whole_with_its_edits(released):
     assert [(m.muscle, len(m.units)) for m in capture.muscles()] == [("frontalis", len(counts))]
     assert capture.measures(1)["name"] == "first"
     assert capture.measures(2)["duration_ms"] == pytest.approx(9, abs=0.1)
-    assert "frontalis" in render_report(capture)
+    assert "Frontalis" in render_report(capture)
 
 
 def test_a_released_capture_resumes_with_its_units(released, tmp_path):
@@ -47,6 +48,22 @@ def test_a_released_capture_resumes_with_its_units(released, tmp_path):
         train, tolerance = capture.trains[unit], 0.2 if unit in valid[:4] else 0.3
         assert np.count_nonzero(train > 6) == pytest.approx(np.count_nonzero(train < 5), rel=tolerance)
     assert all(capture.units[unit].valid for unit in valid[:4])  # the near ones
+
+
+def test_an_exam_of_version_2_opens_with_its_grades_and_edits(tmp_path):
+    capture = open_capture(unpacked(2, tmp_path, "exam"))
+    (muscle,) = capture.muscles()
+    assert (capture.patient.id, muscle.muscle, muscle.side) == ("E1", "deltoid", "left")
+    assert [muscle.figures[name] for name in ("grade", "fibrillations", "positive_waves")] == [2, "2+", "2+"]
+    assert capture.measures(1)["duration_ms"] == pytest.approx(9, abs=0.1) and 2 not in capture.units
+    stored = rows(capture.folder / "units.csv")
+    assert muscle.counted == [int(row["unit"]) for row in stored if row["counted"] == "true" and row["unit"] != "2"]
+    assert [row.excluded for row in muscle.study.pairs].count("rejected") == 1
+    assert all(row.pair.whole.blocking_low_pct == 0 < row.pair.whole.blocking_high_pct for row in muscle.study.pairs)
+    assert "Activity at rest graded 2+" in render_report(capture)
+    capture.edit({"kind": "rating", "time_s": 1, "name": "positive_waves", "value": "1+"})
+    capture = open_capture(capture.folder)
+    assert len(capture.edits) == 6 and capture.muscles()[0].figures["positive_waves"] == "1+"
 
 
 def test_a_surface_capture_of_version_2_opens_and_resumes_with_its_units(tmp_path):

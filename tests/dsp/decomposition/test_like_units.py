@@ -42,6 +42,22 @@ def accuracies(duration_s, *units):
     return [match.accuracy for match in match_trains({k: train for k, (train, _) in enumerate(units)}, found)]
 
 
+def test_a_silent_unit_keeps_its_template_while_sums_of_others_look_like_it():
+    rng, a, b = np.random.default_rng(1), wave(30, 110), wave(-25, 200)
+    sleeper = 1.4 * (a + wave(-25, 200, 0.002))
+
+    def long(interval_s):
+        times = np.cumsum(rng.normal(interval_s, 0.15 * interval_s, 30_000))
+        return np.round(times[times < 2999] * RATE) / RATE
+
+    waking = np.append(tonic(rng, 0, 60, 0.19), tonic(rng, 2940, 2999, 0.19))
+    found = decompose(
+        render(3000, (long(0.13), a), (long(0.15), b), (waking, sleeper)), RATE, Settings("surface")
+    ).trains
+    (match,) = match_trains({0: waking}, found)
+    assert len(found) == 3 and match.missed < 0.03 * len(waking)
+
+
 def test_a_late_unit_that_looks_like_the_sum_of_two_is_its_own():
     rng, a, b = np.random.default_rng(1), wave(60, 110), wave(-50, 200)
     whole = a + wave(-50, 200, 0.004)

@@ -8,7 +8,8 @@ from myostream.clients.scoring import match_trains
 from myostream.drivers.simulator.fibre import fibre_potential
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate, Waveform
+from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
+from myostream.dsp.jitter.blocking import blocking_interval
 from myostream.dsp.jitter.isolation import find_isolated
 from myostream.dsp.jitter.limits import MUSCLES
 from myostream.dsp.jitter.study import tally_study
@@ -146,18 +147,20 @@ def test_surface_units_give_a_reason_and_jiggle():
 
 
 def test_a_study_counts_each_pair_once():
-    shapes = np.random.default_rng(0).normal(size=(22, 200, 1)).astype(np.float32)
-    shapes[20] = shapes[0]
-    units = {k: UnitUpdate(0, k, "closed", k, True, 1, "", {}, Waveform(shapes[k], 20_000, 0)) for k in range(22)}
+    units = {k: UnitUpdate(0, k, "closed", k, True, 1, "", {}, None) for k in range(22)}
 
     def update(k, mcd_us, comparable=True):
-        estimate = JitterEstimate(100, mcd_us, 0, 99, mcd_us, 1, 10 * (mcd_us > 40))
+        blocked = 10 if mcd_us > 40 else 2  # of 100; two may only seem to block
+        estimate = JitterEstimate(100, mcd_us, 0, 99, mcd_us, 1, blocked, *blocking_interval(blocked, 100))
         return JitterUpdate(
             0, k, k, (FibrePair(1, 1500, (0, 1.5), ("he",), None, comparable, estimate, estimate),), "", 100, 50
         )
 
+    def tally(updates, judged=None):
+        return tally_study(updates, units, MUSCLES["frontalis"], judged, {20: 0})
+
     updates = [update(k, 50 if k in (1, 2, 3) else 20) for k in range(21)] + [update(21, 90, comparable=False)]
-    study = tally_study(updates, units, MUSCLES["frontalis"])
+    study = tally(updates)
     assert (study.counted, study.mean_mcd_us, study.over_limit_pct, study.blocking_pct, study.outside_limits) == (
         20,
         24.5,
@@ -165,5 +168,5 @@ def test_a_study_counts_each_pair_once():
         15,
         True,
     )
-    assert tally_study(updates, units, MUSCLES["frontalis"], {(1, 1): False, (20, 1): True}).outside_limits is False
-    assert tally_study(updates[:19], units, MUSCLES["frontalis"]).outside_limits is None
+    assert tally(updates, {(1, 1): False, (20, 1): True}).outside_limits is False
+    assert tally(updates[:19]).outside_limits is None

@@ -31,6 +31,9 @@ def test_spontaneous_activity_is_named_and_never_valid(kind, units):
     *voluntary, other = (
         result.units[m.found] for m in sorted(match_trains(recording.trains, result.trains), key=lambda m: m.reference)
     )
+    if kind == "fasciculation" and units:  # in an effort, a unit that is recruited for a moment looks the same
+        assert "not at rest" in other.reason
+        kind = "motor_unit"
     assert (other.kind, other.valid) == (kind, False)
     assert all(unit.kind == "motor_unit" and unit.valid for unit in voluntary)
 
@@ -66,10 +69,12 @@ def test_duration_stands_a_slow_baseline_and_gives_way_to_a_reason_in_a_busy_one
 
 def test_rise_time_satellites_and_nearness():
     late = np.interp(MS, [17, 17.5, 18, 18.5], [0, 60, -60, 0])
-    near, far = measures_of(np.tile(SPIKE + late, (9, 1))), measures_of(np.tile(np.interp(MS / 4, MS, SPIKE), (9, 1)))
+    near, slow, faint = (
+        measures_of(np.tile(wave, (9, 1))) for wave in (SPIKE + late, np.interp(MS / 4, MS, SPIKE), SPIKE / 16)
+    )
     assert (near["rise_time_us"], near["satellites"], near["near"]) == (pytest.approx(240, abs=5), 1, True)
     assert near["duration_ms"] == pytest.approx(10, abs=0.7)
-    assert (far["satellites"], far["near"]) == (0, False)
+    assert (slow["satellites"], slow["near"], faint["near"]) == (0, True, False)
 
 
 def test_near_fibre_measures_rise_with_jitter():
