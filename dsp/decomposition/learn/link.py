@@ -133,7 +133,7 @@ def _try_satellite(site: Site, unit: Unit, other: Unit, locked: int) -> bool:
 def _try_link(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: float) -> bool:
     layout, itself = site.layout, first[1] is second[1]
     tolerance = min(layout.core / 2, abs(lag) / 2) if itself else layout.core / 2
-    mine, theirs = site.spikes_of(first[1]), site.spikes_of(second[1])
+    mine, theirs = site.credible_spikes_of(first[1]), site.credible_spikes_of(second[1])
     delay, kinship = site.score.kinship(first[1].template, second[1].template)
     if kinship > 0 and not itself and abs(lag - delay) > tolerance:
         mine, theirs = _in_one_order(mine, theirs, lag, delay, tolerance)

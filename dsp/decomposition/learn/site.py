@@ -89,6 +89,15 @@ class Site:
         spikes = self.spikes
         return spikes.compress(spikes["form"] == form.key)
 
+    def credible_spikes_of(self, form: Form) -> Records:
+        """In a louder background than it knows, as at the start of a spasm, any template fits somewhere.
+
+        Only a rhythm then shows that it is the unit.
+        """
+        spikes = self.spikes_of(form)
+        familiar = self.explanation.background.at(spikes["anchor"]) < OTHER_BACKGROUND * form.template.level
+        return spikes.compress(familiar | (spikes["rhythm"] > 0))
+
     def unexplained(self) -> tuple[F32, Records]:
         """The signal less the discharges that fit as they should, and the fitted ones that are left in it."""
         spikes = self.spikes
@@ -174,16 +183,14 @@ class Site:
 
     def gather(self, form: Form) -> Bank:
         """A form's settled discharges from its bank, and its open ones afresh."""
-        spikes, background = self.spikes_of(form), self.explanation.background
+        spikes, background = self.credible_spikes_of(form), self.explanation.background
         usable, old = spikes["certainty"] > 0.02, int(form.bank.anchors.searchsorted(self.start))
-        # While a unit is silent its template gets only strays: sums of other units, or whatever fits in a louder
-        # background than it knows. They must not teach it, so a discharge needs a rhythm to vouch or,
-        # if its form has never kept one, a plain shape.
+        # While a unit is silent its template gets only strays, such as sums of other units. They must not teach it, so
+        # once it has a past a discharge needs a rhythm to vouch or, if its form has never kept one, a plain shape.
         in_rhythm = spikes["rhythm"] > 0
         form.paced |= self.layout.preset.unsteady and int(np.count_nonzero(in_rhythm)) >= RECENT
-        plain = background.at(spikes["anchor"]) < OTHER_BACKGROUND * form.template.level
-        plain &= (spikes["margin"] > _BEYOND_DOUBT) | (old == 0)
-        usable &= in_rhythm if form.paced and old else in_rhythm | plain
+        plain = (spikes["margin"] > _BEYOND_DOUBT) & (not form.paced)
+        usable &= in_rhythm | plain | (old == 0)
         for outage in background.outages:  # a form that lies mostly under a lead is not taught while that is off
             if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
                 usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)
