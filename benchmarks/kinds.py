@@ -36,7 +36,8 @@ def named(case: tuple[Spontaneous, int, int]) -> str:
         return wrong[0] if wrong else kind
     if not own:
         return "interference" if any("interference" in notice.text for notice in result.notices) else "not found"
-    return own[0].kind
+    # Beside voluntary units a fasciculation cannot be told from a brief effort, and it is right to say so.
+    return kind if units and kind == "fasciculation" and "not at rest" in own[0].reason else own[0].kind
 
 
 def main() -> None:

@@ -79,6 +79,7 @@ class LiveClassifier:
         work["segment"] = min(self._segment, max(2, cells - guard))
         if layout.preset.unsteady:
             self._background["energy"] = NOISE_ENERGY * knowledge.heard
+            self._work.hear(knowledge.heard)
             self._background["least"] = work["least_level"] = knowledge.least_level
         self.knowledge, self.needed = knowledge, 0
 

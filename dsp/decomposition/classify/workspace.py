@@ -141,7 +141,7 @@ class Workspace:
         memory[: WORK.itemsize - WORK["pool"].itemsize] = 0
         self.state: Records = memory.view(WORK)
         preset, self.fields = layout.preset, self.state[0]
-        self._pool = self.fields["pool"]
+        self._pool, self._least_energy = self.fields["pool"], preset.least_energy
         for name, value in {
             "channels": layout.channels,
             "core": layout.core,
@@ -156,6 +156,10 @@ class Workspace:
             "least_level": 1.0,
         }.items():
             self.fields[name] = value
+
+    def hear(self, share: float) -> None:
+        """With only this share of the leads on, the background has that share of its energy."""
+        self.fields["least_energy"] = share * self._least_energy
 
     def load(self, model: Model) -> None:
         if max(len(model.ties), len(model.rhythms)) > MAX_WHOLES:

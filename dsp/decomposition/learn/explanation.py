@@ -16,7 +16,7 @@ from ..classify.spans import ROWS_A_SPAN, classify_spans
 from ..classify.verdict import add_wave
 from ..classify.workspace import MAX_SPIKES, Workspace
 from ..layout import Layout
-from .background import Background
+from .background import ALL_ON, Background
 from .unit import Bank, Form, Unit, build_model, trains_of
 
 
@@ -170,7 +170,9 @@ class Explanation:
         leads_off = self.background.lead_off(spans[:, 0])
         for off in sorted(set(leads_off.tolist())):
             rows = leads_off == off
+            self.work.hear(1.0 if off == ALL_ON else 1 / self._layout.channels)
             gains[rows] = self._classify(units, spans[rows], budget - spent, without, off)
+            self.work.hear(1.0)
             spent += int(self.work.fields["spent"])
         return gains, spent
 
