@@ -65,9 +65,15 @@ def _pool(site: Site, a: Form, b: Form, delay: float) -> Pooled:
     return Pooled(float(together - apart), bank, template)
 
 
+def _lacks_a_lead(form: Form) -> bool:
+    return not form.template.mean.any(axis=0).all()
+
+
 def _closest(site: Site, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
     """The two forms that are most alike, with their kinship and the delay that aligns them."""
-    pairs = [(odds, delay, f, g) for f in a.forms for g in b.forms for delay, odds in [site.kinship(f, g)]]
+    # A form that was learned while a lead was off will take that channel from its partner, which must be no stray.
+    mine, theirs = ([x.main_form] if any(map(_lacks_a_lead, y.forms)) else x.forms for x, y in ((a, b), (b, a)))
+    pairs = [(odds, delay, f, g) for f in mine for g in theirs for delay, odds in [site.kinship(f, g)]]
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
@@ -144,6 +150,8 @@ def try_merge(site: Site, a: Unit, b: Unit) -> bool:
 
 
 def _try_forms(site: Site, unit: Unit, a: Form, b: Form) -> bool:
+    if _lacks_a_lead(a) != _lacks_a_lead(b) and unit.main_form not in (a, b):
+        return False
     delay = site.score.kinship(a.template, b.template)[0]
     pooled = _pool(site, a, b, delay)
     if pooled.gain + form_choice_cost(a.bank.anchors, b.bank.anchors) <= 0:
