@@ -58,7 +58,9 @@ def _day(capture: Capture, options: ReportOptions) -> list[Html]:
 def render_report(capture: Capture, options: ReportOptions | None = None) -> str:
     options, needle = (options or ReportOptions()).turned(capture.negative), capture.meta["electrode"] == "needle"
     patient = None if options.anonymous else capture.patient
-    name = patient.id if patient else "" if options.anonymous else Path(capture.meta["source"]).name
+    # A file's name tells a reader more than its folder's, and a folder's more than a port's.
+    origin = capture.folder.resolve() if capture.meta["kind"] == "run" else Path(capture.meta["source"])
+    name = patient.id if patient else "" if options.anonymous else origin.name
     title = f"EMG report: {name}" if name else "EMG report"
     sections = [provenance.overview(capture, patient)]
     sections += _exam(capture, options) if needle else _day(capture, options)
