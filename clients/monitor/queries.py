@@ -93,7 +93,6 @@ def muscles(capture: Capture) -> dict[str, Any]:
                 "marks": marks_of(muscle, reference),
                 "outliers": outliers_of(muscle, capture.units, reference),
                 "source": sources_of(muscle, reference),
-                "own_limits": reference is not None,
                 "at_rest": {name: finding_of(muscle, name) for name in AT_REST},
                 "cloud": [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.strong if s.amplitude_per_turn][-300:],
             }
@@ -134,7 +133,6 @@ def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> dict[str, Any
     return {
         "unit": number,
         "site": unit.site,
-        "valid": unit.valid,
         "left_out": muscle.left_out.get(number, ""),
         "edited": number in capture.edited,
         "template": Waveform(wave[:, None], unit.template.rate_hz / step, unit.template.start_ms),

@@ -17,11 +17,12 @@ from ...dsp.jitter.study import Study
 from ...dsp.jitter.tracker import MIN_DISCHARGES
 from ...dsp.measures.activity import activity_measures, on_regions
 from ...dsp.measures.polarity import negative_sign
-from ...dsp.measures.potential import largest_channel, shape_measures
+from ...dsp.measures.potential import shape_measures
 from .edits import Edit, checked, load_edits, save_edits
 from .limits import Reference, load_references, reference_for
 from .patient import load_patient
-from .remeasure import averaged, revalidated, second_shape
+from .placing import best_place, ids_of_second_shape, merge_shift_s
+from .remeasure import averaged, revalidated
 from .signal import ExamSignal, Signal
 from .stretches import with_effort, with_muscle
 from .sweeps import FIRST_OWN_PAIR, own_pair
@@ -261,16 +262,16 @@ class Capture:
         if kind in ("muscle", "visit"):
             edit["name"] = muscle_name(edit["name"])
         if kind == "add":
-            edit["time_s"] = self._best_place(edit["unit"], edit["time_s"])
+            edit["time_s"] = best_place(self, edit["unit"], edit["time_s"])
         if kind == "split":
             edit |= {
                 "into": max(_FIRST_SPLIT, max(self.units) + 1, *(e["into"] + 1 for e in self.edits if "ids" in e)),
-                "ids": self._second_shape(edit["unit"]),
+                "ids": ids_of_second_shape(self, edit["unit"]),
             }
         if kind == "merge":
             if edit["unit"] == edit["into"]:
                 raise UserError("A unit cannot be merged into itself.")
-            edit["shift_s"] = _shift_s(self.units[edit["unit"]], self.units[edit["into"]])
+            edit["shift_s"] = merge_shift_s(self.units[edit["unit"]], self.units[edit["into"]])
         if kind == "count" and not (
             self.units[edit["unit"]].template and self.units[edit["unit"]].kind == "motor_unit"
         ):
@@ -284,36 +285,6 @@ class Capture:
         if kind == "merge" and not (merged := self.units[edit["into"]]).valid:
             return f"Unit {merged.unit} is not valid after the merge: {merged.reason}."
         return ""
-
-    def _cut(self, unit: int, times_s: F64, half_s: float) -> F32:
-        """The signal around each time, a row each, on the channel where a unit is largest."""
-        template, half = self.units[unit].template, round(half_s * self.info.rate_hz)
-        channel, centres = (
-            largest_channel(template) if template else 0,
-            np.round(times_s * self.info.rate_hz).astype(int),
-        )
-        return np.nan_to_num([self.source.read(at - half, at + half + 1)[:, channel] for at in centres.tolist()])
-
-    def _best_place(self, unit: int, time_s: float) -> float:
-        """Where near a time the unit's template fits best: a finger is less exact than a discharge."""
-        if not 0 <= time_s <= self.meta["duration_s"]:
-            raise UserError(f"{time_s:g} s is outside the capture.")
-        if np.abs(self.trains[unit] - time_s).min() < 0.003:
-            raise UserError(f"Unit {unit} already has a discharge there.")
-        usual = np.diff(np.median(self._cut(unit, self.trains[unit][-30:], 0.003), axis=0))
-        near = self._cut(unit, np.array([time_s]), 0.005)[0]
-        for train in self.trains.values():  # or a neighbour would draw it away
-            for other_s in train[np.abs(train - time_s) < 0.008].tolist() if len(train) >= 5 else ():
-                near = near - np.median(self._cut(unit, train[-30:] + time_s - other_s, 0.005), axis=0)
-        products = np.correlate(np.diff(near), usual, "valid")
-        return time_s + float(products.argmax() - len(products) // 2) / self.info.rate_hz
-
-    def _second_shape(self, unit: int) -> list[int]:
-        mine = self.firings[self.firings["unit"] == unit]
-        if not 6 <= len(mine) <= 5000:
-            raise UserError("A train of 6 to 5000 discharges can be split.")
-        half_s = 0.003 if self.info.electrode == "needle" else 0.012
-        return mine["id"][second_shape(self._cut(unit, mine["time_s"], half_s))].tolist()
 
     def undo(self) -> None:
         edits, undone = load_edits(self.folder)
@@ -385,15 +356,6 @@ class Capture:
 
     def gaps(self) -> list[Notice]:
         return [notice for notice in self.notices if notice.kind == "gap"]
-
-
-def _shift_s(unit: UnitUpdate, into: UnitUpdate) -> float:
-    """Two units may be timed by different peaks of one potential."""
-    if unit.template is None or into.template is None:
-        return 0.0
-    a, b = (np.diff(update.samples, axis=0) for update in (unit.template, into.template))
-    products = np.sum([np.correlate(a[:, c], b[:, c], "full") for c in range(a.shape[1])], axis=0)
-    return float(products.argmax() - len(b) + 1) / unit.template.rate_hz
 
 
 def open_capture(folder: str | Path) -> Capture:

@@ -12,6 +12,15 @@ def damaged(path: Path) -> UserError:
     return UserError(f"{path} is damaged. Mend it, or move it away to go on without it.")
 
 
+def checked_texts(values: dict[str, Any], longest: dict[str, int], whose: str) -> dict[str, str]:
+    """The fields named in `longest`, each text within its length. One that is missing is empty."""
+    texts = {name: values.get(name) or "" for name in longest}
+    for name, text in texts.items():
+        if not isinstance(text, str) or len(text) > longest[name]:
+            raise UserError(f"The {whose}'s {name} is text of at most {longest[name]} characters.")
+    return texts
+
+
 def load_document(path: Path, version: int) -> dict[str, Any]:
     """Empty if there is no such file."""
     if not path.exists():

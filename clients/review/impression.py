@@ -4,8 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from ...drivers.source import UserError
-from .documents import load_document, save_document
+from .documents import checked_texts, load_document, save_document
 
 FILE = "impression.json"
 VERSION = 1
@@ -19,10 +18,7 @@ class Impression:
 
 
 def checked_impression(values: dict[str, Any]) -> Impression:
-    texts = {name: values.get(name) or "" for name in _LONGEST}
-    for name, text in texts.items():
-        if not isinstance(text, str) or len(text) > _LONGEST[name]:
-            raise UserError(f"The impression's {name} is text of at most {_LONGEST[name]} characters.")
+    texts = checked_texts(values, _LONGEST, "impression")
     return Impression(texts["text"].strip(), texts["examiner"].strip())
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...daemon.config import number
 from ...drivers.source import UserError
-from .documents import load_document, save_document
+from .documents import checked_texts, load_document, save_document
 
 FILE = "patient.json"
 VERSION = 1
@@ -22,10 +22,7 @@ class Patient:
 
 
 def checked_patient(values: dict[str, Any]) -> Patient:
-    texts = {name: values.get(name) or "" for name in _LONGEST}
-    for name, text in texts.items():
-        if not isinstance(text, str) or len(text) > _LONGEST[name]:
-            raise UserError(f"The patient's {name} is text of at most {_LONGEST[name]} characters.")
+    texts = checked_texts(values, _LONGEST, "patient")
     if not texts["id"].strip():
         raise UserError("An exam needs an id.")
     try:

@@ -134,7 +134,7 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = Fa
     if signal is not None:
         sharp = high_passed(signal * np.float32(sign), ensemble.step_us)
         least = least_size(sharp, calibrated)
-        # What is not yet known to be a spike may be a sum of fibres, which `_judge` says.
+        # A candidate with no steady shape stays, so that `_judge` can give that as the reason.
         candidates = [
             c
             for c in candidates
