@@ -15,6 +15,7 @@ import numba
 
 from .. import dsp
 from ..dsp.decomposition.classify.stream import classify
+from ..dsp.kernels import CHECKED, cache_folders
 from . import rehearsal
 from .capture.system import lock_folder
 
@@ -44,20 +45,20 @@ def _stamp() -> Path:
     for path in sorted(Path(dsp.__file__).parent.rglob("*.py")):
         digest.update(f"{path.name} {path.stat().st_mtime_ns}".encode())
     kernel: Any = classify
-    return Path(kernel.stats.cache_path) / f"{digest.hexdigest()[:16]}.compiled"
+    return Path(kernel.stats.cache_path) / f"{digest.hexdigest()[:16]}.{'checked' if CHECKED else 'plain'}.compiled"
 
 
 def is_compiled() -> bool:
     return _stamp().exists()
 
 
-def _forget_stale(folder: Path) -> None:
-    """numba keeps a cache for each source folder: beside it, or side by side in one place."""
-    beside = folder.name == "__pycache__"
-    for old in folder.glob("*.compiled"):
-        for stale in Path(dsp.__file__).parent.rglob("*.nbi") if beside else folder.glob("*.nbi"):
-            stale.unlink(missing_ok=True)
-        old.unlink(missing_ok=True)
+def _forget_stale(stamp: Path) -> None:
+    """Every kernel, unless this same source has been compiled in the other mode."""
+    stamps = list(stamp.parent.glob("*.compiled"))
+    if any(other.name.partition(".")[0] == stamp.name.partition(".")[0] for other in stamps):
+        return
+    for stale in [*(path for folder in cache_folders() for path in Path(folder).glob("*.nb[ic]")), *stamps]:
+        stale.unlink(missing_ok=True)
 
 
 def _start(part: str) -> subprocess.Popen[bytes]:
@@ -82,7 +83,7 @@ def compile_kernels() -> None:
         if stamp.exists():
             return
         with contextlib.suppress(OSError):
-            _forget_stale(stamp.parent)
+            _forget_stale(stamp)
         processes = []
         try:
             with contextlib.suppress(OSError):

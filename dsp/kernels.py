@@ -1,5 +1,9 @@
-"""How hot loops are compiled."""
+"""How hot loops are compiled.
 
+With MYOSTREAM_CHECKED=1 in the environment, the same source is compiled with every index and pointer checked.
+"""
+
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -7,16 +11,26 @@ import numba
 import numpy as np
 from llvmlite import binding
 
+CHECKED = os.environ.get("MYOSTREAM_CHECKED") == "1"
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy"}
+_compiled: list[Any] = []
 
 # A constant as any other whole number. A literal would get its own compiled copy of a kernel that it is passed to.
 variable = cast(Callable[[int], int], np.int64)
 
 
+def _compile(function: _Function, **options: Any) -> _Function:
+    if CHECKED:
+        function.__qualname__ += "_checked"  # numba's cache tells kernels apart by name, and not by their options
+    _compiled.append(numba.njit(**_OPTIONS, **options, boundscheck=CHECKED, no_cfunc_wrapper=True)(function))
+    return _compiled[-1]
+
+
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls."""
-    return cast(_Function, numba.njit(**_OPTIONS)(function))
+    return _compile(function, nogil=True)
 
 
 def live_kernel(function: _Function) -> _Function:
@@ -24,33 +38,37 @@ def live_kernel(function: _Function) -> _Function:
 
     It keeps the interpreter's lock: getting that back from a busy review would take longer than the work.
     """
-    options: dict[str, Any] = _OPTIONS | {"nogil": False}
-    return cast(_Function, numba.njit(**options)(function))
+    return _compile(function)
 
 
 def inner_kernel(function: _Function) -> _Function:
-    """Compile a function that only kernels call and that allocates nothing.
+    """Compile a function that only kernels call, and that neither allocates nor returns a pointer.
 
     It skips reference counting, which costs more than the arithmetic in short functions.
     """
-    options = {"_nrt": False, "no_cpython_wrapper": True, **_OPTIONS}
-    return cast(_Function, numba.njit(**options)(function))
+    return _compile(function, nogil=True, _nrt=False, no_cpython_wrapper=True)
+
+
+def cache_folders() -> set[str]:
+    """Where numba keeps the kernels that have been declared: a folder for each folder of source."""
+    return {each.stats.cache_path for each in _compiled}
 
 
 class Linked:
     """An inner kernel that its callers reach through the linker. `call` is what they call, once it is loaded.
 
     Otherwise each level of callers gets a copy of it and of all that it calls, and compiles that again.
+    No exception passes the linker, so a checked one is called in the ordinary way.
     """
 
     def __init__(self, function: Callable[..., Any], signature: Any) -> None:
         self._function, self._signature = function, signature
-        self._name, self._compiled = f"myostream_{function.__name__}", None
-        self.call: Any = numba.types.ExternalFunction(self._name, signature)
+        self._name, self._loaded = f"myostream_{function.__name__}", None
+        self.call: Any = inner_kernel(function) if CHECKED else numba.types.ExternalFunction(self._name, signature)
 
     def load(self) -> None:
-        if self._compiled is None:
-            options: dict[str, Any] = {"cache": True, "error_model": "numpy", "_nrt": False}
-            compiled = numba.cfunc(self._signature, **options)(self._function)
-            binding.add_symbol(self._name, compiled.address)
-            self._compiled = compiled
+        if self._loaded is None and not CHECKED:
+            options: dict[str, Any] = _OPTIONS | {"_nrt": False}
+            loaded = numba.cfunc(self._signature, **options)(self._function)
+            binding.add_symbol(self._name, loaded.address)
+            self._loaded = loaded

@@ -3,9 +3,7 @@
 The compiler's own vectoriser unrolls too far for runs of 24 to 100 values, and finishes most of them one value at a
 time. Explicit lanes also fix the order of every sum, on any processor.
 
-A *place* is a contiguous float32 array of any shape, or a pointer into one, followed by a flat offset. Bounds are
-not checked. numba frees an array as soon as its name has been used for the last time, whatever still points into it.
-So a kernel that takes a pointer (`at`) into an array of its own ends by returning that array, or with `keep(array)`.
+A *place* is a contiguous float32 array of any shape, or a pointer into one (`pointers.py`), followed by a flat offset.
 """
 
 import contextlib
@@ -18,8 +16,9 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from .pointers import Place, is_place
+
 LANES = 8
-Pointer = Any
 
 
 class Lanes(Protocol):
@@ -58,14 +57,14 @@ def _instruction(result: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any
     def define(generate: Callable[..., Any]) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             values = [
-                context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+                Place(context, builder, kind, value) if is_place(kind) else value
                 for kind, value in zip(signature.args, values, strict=True)
             ]
             value = generate(builder, *values)
             return context.get_dummy_value() if result is types.void else value
 
         def typed(_typing: Any, *given: Any) -> Any:
-            if all(kind or each.dtype == _F for kind, each in zip(kinds, given, strict=True)):
+            if all(kind or is_place(each) for kind, each in zip(kinds, given, strict=True)):
                 return result(*(kind or each for kind, each in zip(kinds, given, strict=True))), lower
             return None
 
@@ -98,18 +97,12 @@ _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
 
-def _place(builder: Any, pointer: Any, *offsets: Any) -> Any:
-    for offset in offsets:
-        pointer = builder.gep(pointer, [offset])
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+def _load(builder: Any, place: Place, offset: Any) -> Any:
+    return builder.load(builder.bitcast(place.address(offset, LANES), _VECTOR.as_pointer()), align=4, typ=_VECTOR)
 
 
-def _load(builder: Any, pointer: Any, *offsets: Any) -> Any:
-    return builder.load(_place(builder, pointer, *offsets), align=4, typ=_VECTOR)
-
-
-def _store(builder: Any, pointer: Any, offset: Any, value: Any) -> None:
-    builder.store(value, _place(builder, pointer, offset), align=4)
+def _store(builder: Any, place: Place, offset: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(place.address(offset, LANES), _VECTOR.as_pointer()), align=4)
 
 
 def _pick(builder: Any, u: Any, v: Any, lanes: Sequence[int]) -> Any:
@@ -120,9 +113,9 @@ def _splat(builder: Any, value: Any) -> Any:
     return _pick(builder, builder.insert_element(_ZERO, value, _INDEX(0)), _ZERO, [0] * LANES)
 
 
-def _load_pair(builder: Any, pointer: Any, offset: Any) -> Any:
+def _load_pair(builder: Any, place: Place, offset: Any) -> Any:
     two = ir.VectorType(ir.FloatType(), 2)
-    pair = builder.load(builder.bitcast(builder.gep(pointer, [offset]), two.as_pointer()), align=4, typ=two)
+    pair = builder.load(builder.bitcast(place.address(offset, 2), two.as_pointer()), align=4, typ=two)
     return _pick(builder, pair, pair, [0, 1] * (LANES // 2))
 
 
@@ -157,7 +150,7 @@ def _reduction(term: Callable[[Any, Any, Any], Any]) -> Callable[..., float]:
     def generate(builder: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> Any:
         sums = cgutils.alloca_once_value(builder, _ZERO)
         with _each_vector(builder, n) as k:
-            value = term(builder, _load(builder, a, i, k), _load(builder, b, j, k))
+            value = term(builder, _load(builder, a, builder.add(i, k)), _load(builder, b, builder.add(j, k)))
             builder.store(builder.fadd(builder.load(sums), value), sums)
         return _total(builder, builder.load(sums))
 
@@ -167,13 +160,13 @@ def _reduction(term: Callable[[Any, Any, Any], Any]) -> Callable[..., float]:
 def _add_scaled(builder: Any, a: Any, i: Any, b: Any, j: Any, n: Any, scale: Any) -> None:
     scales = _splat(builder, scale)
     with _each_vector(builder, n) as k:
-        value = builder.fadd(_load(builder, a, i, k), builder.fmul(scales, _load(builder, b, j, k)))
-        _store(builder, a, builder.add(i, k), value)
+        scaled = builder.fmul(scales, _load(builder, b, builder.add(j, k)))
+        _store(builder, a, builder.add(i, k), builder.fadd(_load(builder, a, builder.add(i, k)), scaled))
 
 
 def _copy_run(builder: Any, a: Any, i: Any, b: Any, j: Any, n: Any) -> None:
     with _each_vector(builder, n) as k:
-        _store(builder, a, builder.add(i, k), _load(builder, b, j, k))
+        _store(builder, a, builder.add(i, k), _load(builder, b, builder.add(j, k)))
 
 
 def _clear(builder: Any, a: Any, i: Any, n: Any) -> None:
@@ -185,8 +178,6 @@ def _of_two(generate: Callable[[Any, Any, Any], Any]) -> Callable[[Lanes, Lanes]
     return _instruction(_LANES, _LANES, _LANES)(generate)
 
 
-at: Callable[[Any, int], Pointer] = _instruction(types.CPointer(_F), None, _I)(lambda b, a, i: b.gep(a, [i]))
-keep: Callable[[Any], None] = _instruction(types.void, None)(lambda b, a: None)
 load: Callable[[Any, int], Lanes] = _instruction(_LANES, None, _I)(_load)
 load_pair: Callable[[Any, int], Lanes] = _instruction(_LANES, None, _I)(_load_pair)  # two values, four times over
 store: Callable[[Any, int, Lanes], None] = _instruction(types.void, None, _I, _LANES)(_store)

@@ -2,9 +2,11 @@
 
 from .arrays import F64
 from .kernels import inner_kernel
-from .lanes import LANES, Lanes, Pointer, half_totals, load, load_pair, pair_sums, splat, store, totals
+from .lanes import LANES, Lanes, half_totals, load, load_pair, pair_sums, splat, store, totals
+from .pointers import Pointer
 
 SLIDE = 2 * LANES
+ROWS_AT_ONCE = 4
 
 
 @inner_kernel
@@ -14,7 +16,7 @@ def padded(count: int) -> int:
 
 @inner_kernel
 def dots(run: Pointer, rows: Pointer, stride: int, count: int, size: int) -> Lanes:
-    """The products of a run with `count` rows, up to eight. Rows are read in fours."""
+    """The products of a run with `count` rows, up to eight. It reads ROWS_AT_ONCE."""
     first = second = splat(0)
     row = 0
     while row < min(count, LANES):
@@ -29,7 +31,7 @@ def dots(run: Pointer, rows: Pointer, stride: int, count: int, size: int) -> Lan
             second = half_totals(a, b, c, d)
         else:
             first = half_totals(a, b, c, d)
-        row += 4
+        row += ROWS_AT_ONCE
     return totals(first, second)
 
 
@@ -37,7 +39,7 @@ def dots(run: Pointer, rows: Pointer, stride: int, count: int, size: int) -> Lan
 def distances(run: Pointer, rows: Pointer, stride: int, size: int) -> Lanes:
     """The squared distances of a run from eight rows."""
     first = second = splat(0)
-    for row in range(0, LANES, 4):
+    for row in range(0, LANES, ROWS_AT_ONCE):
         a = b = c = d = splat(0)
         k = 0
         while k < size:
@@ -101,6 +103,25 @@ def slide(out: Pointer, signal: Pointer, shape: Pointer, size: int, channels: in
         a, b = pair_sums(a, b), pair_sums(c, d)
     store(out, 0, a)
     store(out, LANES, b)
+
+
+@inner_kernel
+def peak_shift(before: float, top: float, after: float) -> float:
+    """Where a parabola through three evenly spaced values peaks, from the middle one."""
+    bend = 2 * top - before - after
+    return (after - before) / (2 * bend) if bend > 0 else 0.0
+
+
+@inner_kernel
+def count_before(ordered: F64, low: int, high: int, value: float) -> int:
+    """The first index from `low` to `high` whose value is not less. `ordered` may be a pointer."""
+    while low < high:
+        halfway = (low + high) // 2
+        if ordered[halfway] < value:
+            low = halfway + 1
+        else:
+            high = halfway
+    return low
 
 
 @inner_kernel

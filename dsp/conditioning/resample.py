@@ -6,11 +6,12 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..kernels import inner_kernel, kernel, live_kernel, variable
-from ..lanes import LANES, Lanes, Pointer, at, clear, copy_run, dot, half_totals, keep, load, store, totals
+from ..lanes import LANES, Lanes, clear, copy_run, dot, half_totals, load, store, totals
 from ..linear import add_rows, padded
+from ..pointers import Pointer, at
 
-_BITS, _FINE = 8, 24  # a place is a whole number: of samples, of fractions, and of so many bits more
-FRACTIONS = 1 << _BITS  # of a sample
+FRACTIONS = 256  # of a sample
+_FINE = 2**24  # a place is a whole number, of so many steps a fraction
 
 
 def sinc_table(half: int, cutoff: float, beta: float = 6.0) -> F32:
@@ -34,7 +35,8 @@ def _gather(target: Pointer, source: Pointer, count: int, channels: int) -> None
 
 @inner_kernel
 def _products(piece: Pointer, table: Pointer, place: int) -> Lanes:
-    first, taps = place >> _FINE + _BITS, (place >> _FINE & FRACTIONS - 1) * 2 * HALF_TAPS
+    fractions = place // _FINE
+    first, taps = fractions // FRACTIONS, fractions % FRACTIONS * 2 * HALF_TAPS
     return load(piece, first) * load(table, taps) + load(piece, first + LANES) * load(table, taps + LANES)
 
 
@@ -64,7 +66,7 @@ def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
                 weights = at(table, int(fraction * FRACTIONS + 0.5) * taps)
                 add_rows(at(wave, 0), at(piece, 0), variable(1), weights, variable(taps), padded(count))
             source, target = at(wave, 0), at(out, row * count * channels + c)
-            place, stride = int((fraction * FRACTIONS + 0.5) * 2**_FINE), int(step * FRACTIONS * 2**_FINE + 0.5)
+            place, stride = int((fraction * FRACTIONS + 0.5) * _FINE), int(step * FRACTIONS * _FINE + 0.5)
             for k in range(0, count if step != 1 else 0, LANES):
                 first_four = _four(at(piece, 0), at(table, 0), place + k * stride, stride)
                 store(
@@ -74,8 +76,6 @@ def _cut(signal: F32, starts: F64, count: int, step: float, table: F32) -> F32:
             copy_run(target, 0, source, 0, whole_vectors)
             for k in range(whole_vectors, count):
                 target[k * channels] = source[k]
-    keep(piece)
-    keep(wave)
     return out
 
 
@@ -99,7 +99,6 @@ def _resample(block: F32, history: F32, fed: int, made: int, end: int, step: flo
             phase = int((k * step - whole) * FRACTIONS + 0.5)
             target[(k - made) * channels] = dot(joined, whole - fed + kept - taps // 2 + 1, table, phase * taps, taps)
         copy_run(history, c * kept, joined, len(block), kept)
-    keep(joined)
     return out
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..kernels import live_kernel
-from ..lanes import LANES, at, copy_run, keep, load, load_pair, splat, store
+from ..lanes import LANES, copy_run, load, load_pair, splat, store
+from ..pointers import at
 
 TAPS = 24
 _FRAME = 64
@@ -41,7 +42,6 @@ def _convolve(context: F32, block: F32, taps: F32) -> F32:
         store(out, k, a)
         store(out, k + LANES, b)
     copy_run(context, 0, joined, size, context.size)
-    keep(joined)
     return out[:count]
 
 

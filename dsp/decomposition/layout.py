@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from ..lanes import LANES
 from ..settings import Electrode
 
+_OVERSAMPLING = 1.25  # of a slow source, so that its whole band can be shifted between samples
+_ALIASED_FLOOR = 0.05  # of the signal's power: a slow source folds sharp spikes, differently at each discharge
+_LEAST_HALF, _LEAST_CORE = 3 * LANES, 6  # samples; the interpolator spreads even an impulse this far
+
 
 @dataclass(frozen=True, slots=True)
 class Preset:
@@ -18,6 +22,7 @@ class Preset:
     refractory_ms: float  # the shortest doublet
     doublet_ms: float  # a shorter interval is a doublet, whatever the rhythm
     doublet_cost: float  # log odds against one
+    fibres: bool  # single fibres show: as spikes that jitter and block, as satellites, and as lone potentials
     shape_modes: int  # learned ways in which a unit's shape may vary, beyond lag and size
     tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
     noise_floor: float  # of the signal's power; or whitening would stress the top of the band, where shapes vary most
@@ -46,6 +51,7 @@ PRESETS: dict[Electrode, Preset] = {
         refractory_ms=3,
         doublet_ms=20,
         doublet_cost=8,
+        fibres=True,
         shape_modes=7,
         tail_weight=8,
         noise_floor=0.01,
@@ -72,6 +78,7 @@ PRESETS: dict[Electrode, Preset] = {
         refractory_ms=4,
         doublet_ms=22,
         doublet_cost=2,
+        fibres=False,
         shape_modes=0,
         tail_weight=30,
         noise_floor=1e-5,
@@ -97,16 +104,16 @@ class Layout:
         self.electrode: Electrode = electrode
         self.preset = preset = PRESETS[electrode]
         self.channels = channels
-        # A slow source is oversampled, so that its whole band can be shifted between samples.
-        self.rate_hz = float(min(preset.rate_hz, 1.25 * source_rate_hz))
-        # It also folds a needle's sharp spikes, differently at each discharge: noise that grows with the signal.
-        self.noise_floor = 0.05 if self.rate_hz < preset.rate_hz else preset.noise_floor
-        self.half = LANES * max(3, round(preset.half_window_ms * self.rate_hz / 1000 / LANES))
+        self.rate_hz = float(min(preset.rate_hz, _OVERSAMPLING * source_rate_hz))
+        self.noise_floor = _ALIASED_FLOOR if self.rate_hz < preset.rate_hz else preset.noise_floor
+        self.half = max(_LEAST_HALF, self.aligned(preset.half_window_ms / 1000))
         self.length = 2 * self.half
         self.wave_size = (self.length + 2 * LANES) * channels  # elements of a fitted wave, whose parts may have moved
-        self.core = max(6, self.samples(preset.core_ms / 1000))
+        self.core = max(_LEAST_CORE, self.samples(preset.core_ms / 1000))
         self.cell = LANES // channels  # samples in one vector of interleaved channels
-        self.margin = 4 * self.half + LANES * (self.samples(preset.segment_ms / 500) // LANES)
+        self.segment = max(2, self.samples(preset.segment_ms / 1000) // self.cell)  # cells
+        # Samples at either end of a stretch that cannot be decided from it alone.
+        self.margin = 2 * self.length + LANES * (self.samples(2 * preset.segment_ms / 1000) // LANES)
 
     def samples(self, seconds: float) -> int:
         return round(seconds * self.rate_hz)

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..arrays import F32
 from ..kernels import kernel, variable
-from ..lanes import LANES, at, clear, keep
+from ..lanes import LANES, clear
 from ..linear import add_rows, padded
+from ..pointers import at
 
 FINEST_US = 55.0
 
@@ -43,7 +44,6 @@ def _filter(rows: F32, taps: F32, half: int) -> F32:
         add_rows(filtered, at(piece, 0), variable(1), at(taps, 0), len(taps), padded(span))
         for t in range(span):
             target[t] = filtered[t]
-    keep(piece)
     return out
 
 

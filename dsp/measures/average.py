@@ -10,7 +10,8 @@ from ..decomposition.learn.averaging import robust_mean
 from ..events import Waveform
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import kernel
-from ..lanes import LANES, add_scaled, at, load, splat, store
+from ..lanes import LANES, add_scaled, load, splat, store
+from ..pointers import at
 from .jiggle import jiggle
 from .near_fibre import near_fibre_measures
 from .potential import largest_channel, shape_measures

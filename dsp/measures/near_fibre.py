@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import F32, F64
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import kernel
-from ..lanes import at
+from ..pointers import at
 from .duration import resampling
 
 NEAR_FIBRE_MEASURES = tuple(

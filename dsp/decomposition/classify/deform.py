@@ -1,133 +1,167 @@
 """The joint least-squares fit of the lags and changes of shape of some waves, about where each has drifted to.
 
-Each wave has one vector of unknowns. Its own modes are orthogonal, so only waves that overlap need any elimination.
+Let r be the signal less the waves' mean shapes, the columns of B be all their modes, and c the weights that their
+drift has reached. The weights w minimise |r - Bw|² + (w - c)' R (w - c), where the diagonal *ridge* R is the noise
+times each weight's precision. So
+
+    (B'B + R) w = B'r + Rc
+
+B'B is the *gram* matrix and B'r the *target*. A wave's own modes are orthogonal, so its own block of B'B is diagonal,
+and only waves that overlap need any elimination.
 """
+
+import numpy as np
 
 from ...arrays import Record
 from ...kernels import inner_kernel
-from ...lanes import LANES, add_scaled, at, clear, copy_run, load, splat, store, total, weighted_energy, with_lane
+from ...lanes import add_scaled, clear, copy_run, load, splat, store, total, weighted_energy, with_lane
 from ...linear import add_rows, dots
-from .model import MAX_MODES, PHASES
-from .workspace import BLOCKS, SIZE, UNKNOWNS, locate
+from ...pointers import at
+from .model import MAX_MODES
+from .pool import profile_at
+from .workspace import BLOCKS, locate
+
+_OVERHEAD = 100  # operations that any fit is counted as, beside those of its equations
+_SPREAD = 97  # an odd factor, so that two waves' blocks differ when they change places
 
 
 @inner_kernel
-def _block(work: Record, guess: Record, i: int, j: int, shared: int) -> int:
-    """Where the products of two waves' modes are, a vector for each of the first's."""
-    mine, theirs, apart = work["waves"][i], work["waves"][j], work["waves"][j]["start"] - work["waves"][i]["start"]
-    key = (mine["rows"] << 36) + (theirs["rows"] << 12) + apart + 2048
-    slot = (key * 0x5851F42D4C957F2D >> 40) % BLOCKS
-    if work["block_keys"][slot] != key:
-        work["block_keys"][slot] = key
-        stride, other = (work["templates"][guess["row"][i]]["size"], work["templates"][guess["row"][j]]["size"])
-        rows = at(work["pool"], theirs["rows"] + max(0, -apart))
+def _row(wave: int, mode: int) -> int:
+    """In a wave's `gram` or `reduced`: where one of its modes has its products with the modes of another wave."""
+    return (wave * MAX_MODES + mode) * MAX_MODES
+
+
+@inner_kernel
+def _overlap(work: Record, guess: Record, i: int, j: int) -> bool:
+    """Whether two waves overlap. If so, their block of the gram matrix is filled in."""
+    mine, theirs = work["waves"][i], work["waves"][j]
+    first, second = work["templates"][guess["row"][i]], work["templates"][guess["row"][j]]
+    apart = theirs["start"] - mine["start"]
+    shared = min(first["size"], apart + second["size"]) - max(0, apart)
+    if shared <= 0:
+        return False
+    block = work["blocks"][(mine["modes_at"] * _SPREAD + theirs["modes_at"] + apart) % BLOCKS]
+    same_waves = block["mine"] == mine["modes_at"] and block["theirs"] == theirs["modes_at"]
+    if not (same_waves and block["apart"] == apart and block["model"] == work["model"]):
+        block["mine"], block["theirs"] = mine["modes_at"], theirs["modes_at"]
+        block["apart"], block["model"] = apart, work["model"]
+        their_modes = at(work["pool"], theirs["modes_at"] + max(0, -apart))
         for m in range(mine["modes"]):
-            run = at(work["pool"], mine["rows"] + m * (stride + LANES) + max(0, apart))
-            products = dots(run, rows, other + LANES, theirs["modes"], shared)  # rows end in zeros
-            store(work["blocks"], (slot * MAX_MODES + m) * MAX_MODES, products)
-    return slot * MAX_MODES * MAX_MODES
+            mode = at(work["pool"], mine["modes_at"] + m * first["stride"] + max(0, apart))
+            # `shared` may end inside a cell, but each row ends in zeros.
+            store(block["products"], m * MAX_MODES, dots(mode, their_modes, second["stride"], theirs["modes"], shared))
+    copy_run(mine["gram"], _row(j, 0), block["products"], 0, mine["modes"] * MAX_MODES)
+    return True
 
 
 @inner_kernel
 def pose(work: Record, index: int) -> None:
-    """Subtract the mean templates, and set up the normal equations for their deformations."""
-    guess, residual, unknowns = work["hypotheses"][index], at(work["residuals"], index * SIZE), 0
+    """Subtract the mean shapes, and set up the target and the gram matrix."""
+    guess, waves, unknowns = work["hypotheses"][index], work["waves"], 0
+    count, residual = guess["waves"], at(guess["residual"], 0)
     copy_run(residual, 0, work["signal"], 0, work["size"])
-    for i in range(guess["waves"]):
-        wave, template = work["waves"][i], work["templates"][guess["row"][i]]
-        start, rows = locate(work, guess["row"][i], guess["at"][i])
-        wave["start"], wave["rows"], wave["modes"] = start, rows + template["size"] + LANES, template["modes"]
-        wave["coupled"] = wave["crossed"] = 0
-        add_scaled(residual, start, work["pool"], rows, template["size"], -1.0)
+    for i in range(count):
+        wave, template = waves[i], work["templates"][guess["row"][i]]
+        start, shape = locate(work, guess["row"][i], guess["wave_lag"][i])
+        wave["start"], wave["modes_at"], wave["modes"] = start, shape + template["stride"], template["modes"]
+        for j in range(i, count):
+            wave["coupled"][j] = False
+        add_scaled(residual, start, work["pool"], shape, template["size"], -1.0)
         unknowns += template["modes"]
-    for i in range(guess["waves"]):
-        wave, size = work["waves"][i], work["templates"][guess["row"][i]]["size"]
-        products = dots(at(residual, wave["start"]), at(work["pool"], wave["rows"]), size + LANES, wave["modes"], size)
-        store(work["target"], i * MAX_MODES, products)
-        for j in range(i + 1, guess["waves"]):
-            other = work["waves"][j]
-            end = other["start"] + work["templates"][guess["row"][j]]["size"]
-            shared = min(wave["start"] + size, end) - max(wave["start"], other["start"])
-            if shared > 0 or wave["coupled"] >> j & 1:
-                block = _block(work, guess, i, j, shared) if shared > 0 else -1
-                for m in range(wave["modes"]):
-                    products = load(work["blocks"], block + m * MAX_MODES) if shared > 0 else splat(0)
-                    store(work["gram"], (i * MAX_MODES + m) * UNKNOWNS + j * MAX_MODES, products)
-                wave["coupled"], other["crossed"] = wave["coupled"] | 1 << j, 1
-        for j in range(i + 1, guess["waves"]):
-            if wave["coupled"] >> j & 1:  # eliminating this wave couples all that it overlaps
-                work["waves"][j]["coupled"] |= wave["coupled"] >> j + 1 << j + 1
-    work["spent"] += 100 + unknowns * (unknowns + 8)
+    for i in range(count):
+        wave, template = waves[i], work["templates"][guess["row"][i]]
+        there, modes = at(residual, wave["start"]), at(work["pool"], wave["modes_at"])
+        store(wave["target"], 0, dots(there, modes, template["stride"], wave["modes"], template["size"]))
+        for j in range(i + 1, count):
+            if _overlap(work, guess, i, j):
+                wave["coupled"][j] = True
+            elif wave["coupled"][j]:
+                clear(wave["gram"], _row(j, 0), wave["modes"] * MAX_MODES)
+        # Eliminating this wave will tie together all that it is coupled to, and each one's own modes.
+        for j in range(i + 1, count):
+            for k in range(j, count):
+                waves[j]["coupled"][k] |= wave["coupled"][j] and wave["coupled"][k]
+    work["spent"] += _OVERHEAD + unknowns * (unknowns + MAX_MODES)
+
+
+@inner_kernel
+def _eliminate(work: Record, count: int, i: int, m: int) -> None:
+    """Take mode `m` of wave `i` out of all later equations. Only the upper triangle is kept."""
+    wave = work["waves"][i]
+    scale, right = splat(wave["inverse_pivot"][m]), splat(wave["pivot_right"][m])
+    for j in range(i, count):
+        if wave["coupled"][j]:
+            scaled = load(wave["reduced"], _row(j, m)) * scale
+            store(work["waves"][j]["right"], 0, load(work["waves"][j]["right"], 0) - right * scaled)
+            for p in range(i, j + 1):
+                if wave["coupled"][p]:
+                    factors, rows = at(wave["reduced"], _row(p, m)), at(work["waves"][p]["reduced"], _row(j, 0))
+                    k = m + 1 if p == i else 0
+                    while k < work["waves"][p]["modes"]:  # the compiler would unroll a `for` too far
+                        store(rows, k * MAX_MODES, load(rows, k * MAX_MODES) - splat(factors[k]) * scaled)
+                        k += 1
+
+
+@inner_kernel
+def _substitute(work: Record, count: int, i: int) -> None:
+    """Solve for a wave's weights, given those of the later waves."""
+    wave, solved = work["waves"][i], splat(0)
+    for m in range(wave["modes"] - 1, -1, -1):
+        known = splat(0)
+        for j in range(i + 1, count):
+            if wave["coupled"][j]:
+                known += load(wave["reduced"], _row(j, m)) * load(work["waves"][j]["solution"], 0)
+        if wave["coupled"][i]:
+            known += load(wave["reduced"], _row(i, m)) * solved
+        solved = with_lane(solved, m, (wave["pivot_right"][m] - total(known)) * wave["inverse_pivot"][m])
+    store(wave["solution"], 0, solved)
 
 
 @inner_kernel
 def solve(work: Record, index: int) -> None:
-    """Ridge regression, by elimination. Each wave's misfit and slack are its noise variance."""
-    guess, waves, count = work["hypotheses"][index], work["waves"], work["hypotheses"][index]["waves"]
-    factor, x, pivots = at(work["factor"], 0), at(work["solution"], 0), at(work["pivots"], 0)
+    """Gaussian elimination. A wave's misfit and slack are its noise."""
+    guess = work["hypotheses"][index]
+    count = guess["waves"]
     for i in range(count):
-        template, first = work["templates"][guess["row"][i]], i * MAX_MODES
-        ridge = splat(waves[i]["noise"] + work["slack"] * template["power"]) * load(template["precision"], 0)
-        store(pivots, first, ridge)
-        store(x, first, load(work["target"], first) + ridge * load(work["pool"], work["centres"][guess["row"][i]]))
-        for row in range(first, first + waves[i]["modes"]):
-            store(factor, row * UNKNOWNS + first, splat(0))
-            for j in range(i + 1, count):
-                if waves[i]["coupled"] >> j & 1:
-                    column = row * UNKNOWNS + j * MAX_MODES
-                    store(factor, column, load(work["gram"], column))
+        wave, template = work["waves"][i], work["templates"][guess["row"][i]]
+        ridge = splat(wave["noise"] + work["slack"] * template["power"]) * load(template["precision"], 0)
+        centre = load(work["pool"], work["centres"][guess["row"][i]])
+        store(wave["ridge"], 0, ridge)
+        store(wave["right"], 0, load(wave["target"], 0) + ridge * centre)
+        clear(wave["reduced"], _row(i, 0), wave["modes"] * MAX_MODES)  # its diagonal is added at each pivot
+        for j in range(i + 1, count):
+            if wave["coupled"][j]:
+                copy_run(wave["reduced"], _row(j, 0), wave["gram"], _row(j, 0), wave["modes"] * MAX_MODES)
     for i in range(count):
-        norms, first = at(work["templates"][guess["row"][i]]["norms"], 0), i * MAX_MODES
-        involved, side, determinant, prior = waves[i]["coupled"] | waves[i]["crossed"] << i, load(x, first), 1.0, 1.0
-        for m in range(waves[i]["modes"]):
-            row = first + m
-            pivot = max(norms[m] + factor[row * UNKNOWNS + row], 0 * norms[m]) + pivots[row]
-            determinant, prior, pivots[row] = determinant * pivot, prior * pivots[row], 1 / pivot
-            side, scale, right = with_lane(side, m, x[row]), splat(pivots[row]), splat(x[row])
-            for j in range(i, count):
-                if involved >> j & 1:
-                    column = j * MAX_MODES
-                    scaled = load(factor, row * UNKNOWNS + column) * scale
-                    store(x, column, load(x, column) - right * scaled)
-                    for p in range(i, j + 1):
-                        if involved >> p & 1:
-                            k, end = max(row + 1, p * MAX_MODES), p * MAX_MODES + waves[p]["modes"]
-                            while k < end:
-                                change = splat(factor[row * UNKNOWNS + k]) * scaled
-                                store(factor, k * UNKNOWNS + column, load(factor, k * UNKNOWNS + column) - change)
-                                k += 1
-        store(x, first, side)
-        waves[i]["narrowing"] = determinant / prior
+        wave, norms = work["waves"][i], at(work["templates"][guess["row"][i]]["norms"], 0)
+        own, determinant, prior = at(wave["reduced"], _row(i, 0)), 1.0, 1.0
+        for m in range(wave["modes"]):
+            pivot = max(norms[m] + own[m * MAX_MODES + m], np.float32(0)) + wave["ridge"][m]
+            determinant, prior = determinant * pivot, prior * wave["ridge"][m]
+            wave["inverse_pivot"][m], wave["pivot_right"][m] = 1 / pivot, wave["right"][m]
+            _eliminate(work, count, i, m)
+        wave["narrowing"] = determinant / prior
     for i in range(count - 1, -1, -1):
-        first, solved = i * MAX_MODES, splat(0)
-        for row in range(first + waves[i]["modes"] - 1, first - 1, -1):
-            known = splat(0)
-            for j in range(i + 1, count):
-                if waves[i]["coupled"] >> j & 1:
-                    known += load(factor, row * UNKNOWNS + j * MAX_MODES) * load(x, j * MAX_MODES)
-            if waves[i]["crossed"]:
-                known += load(factor, row * UNKNOWNS + first) * solved
-            solved = with_lane(solved, row - first, (x[row] - total(known)) * pivots[row])
-        store(x, first, solved)
+        _substitute(work, count, i)
 
 
 @inner_kernel
 def deform(work: Record, index: int, first_time: bool) -> bool:
     """Move the residual to the solved weights. Says whether the noise was much as assumed."""
-    guess, residual = work["hypotheses"][index], at(work["residuals"], index * SIZE)
+    guess = work["hypotheses"][index]
+    residual = at(guess["residual"], 0)
     if first_time:
         clear(guess["weights"], 0, guess["waves"] * MAX_MODES)
     for i in range(guess["waves"]):
-        wave, size, first = work["waves"][i], work["templates"][guess["row"][i]]["size"], i * MAX_MODES
-        store(work["pivots"], first, load(guess["weights"], first) - load(work["solution"], first))
-        store(guess["weights"], first, load(work["solution"], first))
-        rows, changes = at(work["pool"], wave["rows"]), at(work["pivots"], first)
-        add_rows(at(residual, wave["start"]), rows, size + LANES, changes, wave["modes"], size)
+        wave, template = work["waves"][i], work["templates"][guess["row"][i]]
+        store(wave["step"], 0, load(guess["weights"], i * MAX_MODES) - load(wave["solution"], 0))
+        store(guess["weights"], i * MAX_MODES, load(wave["solution"], 0))
+        there, modes = at(residual, wave["start"]), at(work["pool"], wave["modes_at"])
+        add_rows(there, modes, template["stride"], at(wave["step"], 0), wave["modes"], template["size"])
     settled = True
     for i in range(guess["waves"]):
         wave, template = work["waves"][i], work["templates"][guess["row"][i]]
-        profile = template["pool"] + PHASES * template["phase"]
-        misfit = weighted_energy(residual, wave["start"], work["pool"], profile, template["size"])
+        misfit = weighted_energy(residual, wave["start"], work["pool"], profile_at(template), template["size"])
         settled &= misfit < 2 * wave["noise"] + work["slack"] * template["power"]
         wave["noise"] = max(work["level"], misfit)
     return settled

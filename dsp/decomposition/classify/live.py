@@ -14,10 +14,12 @@ from .model import SPIKE, Model
 from .search import load_search
 from .stream import BACKGROUND, classify
 from .verdict import NOISE_ENERGY
-from .workspace import Workspace
+from .workspace import SPARE_CELLS, Workspace
 
 _FOLLOW_S = 0.05  # in which the background's variance can grow or shrink by a factor of e
-_BATCH = 512
+_BATCH = 512  # verdicts
+_GUARD_SHARE = 2 / 3  # of the time that a verdict may wait, the most that is spent looking past its segment
+_TRIMMED = 8  # margins of signal pile up before the tapes are cut back, as that takes time
 WAVEFORM_REACH = 0.7  # of half a window: a verdict waits for at least this much of its potential
 
 
@@ -49,7 +51,6 @@ class LiveClassifier:
         self._silence = Whitener(np.zeros(0), np.zeros_like(self._context))  # until the noise is known
         self._residual, self._whole = Tape(layout.channels), Tape(layout.channels)
         self._work = Workspace(layout)
-        self._segment = int(self._work.fields["segment"])
         self._cursor = 0
         self.needed = 0  # there can be no verdict before so many samples have come
         self._out = np.zeros(_BATCH, SPIKE)
@@ -74,9 +75,9 @@ class LiveClassifier:
         self._work.load(knowledge.model)
         work, layout = self._work.fields, self._layout
         work["after"] = after = max(work["after"], int(WAVEFORM_REACH * layout.half))
-        cells = (layout.samples(layout.preset.wait_ms / 1000) - after) // layout.cell - 3
-        work["guard"] = guard = max(1, min(work["guard"], 2 * cells // 3))
-        work["segment"] = min(self._segment, max(2, cells - guard))
+        cells = (layout.samples(layout.preset.wait_ms / 1000) - after) // layout.cell - SPARE_CELLS
+        work["guard"] = guard = max(1, min(work["guard"], int(_GUARD_SHARE * cells)))
+        work["segment"] = min(layout.segment, max(2, cells - guard))
         if layout.preset.unsteady:
             self._background["energy"] = NOISE_ENERGY * knowledge.heard
             self._work.hear(knowledge.heard)
@@ -107,7 +108,7 @@ class LiveClassifier:
             if count:
                 spikes.append(self._out_bytes[: count * SPIKE.itemsize].copy().view(SPIKE))  # records copy slowly
                 waves.append(self._waves[:count].copy())
-        if self._cursor - residual.start > 8 * self._layout.margin:
+        if self._cursor - residual.start > _TRIMMED * self._layout.margin:
             for tape in (residual, whole):
                 tape.forget_before((self._cursor - self._layout.margin) // LANES * LANES)
         if not spikes or self.knowledge is None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64, Records
+from ...arrays import F32, Records
 from ...lanes import LANES
 
 PHASES = 4
@@ -17,11 +17,11 @@ LAG_SD = 0.5  # samples; the scale of the basis vector that shifts a template
 MAX_MODES = LANES  # the lag, and up to seven changes of shape, so that a wave's weights are one vector
 MAX_SHIFT = 7  # samples that a part may lie from its usual place
 MAX_PARTS = 4
+MAX_POINTS = 160  # discharges that a template is made from, and so the points of its drift
 NO_UNIT = -1
+REMEMBERED = 8  # times at which a rhythm's odds are kept, as the hypotheses of a segment keep asking for the same
 
-# A template's numbers are in its *pool*. For each phase it has a row of the template itself, and then a row for each
-# mode, in fours. Each row starts with the support and ends in a cell of zeros. Then come its profile (where its energy
-# lies; it sums to 1), the weights of the modes to expect at some times (its drift), and those times.
+# A template's numbers are in its *pool*: see `pool.py`.
 TEMPLATE = np.dtype(
     [
         ("form", "i8"),  # its lasting name
@@ -31,7 +31,8 @@ TEMPLATE = np.dtype(
         ("share", "f8"),  # log of the share of its unit's discharges that take this form
         ("pool", "i8"),  # where its numbers start
         ("pooled", "i8"),  # and how many they are
-        ("phase", "i8"),  # how many of them a phase has
+        ("stride", "i8"),  # how many of them a row has
+        ("phase", "i8"),  # and a phase
         ("first", "i8"),  # the support's first element, from the anchor
         ("size", "i8"),  # elements in the support
         ("modes", "i8"),
@@ -44,7 +45,7 @@ TEMPLATE = np.dtype(
         ("energy", "f8"),
         ("power", "f8"),  # mean square of the template, weighted by its profile
         ("misfit", "f8"),  # the same of the residual that it usually leaves, over the background's
-        ("tracked", "i8"),  # points of its drift
+        ("points", "i8"),  # of its drift: one for each discharge
         ("latest", "f8"),  # the time from which theirs are counted
         ("parts", "i8"),  # how many of the rows that follow are its parts, each with a time of its own
         ("jitter", "f8"),  # of a part: the SD of its lag, in samples. Zero for a whole
@@ -66,8 +67,9 @@ RHYTHM = np.dtype(
         ("latest", "f8"),  # its last discharge, sure or not
         ("soonest", "f8"),  # and its next
         ("log_interval", "f8"),
-        ("asked", "i8", 8),  # the latest times whose odds were worked out
-        ("odds", "f8", 8),
+        ("asked_in", "i8", REMEMBERED),  # the segment,
+        ("asked_at", "i8", REMEMBERED),  # the time in it,
+        ("odds", "f8", REMEMBERED),  # and the answer
     ],
     align=True,
 )
@@ -103,8 +105,12 @@ SPIKE = np.dtype(
 )
 
 
+TIE = np.dtype([(name, TEMPLATE[name]) for name in ("form", "key", "owner", "offset", "share")])
+PACE = np.dtype([(name, RHYTHM[name]) for name in ("interval", "spread", "irregular")])
+
+
 class Model(NamedTuple):
     templates: Records  # each whole is followed by its parts
     pools: list[F32]
-    ties: F64  # of each whole: the first five fields of TEMPLATE
-    rhythms: F64  # of each unit: the first three of RHYTHM
+    ties: Records  # of each whole, to its unit
+    paces: Records  # of each unit

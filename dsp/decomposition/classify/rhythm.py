@@ -4,12 +4,17 @@ import math
 
 from ...arrays import Record
 from ...kernels import inner_kernel
+from .model import REMEMBERED
 
 IMPOSSIBLE = -1e30
+OUT_OF_RHYTHM = -2.0  # log odds; the first discharge after a pause stays above it
 _STEP = 4  # samples; the odds hardly change within it
 _SILENT_INTERVALS = 6  # after this many, the unit has probably stopped
-_LONG_SILENCE = 4.0  # log odds
+_WAKING, _LONG_SILENCE = 1.5, 4.0  # log odds against a discharge just after that; and the most that waiting adds
+_HOLE = 1.5  # intervals
 _HOLE_ODDS = 4.0  # a hole in a regular train is more often a missed discharge than a pause
+_LEAST_DENSITY = 0.3  # over a random train's: an odd interval does not vouch for whatever would divide it
+_FREEDOM, _PEAK = 11, 0.39  # of Student's t, and its density at 0: real intervals have tails
 
 
 @inner_kernel
@@ -21,8 +26,8 @@ def _relative_density(rhythm: Record, gap: float) -> float:
     regular = 0.0
     for k in range(max(1, int(cycles)), int(cycles) + 2):
         spread = rhythm["spread"] * math.sqrt(k)
-        tail = 1 / (1 + ((cycles - k) / spread) ** 2 / 11)  # Student's t: real intervals have tails
-        regular += (tail * tail * tail) ** 2 * 0.39 / spread
+        tail = 1 / (1 + ((cycles - k) / spread) ** 2 / _FREEDOM)
+        regular += (tail * tail * tail) ** 2 * _PEAK / spread  # to the power (_FREEDOM + 1) / 2
     return rhythm["irregular"] + (1 - rhythm["irregular"]) * regular
 
 
@@ -32,13 +37,13 @@ def _rhythm_odds(rhythm: Record, at: float) -> float:
     since, until = abs(at - rhythm["previous"]), abs(rhythm["following"] - at)
     silent, irregular = _SILENT_INTERVALS * rhythm["interval"], rhythm["irregular"]
     if min(since, until) > silent:  # the longer a silence has lasted, the less likely it is to end just now
-        return -1.5 - min(_LONG_SILENCE, math.log(min(since, until) / silent))
+        return -_WAKING - min(_LONG_SILENCE, math.log(min(since, until) / silent))
     if irregular >= 1:
         return 0.0
     odds = _relative_density(rhythm, since) * _relative_density(rhythm, until)
     if since + until < silent:
-        odds /= max(0.3, _relative_density(rhythm, since + until))
-        if since + until > 1.5 * rhythm["interval"]:
+        odds /= max(_LEAST_DENSITY, _relative_density(rhythm, since + until))
+        if since + until > _HOLE * rhythm["interval"]:
             odds *= 1 + (_HOLE_ODDS - 1) * (1 - irregular)
     return math.log(max(odds, irregular * math.sqrt(irregular)))
 
@@ -47,9 +52,10 @@ def _rhythm_odds(rhythm: Record, at: float) -> float:
 def timing_odds(work: Record, template: int, time: float, gap: float) -> tuple[float, float]:
     """What the rhythm says of a discharge, and its whole log density. `gap` is to the unit's nearest in the segment."""
     rhythm, steps = work["rhythms"][work["templates"][template]["owner"]], math.floor(time / _STEP + 0.5)
-    slot, asked = steps & 7, (work["serial"] << 16) + steps
-    if rhythm["asked"][slot] != asked:
-        rhythm["asked"][slot], rhythm["odds"][slot] = asked, _rhythm_odds(rhythm, float(steps * _STEP))
+    slot = steps % REMEMBERED
+    if rhythm["asked_in"][slot] != work["serial"] or rhythm["asked_at"][slot] != steps:
+        rhythm["asked_in"][slot], rhythm["asked_at"][slot] = work["serial"], steps
+        rhythm["odds"][slot] = _rhythm_odds(rhythm, float(steps * _STEP))
         rhythm["log_interval"] = math.log(rhythm["interval"])
     odds, gap = rhythm["odds"][slot], min(gap, abs(time - rhythm["latest"]), abs(rhythm["soonest"] - time))
     if gap < max(work["refractory"], min(work["doublet"], rhythm["interval"] / 2)):

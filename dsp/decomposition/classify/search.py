@@ -14,15 +14,19 @@ from ...kernels import Linked, inner_kernel, variable
 from .fit import FIT, fit_shapes
 from .model import PHASES
 from .propose import propose
-from .rhythm import IMPOSSIBLE, timing_odds
+from .rhythm import IMPOSSIBLE, OUT_OF_RHYTHM, timing_odds
 from .workspace import BRANCHES, HINT, MAX_HYPOTHESES, MAX_SPIKES, WORK_TYPE
 
-_BEAM = 4
-_SAME_LAG = 3
 _NONE, _NO_LAG, _HINT = variable(-1), variable(0), variable(HINT)
-_CLOSE_RIVAL, _ANY_RIVAL = 8.0, 1000.0
-_LARGE_ENERGY = 300.0
+_BEAM = 4  # hypotheses of each size that are expanded
+_REBUILDS = 4  # times that the best set is taken apart
+_SAME_LAG = 3  # phases
+_CLOSE_RIVAL, _ANY_RIVAL = 8.0, 1000.0  # log odds behind the best proposal
+_FIRST_GAIN = -3.0  # log odds: a first discharge is tried even if it seems to lose, since its fit will improve
+_LARGE_ENERGY = 300.0  # over the background's variance; two such potentials are not mistaken for other pairs
 _CLEAN_MISFIT = 1.6  # of the usual misfit
+_PLAIN_STRAIN = 6.0  # squared SDs
+_MARK_BASE = 7  # sums of small cubes from here on seldom coincide
 
 
 @inner_kernel
@@ -73,7 +77,7 @@ def _try(work: Record, parent: int, without: int, template: int, lag: int) -> in
         if i != without:
             u, at = (source["template"][i], source["lag"][i]) if i < source["count"] else (template, lag)
             guess["template"][count], guess["lag"][count], guess["proposed"][count] = u, at, at
-            count, mark = count + 1, mark + (u + 7) * (u + 7) * (u + 7)
+            count, mark = count + 1, mark + (u + _MARK_BASE) ** 3
     guess["count"], guess["expanded"], guess["reduced"], work["marks"][index] = count, 0, 0, mark
     twin = _find_twin(work, index)
     if twin >= 0:
@@ -94,15 +98,16 @@ def _expand(work: Record, index: int, within: float) -> None:
     guess = work["hypotheses"][index]
     if guess["expanded"] or guess["count"] == MAX_SPIKES or work["tried"] == MAX_HYPOTHESES:
         return
-    guess["expanded"], least = 1, -3.0 if guess["count"] == 0 else 0.0
+    guess["expanded"], least = 1, _FIRST_GAIN if guess["count"] == 0 else 0.0
     propose(work, index, least)
     for k in range(BRANCHES):
-        if work["gains"][k] <= least:
+        proposal = work["proposals"][k]
+        if proposal["gain"] <= least:
             break
-        if work["gains"][k] < work["gains"][0] - within:
+        if proposal["gain"] < work["proposals"][0]["gain"] - within:
             guess["expanded"] = 0
             break
-        _try(work, index, _NONE, work["proposals"][k, 0], work["proposals"][k, 1])
+        _try(work, index, _NONE, proposal["template"], proposal["lag"])
 
 
 @inner_kernel
@@ -122,7 +127,7 @@ def _is_clean(work: Record, guess: Record) -> bool:
     for i in range(guess["count"]):
         template = work["templates"][guess["template"][i]]
         usual = template["misfit"] + work["slack"] * template["power"] / work["level"]
-        clean &= guess["misfit"][i] < _CLEAN_MISFIT * usual and guess["rhythm"][i] > -2
+        clean &= guess["misfit"][i] < _CLEAN_MISFIT * usual and guess["rhythm"][i] > OUT_OF_RHYTHM
     return clean
 
 
@@ -131,7 +136,7 @@ def _is_plain(work: Record, guess: Record) -> bool:
     """No discharge needed much deforming, and none overlaps another unless both are large."""
     for i in range(guess["count"]):
         template = work["templates"][guess["template"][i]]
-        if guess["strain"][i] > 6:
+        if guess["strain"][i] > _PLAIN_STRAIN:
             return False
         for j in range(guess["count"]):
             near = j != i and abs(guess["lag"][j] - guess["lag"][i]) < work["core"] * PHASES
@@ -164,7 +169,7 @@ def _search(work: Record) -> int:
             index = best if narrow else _best(work, count)
             if index >= 0:
                 _expand(work, index, _ANY_RIVAL)
-    for _ in range(4):
+    for _ in range(_REBUILDS):
         best = _best(work, _NONE)
         if hypotheses[best]["reduced"]:
             break

@@ -4,7 +4,8 @@ import numpy as np
 
 from ...arrays import F32, F64, Record, Records
 from ...kernels import inner_kernel, live_kernel, variable
-from ...lanes import LANES, at
+from ...lanes import LANES
+from ...pointers import at
 from .model import PHASES
 from .search import search
 from .verdict import (
@@ -16,7 +17,7 @@ from .verdict import (
     note_unexplained,
     write_verdict,
 )
-from .workspace import HINT, MAX_SPIKES, begin_segment
+from .workspace import HINT, MAX_SPIKES, SPARE_CELLS, begin_segment
 
 BACKGROUND = np.dtype(
     [
@@ -79,7 +80,7 @@ def classify(
     work, background = works[0], backgrounds[0]
     per_cell = LANES // work["channels"]
     available = len(signal) // per_cell
-    before, after = work["before"] // per_cell + 3, work["after"] // per_cell + 3
+    before, after = work["before"] // per_cell + SPARE_CELLS, work["after"] // per_cell + SPARE_CELLS
     cell, count, needed = max((cursor - origin) // per_cell, before), variable(0), 0
     while True:
         if cell >= available:

@@ -4,10 +4,11 @@ import math
 
 from ...arrays import F32, Record, Records
 from ...kernels import inner_kernel
-from ...lanes import LANES, Pointer, add_scaled, at, clear, dot
+from ...lanes import LANES, add_scaled, clear, dot
 from ...linear import add_rows, padded
+from ...pointers import Pointer, at
 from .model import MAX_MODES, NO_UNIT, PHASES
-from .rhythm import IMPOSSIBLE
+from .rhythm import IMPOSSIBLE, OUT_OF_RHYTHM
 from .workspace import effort_share, locate
 
 # Energies are of two cells, in units of the background's variance.
@@ -17,6 +18,15 @@ POTENTIAL_ENERGY = 90.0  # what an unexplained peak needs to be reported
 MIN_CERTAINTY = 0.1  # below it a potential stays unassigned
 SURE_POSTERIOR, SURE_RHYTHM = 0.7, -3.0  # above both, a discharge anchors its unit's rhythm
 _TEMPERATURE = 1.5  # the noise model is approximate, so its odds are discounted
+_MOST_MARGIN = 1e4  # log odds, where there was no rival
+_HOPELESS = 20.0  # log odds behind the best; such a hypothesis adds nothing to a posterior
+_RHYTHM_DISCOUNT = 6.0  # log odds against a discharge's time that lower its certainty by a factor of e
+# A discharge is `explained` within these:
+_EXPLAINED_CERTAINTY = 0.3
+_EXPLAINED_STRAIN = 10.0  # squared SDs
+_OVERLAP_RHYTHM = 0.3  # log odds; two templates can cover anything, so in an overlap its rhythm must speak for it
+_MOST_MISFIT = 0.05  # of a template's power: one that usually leaves more is no standard
+_LEFT_SHARE = 0.3  # of a potential's energy; less than that is the remainder of a fit, and no potential
 
 
 @inner_kernel
@@ -39,7 +49,7 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
             other = work["templates"][guess["template"][j]]
             apart = (guess["lag"][j] - chosen["lag"][i]) / PHASES + other["offset"] - template["offset"]
             agrees |= other["owner"] == template["owner"] and abs(apart) <= work["core"] / 2
-        if guess["score"] > chosen["score"] - 20:
+        if guess["score"] > chosen["score"] - _HOPELESS:
             weight = math.exp((guess["score"] - chosen["score"]) / _TEMPERATURE)
             total += weight
             support += weight * agrees
@@ -49,8 +59,8 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
     power = template["power"] / work["level"]
     normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - 1) / power))
     relative_distance = max(0.0, 2 * support / total - 1)
-    spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / 6)
-    spike["posterior"], spike["margin"] = support / total, min(1e4, chosen["score"] - rival)
+    spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / _RHYTHM_DISCOUNT)
+    spike["posterior"], spike["margin"] = support / total, min(_MOST_MARGIN, chosen["score"] - rival)
     spike["misfit"], spike["cost"], spike["rhythm"] = misfit, chosen["cost"][i], rhythm
     spike["timing"], spike["company"], spike["shadowed"] = chosen["timing"][i], -1, False
     for j in range(chosen["count"]):
@@ -61,12 +71,12 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
             and -other["after"] - work["core"] < ahead < other["before"] + work["core"]
         ):
             spike["shadowed"] = True
-    usual = min(template["misfit"], 1 + 0.05 * power) + work["slack"] * power
+    usual = min(template["misfit"], 1 + _MOST_MISFIT * power) + work["slack"] * power
     spike["explained"] = (
-        spike["certainty"] > 0.3
+        spike["certainty"] > _EXPLAINED_CERTAINTY
         and misfit < 1 + 2 * usual
-        and chosen["strain"][i] < 10
-        and rhythm > (0.3 if spike["company"] else -2)
+        and chosen["strain"][i] < _EXPLAINED_STRAIN
+        and rhythm > (_OVERLAP_RHYTHM if spike["company"] else OUT_OF_RHYTHM)
     )
 
 
@@ -86,19 +96,20 @@ def write_verdict(work: Record, best: int, i: int, offset: int, spike: Record, w
     _weigh(work, best, i, spike)
     first, last = work["size"], 0
     for w in range(chosen["waves"]):
-        if chosen["of"][w] == i:
-            start = locate(work, chosen["row"][w], chosen["at"][w])[0]
+        if chosen["discharge"][w] == i:
+            start = locate(work, chosen["row"][w], chosen["wave_lag"][w])[0]
             first, last = min(first, start), max(last, start + work["templates"][chosen["row"][w]]["size"])
     spike["start"], spike["size"], spike["slot"] = offset * work["channels"] + first, padded(last - first), slot
     fitted = at(waves, slot * waves.shape[1])
     clear(fitted, 0, waves.shape[1])
     for w in range(chosen["waves"]):
-        if chosen["of"][w] == i:
-            wave, (start, rows) = work["templates"][chosen["row"][w]], locate(work, chosen["row"][w], chosen["at"][w])
+        if chosen["discharge"][w] == i:
+            wave = work["templates"][chosen["row"][w]]
+            start, shape = locate(work, chosen["row"][w], chosen["wave_lag"][w])
             size, weights = wave["size"], at(chosen["weights"], w * MAX_MODES)
-            add_scaled(fitted, start - first, work["pool"], rows, size, 1.0)
-            changes = at(work["pool"], rows + size + LANES)
-            add_rows(at(fitted, start - first), changes, size + LANES, weights, wave["modes"], size)
+            add_scaled(fitted, start - first, work["pool"], shape, size, 1.0)
+            modes = at(work["pool"], shape + wave["stride"])
+            add_rows(at(fitted, start - first), modes, wave["stride"], weights, wave["modes"], size)
     spike["size_ratio"] = math.sqrt(dot(fitted, 0, fitted, 0, spike["size"]) / template["energy"])
 
 
@@ -119,7 +130,7 @@ def note_unexplained(
     flat = at(signal, 0)
     for cell in range(start, end):
         energy = cell_energy(signal, cell)
-        if energy < max(POTENTIAL_ENERGY * work["level"], 0.3 * cell_energy(whole, cell)):
+        if energy < max(POTENTIAL_ENERGY * work["level"], _LEFT_SHARE * cell_energy(whole, cell)):
             continue
         peak = (cell - 1) * LANES
         for k in range(peak, peak + 2 * LANES):

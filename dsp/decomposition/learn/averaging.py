@@ -5,10 +5,42 @@ import math
 import numpy as np
 
 from ...arrays import F32, F64
-from ...kernels import kernel, variable
-from ...lanes import LANES, at, copy_run, keep, larger, load, smaller, splat, store, total
+from ...kernels import inner_kernel, kernel, variable
+from ...lanes import LANES, copy_run, larger, load, smaller, splat, store, total
 from ...linear import distances, padded
+from ...pointers import Pointer, at
 from ..layout import Layout
+
+_REWEIGHTINGS = 3
+_RESCALINGS = 4
+_CLIPPING_BIAS = 1.4  # a mean of clipped errors is this much too low
+_SMOOTHING = 3  # samples to either side, over which power is taken
+# The support must hold all that is plain. Powers are over the background's variance.
+_ABOVE_NOISE = 4.0  # times the mean's own variance
+_PLAIN = (2.5, 6.0)  # at least the first; and in a large potential up to the second, by its peak
+_PLAIN_SHARE = 0.01  # of the peak's power
+# It then runs on to either side while there is this much:
+_FAINT, _FAINT_SHARE = 0.25, 3e-4
+
+
+@inner_kernel
+def _measure_errors(level: Pointer, cells: F32, count: int, errors: F32) -> None:
+    for i in range(0, count, LANES):
+        store(errors, i, distances(level, at(cells, i * LANES), variable(LANES), variable(LANES)))
+    for i in range(count, len(errors)):
+        errors[i] = 0
+
+
+@inner_kernel
+def _usual_error(errors: F32, count: int) -> float:
+    """A mean that outliers cannot inflate: each is clipped at twice the mean."""
+    usual = np.inf
+    for _ in range(_RESCALINGS):
+        sums = splat(0)
+        for i in range(0, len(errors), LANES):
+            sums += smaller(load(errors, i), splat(2 * usual))
+        usual = total(sums) / count + 1e-6
+    return usual
 
 
 @kernel
@@ -17,8 +49,8 @@ def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
     count, length, channels = windows.shape
     size, rows, weight = length * channels, padded(count), 0.0
     mean, variance = np.zeros((length, channels), np.float32), np.zeros(length)
-    scratch = np.zeros((3 + LANES) * rows, np.float32)
-    shares, errors, trust, cells = at(scratch, 0), at(scratch, rows), at(scratch, 2 * rows), at(scratch, 3 * rows)
+    shares, errors, trust = np.zeros(rows, np.float32), np.zeros(rows, np.float32), np.zeros(rows, np.float32)
+    cells = np.zeros((rows, LANES), np.float32)  # the same cell of each window
     for i in range(count):
         weight += weights[i]
     for i in range(count):
@@ -28,52 +60,43 @@ def robust_mean(windows: F32, weights: F64) -> tuple[F32, F64]:
         for i in range(count):
             copy_run(cells, i * LANES, windows, i * size + first, LANES)
             level += splat(shares[i]) * load(cells, i * LANES)
-        for _ in range(3):
+        for _ in range(_REWEIGHTINGS):
             store(mean, first, level)
-            for i in range(0, rows, LANES):
-                store(errors, i, distances(at(mean, first), at(cells, i * LANES), variable(LANES), variable(LANES)))
-            for i in range(count, rows):
-                errors[i] = 0
-            usual = np.inf
-            for _ in range(4):  # a scale that outliers cannot inflate
-                sums = splat(0)
-                for i in range(0, rows, LANES):
-                    sums += smaller(load(errors, i), splat(2 * usual))
-                usual = total(sums) / count + 1e-6
+            _measure_errors(at(mean, first), cells, count, errors)
+            usual = _usual_error(errors, count)
             sums, level, other = splat(0), splat(0), splat(0)
             for i in range(0, rows, LANES):
                 store(trust, i, load(shares, i) * splat(2 * usual) / larger(load(errors, i), splat(2 * usual)))
                 sums += load(trust, i)
-            for i in range(0, count, 2):
+            for i in range(0, count, 2):  # two sums, so that neither waits for the last addition
                 level += splat(trust[i]) * load(cells, i * LANES)
                 other += splat(trust[i + 1]) * load(cells, (i + 1) * LANES)
             level = (level + other) / splat(total(sums))
         store(mean, first, level)
         for k in range(first // channels, (first + LANES) // channels):
-            variance[k] = max(1.0, 1.4 * usual / LANES) / count
-    keep(scratch)
+            variance[k] = max(1.0, _CLIPPING_BIAS * usual / LANES) / count
     return mean, variance
 
 
 @kernel
 def _find_support(mean: F32, variance: F64, middle: int, core: int, cell: int) -> tuple[int, int, int]:
-    length = len(mean)
+    length, width = len(mean), 2 * _SMOOTHING + 1
     power, noise, peak = np.zeros(length), np.zeros(length), 0.0
     for t in range(length):
-        square = (mean[t, 0] ** 2 + mean[t, -1] ** 2) / 14  # the mean of one channel or two
-        for k in range(max(0, t - 3), min(length, t + 4)):
-            power[k], noise[k] = power[k] + square, noise[k] + variance[t] / 7
+        square = (mean[t, 0] ** 2 + mean[t, -1] ** 2) / (2 * width)  # the mean of one channel or two
+        for k in range(max(0, t - _SMOOTHING), min(length, t + _SMOOTHING + 1)):
+            power[k], noise[k] = power[k] + square, noise[k] + variance[t] / width
     for t in range(length):
         peak = max(peak, power[t])
     low, high, link, previous = max(0, middle - core // 2), min(length, middle + core // 2 + 1), 0, -1
     for t in range(length):
-        if power[t] > max(4 * noise[t], 2.5, min(6.0, 0.01 * peak)):
+        if power[t] > max(_ABOVE_NOISE * noise[t], _PLAIN[0], min(_PLAIN[1], _PLAIN_SHARE * peak)):
             link = max(link, t - previous) if previous >= 0 else 0
             low, high, previous = min(low, t), max(high, t + 1), t
-    floor = max(0.25, 3e-4 * peak)
-    while low > 0 and power[low - 1] > max(4 * noise[low - 1], floor):
+    floor = max(_FAINT, _FAINT_SHARE * peak)
+    while low > 0 and power[low - 1] > max(_ABOVE_NOISE * noise[low - 1], floor):
         low -= 1
-    while high < length and power[high] > max(4 * noise[high], floor):
+    while high < length and power[high] > max(_ABOVE_NOISE * noise[high], floor):
         high += 1
     size = min(length, cell * -(-(high - low + 2) // cell))
     low = min(max(0, (low + high - size + 1) // 2), length - size)

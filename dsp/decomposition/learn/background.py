@@ -13,7 +13,6 @@ from ..classify.verdict import NOISE_ENERGY
 from ..layout import Layout
 
 ALL_ON = -1  # in place of the channel that is off
-OTHER_BACKGROUND = 2.5  # times the variance: more than a steady background wavers
 _FRAME = 15  # pairs of cells
 _REACH = 3  # frames to either side: about 0.2 s, which no potential fills
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...arrays import F32, F64, I64, Records, median
 from ...kernels import kernel
-from ...lanes import LANES, above, at, copy_run, distance, dot, keep, load, splat, store
+from ...lanes import LANES, above, copy_run, distance, dot, load, splat, store
 from ...linear import add_rows, distances
+from ...pointers import at
 from ..classify.model import PHASES
 from ..classify.verdict import ACTIVE_ENERGY
 from .averaging import mean_and_support
@@ -90,8 +91,6 @@ def _nearest(signal: F32, peaks: I64, shape: F32, low: int, high: int, wanted: i
                 nearest[k], anchors[k], k = nearest[k - 1], anchors[k - 1], k - 1
             nearest[k], anchors[k] = least, anchor
             nearest[wanted], limit = np.inf, (math.sqrt(nearest[wanted - 1]) + slack) ** 2
-    keep(probes)
-    keep(source)
     return nearest[:count], anchors[:count]
 
 

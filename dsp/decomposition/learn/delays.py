@@ -8,10 +8,12 @@ from ...arrays import F32
 from ..classify.model import LAG_SD, PHASES
 
 REACH = 12  # samples to either side that a small delay draws on
+_SINC_REACH = 10  # samples
+_NUDGE = 0.05  # samples; the delay by which a slope is taken
 
 
 def _taps(lags: np.ndarray) -> F32:
-    taps = np.sinc(lags) * np.where(np.abs(lags) < 10, np.cos(np.pi * lags / 20) ** 2, 0)
+    taps = np.sinc(lags) * np.where(np.abs(lags) < _SINC_REACH, np.cos(np.pi / 2 * lags / _SINC_REACH) ** 2, 0)
     return np.where(np.abs(taps) > 1e-9, taps, 0).astype(np.float32)
 
 
@@ -26,7 +28,7 @@ def _delay_matrix(length: int, delay: float) -> F32:
 
 @functools.cache
 def _derivative(length: int) -> F32:
-    return (_delay_matrix(length, 0.05) - _delay_matrix(length, -0.05)) * np.float32(10 * LAG_SD)
+    return (_delay_matrix(length, _NUDGE) - _delay_matrix(length, -_NUDGE)) * np.float32(LAG_SD / (2 * _NUDGE))
 
 
 def slope_of(mean: F32) -> F32:

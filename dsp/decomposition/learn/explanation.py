@@ -8,11 +8,12 @@ import numpy as np
 from ...arrays import F32, F64, Mask, Records, Tape, join_records, sort_records
 from ...conditioning.resample import FRACTIONS, HALF_TAPS, INTERPOLATOR
 from ...kernels import kernel
-from ...lanes import LANES, at, clear, copy_run, keep
+from ...lanes import LANES, clear, copy_run
 from ...linear import add_rows
+from ...pointers import at
 from ..classify.model import NO_UNIT, SPIKE
 from ..classify.search import load_search
-from ..classify.spans import ROWS_A_SPAN, classify_spans
+from ..classify.spans import ROWS_A_SPAN, Stretch, classify_spans
 from ..classify.verdict import add_wave
 from ..classify.workspace import MAX_SPIKES, Workspace
 from ..layout import Layout
@@ -49,7 +50,6 @@ def _windows(
             add_wave(at(piece, 0), start * channels, len(piece), spikes[j], waves, 1.0)
         source = at(piece, (reach - half - HALF_TAPS + 1) * channels)
         add_rows(at(out, k * size), source, channels, at(table, phase * taps), taps, size)
-    keep(piece)
     return out
 
 
@@ -184,11 +184,9 @@ class Explanation:
         rows = 0 if without else len(spans) * ROWS_A_SPAN + 4 * layout.length
         self._make_room(0 if without else len(spans) * MAX_SPIKES)
         out, replaced = np.zeros(rows, SPIKE), np.zeros(len(self.spikes), bool)
-        residual = self.residual
-        count = classify_spans(
-            self.work.state, trains_of(units), residual.samples, self.whole.samples, residual.start, spans, levels,
-            budget, self.spikes, self.waves, self._slots, out, replaced, gains,
-        )  # fmt: skip
+        stretch = Stretch(self.residual.start, self.residual.samples, self.whole.samples, self.spikes, self.waves)
+        trains, state = trains_of(units), self.work.state
+        count = classify_spans(state, trains, stretch, spans, levels, budget, self._slots, out, replaced, gains)
         if not without:
             self._slots += int(np.count_nonzero(out["form"][:count] != NO_UNIT))
             self.spikes = sort_records(join_records(self.spikes.compress(~replaced), out[:count]), "anchor")

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...arrays import F32, F64, Records
 from ...kernels import kernel, variable
-from ...lanes import LANES, at, copy_run, keep
+from ...lanes import LANES, copy_run
+from ...pointers import at
 from ..classify.fit import FIT, fit_shapes, noise_cost
 from ..classify.model import PHASES
-from ..classify.workspace import Workspace, begin_segment
+from ..classify.workspace import OTHER_BACKGROUND, Workspace, begin_segment
 from ..layout import Layout
 from ..trains.firing import firing_score
-from .background import OTHER_BACKGROUND
 from .likeness import align
 from .template import Template
 from .unit import Bank, model_of
@@ -36,7 +36,6 @@ def _fit_windows(works: Records, windows: F32, times: F64, levels: F64) -> F64:
         begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i], levels[i])
         guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
         scores[i] = fit_shapes(work, variable(0))
-    keep(padded)
     return scores
 
 
@@ -50,7 +49,6 @@ def _noise_scores(works: Records, residuals: F32, windows: F32, levels: F64) -> 
         copy_run(padded, size + first, windows, i * length * channels, length * channels)
         begin_segment(work, at(padded, 0), at(padded, size), size, 0.0, levels[i])
         scores[i] = -noise_cost(work, at(work["signal"], 0))
-    keep(padded)
     return scores
 
 

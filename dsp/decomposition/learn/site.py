@@ -8,13 +8,15 @@ import numpy as np
 
 from ...arrays import F32, F64, Mask, Records, is_among, sort_records
 from ...kernels import kernel
-from ...lanes import LANES, at, dot, keep
+from ...lanes import LANES, dot
 from ...linear import SLIDE, slide
+from ...pointers import at
 from ..classify.model import NO_UNIT
 from ..classify.verdict import POTENTIAL_ENERGY
+from ..classify.workspace import OTHER_BACKGROUND
 from ..layout import Layout
 from ..trains.firing import describe_firing
-from .background import ALL_ON, OTHER_BACKGROUND
+from .background import ALL_ON
 from .explanation import Explanation, places_of
 from .score import Score
 from .template import Template
@@ -51,7 +53,6 @@ def _matches(signal: F32, shape: F32, start: int, end: int, share: float, levels
                 present = dot(there, k * channels, there, k * channels, size)
                 if removed > share * (present - size * level):
                     found[count], count = block + k + 0.5, count + 1
-    keep(products)
     return found[:count]
 
 

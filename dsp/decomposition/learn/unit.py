@@ -9,14 +9,15 @@ import numpy as np
 
 from ...arrays import F32, F64, Mask, Records
 from ...kernels import kernel
-from ..classify.model import SPIKE, TEMPLATE, Model
+from ..classify.model import MAX_POINTS, PACE, SPIKE, TEMPLATE, TIE, Model
 from ..classify.spans import Trains
 from ..classify.verdict import SURE_POSTERIOR, SURE_RHYTHM
 from ..layout import Layout
 from ..trains.firing import Firing, describe_firing
 from .background import ALL_ON
-from .template import BANK, Template, estimate_template
+from .template import Template, estimate_template
 
+BANK = MAX_POINTS
 HISTORY = 400  # discharges that a unit remembers
 RECENT = 128  # of a full bank, the latest discharges; the rest are spread over the time before them
 TALLY = 8  # a count of discharges, and the sum of each sign of error in them
@@ -124,7 +125,7 @@ class Unit:
         return self.train[self.discharges["form"] == form.key]
 
 
-_ALONE = np.zeros((1, 5)), np.ones((1, 3))
+_ALONE = np.zeros(1, TIE), np.ones(1, PACE)
 
 
 def model_of(template: Template) -> Model:
@@ -146,8 +147,8 @@ def build_model(units: Sequence[Unit], layout: Layout, without: Form | None = No
     return Model(
         np.frombuffer(bytearray().join([template.rows.tobytes() for template in templates]), TEMPLATE),
         [template.pool for template in templates],
-        np.array(ties, float).reshape(-1, 5),
-        np.array([(u.firing.interval, u.firing.spread, u.firing.irregular) for u in units], float).reshape(-1, 3),
+        np.array(ties, TIE),
+        np.array([(u.firing.interval, u.firing.spread, u.firing.irregular) for u in units], PACE),
     )
 
 

@@ -6,32 +6,25 @@ import numpy as np
 
 from ...arrays import F32
 from ...kernels import inner_kernel, kernel
-from ...lanes import (
-    LANES,
-    Pointer,
-    add_scaled,
-    at,
-    clear,
-    copy_run,
-    dot,
-    larger,
-    load,
-    smaller,
-    splat,
-    store,
-    with_lane,
-)
+from ...lanes import LANES, add_scaled, clear, copy_run, dot, load, splat, store
 from ...linear import add_rows, distances, dots, padded, ranked
+from ...pointers import Pointer, at
 from ..classify.model import MAX_MODES
 from ..layout import Layout
 from .parts import envelope, part_masks
 
+# What any unit does from discharge to discharge, as SDs:
 _SIZE_SD = 0.06
 _PART_SIZE_SD = 0.15
 _WIDTH_SD = 0.06
-_PRIOR_DISCHARGES = 10  # what is expected of any unit counts as much as this many of its own
-_DISCHARGES_A_CHANGE = 5
-_GAINS = (0.0, 0.1, 0.25, 0.5)  # of the memories that a drift may have
+_PRIOR_DISCHARGES = 10  # that counts as much as this many of its own
+_LEAST_DOUBT = 0.25  # and never for less than this share of its SD
+_DISCHARGES_A_CHANGE = 5  # that it takes to learn one
+_NEAR = 2.5  # times the usual squared distance to a second neighbour
+_NEAR_SHARE = 0.15  # or this share of a deviation's own energy
+_ITERATIONS = 6  # of the power method
+_ABOVE_NOISE = 1.5  # times the most variance that white noise would give a direction; real noise is spikier
+_SWEEPS = 12  # of Jacobi's method, at most
 _NO_MASKS = np.zeros((0, 1), np.float32)
 
 
@@ -41,42 +34,50 @@ def _remove_part(run: Pointer, along: Pointer, size: int) -> None:
 
 
 @kernel
-def deviations_from(mean: F32, slope: F32, windows: F32, low: int, high: int) -> F32:
-    """Over the support, less what a lag explains. Rows of zeros fill them up to a multiple of LANES."""
+def differences_from(mean: F32, windows: F32, low: int, high: int) -> F32:
+    """Of each window, over the support. Rows of zeros fill them up to a multiple of LANES."""
     first, size = low * mean.shape[1], (high - low) * mean.shape[1]
-    deviations = np.zeros((padded(len(windows)), size), np.float32)
+    differences = np.zeros((padded(len(windows)), size), np.float32)
     for i in range(len(windows)):
-        for k in range(0, size, LANES):
-            store(deviations, i * size + k, load(windows, i * mean.size + first + k) - load(mean, first + k))
-        _remove_part(at(deviations, i * size), at(slope, first), size)
+        copy_run(differences, i * size, windows, i * mean.size + first, size)
+        add_scaled(differences, i * size, mean, first, size, -1.0)
+    return differences
+
+
+@kernel
+def deviations_from(mean: F32, slope: F32, windows: F32, low: int, high: int) -> F32:
+    """The same, less what a lag explains."""
+    deviations = differences_from(mean, windows, low, high)
+    size, lag = deviations.shape[1], at(slope, low * mean.shape[1])
+    for i in range(len(windows)):
+        _remove_part(at(deviations, i * size), lag, size)
     return deviations
+
+
+@inner_kernel
+def _note_neighbour(nearest: F32, second: F32, row: int, distance: float) -> None:
+    if distance < second[row]:
+        nearest[row], second[row] = min(nearest[row], distance), max(nearest[row], distance)
 
 
 @kernel
 def _recurring(deviations: F32, count: int) -> tuple[F32, int]:
     """A window with no close neighbour is a chance overlap and is left out. Jitter and blocking recur, so they stay."""
     rows, size = deviations.shape
-    nearest, seconds, lanes = np.zeros((2, rows), np.float32), np.zeros(count), np.zeros(2 * LANES, np.float32)
-    for j in range(rows):
-        nearest[0, j] = nearest[1, j] = np.inf
+    nearest, second = np.empty(count, np.float32), np.empty(count, np.float32)
+    apart, ordered = np.empty(LANES, np.float32), np.empty(count)
     for i in range(count):
-        first = second = splat(np.inf)
-        for j in range(0, i, LANES):
-            apart = distances(at(deviations, i * size), at(deviations, j * size), size, size)
-            for lane in range(i - j, LANES):
-                apart = with_lane(apart, lane, np.inf)
-            first, second = smaller(first, apart), smaller(second, larger(first, apart))
-            store(nearest, rows + j, smaller(load(nearest, rows + j), larger(load(nearest, j), apart)))
-            store(nearest, j, smaller(load(nearest, j), apart))
-        store(lanes, 0, first)
-        store(lanes, LANES, second)
-        for value in lanes:
-            nearest[0, i], nearest[1, i] = min(nearest[0, i], value), min(nearest[1, i], max(nearest[0, i], value))
+        nearest[i] = second[i] = np.inf
+        for first in range(0, i, LANES):
+            store(apart, 0, distances(at(deviations, i * size), at(deviations, first * size), size, size))
+            for j in range(first, min(i, first + LANES)):
+                _note_neighbour(nearest, second, i, apart[j - first])
+                _note_neighbour(nearest, second, j, apart[j - first])
     for i in range(count):
-        seconds[i] = nearest[1, i]
-    usual, kept, found = ranked(seconds, count, count // 2) + 1e-3, np.zeros((rows, size), np.float32), 0
+        ordered[i] = second[i]
+    usual, kept, found = ranked(ordered, count, count // 2) + 1e-6, np.zeros((rows, size), np.float32), 0
     for i in range(count):
-        if nearest[1, i] <= max(2.5 * usual, 0.15 * dot(deviations, i * size, deviations, i * size, size)):
+        if second[i] <= max(_NEAR * usual, _NEAR_SHARE * dot(deviations, i * size, deviations, i * size, size)):
             copy_run(kept, found * size, deviations, i * size, size)
             found += 1
     return kept, found
@@ -94,14 +95,14 @@ def leading_directions(rows: F32, count: int, limit: int) -> tuple[F32, F32]:
             if energy > most:
                 largest, most = i, energy
         copy_run(direction, 0, rows, largest * size, size)
-        for step in range(7):
+        for step in range(_ITERATIONS + 1):
             if step:
                 clear(direction, 0, size)
                 add_rows(direction, at(rows, 0), size, score, count, size)
             scale = splat(1 / math.sqrt(dot(direction, 0, direction, 0, size) + 1e-20))
             for k in range(0, size, LANES):
                 store(direction, k, load(direction, k) * scale)
-            scale = splat(1 / (most + 1e-9) if step < 6 else 1.0)
+            scale = splat(1 / (most + 1e-9) if step < _ITERATIONS else 1.0)  # or the next sum could overflow
             for i in range(0, count, LANES):
                 store(score, i, scale * dots(direction, at(rows, i * size), size, count - i, size))
         for i in range(count):
@@ -116,7 +117,7 @@ def _above_noise(directions: F32, scores: F32, left: F32, count: int) -> F32:
     floor = max(1.0, dot(left, 0, left, 0, count * size) / (count * size))
     while real < limit:
         variance = dot(scores, real * rows, scores, real * rows, rows) / count
-        if not variance > 1.5 * floor * (1 + math.sqrt(size / count)) ** 2:
+        if not variance > _ABOVE_NOISE * floor * (1 + math.sqrt(size / count)) ** 2:
             break
         add_scaled(directions, real * size, directions, real * size, size, math.sqrt(variance - floor) - 1)
         real += 1
@@ -152,8 +153,8 @@ def _expected(mean: F32, slope: F32, masks: F32, low: int, high: int, doubt: flo
 def expected_changes(mean: F32, slope: F32, low: int, high: int, count: int, layout: Layout, middle: int | None) -> F32:
     """What any unit does: change in size on each channel and, under a needle, in width and in each of its spikes."""
     doubt, masks = 0.0, _NO_MASKS
-    if layout.preset.shape_modes:
-        doubt = max(0.25, math.sqrt(_PRIOR_DISCHARGES / (_PRIOR_DISCHARGES + count)))
+    if layout.preset.fibres:
+        doubt = max(_LEAST_DOUBT, math.sqrt(_PRIOR_DISCHARGES / (_PRIOR_DISCHARGES + count)))
         masks = part_masks(envelope(mean[None]), layout.core) if middle is None else masks
     return _expected(mean, slope, masks, low, high, doubt, middle or layout.half)
 
@@ -168,7 +169,7 @@ def principal_changes(changes: F32, noise: float) -> F32:
     variances, out = np.zeros(count), np.zeros((MAX_MODES - 1, size), np.float32)
     for i in range(count):
         variances[i] = dot(changes, i * size, changes, i * size, size)
-    for _ in range(12):
+    for _ in range(_SWEEPS):
         turned = False
         for i in range(count):
             for j in range(i):
@@ -194,37 +195,3 @@ def principal_changes(changes: F32, noise: float) -> F32:
         copy_run(out, kept * size, changes, largest * size, size)
         variances[largest], kept = 0, kept + 1
     return out[:kept]
-
-
-@inner_kernel
-def follow_drift(scores: Pointer, count: int, drift: Pointer, precision: Pointer, errors: Pointer) -> None:
-    """For each mode, the weight to expect at each discharge from those around it, and after the last.
-
-    The memory is the one that predicts best; for mere jiggle that is none. `errors` is room for five vectors.
-    """
-    limit, gains = splat(2.5), at(errors, len(_GAINS) * LANES)
-    for g in range(len(_GAINS)):
-        level = error = splat(0)
-        for i in range(count):
-            step = smaller(larger(load(scores, i * LANES) - level, splat(-2.5)), limit)
-            error, level = error + step * step, level + splat(_GAINS[g]) * step
-        store(errors, g * LANES, error)
-    drifting = splat(0)
-    for m in range(MAX_MODES):
-        gains[m], least = 0, errors[m]
-        for g in range(1, len(_GAINS)):
-            if errors[g * LANES + m] * (1 + 3 / count) < least:
-                gains[m], least, drifting = _GAINS[g], errors[g * LANES + m], with_lane(drifting, m, 1)
-        precision[m] = 1 / max(0.15, 1 - (errors[m] - least) / count)
-    for backward in range(2):
-        level = splat(0)
-        for k in range(count):
-            i, seen = (count - 1 - k if backward else k) * LANES, min(k + 1e-3, 4)
-            weight = seen / (
-                seen + min(count - 1 - k + 1e-3, 4)
-            )  # near an end, the side with more discharges says more
-            store(drift, i, load(drift, i) + splat(weight) * level)
-            step = smaller(larger(load(scores, i) - level, splat(-2.5)), limit)
-            level += drifting * larger(load(gains, 0), splat(1 / (k + 1))) * step
-        if not backward:
-            store(drift, count * LANES, level)

@@ -11,8 +11,9 @@ import numpy as np
 
 from ...arrays import F32, F64
 from ...kernels import kernel, variable
-from ...lanes import LANES, at, dot, keep, load, splat, store, total
+from ...lanes import LANES, dot, load, splat, store, total
 from ...linear import middle
+from ...pointers import at
 
 State = Literal["tonic", "sporadic", "clockwork"]
 
@@ -106,7 +107,6 @@ def _forward(train: F64, start: float, end: float, rate_hz: float, table: F32, o
         if i < len(out):
             out[i, 0] = scale * dot(belief, 0, rows, _LOG_MEAN * width, _CLOCKWORK) + clockwork * log_gap
             out[i, 1], out[i, 2] = scale * dot(belief, 0, rows, _IS_TONIC * width, _CLOCKWORK), clockwork
-    keep(both)
     return logs + math.log(product) - len(train) * math.log(rate_hz)
 
 
