@@ -19,8 +19,8 @@ from ..dsp.decomposition.classify.live import Knowledge, LiveClassifier
 from ..dsp.decomposition.layout import Layout
 from ..dsp.decomposition.learn.explanation import Explanation
 from ..dsp.decomposition.learn.likeness import align
-from ..dsp.decomposition.learn.merge import may_be_one
-from ..dsp.decomposition.learn.score import Score
+from ..dsp.decomposition.learn.moves.merge import may_be_one
+from ..dsp.decomposition.learn.terms import Terms
 from ..dsp.decomposition.learn.unit import Bank, build_model
 from ..dsp.decomposition.trains.firing import describe_firing
 from ..dsp.engine import Engine
@@ -75,7 +75,9 @@ def run_rest() -> None:
     average.add(signal, train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
     average.update(force=True)
     assert average.measures
-    Score(_LAYOUT, Explanation(_LAYOUT).work, 0).shapes(template, banks[0])
+    terms = Terms(_LAYOUT, Explanation(_LAYOUT).work, 0, 0)
+    terms.following(train, train)
+    terms.shapes(template, banks[0])
     engine = Engine(_RATE_HZ, 1, Settings("needle", jitter=False))
     engine.push(_recording().signal_uv)
     engine.finish()

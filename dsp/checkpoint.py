@@ -13,7 +13,7 @@ from .blas import one_thread
 from .conditioning.whiten import BINS, Whitener
 from .decomposition.classify.model import SPIKE
 from .decomposition.layout import Layout
-from .decomposition.learn.death import MAX_FORMS
+from .decomposition.learn.moves.death import MAX_FORMS
 from .decomposition.learn.site import Site
 from .decomposition.learn.unit import HISTORY, TALLY, Bank, Unit
 from .decomposition.reviewer import Reviewer
@@ -86,12 +86,13 @@ def _number(saved: dict[str, Any], next_unit: int, taken: set[int | None]) -> in
 def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
     layout, long_ago = site.layout, -10 * site.layout.rate_hz
     unit, count = site.new_unit(), len(saved["discharges"]["position"])
-    unit.id, unit.settled = number, np.zeros(count, SPIKE)
+    unit.id, unit.settled, site.units = number, np.zeros(count, SPIKE), [*site.units, unit]
     for name in _KEPT:
         unit.settled[name] = _numbers(np.broadcast_to(saved["discharges"].get(name, 0), count), (count,), "discharges")
     if (np.diff(unit.settled["position"]) < 0).any() or (unit.settled["position"] > 0).any() or not saved["forms"]:
         raise BadCheckpoint("their discharges are damaged")
     unit.settled["anchor"] = unit.settled["position"] = unit.settled["position"] + long_ago
+    unit.settled["timing"] = site.terms.firing(unit.settled["position"].copy()) / count  # the margins include it
     unit.apart_from = {int(number) for number in saved.get("apart_from", ())}
     if "tally" in saved:
         unit.tally, unit.judged_until = _numbers(saved["tally"], (TALLY,), "tallies"), long_ago / 2
@@ -103,10 +104,10 @@ def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
         bank = Bank(times, windows.astype(np.float32), np.ones(len(windows)), levels)
         unit.forms.append(form := site.new_form(bank, bank.template(layout)))
         unit.settled["form"][held] = form.key
-        form.looks, unit.foreign = (_WINDOWS, _WINDOWS * saved.get("foreign", False)), saved.get("foreign", False)
+        form.looks, form.foreign = (_WINDOWS, _WINDOWS * saved.get("foreign", False)), saved.get("foreign", False)
         form.paced = bool(each.get("paced"))
         form.offset = float(_numbers(each["offset"], (), "templates", 4 * layout.length))
-        form.credit = site.score.template_cost(form.template) + float(unit.settled["margin"][held].sum())
+        form.credit = site.terms.template_cost(form.template) + float(unit.settled["margin"][held].sum())
 
 
 def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:

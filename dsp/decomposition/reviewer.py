@@ -11,11 +11,13 @@ from ..measures.activity import EPOCH_S
 from .classify.live import Batch, Knowledge
 from .classify.model import NO_UNIT, SPIKE
 from .layout import Layout
+from .learn.attempt import run
 from .learn.background import ALL_ON, Outage
-from .learn.death import earnings
 from .learn.explanation import Explanation, places_of
 from .learn.learner import close, learn
+from .learn.moves.death import earnings, foreign_deaths
 from .learn.noise import SteadyNoise, UnsteadyNoise
+from .learn.places import claims, doubts, outdated, unnoted
 from .learn.site import Departure, Site
 from .learn.unit import HISTORY, Bank, Unit, build_model
 from .trains.ledger import Ledger, move_unit
@@ -23,7 +25,7 @@ from .trains.losses import count_losses
 from .trains.sites import find_jump
 from .trains.validity import Period, has_proved_itself, judge_periods
 from .troubles.cleaner import Cleaner
-from .troubles.foreign import look_at_forms, sort_out
+from .troubles.foreign import look_at_forms
 from .troubles.spasms import Episode
 
 _HEART = -3  # in place of a unit's key
@@ -31,6 +33,8 @@ _OVERLAP_S = 0.2  # decided again, now that each unit's next discharge is known
 _QUIETER = np.log(4.0)  # fall in the background's power, at any frequency
 _BUDGET = 30_000_000  # operations of the classifier that a second of signal earns
 _CLOSING_S = 4.0  # and the seconds' worth that a closing pass gets
+_QUIET_WITHIN = 4  # windows, in which a quiet point is sought to settle at
+_ROUNDING = 6  # digits of a second, so that an epoch's edge is not missed by a rounding error
 
 
 @dataclass(slots=True)
@@ -89,10 +93,10 @@ class Reviewer:
         since = max(site.start, min(changed, since - layout.samples(_OVERLAP_S)))
         self._take_in(since, live)
 
-        site.budget = max(0, site.budget // 2) + round(_BUDGET * max(1.0, len(signal) / layout.rate_hz))
+        site.agenda.budget = max(0, site.agenda.budget // 2) + round(_BUDGET * max(1.0, len(signal) / layout.rate_hz))
         if quieter:  # what was too faint for the old filter may now be found
-            site.seeded, site.faint_after = site.seeded[:0], site.start
-            site.classify(site.claims(*(form for _, form in site.forms())), site.unnoted(site.start))
+            site.agenda.seeded, site.agenda.faint_after = np.zeros(0), site.start
+            site.classify(claims(site, *(form for _, form in site.forms())), unnoted(site, site.start))
         if new_site is not None:
             self._leave_site(min(max(new_site, site.start), site.end), [], findings)
         learn(self.site, since)
@@ -108,11 +112,11 @@ class Reviewer:
             self._close(site)
         if layout.electrode == "surface":
             look_at_forms(site, self.cleaner)
-            sort_out(site)
+            run(site, foreign_deaths(site))
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
         if last or final >= site.start + layout.samples(1):
             settling = site.start if last else final
-            site.classify(site.doubts(site.start, settling), site.outdated(settling))
+            site.classify(doubts(site, site.start, settling), outdated(site, settling))
         else:
             final = site.start
         self._publish([site], findings)
@@ -171,34 +175,34 @@ class Reviewer:
             )
             explanation.add(join_records(*(batch.spikes for batch in live)), waves)
         spikes = explanation.spikes
-        fresh, known, recent = spikes["anchor"] >= since, spikes["form"] == NO_UNIT, explanation.between(since, np.inf)
+        fresh, known = spikes["anchor"] >= since, spikes["form"] == NO_UNIT
         if forms := sorted((form.key, unit.key, form.offset) for unit, form in site.forms()):
             names, keys, offsets = map(np.array, zip(*forms, strict=True))
-            rows = names[:-1].searchsorted(recent["form"])
-            mine = names[rows] == recent["form"]
-            recent["key"][mine], recent["position"][mine] = keys[rows[mine]], (recent["anchor"] + offsets[rows])[mine]
-            known[fresh] |= mine
+            mine = np.flatnonzero(fresh)[is_among(spikes["form"][fresh], names.tolist())]
+            rows = names.searchsorted(spikes["form"][mine])
+            explanation.relabel(mine, keys[rows], names[rows], offsets[rows])
+            known[mine] = True
         gone = explanation.remove(fresh & (~known | self.cleaner.is_spoiled(spikes["anchor"], since)))
         explanation.background.measure(explanation.residual, site.start, self.noise.least_level)
         site.recount()
-        site.classify(places_of(gone), site.unnoted(since))
+        site.classify(places_of(gone), unnoted(site, since))
 
     def _quiet_before(self, position: float) -> int:
         """The point shortly before `position` that is furthest from any potential."""
-        start = position - 4 * self.layout.length
+        start = position - _QUIET_WITHIN * self.layout.length
         edges = np.concatenate([[start], self.explanation.between(start, position)["anchor"], [position]])
         widest = np.diff(edges).argmax()
         return int(edges[widest] + edges[widest + 1]) // 2
 
     def _close(self, site: Site) -> None:
-        site.budget = round(_BUDGET * max(_CLOSING_S, (site.end - site.start) / self.layout.rate_hz / 2))
+        site.agenda.budget = round(_BUDGET * max(_CLOSING_S, (site.end - site.start) / self.layout.rate_hz / 2))
         close(site)
 
     def _leave_site(self, position: int, newcomers: list[Unit], findings: Findings) -> None:
         """Close the site at `position`. Each side's verdicts are made by its own units alone."""
         old, explanation = self.site, self.explanation
         self.site = new = Site(self.layout, explanation, position, old.keys)
-        new.end, new.budget, old.end = old.end, old.budget, position
+        new.end, new.agenda.budget, old.end = old.end, old.agenda.budget, position
         new.units, old.units = newcomers, [unit for unit in old.units if unit not in newcomers]
         spikes = explanation.spikes
         misplaced = np.isin(spikes["key"], [unit.key for unit in newcomers]) != (spikes["anchor"] >= position)
@@ -269,7 +273,7 @@ class Reviewer:
     def _edges(self, end: float, whole: bool) -> list[float]:
         """Of the periods from the last that was judged to `end`. They are the stream's epochs, `whole` or cut short."""
         rate_hz, edges = self.layout.rate_hz, [self._judged]
-        epoch = round(self._origin_s + self._judged / rate_hz, 6) // EPOCH_S
+        epoch = round(self._origin_s + self._judged / rate_hz, _ROUNDING) // EPOCH_S
         while (edge := ((epoch + len(edges)) * EPOCH_S - self._origin_s) * rate_hz) < end:
             edges.append(edge)
         return edges if whole else [*edges, end]

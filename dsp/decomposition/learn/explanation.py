@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64, Mask, Records, Tape, join_records, sort_records
+from ...arrays import F32, F64, I64, Mask, Records, Tape, join_records, sort_records
 from ...conditioning.resample import FRACTIONS, HALF_TAPS, INTERPOLATOR
 from ...kernels import kernel
 from ...lanes import LANES, clear, copy_run
@@ -72,6 +73,39 @@ def _join_spans(places: F64, start: float, end: float, core: int, half: int) -> 
     return spans[:count]
 
 
+@kernel
+def _merged(old: Records, replaced: Mask, new: Records) -> Records:
+    """The old verdicts that stay and the new ones, in the order of their anchors. Each is nearly in that order."""
+    count = len(new)
+    for gone in replaced:
+        count += not gone
+    merged, i, j = np.empty(count, old.dtype), 0, 0
+    for k in range(count):
+        while i < len(old) and replaced[i]:
+            i += 1
+        if j == len(new) or (i < len(old) and old[i]["anchor"] <= new[j]["anchor"]):
+            spike, i = old[i], i + 1
+        else:
+            spike, j = new[j], j + 1
+        place = k
+        while place > 0 and merged[place - 1]["anchor"] > spike["anchor"]:
+            merged[place], place = merged[place - 1], place - 1
+        merged[place] = spike
+    return merged
+
+
+class Outcome(NamedTuple):
+    gains: F64  # each span's change of score
+    spent: int  # operations
+    keys: set[int]  # of the units whose verdicts were made again
+
+
+class _Held(NamedTuple):
+    spikes: Records
+    waves: F32
+    slots: int
+
+
 class Explanation:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -79,8 +113,10 @@ class Explanation:
         self.background = Background(layout)
         self.work = Workspace(layout)
         self.spikes = np.zeros(0, SPIKE)
-        self.waves = np.zeros((64, layout.wave_size), np.float32)
+        self.waves = np.zeros((1, layout.wave_size), np.float32)
         self._slots = 1  # rows of `waves` in use; the first stays empty
+        self._held: _Held | None = None
+        self._held_residual = Tape(layout.channels)
 
     @property
     def spikes(self) -> Records:
@@ -106,9 +142,23 @@ class Explanation:
     def _make_room(self, count: int) -> None:
         if self._slots + count > len(self.waves):
             held, self._slots = self.waves.take(self.spikes["slot"], axis=0), 1 + len(self.spikes)
-            if len(self.waves) < 2 * self._slots + count:
-                self.waves = np.zeros((4 * self._slots + 2 * count, self.waves.shape[1]), np.float32)
+            needed = 2 * self._slots + count
+            if len(self.waves) < needed or (self._held and self._held.waves is self.waves):
+                self.waves = np.zeros((2 * needed, self.waves.shape[1]), np.float32)
             self.waves[1 : self._slots], self.spikes["slot"] = held, np.arange(1, self._slots)
+
+    def hold(self) -> None:
+        """Remember the verdicts as they are, until `release`."""
+        self._held = _Held(join_records(self.spikes), self.waves, self._slots)
+        self._held_residual.forget_before(self._held_residual.end)
+        self._held_residual.append(self.residual.samples)
+
+    def release(self, restore: bool) -> None:
+        assert self._held is not None
+        if restore:
+            self.spikes, self.waves, self._slots = self._held
+            self.residual.samples[:] = self._held_residual.samples
+        self._held = None
 
     def _subtract(self, spikes: Records, sign: float = 1.0) -> None:
         _add_waves(self.residual.samples, self.residual.start * self._layout.channels, spikes, self.waves, -sign)
@@ -120,13 +170,24 @@ class Explanation:
         self.waves[self._slots : self._slots + len(spikes)] = waves
         self._slots += len(spikes)
         self._subtract(spikes)
-        self.spikes = sort_records(join_records(self.spikes, spikes), "anchor")
+        self.spikes = _merged(self.spikes, np.zeros(len(self.spikes), bool), sort_records(spikes, "anchor"))
 
     def remove(self, which: Mask) -> Records:
         gone = self.spikes.compress(which)
         self._subtract(gone, -1.0)
         self.spikes = self.spikes.compress(~which)
         return gone
+
+    def relabel(
+        self, which: np.ndarray, key: int | I64, form: int | I64, offset: float | F64, delay: float = 0.0
+    ) -> None:
+        """Give some verdicts to another form, whose anchor comes `delay` later. Their fitted waves stay."""
+        spikes = self.spikes
+        spikes["anchor"][which] += delay
+        spikes["position"][which] = spikes["anchor"][which] + offset
+        spikes["key"][which], spikes["form"][which] = key, form
+        if delay:
+            self.spikes = sort_records(spikes, "anchor")
 
     def forget_before(self, position: int) -> None:
         for tape in (self.whole, self.residual):
@@ -145,7 +206,7 @@ class Explanation:
         return signal
 
     def windows(
-        self, centres: F64, spikes: Records, near: tuple[float, float] = (-0.01, 0.01), signal: F32 | None = None
+        self, centres: F64, spikes: Records, near: tuple[float, float] = (0, 0), signal: F32 | None = None
     ) -> F32:
         """The residual, or a `restored` one, around sorted centres, with those of `spikes` put back that lie `near`."""
         signal, centres = self.residual.samples if signal is None else signal, np.ascontiguousarray(centres)
@@ -161,36 +222,34 @@ class Explanation:
         places = places.take(places[:, 0].argsort(kind="stable"), axis=0)
         return _join_spans(places, float(start), float(end), self._layout.core, self._layout.half)
 
-    def classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None = None) -> tuple[F64, int]:
-        """Classify spans again. Returns each one's change of score, and the operations spent.
-
-        `without` asks what the score would be if a form did not exist, and changes nothing.
-        """
-        gains, spent = np.zeros(len(spans)), 0
+    def classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None = None) -> Outcome:
+        """Classify spans again. `without` asks what the score would be if a form did not exist, and changes nothing."""
+        gains, spent, keys = np.zeros(len(spans)), 0, set[int]()
         leads_off = self.background.lead_off(spans[:, 0])
         for off in sorted(set(leads_off.tolist())):
             rows = leads_off == off
             self.work.hear(1.0 if off == ALL_ON else 1 / self._layout.channels)
-            gains[rows] = self._classify(units, spans[rows], budget - spent, without, off)
+            outcome = self._classify(units, spans[rows], budget - spent, without, off)
             self.work.hear(1.0)
-            spent += int(self.work.fields["spent"])
-        return gains, spent
+            gains[rows], spent, keys = outcome.gains, spent + outcome.spent, keys | outcome.keys
+        return Outcome(gains, spent, keys)
 
-    def _classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None, off: int) -> F64:
-        layout, gains = self._layout, np.zeros(len(spans))
+    def _classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None, off: int) -> Outcome:
+        layout, gains, keys = self._layout, np.zeros(len(spans)), set[int]()
         load_search()
         self.work.load(build_model(units, layout, without, off))
         levels = self.background.at((spans[:, 0] + spans[:, 1]) / 2)
-        rows = 0 if without else len(spans) * ROWS_A_SPAN + 4 * layout.length
+        rows = 0 if without else len(spans) * ROWS_A_SPAN + layout.margin
         self._make_room(0 if without else len(spans) * MAX_SPIKES)
         out, replaced = np.zeros(rows, SPIKE), np.zeros(len(self.spikes), bool)
         stretch = Stretch(self.residual.start, self.residual.samples, self.whole.samples, self.spikes, self.waves)
         trains, state = trains_of(units), self.work.state
         count = classify_spans(state, trains, stretch, spans, levels, budget, self._slots, out, replaced, gains)
         if not without:
+            keys = {*self.spikes["key"][replaced].tolist(), *out["key"][:count].tolist()}
             self._slots += int(np.count_nonzero(out["form"][:count] != NO_UNIT))
-            self.spikes = sort_records(join_records(self.spikes.compress(~replaced), out[:count]), "anchor")
-        return gains
+            self.spikes = _merged(self.spikes, replaced, out[:count])
+        return Outcome(gains, int(self.work.fields["spent"]), keys)
 
 
 def places_of(spikes: Records) -> F64:

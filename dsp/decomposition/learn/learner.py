@@ -2,17 +2,23 @@
 
 from ...arrays import Records
 from ...kernels import kernel
-from .birth import try_births
-from .death import try_deaths
+from .attempt import run
 from .explanation import places_of
-from .link import try_links
-from .lone import LONE_S, try_lone_births
-from .merge import try_merges
-from .site import Site, is_doubtful, is_due
-from .split import try_splits
+from .moves.birth import births
+from .moves.death import deaths
+from .moves.link import links
+from .moves.lone import LONE_S, lone_births
+from .moves.merge import merges, note_apart
+from .moves.split import splits
+from .places import claims, doubts, is_doubtful, unvouched
+from .site import Site
 from .unit import HISTORY, RECENT
 
+_MOVES = (links, merges, deaths, splits)
 _CLOSING_ROUNDS = 3
+_ODD_NEWS = 3  # a discharge that does not fit says as much as so many that do
+_STEADY = 0.1  # of its new discharges, the most that are odd while a template serves
+_YOUNG_NEWS = 0.25  # of a young form's bank, the news that its template is made again for
 
 
 @kernel
@@ -34,41 +40,46 @@ def _follow(site: Site, always: bool) -> None:
     places = [places_of(spikes[:0])]
     for _, form in site.forms():
         fresh, odd = _news(spikes, form.key, float(form.fitted))
-        news, waited = fresh + 3 * odd, (site.end - form.fitted) / refresh
-        steady = len(form.bank) >= RECENT and odd < fresh / 10  # its template has served, and can wait
-        if always or (news and waited > 1 + steady) or (news > len(form.bank) / 4 and len(form.bank) < RECENT):
+        news, waited = fresh + _ODD_NEWS * odd, (site.end - form.fitted) / refresh
+        steady = len(form.bank) >= RECENT and odd < _STEADY * fresh  # its template has served, and can wait
+        if (
+            always
+            or (news and waited > 1 + steady)
+            or (news > _YOUNG_NEWS * len(form.bank) and len(form.bank) < RECENT)
+        ):
             site.refit(form, site.gather(form))
-            if not always and form.seen < HISTORY and is_due(form, "doubts"):
+            if not always and form.seen < HISTORY and site.agenda.is_due(form, "doubts"):
                 places.append(places_of(spikes.compress((spikes["form"] == form.key) & is_doubtful(spikes))))
     site.classify(*places)
 
 
 def _try_moves(site: Site) -> bool:
-    return any([try_links(site), try_merges(site), try_deaths(site), try_splits(site)])
+    return any([run(site, move(site)) for move in _MOVES])
 
 
 def learn(site: Site, since: float) -> None:
     """Take in the verdicts from `since` on."""
-    site.classify(site.doubts(since, site.end), site.unvouched(since))
+    wait = site.layout.samples(LONE_S)
+    site.classify(doubts(site, since, site.end), unvouched(site, since))
     _follow(site, always=False)
-    try_births(site)
-    try_lone_births(site, since - site.layout.samples(LONE_S), site.end - site.layout.samples(LONE_S))
+    run(site, births(site))
+    run(site, lone_births(site, since - wait, site.end - wait))
+    note_apart(site)
     if _try_moves(site):
-        try_deaths(site)
+        run(site, deaths(site))
 
 
 def close(site: Site) -> None:
-    """The last pass over a site, with its final templates. It goes on for as long as moves are accepted."""
+    """The last pass over a site, with its final templates. It goes on for as long as moves are kept."""
     site.recount()
-    try_lone_births(site, site.end - site.layout.samples(LONE_S), site.end)
-    for attempt in range(_CLOSING_ROUNDS):
+    run(site, lone_births(site, site.end - site.layout.samples(LONE_S), site.end))
+    for done in range(_CLOSING_ROUNDS):
         _follow(site, always=True)
         forms = [form for _, form in site.forms()]
-        site.classify(site.doubts(site.start, site.end) if attempt else places_of(site.spikes), site.claims(*forms))
-        for form in forms:
-            form.examined.clear()
-        site.locks.clear()
-        if attempt == _CLOSING_ROUNDS - 1:
-            try_merges(site)
-        elif not any([try_births(site), _try_moves(site)]):
+        site.classify(doubts(site, site.start, site.end) if done else places_of(site.spikes), claims(site, *forms))
+        site.agenda.reopen(*forms)
+        site.agenda.locks.clear()
+        if done == _CLOSING_ROUNDS - 1:
+            run(site, merges(site))
+        elif not any([run(site, births(site)), _try_moves(site)]):
             break

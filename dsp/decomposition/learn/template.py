@@ -23,6 +23,7 @@ from ..classify.model import MAX_MODES, PHASES, TEMPLATE
 from ..classify.pool import drift_at, lay_out, profile_at, shape_at, times_at
 from ..layout import Layout
 from .averaging import mean_and_support
+from .background import ALL_ON
 from .delays import PHASE_TAPS, REACH, slope_of
 from .drift import follow_drift
 from .parts import unstable_parts
@@ -50,6 +51,7 @@ class Template:
     numbers: int  # that were fitted to its discharges
     rows: Records  # for the classifier: its own, then those of its parts
     pool: F32
+    blind: int  # a channel that it knows nothing of, as its lead was off; or ALL_ON
     parts: tuple["Template", ...] = ()  # spikes that keep their own times, and may be missing
     cost: float | None = None  # in the score, once that has been worked out
     without: dict[int, "Template"] = field(default_factory=dict)  # the same by a channel whose lead is off
@@ -184,4 +186,5 @@ def _estimate(
     pool = _make_pool(whole, slope, changes, profile, times, layout.core, PHASE_TAPS, rows)
     misfit = _describe_fit(deviations, levels, pool, rows, len(observed))
     numbers = len(profile) * (1 + len(observed))
-    return Template(mean, low, high, (first, last), energy, power, misfit, level, count, numbers, rows, pool)
+    blind = next((c for c in range(layout.channels) if layout.channels > 1 and not mean[:, c].any()), ALL_ON)
+    return Template(mean, low, high, (first, last), energy, power, misfit, level, count, numbers, rows, pool, blind)

@@ -17,10 +17,11 @@ from ..trains.firing import Firing, describe_firing
 from .background import ALL_ON
 from .template import Template, estimate_template
 
-BANK = MAX_POINTS
+BANK = MAX_POINTS  # discharges that a form keeps
 HISTORY = 400  # discharges that a unit remembers
 RECENT = 128  # of a full bank, the latest discharges; the rest are spread over the time before them
 TALLY = 8  # a count of discharges, and the sum of each sign of error in them
+_LATELY = 30  # discharges that say which form a unit has now
 _NO_TRAIN, _NONE_SURE = np.zeros(0), np.zeros(0, bool)
 
 
@@ -61,7 +62,7 @@ def bank_rows(count: int) -> np.ndarray:
     return np.append(np.arange(BANK - RECENT) * (count - RECENT) // (BANK - RECENT), np.arange(count - RECENT, count))
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, weakref_slot=True)
 class Form:
     """One shape of a unit. Most units have one; a fibre that blocks, or a step of the needle, gives another."""
 
@@ -71,11 +72,12 @@ class Form:
     fitted: float  # when its template was made
     offset: float = 0.0  # from its anchor to the unit's discharge time
     credit: float = 0.0  # what its settled discharges earned
-    examined: dict[str, int] = field(default_factory=dict)  # by move: `seen` when it was last tried
+    twin: "Form | None" = None  # the form that it was split from; one can be spelt as a change of the other
     seen: int = 0  # discharges that its templates have taken in
     paced: bool = False  # on the skin: it has fired in rhythm for long
     looks: tuple[float, float] = (0, 0)  # discharges whose surroundings were looked at, and those that were no muscle's
     looked_until: float = -np.inf
+    foreign: bool | None = None  # on the skin: it is no muscle's. None until that is known
 
     def template_without(self, channel: int, layout: Layout) -> Template:
         """Its template while that channel's lead is off."""
@@ -95,14 +97,14 @@ class Unit:
     born: float
     id: int | None = None  # the published number, given once the unit has proved itself
     leader: "Unit | None" = None  # of a linked train: the unit whose satellite it is
-    foreign: bool | None = None  # on the skin: it is no muscle's. None until that is known
     apart_from: set[int] = field(default_factory=set)  # the numbers of units that it has long fired beside
-    lone: bool = False  # it was born of one potential
+    prominence: float = 0.0  # if it was born of one potential: the log odds that that was a unit's
     generation: int = 0  # counts the changes that make earlier measures of it void
     settled: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the latest, and all not yet judged
     judged_until: float = -np.inf
     tally: F64 = field(default_factory=lambda: np.zeros(TALLY))  # of the periods before that; see `validity`
     discharges: Records = field(default_factory=lambda: np.zeros(0, SPIKE))  # the settled ones, then the open ones
+    still_open: int = 0  # of those
     train: F64 = field(default_factory=lambda: np.zeros(0))
     sure: Mask = field(default_factory=lambda: _NONE_SURE)  # the discharges that anchor its rhythm
     lost_since: float = 0.0  # discharges probably missed since its last
@@ -118,11 +120,16 @@ class Unit:
         """Of the form that it has lately taken most."""
         if len(self.forms) == 1:
             return self.forms[0].template
-        latest = self.discharges["form"][-30:]
+        latest = self.discharges["form"][-_LATELY:]
         return max(self.forms, key=lambda form: np.count_nonzero(latest == form.key)).template
 
-    def train_of(self, form: Form) -> F64:
-        return self.train[self.discharges["form"] == form.key]
+    @property
+    def foreign(self) -> bool | None:
+        return self.main_form.foreign
+
+    def whole(self, name: str) -> np.ndarray:
+        """One field of all the discharges that it remembers. `discharges` has only the latest of them."""
+        return np.concatenate([self.settled[name], self.discharges[name][len(self.discharges) - self.still_open :]])
 
 
 _ALONE = np.zeros(1, TIE), np.ones(1, PACE)
@@ -162,8 +169,8 @@ def trains_of(units: Sequence[Unit]) -> Trains:
 
 
 @kernel
-def history_of(settled: Records, spikes: Records, key: int, known: F64, core: int) -> tuple[Records, F64, Mask, bool]:
-    """A unit's `discharges`, `train` and `sure`, and whether the train differs from the `known` one."""
+def history_of(settled: Records, spikes: Records, key: int, known: F64, core: int) -> tuple:
+    """A unit's `discharges`, `still_open`, `train` and `sure`, and whether the train differs from the `known` one."""
     count = 0
     for k in range(len(spikes)):
         count += spikes[k]["key"] == key
@@ -179,9 +186,7 @@ def history_of(settled: Records, spikes: Records, key: int, known: F64, core: in
                 rows[j], j = rows[j - 1], j - 1
             rows[j] = spikes[k]
     for k in range(len(rows)):
-        train[k], sure[k] = (
-            rows[k]["position"],
-            rows[k]["posterior"] > SURE_POSTERIOR and rows[k]["rhythm"] > SURE_RHYTHM,
-        )
+        train[k] = rows[k]["position"]
+        sure[k] = rows[k]["posterior"] > SURE_POSTERIOR and rows[k]["rhythm"] > SURE_RHYTHM
         changed = changed or abs(train[k] - known[k]) > core
-    return rows, train, sure, changed
+    return rows, count, train, sure, changed

@@ -1,152 +1,196 @@
-"""How a unit fires: a hidden Markov model of its intervals.
-
-Its states are tonic (at each of many rates, steadily, loosely or with many discharges missed), sporadic (at random,
-at a few rates) and clockwork (each interval like the last). Any state may fall silent, at one small cost.
-"""
+"""How a unit fires: a hidden Markov model of its intervals, whose states are in `states.py`."""
 
 import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64
-from ...kernels import kernel, variable
+from ...arrays import F64, Record, Records
+from ...kernels import inner_kernel, kernel, variable
 from ...lanes import LANES, dot, load, splat, store, total
-from ...linear import middle
-from ...pointers import at
+from ...linear import count_before, middle
+from ...pointers import Pointer, at
+from .states import (
+    BIN,
+    BINS,
+    BURSTS,
+    CLOCKWORK_KEPT,
+    CLOCKWORK_PRIOR,
+    CLOCKWORK_S,
+    SHORTEST_S,
+    SPORADIC,
+    STATES,
+    SWITCH,
+    TABLE,
+)
 
-State = Literal["tonic", "sporadic", "clockwork"]
+State = Literal["tonic", "bursts", "sporadic", "clockwork"]
 
-_MEANS_S = 0.024 * 1.125 ** np.arange(26)
-_MANNERS = ((0.09, 0.015, 0.35), (0.19, 0.03, 0.35), (0.14, 0.35, 0.1))  # CoV, share missed, prior
-_SPORADIC_HZ = 0.05 * 1.52 ** np.arange(18)
-_TONIC = len(_MANNERS) * len(_MEANS_S)
-_CLOCKWORK = _TONIC + len(_SPORADIC_HZ)  # the last state. Those before it are whole vectors
-_SHORT, _PAUSE, _DOUBLET = 0.012, 0.02, 0.004
-_SWITCH, _WANDER = 0.004, 0.07  # chances a discharge: of any other state, and of the next rate up or down
+STEADY, IRREGULAR = 0.3, 0.5  # of `Firing.irregular`: a rhythm that can vouch for a train, and none to speak of
+EARLY, LATE = 0.6, 1.6  # of the mean interval: beyond these a tonic unit's interval is suspect
+SATELLITE_S = 0.03  # the latest that one comes
 _CLOCKWORK_COV = 0.012
+_LEAST_DISCHARGES = 4
+_UNKNOWN_S, _UNKNOWN_SPREAD = 0.2, 0.2  # the interval and its spread, with fewer
+_HINDSIGHT = 3  # discharges after one, by when its state is known
 _LATELY = 60  # intervals
-_SHORTEST_S, _BIN, _BINS = 0.002, 0.02, 760  # of the log interval
-# The rows of the table, whose columns are the states. It starts with the density of the log interval in each bin.
-_TAIL = _BINS
-_FIRST, _ENTER, _STAY, _UP, _DOWN, _LOG_MEAN, _IS_TONIC = range(2 * _BINS, 2 * _BINS + 7)
+_SD_A_MEDIAN, _SPREAD_DOUBT = 1.8, 0.3  # from the median deviation to an SD with tails; and what is added for one
+_SPREADS = (0.08, 0.3)  # the least and the most
+_LEAST_IRREGULAR, _ARRHYTHMIC = 0.01, 1.2  # the second is for each share of the late intervals with no rhythm
+_STRAYS = 0.03  # of a satellite's discharges, those that come without its leader
+_LEAST_JITTER_S = 2e-4  # of a satellite, as a scale of Cauchy's density
+
+_BELIEF = np.dtype([(name, "f8") for name in ("log_mean", "log_pause", "sporadic", "bursts", "clockwork")])
+_NO_BELIEFS = np.zeros(0, _BELIEF)
 
 
-def _tabulate() -> F32:
-    x = _SHORTEST_S * np.exp(_BIN * (np.arange(_BINS) + 0.5))[:, None]
-
-    def silence(usual: F64) -> F64:
-        return _PAUSE * 0.5 * (x > 1.3 * usual) * np.sqrt(1.3 * usual / x)
-
-    columns, priors = [], []
-    usual = np.exp(-(np.log(_MEANS_S / 0.105) ** 2) / (2 * 0.45**2)) + 0.02
-    for cov, missed, prior in _MANNERS:
-        density = _SHORT * (x < 0.8 * _MEANS_S) * x / (0.8 * _MEANS_S) + silence(_MEANS_S)
-        for k in range(1, 7):
-            sd = cov * (0.3 + 0.7 / math.sqrt(k))
-            bell = 0.387 / sd * (1 + (np.log(x / (k * _MEANS_S)) / sd) ** 2 / 8) ** -4.5
-            density += (1 - _SHORT - _PAUSE) * (1 - missed) * missed ** (k - 1) * bell
-        columns.append(density)
-        priors.append(prior * usual / usual.sum())
-    columns.append(_SPORADIC_HZ * x * np.exp(-_SPORADIC_HZ * x) + silence(1 / _SPORADIC_HZ))
-    columns.append(0.1 * np.exp(-np.abs(np.log(x / 0.3)) / 2) / 4)  # a clockwork train's first or odd interval
-    density = np.hstack(columns) + _DOUBLET / 2.5 * (x < 0.025) + 1e-9
-    tail = np.cumsum(density[::-1], axis=0)[::-1] * _BIN
-    prior = np.concatenate([*priors, np.full(len(_SPORADIC_HZ), 0.19 / len(_SPORADIC_HZ)), [0.01]])
-    means = np.concatenate([np.tile(_MEANS_S, len(_MANNERS)), 1 / _SPORADIC_HZ, [0.3]])
-    state = np.arange(len(prior))
-    up, down = (_WANDER * ((state < _TONIC) & (state % len(_MEANS_S) != end)) for end in (0, len(_MEANS_S) - 1))
-    rest = [prior / means, _SWITCH * prior, 1 - _SWITCH - up - down, up, down, np.log(means), state < _TONIC]
-    return np.vstack([density, tail / tail[0], *rest]).astype(np.float32)
+@inner_kernel
+def _sum(values: Pointer, start: int, end: int) -> float:
+    sums = splat(0)
+    for s in range(start, end, LANES):
+        sums += load(values, s)
+    return total(sums)
 
 
-_TABLE = _tabulate()
-_NO_STATES = np.zeros((0, 3))
+@inner_kernel
+def _step(table: Record, belief: Pointer, scale: float, row: int, out: Pointer) -> float:
+    """From the belief in each state, times `scale`, to the next after an interval. Returns the sum of that."""
+    sums = splat(0)
+    for s in range(0, STATES, LANES):
+        odds = load(belief, s) * load(table["stay"], s)
+        if s < SPORADIC:
+            odds += load(belief, s - 1) * load(table["from_faster"], s)
+            odds += load(belief, s + 1) * load(table["from_slower"], s)
+        odds = (odds * splat(scale) + load(table["enter"], s)) * load(table["density"], row * STATES + s)
+        store(out, s, odds)
+        sums += odds
+    return total(sums)
+
+
+@inner_kernel
+def _bin(gap: float, rate_hz: float) -> tuple[float, int]:
+    """The logarithm of an interval in seconds, and its row of the table."""
+    log_gap = math.log(max(SHORTEST_S, gap / rate_hz))
+    return log_gap, min(BINS - 1, max(0, int((log_gap - math.log(SHORTEST_S)) / BIN)))
+
+
+@inner_kernel
+def _describe(table: Record, belief: Pointer, clockwork: float, mass: float, log_gap: float, out: Record) -> None:
+    out["log_mean"] = (dot(belief, 0, table["log_mean"], 0, STATES) + clockwork * log_gap) / mass
+    out["log_pause"] = dot(belief, BURSTS, table["log_pause"], BURSTS, STATES - BURSTS) / mass
+    out["sporadic"] = _sum(belief, variable(SPORADIC), variable(BURSTS)) / mass
+    out["bursts"] = _sum(belief, variable(BURSTS), variable(STATES)) / mass
+    out["clockwork"] = clockwork / mass
 
 
 @kernel
-def _forward(train: F64, start: float, end: float, rate_hz: float, table: F32, out: F64) -> float:
-    """The log density of a train. A row of `out` gets the log mean interval and the odds of tonic and clockwork."""
-    width, both = table.shape[1], np.zeros(2 * _CLOCKWORK + 3 * LANES, np.float32)
-    belief, fresh, rows = at(both, LANES), at(both, _CLOCKWORK + 2 * LANES), at(table, 0)
-    logs, product, scale, clockwork, last = 0.0, 1.0, 1.0, 0.0, 0.0
-    for i in range(len(train) + 1):
-        gap = (train[i] if i < len(train) else end) - (train[i - 1] if i else start)
-        log_gap, inner = math.log(max(_SHORTEST_S, gap / rate_hz)), 0 < i < len(train)
-        row = (min(_BINS - 1, max(0, int((log_gap - math.log(_SHORTEST_S)) / _BIN))) + _TAIL * (not inner)) * width
-        sums = splat(0)
-        for s in range(0, _CLOCKWORK, LANES):
-            if inner:
-                odds = load(belief, s - 1) * load(rows, _UP * width + s) + load(belief, s) * load(
-                    rows, _STAY * width + s
-                )
-                odds += load(belief, s + 1) * load(rows, _DOWN * width + s)
-                odds = odds * splat(scale) + load(rows, _ENTER * width + s)
-            else:
-                odds = load(belief, s) * splat(scale) if i else load(rows, _FIRST * width + s)
-            odds *= load(rows, row + s)
-            store(fresh, s, odds)
-            sums += odds
-        density = rows[row + _CLOCKWORK] + 0.0
-        if inner:
-            clockwork, logs = clockwork * (1 - _SWITCH) + table[_ENTER, _CLOCKWORK], logs - log_gap
+def _forward(train: F64, start: float, end: float, rate_hz: float, tables: Records, beliefs: Records) -> float:
+    """The log density of a train. If there are `beliefs`, each gets the state at one discharge."""
+    table, both = tables[0], np.zeros((2, LANES + STATES), np.float32)  # a row for the odd steps and one for the even
+    room, row = at(both, LANES), _bin(train[0] - start, rate_hz)[1]
+    for s in range(0, STATES, LANES):
+        store(room, s, load(table["first"], s) * load(table["tail"], row * STATES + s))
+    return _follow(table, train, end, rate_hz, room, table["clockwork_tail"][row], beliefs)
+
+
+@inner_kernel
+def _follow(table: Record, train: F64, end: float, rate_hz: float, room: Pointer, silent: float, out: Records) -> float:
+    """From the belief at the first discharge to the end. It is not scaled to 1, but its `mass` is kept beside it."""
+    belief, spare = at(room, 0), at(room, LANES + STATES)
+    clockwork, log_gap = CLOCKWORK_PRIOR / CLOCKWORK_S * silent, math.log(CLOCKWORK_S)
+    mass = _sum(belief, variable(0), variable(STATES)) + clockwork
+    logs, product = 0.0, mass  # a logarithm is slow, so it is taken of as many factors as will not overflow
+    for i in range(len(train)):
+        if i:
+            last, (log_gap, row) = log_gap, _bin(train[i] - train[i - 1], rate_hz)
+            density = table["clockwork_density"][row] + 0.0
             if i > 1:
-                density += 0.9 / (math.pi * _CLOCKWORK_COV) / (1 + ((log_gap - last) / _CLOCKWORK_COV) ** 2)
-        clockwork = (clockwork if i else table[_FIRST, _CLOCKWORK]) * density
-        mass = total(sums) + clockwork
-        belief, fresh, scale, clockwork, last, product = (
-            fresh,
-            belief,
-            1 / mass,
-            clockwork / mass,
-            log_gap,
-            product * mass,
-        )
-        if not 1e-200 < product < 1e200:
-            logs, product = logs + math.log(product), 1.0
-        if i < len(out):
-            out[i, 0] = scale * dot(belief, 0, rows, _LOG_MEAN * width, _CLOCKWORK) + clockwork * log_gap
-            out[i, 1], out[i, 2] = scale * dot(belief, 0, rows, _IS_TONIC * width, _CLOCKWORK), clockwork
-    return logs + math.log(product) - len(train) * math.log(rate_hz)
+                density += CLOCKWORK_KEPT / (math.pi * _CLOCKWORK_COV) / (1 + ((log_gap - last) / _CLOCKWORK_COV) ** 2)
+            clockwork = (clockwork / mass * (1 - SWITCH) + SWITCH * CLOCKWORK_PRIOR) * density
+            mass = _step(table, belief, 1 / mass, row, spare) + clockwork
+            belief, spare, logs, product = spare, belief, logs - log_gap, product * mass
+            if not 1e-200 < product < 1e200:
+                logs, product = logs + math.log(product), 1.0
+        if len(out):
+            _describe(table, belief, clockwork, mass, log_gap, out[i])
+    row = _bin(end - train[-1], rate_hz)[1]
+    since = dot(belief, 0, table["tail"], row * STATES, STATES) + clockwork * table["clockwork_tail"][row]
+    return logs + math.log(product * since / mass) - len(train) * math.log(rate_hz)
 
 
 def firing_score(train: F64, start: float, end: float, rate_hz: float) -> float:
     """Log density of a sorted train that was watched from `start` to `end`, all in samples."""
-    return _forward(train, float(start), float(end), float(rate_hz), _TABLE, _NO_STATES) if len(train) else 0.0
+    return _forward(train, float(start), float(end), float(rate_hz), TABLE, _NO_BELIEFS) if len(train) else 0.0
+
+
+@kernel
+def following_score(train: F64, leading: F64, rate_hz: float) -> float:
+    """Log density of a satellite's train: it comes at one lag from some share of its leader's discharges."""
+    count, reach = len(train), SATELLITE_S * rate_hz
+    if not count:
+        return 0.0
+    lags, ordered, near = np.empty(count), np.empty(count), variable(0)
+    for i in range(count):
+        first = count_before(leading, variable(0), len(leading), train[i] - reach)
+        lags[i] = train[i] - leading[first] if first < len(leading) else np.inf
+        ordered[near] = lags[i]
+        near += abs(lags[i]) <= reach
+    if not near:
+        return -np.inf
+    usual = middle(ordered, near)
+    for i in range(near):
+        ordered[i] = abs(ordered[i] - usual)
+    scale = max(middle(ordered, near), _LEAST_JITTER_S * rate_hz)
+    first = count_before(leading, variable(0), len(leading), train[0] - reach)
+    chances = max(near, len(leading) - first)
+    share, span = (near + 1) / (chances + 2), max(train[-1], leading[-1]) - train[0] + reach
+    score = (chances - near) * math.log(1 - share) - _STRAYS * count - math.log(2 * reach / scale)
+    for lag in lags:
+        locked = share / (math.pi * scale) / (1 + ((lag - usual) / scale) ** 2) if abs(lag) <= reach else 0.0
+        score += math.log(locked + _STRAYS * count / span)
+    return score
 
 
 class Firing(NamedTuple):
     state: State
-    intervals: F64  # the mean interval around each discharge, in samples
-    interval: float  # and now
+    intervals: F64  # the mean interval around each discharge, in samples; in bursts, that within them
+    pauses: F64  # the same, but in bursts that between them
+    interval: float  # now
     spread: float  # SD of the intervals, over their mean
-    irregular: float  # share of discharges that ignore the rhythm
-    tonic: float  # share of the train that follows a rhythm
+    irregular: float  # share of discharges whose time the last one does not foretell
+    rhythmic: float  # share of the train that is not sporadic
 
 
 @kernel
-def _summarise(train: F64, states: F64, rate_hz: float) -> tuple[F64, float, float, float, float]:
-    count, intervals, near = len(train), np.empty(len(train)), np.empty(_LATELY)
-    tonic = clockwork = lately = 0.0
-    kept, early, cycles = variable(0), 0, min(_LATELY, count - 1)
+def _summarise(train: F64, beliefs: Records, rate_hz: float, intervals: F64, pauses: F64) -> tuple:
+    """Fill in `intervals` and `pauses`. Returns the spread, `irregular`, and the share of each of three states."""
+    count, deviations = len(train), np.empty(_LATELY)
+    sporadic = bursts = clockwork = foretold = 0.0
+    kept, early, cycles, latest = variable(0), 0, min(_LATELY, count - 1), min(_LATELY // 2, count)
     for i in range(count):
-        k = min(i + 3, count - 1)  # it has then seen both its sides
-        intervals[i] = rate_hz * math.exp(states[k, 0])
-        tonic, clockwork = tonic + states[k, 1] / count, clockwork + states[k, 2] / count
-        lately += (i >= count - _LATELY // 2) * (states[k, 1] + states[k, 2]) / min(count, _LATELY // 2)
+        belief = beliefs[min(i + _HINDSIGHT, count - 1)]
+        intervals[i] = rate_hz * math.exp(belief["log_mean"])
+        pauses[i] = intervals[i] * math.exp(belief["log_pause"]) if belief["bursts"] > 0.5 else intervals[i]
+        sporadic, bursts = sporadic + belief["sporadic"], bursts + belief["bursts"]
+        clockwork += belief["clockwork"]
+        if i >= count - latest:  # a burst may end at any discharge
+            foretold += (1 - belief["sporadic"] - belief["bursts"] / 2) / latest
     for i in range(count - cycles, count):
         cycle = (train[i] - train[i - 1]) / intervals[i]
-        near[kept], kept, early = abs(cycle - 1), kept + (0.5 < cycle < 1.6), early + (cycle < 0.5)
-    spread = 1.8 * middle(near, kept) + 0.3 / kept if kept else 0.2
-    irregular = 0.01 + early / (2 * cycles) + 1 / cycles + 1.2 * (1 - lately)
-    return intervals, min(0.3, max(0.08, spread)), min(1.0, irregular), tonic + clockwork, clockwork
+        deviations[kept] = abs(cycle - 1)
+        kept, early = kept + (0.5 < cycle < LATE), early + (cycle < 0.5)
+    spread = _SD_A_MEDIAN * middle(deviations, kept) + _SPREAD_DOUBT / kept if kept else _UNKNOWN_SPREAD
+    spread = min(max(spread, _SPREADS[0]), _SPREADS[1])
+    irregular = min(1.0, _LEAST_IRREGULAR + (early / 2 + 1) / cycles + _ARRHYTHMIC * (1 - foretold))
+    return spread, irregular, sporadic / count, bursts / count, clockwork / count
 
 
 def describe_firing(train: F64, rate_hz: float) -> Firing:
-    if len(train) < 4:
-        return Firing("sporadic", np.full(len(train), 0.2 * rate_hz), 0.2 * rate_hz, 0.2, 1.0, 0.0)
-    states = np.empty((len(train), 3))
-    _forward(train, train[0], train[-1], float(rate_hz), _TABLE, states)
-    intervals, spread, irregular, rhythmic, clockwork = _summarise(train, states, float(rate_hz))
-    state = "clockwork" if clockwork > 0.5 else "tonic" if rhythmic > 0.5 else "sporadic"
-    return Firing(state, intervals, intervals[-1].item(), spread, irregular, rhythmic)
+    if len(train) < _LEAST_DISCHARGES:
+        intervals = np.full(len(train), _UNKNOWN_S * rate_hz)
+        return Firing("sporadic", intervals, intervals, _UNKNOWN_S * rate_hz, _UNKNOWN_SPREAD, 1.0, 0.0)
+    beliefs, intervals, pauses = np.empty(len(train), _BELIEF), np.empty(len(train)), np.empty(len(train))
+    _forward(train, train[0], train[-1], float(rate_hz), TABLE, beliefs)
+    spread, irregular, sporadic, bursts, clockwork = _summarise(train, beliefs, float(rate_hz), intervals, pauses)
+    state = "clockwork" if clockwork > 0.5 else "sporadic" if sporadic >= 0.5 else "bursts" if bursts > 0.5 else "tonic"
+    return Firing(state, intervals, pauses, intervals[-1].item(), spread, irregular, 1 - sporadic)

@@ -6,11 +6,16 @@ from ...arrays import F32, F64
 from ...kernels import inner_kernel, kernel
 from ...lanes import LANES
 from ..classify.verdict import ACTIVE_ENERGY, cell_energy
-from ..learn.site import Site, is_doubtful
+from ..learn.places import is_doubtful
+from ..learn.site import Site
 from ..learn.template import Template
+from .firing import LATE
 
 _HIDING = 0.35  # of a template's loudest cells, what the signal must hold to hide it
 _SHORT_HOLE = 4.5  # intervals; within it, the rhythm still says where each discharge belongs
+_DUE = 0.3  # intervals to either side of that
+_SPOILING = _HIDING / 4  # activity of half that amplitude changes a potential's shape
+_SPANNED = 3  # pairs of cells in a potential
 
 
 def _loudest(template: Template) -> float:
@@ -38,9 +43,9 @@ def _lost(signal: F32, train: F64, intervals: F64, threshold: float) -> F32:
             lost[i] = max(0, (train[i] - max(0, train[i - 1])) / intervals[i] - 1) * _loud_share(
                 signal, train[i - 1], train[i], threshold
             )
-        elif cycles > 1.6:
+        elif cycles > LATE:
             for k in range(1, round(cycles)):
-                due, reach = train[i - 1] + k * gap / round(cycles), 0.3 * intervals[i]
+                due, reach = train[i - 1] + k * gap / round(cycles), _DUE * intervals[i]
                 lost[i] += _loud_share(signal, due - reach, due + reach, threshold) > 0
     return lost
 
@@ -49,7 +54,7 @@ def swamped_share(site: Site, template: Template, start: float, end: float) -> f
     """The chance that this potential, at a random time in a stretch, would meet activity that spoils its shape."""
     signal = site.explanation.whole.read(int(start), int(end)).ravel()
     cells = (signal[: len(signal) // (2 * LANES) * 2 * LANES].reshape(-1, 2 * LANES) ** 2).sum(axis=1)
-    return 1 - float(np.mean(cells < _HIDING / 4 * _loudest(template) + ACTIVE_ENERGY)) ** 3
+    return 1 - float(np.mean(cells < _SPOILING * _loudest(template) + ACTIVE_ENERGY)) ** _SPANNED
 
 
 def count_losses(site: Site) -> None:
@@ -59,7 +64,7 @@ def count_losses(site: Site) -> None:
     for unit in site.units:
         first = max(0, int(np.searchsorted(unit.train, site.start)) - 1)
         if unit.firing.state != "sporadic" and first < len(unit.train):
-            train, intervals = np.append(unit.train[first:], site.end), unit.firing.intervals[first:]
+            train, intervals = np.append(unit.train[first:], site.end), unit.firing.pauses[first:]
             lost = _lost(signal, train - origin, np.append(intervals, intervals[-1]), _HIDING * _loudest(unit.template))
             for outage in site.explanation.background.outages:  # a unit may lie under that lead alone
                 lost[1:][(train[1:] > outage.start) & (train[:-1] < outage.end)] = 0

@@ -1,118 +1,149 @@
 """Telling a jump of the needle from a pause, a new recruit, or one unit that changes.
 
-A site has ended when its units have gone and others have come. A unit that could no longer be made out, as in a
-strong contraction, has not gone.
+Each moment between two clear discharges is tried as a *cut*. A unit has a *presence* before and after it: its rate,
+weighted by how well it marks a site. The lesser of the two, times how little its shape changes there, *goes on*. The
+rest has *gone* or *come*. The needle has jumped where
+
+    going on < _CONTINUING × min(gone, come)
+
+summed over the units. One that could no longer be made out, as in a strong contraction, has not gone.
 """
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F64
-from ..learn.likeness import align
+from ...arrays import F64, I64
+from ..learn.likeness import align, unlikeness
 from ..learn.site import Site
 from ..learn.unit import Unit
 from .losses import swamped_share
 
+_CONTINUING = 0.35
+_ANYWAY = 0.02  # of what was there, the share that is taken to go on: a faint newcomer after silence is no jump
 _EVIDENCE_S = 1.5  # of other units without the old ones
-_COMPARED_S = 3.0
+_COMPARED_S, _SEARCHED_S = 3.0, 4.5  # before a cut; and over which cuts are tried
 _LEAD_S = 0.25  # after a silence, a site starts this long before its first clear discharge
-_MIN_DISCHARGES = 6
-_SIDE = 6  # discharges that show a unit's shape to either side of a moment
-_SAME, _OTHER = (
-    0.04,
-    0.18,
-)  # change of shape, as a share of the energy, of a unit that goes on and of one that is another
-_LEAST_BENEFIT = 0.12
-_CONTINUING = 0.35  # of what went and of what came, the most that may go on
+_MIN_DISCHARGES = 6  # that show that a unit was there, or its shape to one side of a cut
+_CLEAR = 8.0  # log odds
+_MARKING_ENERGY = 200.0  # a template much smaller than this fits at any site
+_NO_RHYTHM = 2 / 3  # the share of its weight that a train loses for having none
+_SHAPED = 8.0  # the mean square of a template, over the noise's, from which single discharges show a change of shape
+_SAME, _OTHER = 0.04, 0.18  # that change, as a share of the energy: of a unit that goes on, and of one that is another
+_LEAST_BENEFIT = 0.12  # of the doubt: however much else has changed, those limits shrink to no less than this share
+_MAIN_UNITS = 4  # whose shapes are looked at
+_RENAMED_UNITS = 3  # of those that went and of those that came, which are compared
+_SEEN_TO_GO = 0.4  # of the presence before, what must have gone where it could have been made out
+_NEWCOMER = 0.3  # the most presence that one has before the cut, over that after
 
 
-def _clear(unit: Unit) -> tuple[F64, float]:
-    """A unit's unmistakable discharges, and what one of them says of the site. A small template fits at any site."""
-    clear = unit.train[unit.discharges["explained"] & (unit.discharges["margin"] > 8)]
-    return clear, math.log1p(unit.template.energy / 200) ** 2 * (1.05 - unit.firing.irregular * 0.7)
+class _Presence(NamedTuple):
+    """A row for each cut, and a column for each unit."""
+
+    before: F64
+    after: F64
+    was_there: np.ndarray
+    is_there: np.ndarray
+
+    def balance(self, going_on: F64) -> tuple[F64, F64, F64]:
+        """What has gone, what has come, and for each cut the ratio that _CONTINUING limits."""
+        gone, come = (self.before - going_on) * self.was_there, (self.after - going_on) * self.is_there
+        kept = going_on.sum(axis=1) + _ANYWAY * self.before.sum(axis=1)
+        return gone, come, kept / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
+
+
+def _weight(unit: Unit) -> float:
+    return math.log1p(unit.template.energy / _MARKING_ENERGY) ** 2 * (1 - _NO_RHYTHM * unit.firing.irregular)
+
+
+def _presence(site: Site, trains: list[F64], times: F64, cuts: I64) -> _Presence:
+    layout, weights = site.layout, np.array([_weight(unit) for unit in site.units])
+    starts = times[times.searchsorted(times[cuts - 1] - layout.samples(_COMPARED_S))]
+    at_start, at_cut = (np.array([train.searchsorted(at) for train in trains]).T for at in (starts, times[cuts]))
+    earlier, later = at_cut - at_start, np.array([len(train) for train in trains]) - at_cut
+    before = weights * earlier / np.maximum(times[cuts - 1] - starts, layout.rate_hz)[:, None]
+    after = weights * later / (site.end - times[cuts])[:, None]
+    return _Presence(before, after, earlier >= _MIN_DISCHARGES, later >= _MIN_DISCHARGES)
 
 
 def _sameness(unlike: F64 | float) -> F64:
     return np.clip((_OTHER - np.asarray(unlike)) / (_OTHER - _SAME), 0, 1)
 
 
-def _steps(site: Site, unit: Unit, cuts: F64) -> F64:
-    """By how much a unit's shape changes at each cut. A template can pass from one site's unit to the next's."""
-    spikes = unit.discharges
-    spikes = spikes.compress(spikes["anchor"] >= max(site.start, cuts[0] - site.layout.samples(_EVIDENCE_S)))
-    after = np.searchsorted(spikes["position"], cuts)
-    judged = (after >= _SIDE) & (after <= len(spikes) - _SIDE)
-    steps = np.zeros(len(cuts))
-    if judged.any() and unit.template.energy > 8 * (unit.template.high - unit.template.low):
-        layout, held = site.layout, site.spikes
-        windows = site.explanation.windows(
-            spikes["position"], held.compress(held["key"] == unit.key), (-layout.half, layout.half)
-        )
-        flat = windows[:, layout.half // 2 : -layout.half // 2].reshape(len(windows), -1)
-        products = (flat @ flat.T).astype(float)
-        sizes = products.diagonal() + 1e-9
-        apart = 1 - np.maximum(products, 0) ** 2 / np.outer(sizes, sizes) + 0.03 * np.log(sizes / sizes[:, None]) ** 2
-        places, which = np.unique(after[judged], return_inverse=True)
-        rows = places[:, None] + np.arange(-_SIDE, _SIDE)
-        pairs = apart[rows[:, :, None], rows[:, None]]
-        # Nearest neighbours, because a unit that jitters or blocks has many shapes, but the same ones on both sides.
-        across = pairs[:, :_SIDE, _SIDE:].min(axis=(1, 2))
-        within = np.sort(pairs[:, :_SIDE, :_SIDE], axis=2)[:, :, 1] + np.sort(pairs[:, _SIDE:, _SIDE:], axis=2)[:, :, 1]
-        steps[judged] = (across - np.sort(within, axis=1)[:, _SIDE // 2] / 2)[which]
-    return steps
+def _changes_of_shape(site: Site, unit: Unit, moments: F64) -> F64:
+    """Of a unit, at each moment. A template can pass from one site's unit to the next's."""
+    layout, template, side = site.layout, unit.template, _MIN_DISCHARGES
+    recent = unit.discharges["anchor"] >= max(site.start, moments[0] - layout.samples(_EVIDENCE_S))
+    train, changes = unit.train[recent], np.zeros(len(moments))
+    following = train.searchsorted(moments)
+    judged = (following >= side) & (following <= len(train) - side)
+    if not judged.any() or template.energy <= _SHAPED * (template.high - template.low):
+        return changes
+    own = site.spikes.compress(site.spikes["key"] == unit.key)
+    windows = site.explanation.windows(train, own, (-layout.half, layout.half))
+    middles = windows[:, layout.half // 2 : -layout.half // 2].reshape(len(windows), -1)
+    apart = unlikeness((middles @ middles.T).astype(float))
+    firsts, which = np.unique(following[judged], return_inverse=True)
+    rows = firsts[:, None] + np.arange(-side, side)
+    pairs = apart[rows[:, :, None], rows[:, None]]
+    # Nearest neighbours, because a unit that jitters or blocks has many shapes, but the same ones on both sides.
+    across = pairs[:, :side, side:].min(axis=(1, 2))
+    within = np.sort(pairs[:, :side, :side], axis=2)[:, :, 1] + np.sort(pairs[:, side:, side:], axis=2)[:, :, 1]
+    changes[judged] = (across - np.sort(within, axis=1)[:, side // 2] / 2)[which]
+    return changes
+
+
+def _going_on(site: Site, presence: _Presence, moments: F64) -> F64 | None:
+    """None as soon as it is plain that too much does, at every cut."""
+    lesser = np.minimum(presence.before, presence.after)
+    # The more else has changed, the less a unit need change to be taken for another that only looks like it.
+    turnover = np.abs(presence.after - presence.before).sum(axis=1)
+    benefit = np.clip(lesser.sum(axis=1) / (turnover + 1e-12), _LEAST_BENEFIT, 1)
+    main, going_on = np.argsort(-lesser.max(axis=0))[:_MAIN_UNITS], lesser.copy()
+    going_on[:, main] = 0  # until its shape has been looked at
+    for k in main.tolist():
+        if presence.balance(going_on)[2].min() >= _CONTINUING:
+            return None
+        going_on[:, k] = lesser[:, k] * _sameness(_changes_of_shape(site, site.units[k], moments) / benefit)
+    return going_on
+
+
+def _renamed(site: Site, gone: F64, come: F64) -> float:
+    """The presence of units that changed and go on as others, until a merge finds out."""
+    renamed = 0.0
+    for a, b in itertools.product(*(np.argsort(-each)[:_RENAMED_UNITS].tolist() for each in (gone, come))):
+        if a != b:
+            unlike = align(site.units[a].template, site.units[b].template)[1]
+            renamed += min(gone[a], come[b]) * float(_sameness(unlike))
+    return renamed
 
 
 def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     """Where the needle moved, and the units that came after."""
-    layout, end = site.layout, site.end
-    if not site.units:
-        return None
-    trains, weights = zip(*map(_clear, site.units), strict=True)
-    weights, times = np.array(weights), np.sort(np.concatenate(trains))
-    latest = end - layout.samples(_EVIDENCE_S)
-    earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(1.5 * _COMPARED_S))
-    cuts = np.arange(*np.searchsorted(times, (earliest, latest)))
+    layout, units = site.layout, site.units
+    trains = [u.train[u.discharges["explained"] & (u.discharges["margin"] > _CLEAR)] for u in units]
+    times, latest = np.sort(np.concatenate([np.zeros(0), *trains])), site.end - layout.samples(_EVIDENCE_S)
+    earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(_SEARCHED_S))
+    cuts = np.arange(*times.searchsorted((earliest, latest)))  # each is the row of the first discharge after it
     cuts = cuts[(cuts >= _MIN_DISCHARGES) & (cuts <= len(times) - _MIN_DISCHARGES)]
     if not len(cuts):
         return None
-    firsts = np.searchsorted(times, times[cuts - 1] - layout.samples(_COMPARED_S))
-    done, begun = (np.array([train.searchsorted(at) for train in trains]).T for at in (times[cuts], times[firsts]))
-    earlier, later = done - begun, np.array([len(train) for train in trains]) - done
-    before = weights * earlier / np.maximum(times[cuts - 1] - times[firsts], layout.rate_hz)[:, None]
-    after = weights * later / (end - times[cuts])[:, None]
-    both = np.minimum(before, after)
-    # The more else has changed, the less a unit need change to be taken for another that only looks like it.
-    benefit = np.clip(both.sum(axis=1) / (np.abs(after - before).sum(axis=1) + 1e-12), _LEAST_BENEFIT, 1)
-
-    def balance(both: F64) -> tuple[F64, F64, F64]:
-        gone, come = (before - both) * (earlier >= _MIN_DISCHARGES), (after - both) * (later >= _MIN_DISCHARGES)
-        going_on = both.sum(axis=1) + 0.02 * before.sum(axis=1)
-        return gone, come, going_on / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
-
-    # The shapes of the main units are looked at for as long as a change in the rest of them would make a jump.
-    main, at_best = np.argsort(-both.max(axis=0))[:4], both.copy()
-    at_best[:, main] = 0
-    for k in main.tolist():
-        if balance(at_best)[2].min() >= _CONTINUING:
-            return None
-        at_best[:, k] = both[:, k] * _sameness(_steps(site, site.units[k], times[cuts] - 1) / benefit)
-    gone, come, ratios = balance(both := at_best)
+    presence = _presence(site, trains, times, cuts)
+    if (going_on := _going_on(site, presence, times[cuts] - 1)) is None:
+        return None
+    gone, come, ratios = presence.balance(going_on)
     best = int(ratios.argmin())
     if ratios[best] >= _CONTINUING:
         return None
-    renamed = 0.0  # a unit that changed may go on as another, until a merge finds out
-    for a, b in itertools.product(np.argsort(-gone[best])[:3].tolist(), np.argsort(-come[best])[:3].tolist()):
-        if a != b:
-            unlike = align(site.units[a].template, site.units[b].template)[1]
-            renamed += min(gone[best, a], come[best, b]) * float(_sameness(unlike))
-    if both[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
+    renamed = _renamed(site, gone[best], come[best])
+    if going_on[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
         return None
-    cut = cuts[best]
-    seen = gone[best] @ [1 - swamped_share(site, unit.template, float(times[cut]), end) for unit in site.units]
-    if seen < 0.4 * before[best].sum():
+    last, first = times[cuts[best] - 1], times[cuts[best]]
+    seen = gone[best] @ [1 - swamped_share(site, unit.template, float(first), site.end) for unit in units]
+    if seen < _SEEN_TO_GO * presence.before[best].sum():
         return None
-    position = int(max(times[cut - 1] + times[cut], 2 * (times[cut] - layout.samples(_LEAD_S))) // 2)
-    fresh = zip(site.units, before[best] < 0.3 * after[best], strict=True)
-    return position, [unit for unit, new in fresh if new and unit.born > position]
+    position = int(max((last + first) / 2, first - layout.samples(_LEAD_S)))
+    fresh = presence.before[best] < _NEWCOMER * presence.after[best]
+    return position, [unit for unit, new in zip(units, fresh, strict=True) if new and unit.born > position]

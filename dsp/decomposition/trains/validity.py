@@ -11,14 +11,26 @@ from ...kernels import kernel
 from ...linear import middle, ranked
 from ...settings import Electrode
 from ..layout import Layout
+from ..learn.site import BEYOND_DOUBT
 from ..learn.unit import HISTORY, Unit
-from .firing import Firing, describe_firing
+from .firing import EARLY, LATE, Firing, describe_firing
 
 MIN_DISCHARGES = 15
 MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
 _MACHINE_JITTER_S, _PUNCTUAL = 4e-5, 40  # over so many discharges
 _MACHINE_HZ = (50.0, 60.0, 100.0, 120.0, 216.7)  # mains, and a GSM phone
+_MAINS = 2  # of those
+_MOSTLY = 0.75  # a quantile of a machine's errors of timing: some of its discharges are mistakes
+_KNOWN_AFTER = 7  # intervals; fewer fit one of those periods by chance
+# For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
+_HUM_RATE, _HUM_JITTER, _HUM_INTERVAL_S, _HUM_S = 0.02, 0.06, 0.045, 1.0  # shares of its period, and seconds
+_EARLY_S = (0.03, 0.07)  # an interval is too short below the first if there is no rhythm, and never above the second
+_FAINTEST, _FAINT_MARGIN = 0.1, 6.0  # a share of the discharges; and log odds that lessen `faint` by a factor of e
+# For a number, a train has this many separate potentials, and is steady or clear:
+_LEAST_POTENTIALS = 5
+_STEADY_SHARE, _STEADY_MARGIN, _STEADY_DISCHARGES = 0.7, 3.0, 8
+_MOST_EARLY = 0.1  # of a clear one's intervals
 
 
 class Signs(NamedTuple):
@@ -81,19 +93,17 @@ def _is_machine(train: F64, rate_hz: float) -> bool:
         period_s = ranked(values, count, count // 2)
         for i in range(count):
             values[i] = abs(intervals_s[i] - max(1, round(intervals_s[i] / guess_s)) * period_s)
-        error_s = ranked(values, count, count * 3 // 4)
-        # For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
-        humming = k < 2 and abs(period_s / guess_s - 1) < 0.02 and error_s < 0.06 * period_s and usual_s < 0.045
-        if (humming and (len(train) - 1) * usual_s < 1.0) or (
-            error_s < _MACHINE_JITTER_S and (count >= 7 or not known)
-        ):
+        error_s = ranked(values, count, int(_MOSTLY * count))
+        humming = k < _MAINS and abs(period_s / guess_s - 1) < _HUM_RATE and error_s < _HUM_JITTER * period_s
+        brief = usual_s < _HUM_INTERVAL_S and (len(train) - 1) * usual_s < _HUM_S
+        if (humming and brief) or (error_s < _MACHINE_JITTER_S and (count >= _KNOWN_AFTER or not known)):
             return True
     return False
 
 
 def is_interference(unit: Unit, layout: Layout) -> bool:
     """Too punctual for anything alive."""
-    return len(unit.train) > 3 and _is_machine(unit.train, layout.rate_hz)
+    return len(unit.train) >= _LEAST_POTENTIALS - 1 and _is_machine(unit.train, layout.rate_hz)
 
 
 def _erratic_in_effort(spikes: Records, layout: Layout) -> float:
@@ -101,23 +111,25 @@ def _erratic_in_effort(spikes: Records, layout: Layout) -> float:
     train = spikes["position"][spikes["in_effort"]]
     if 2 * len(train) <= len(spikes):
         return 0.0
-    return (2 * len(train) / len(spikes) - 1) * max(0.0, 1 - 2 * describe_firing(train, layout.rate_hz).tonic)
+    return (2 * len(train) / len(spikes) - 1) * max(0.0, 1 - 2 * describe_firing(train, layout.rate_hz).rhythmic)
 
 
 def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs:
     """Of some of a unit's discharges, which `firing` ends with."""
     needle = layout.electrode == "needle"
     count, gaps, margins = len(spikes), np.diff(spikes["position"]), spikes["margin"]
-    usual = firing.intervals[-count:][1:]
-    early = gaps < (layout.samples(0.03) if firing.state == "sporadic" else np.minimum(usual / 2, layout.samples(0.07)))
+    usual, pauses = firing.intervals[-count:][1:], firing.pauses[-count:][1:]
+    least, most = map(layout.samples, _EARLY_S)
+    early = gaps < (least if firing.state == "sporadic" else np.minimum(usual / 2, most))
+    early |= (gaps > LATE * usual) & (gaps < EARLY * pauses)  # neither in a burst nor between two
     clear = np.minimum(margins[1:], margins[:-1]) > _CLEAR_MARGIN * needle
     early &= ~(clear & (gaps < layout.samples(layout.preset.doublet_ms / 1000)))
     return Signs(
         1 - float(spikes["posterior"].sum()) / count,
-        math.exp(-max(0.0, float(np.sort(margins)[count // 10])) / 6),
+        math.exp(-max(0.0, float(np.sort(margins)[int(_FAINTEST * count)])) / _FAINT_MARGIN),
         np.count_nonzero(early) / count,
         float(spikes["lost"].sum()) / count,
-        1 - firing.tonic if needle else _erratic_in_effort(spikes, layout),
+        1 - firing.rhythmic if needle else _erratic_in_effort(spikes, layout),
         (unit.template.misfit - 1) * unit.template.level / unit.template.power,
         1 / count,
     )
@@ -128,7 +140,7 @@ def _tally(unit: Unit, spikes: Records, layout: Layout) -> F64:
     if not len(spikes):
         return np.zeros(1 + len(Signs._fields))
     firing = describe_firing(spikes["position"].copy(), layout.rate_hz)
-    return len(spikes) * np.nan_to_num([1, *_signs(unit, spikes, firing, layout)], nan=10)
+    return len(spikes) * np.nan_to_num([1, *_signs(unit, spikes, firing, layout)], nan=1)
 
 
 def _mean_signs(tally: F64) -> Signs:
@@ -176,14 +188,14 @@ def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     """It has a rhythm or stands well clear. Templates that only soak up background or interference get no number."""
     apart = 1 + np.count_nonzero(np.diff(unit.train) > layout.length)  # one odd shape may be taken for a doublet
-    if unit.leader or apart < 5:
-        return unit.lone and len(unit.train) > 0 and not unit.leader
+    if unit.leader or apart < _LEAST_POTENTIALS:
+        return unit.prominence > 0 and len(unit.train) > 0 and not unit.leader
     spikes = unit.discharges
     margin = median(spikes["margin"])
-    steady = unit.firing.tonic > 0.7 and margin > 3 and len(spikes) >= 8
+    steady = unit.firing.rhythmic > _STEADY_SHARE and margin > _STEADY_MARGIN and len(spikes) >= _STEADY_DISCHARGES
     clear = (
-        margin > 12
+        margin > BEYOND_DOUBT
         and spikes["shadowed"].mean() < 0.5
-        and _signs(unit, spikes[-HISTORY:], unit.firing, layout).early < 0.1
+        and _signs(unit, spikes[-HISTORY:], unit.firing, layout).early < _MOST_EARLY
     )
     return bool(steady or clear) and not is_interference(unit, layout)

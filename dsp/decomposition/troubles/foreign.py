@@ -18,6 +18,8 @@ _SAMPLE = 24  # discharges that are looked at in one review
 _LEAST, _MEMORY = 5, 100  # discharges
 _MOVING = 8.0  # times the usual slow power
 _SLOW_SHARE = 0.3  # of the power in the muscle's band
+_OUT_OF_BAND = 3.0  # times that power
+_PLAIN = 4  # a form with under one odd discharge in so many waits for so many times its looks before the next
 _BY_CHANCE, _BY_CHANCE_IF_TONIC = 0.5, 0.9  # the most of a unit's discharges that may lie amid trouble
 
 
@@ -33,40 +35,31 @@ def _look_at(form: Form, anchors: F64, cleaner: Cleaner, still: float, layout: L
     odd |= cleaner.is_amid_trouble(sample)
     if len(windows) >= _LEAST:  # what is too faint for that may still show in what they have in common
         usual = bands_of(np.sort(windows, axis=0)[len(windows) // 2], layout)
-        odd |= usual.slow + usual.fast > 3 * usual.muscle
+        odd |= usual.slow + usual.fast > _OUT_OF_BAND * usual.muscle
     fading = (1 - 1 / _MEMORY) ** len(odd)
     form.looks = (form.looks[0] * fading + len(odd), form.looks[1] * fading + int(odd.sum()))
     form.looked_until = anchors[-1] + layout.core
 
 
 def look_at_forms(site: Site, cleaner: Cleaner) -> None:
-    """Bring each form's `looks` up to date."""
+    """Bring each form's `looks` up to date, and with them whether it is foreign."""
     layout, still = site.layout, None
     for unit, form in site.forms():
         anchors = unit.discharges["anchor"][unit.discharges["form"] == form.key]
         anchors = anchors[anchors >= max(form.looked_until, site.start)]
         if unit.firing.state != "tonic":
             anchors = anchors[anchors < cleaner.undecided]
-        # A form whose nature is plain is looked at less often.
-        if len(anchors) < max(_LEAST, form.looks[0] * (4 if form.looks[1] < form.looks[0] / 4 else 0.25)):
-            continue
-        if still is None:
-            anywhere = np.linspace(site.start, site.end, _SAMPLE)
-            still = median(bands_of(_around(cleaner.tape, anywhere, layout.samples(_CONTEXT_S)), layout).slow)
-        _look_at(form, anchors, cleaner, still, layout)
+        looked, odd = form.looks
+        if len(anchors) >= max(_LEAST, looked * (_PLAIN if _PLAIN * odd < looked else 1 / _PLAIN)):
+            if still is None:
+                anywhere = np.linspace(site.start, site.end, _SAMPLE)
+                still = median(bands_of(_around(cleaner.tape, anywhere, layout.samples(_CONTEXT_S)), layout).slow)
+            _look_at(form, anchors, cleaner, still, layout)
+        form.foreign = _is_foreign(unit, form)
 
 
-def is_foreign(unit: Unit, form: Form) -> bool | None:
+def _is_foreign(unit: Unit, form: Form) -> bool | None:
     """None until enough of its discharges have been looked at."""
     looked, odd = form.looks
     tonic = unit.firing.state == "tonic" and len(unit.train) > _MEMORY and form is unit.main_form
     return odd > (_BY_CHANCE_IF_TONIC if tonic else _BY_CHANCE) * looked if looked else None
-
-
-def sort_out(site: Site) -> None:
-    """Mark the units that are foreign, and rid the others of forms that are."""
-    for unit, form in site.forms():
-        if form is unit.main_form:
-            unit.foreign = is_foreign(unit, form)
-        elif is_foreign(unit, form):
-            site.classify(site.drop(unit, form))

@@ -1,0 +1,99 @@
+"""Death: a form goes when the others explain its discharges nearly as well, so that it does not earn its cost."""
+
+import numpy as np
+
+from ....arrays import Records
+from ....kernels import kernel
+from ...trains.firing import STEADY
+from ..changes import Drop, Proposal, Proposals
+from ..explanation import places_of
+from ..site import NO_LIMIT, Site
+from ..terms import LUCK, choice_cost, interleaved
+from ..unit import Form, Unit
+
+MAX_FORMS = 40
+_LEAST_SUMS = 3  # discharges
+_SAMPLE = 12  # discharges on which a form's absence is tried
+_NAMED = 4  # times as much as an unnamed form, a named one is worth at the limit: its number has been published
+
+
+@kernel
+def earnings(spikes: Records, form: int) -> float:
+    earned = 0.0
+    for k in range(len(spikes)):
+        if spikes[k]["form"] == form:
+            earned += max(spikes[k]["margin"] - LUCK, 0.0)
+    return earned
+
+
+def _standing(site: Site, unit: Unit, form: Form) -> float:
+    """What a form is worth without its open discharges."""
+    return form.credit + unit.prominence * (len(unit.forms) == 1) - site.terms.template_cost(form.template)
+
+
+def _worth(site: Site, unit: Unit, form: Form) -> float:
+    """By the rivals that the classifier happened to try, so this is about the most that it can be."""
+    return _standing(site, unit, form) + earnings(unit.discharges[len(unit.train) - unit.still_open :], form.key)
+
+
+def _tried_worth(site: Site, unit: Unit, form: Form) -> float:
+    """By classifying a few of its discharges again without it."""
+    spikes = site.spikes_of(form)
+    if not len(spikes):
+        return _standing(site, unit, form)
+    sample = spikes.take(np.unique(np.arange(_SAMPLE) * len(spikes) // _SAMPLE))
+    spans = site.explanation.spans(places_of(sample), site.start, site.end)
+    outcome = site.explanation.classify(site.units, spans, NO_LIMIT, without=form)
+    site.agenda.budget -= outcome.spent
+    return _standing(site, unit, form) - (float(outcome.gains.sum()) / len(sample) + LUCK) * len(spikes)
+
+
+def _is_chance_sum(site: Site, owner: Unit, form: Form) -> bool:
+    """Whether a form's discharges fill holes in the trains of two units.
+
+    In minutes on the skin, two units often meet at one lag, and a template of their sum seems to earn its cost.
+    """
+    times, terms = site.spikes_of(form)["position"].copy(), site.terms
+    established = owner.id and form is owner.main_form and form.seen >= 2 * len(times)  # if silent, it gets only sums
+    if not site.layout.preset.unsteady or established or len(times) < _LEAST_SUMS:
+        return False
+    filled = 0
+    for unit in site.units:
+        train = unit.train[(unit.train >= site.start) & (unit.discharges["form"] != form.key)]
+        if unit.firing.state == "tonic" and len(train) > len(times):
+            filled += terms.joining(train, times) > choice_cost(interleaved(train, times))
+    return filled >= 2
+
+
+def _seems_needless(site: Site, unit: Unit, form: Form) -> bool:
+    if _worth(site, unit, form) < 0:
+        return site.end >= site.agenda.spared.get(form, 0)
+    # A rhythm vouches for a unit's main form: sums and duplicates have none.
+    suspect = unit.firing.irregular > STEADY or form.template is not unit.template
+    if not (suspect and site.agenda.is_due(form, "death")):
+        return False
+    return _tried_worth(site, unit, form) < 0 or _is_chance_sum(site, unit, form)
+
+
+def deaths(site: Site) -> Proposals:
+    for unit, form in sorted(site.forms(), key=lambda item: len(item[1].bank)):
+        if _seems_needless(site, unit, form) and not (yield Proposal("death", (Drop(unit, form),))):
+            site.agenda.spared[form] = site.end + 2 * site.layout.samples(site.layout.preset.refresh_s)
+
+
+def foreign_deaths(site: Site) -> Proposals:
+    """Of the lesser forms that have turned out to be no muscle's."""
+    for unit, form in site.forms():
+        if form.foreign and form is not unit.main_form:
+            yield Proposal("death", (Drop(unit, form),))
+
+
+def make_room(site: Site, promise: float) -> tuple[Drop, ...] | None:
+    """What must go with a new form: at the limit, the least of the others is closed. None if that is worth more."""
+    forms = site.forms()
+    if len(forms) < MAX_FORMS:
+        return ()
+    silence = site.layout.samples(site.layout.preset.history_s)
+    worths = [_worth(site, u, f) / (1 + ((site.end - f.bank.anchors[-1]) / silence) ** 2) for u, f in forms]
+    least = min(range(len(forms)), key=lambda k: worths[k] * (_NAMED if forms[k][0].id else 1))
+    return (Drop(*forms[least], closed=True),) if worths[least] <= promise else None

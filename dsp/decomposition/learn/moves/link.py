@@ -1,0 +1,186 @@
+"""Link: two forms that keep firing at one lag are parts of one potential (Stashuk 1999, 2.2.4)."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ....arrays import F64, I64, Mask, Records, is_among, join_records, sort_records
+from ....kernels import kernel
+from ...trains.firing import SATELLITE_S
+from ..changes import Add, Drop, Follow, Grow, Proposal, Proposals
+from ..site import Site
+from ..unit import RECENT, Form, Unit
+from .death import make_room
+from .unexplained import MIN_MEMBERS
+
+_EVIDENCE = 13.0  # log odds against chance that make a lag worth scoring; a review tries thousands
+_BINS_A_CORE = 4  # of the lags
+_LINKS = 4  # a round
+_RETRY = 1.5  # times the locked discharges with which a link last failed
+_DOUBLETS = 0.35  # of a form's discharges: if fewer are followed by its own at one lag, they are doublets
+_MOSTLY, _WHOLLY = 0.5, 0.8  # shares of a form's discharges that are locked
+_MOSTLY_WEIGHT = 4  # times its energy, in choosing the form that the whole potential replaces
+_LOCK = np.dtype([("evidence", "f8"), ("lag", "f8"), ("count", "i8")])
+
+
+@kernel
+def _find_locks(anchors: F64, forms: I64, reach: float, step: float, locks: Records) -> None:
+    """By pair of forms: the second's likeliest lag after the first."""
+    bins, count = 2 * (int(reach / step) + 2), len(locks)
+    counts = np.zeros((count, count, bins), np.int32)
+    for i in range(len(anchors)):
+        for j in range(i + 1, len(anchors)):
+            lag = anchors[j] - anchors[i]
+            if lag >= reach:
+                break
+            a, b, lag = (forms[i], forms[j], lag) if forms[i] <= forms[j] else (forms[j], forms[i], -lag)
+            counts[a, b, int(lag / step + bins // 2)] += 1
+    for a in range(count):
+        for b in range(a, count):
+            total = most = best = 0
+            for k in range(bins - 1):
+                total += counts[a, b, k]
+                if counts[a, b, k] + counts[a, b, k + 1] > most:
+                    most, best = counts[a, b, k] + counts[a, b, k + 1], k + 1
+            chance = 2 * max(total, 1) / (bins / 2 if a == b else bins)  # after itself, a form has only later lags
+            if most > chance:
+                lock = locks[a, b]
+                lock["evidence"] = most * (math.log(most / chance) - 1) + chance  # Poisson
+                lock["lag"], lock["count"] = (best - bins // 2) * step, most
+
+
+def _locked(mine: Records, theirs: Records, lag: float, tolerance: float) -> Mask:
+    padded = np.append(theirs["anchor"], np.inf)
+    return padded[np.searchsorted(padded, mine["anchor"] + lag - tolerance)] < mine["anchor"] + lag + tolerance
+
+
+def _in_one_order(
+    mine: Records, theirs: Records, lag: float, delay: float, tolerance: float
+) -> tuple[Records, Records]:
+    """Two forms of one shape take the two spikes of a potential either way round. Give each always the same spike.
+
+    `delay` is the lag at which they would stand for the same one.
+    """
+    swapped = np.flatnonzero(_locked(mine, theirs, 2 * delay - lag, tolerance))
+    partners = theirs["anchor"].searchsorted(mine["anchor"][swapped] + 2 * delay - lag - tolerance)
+    first, second = mine["anchor"][swapped], theirs["anchor"][partners]
+    mine["anchor"][swapped], theirs["anchor"][partners] = second - delay, first + delay
+    return sort_records(mine, "anchor"), sort_records(theirs, "anchor")
+
+
+def _without(unit: Unit, spikes: Records) -> F64:
+    return unit.train[~np.isin(unit.train, spikes["position"])]
+
+
+class _Side(NamedTuple):
+    unit: Unit
+    form: Form
+    spikes: Records
+    locked: Mask  # those that the other side accompanies
+
+    @property
+    def share(self) -> float:
+        return float(self.locked.mean())
+
+
+def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], grows: bool) -> Proposal | None:
+    """One template for both. The main form `grows` into it, or it is a new unit of the locked discharges alone."""
+    terms, explanation, unit, form = site.terms, site.explanation, main.unit, main.form
+    parts = part.spikes.compress(part.locked)
+    if not grows:
+        mains = main.spikes.compress(main.locked)
+    elif form is part.form:
+        mains = main.spikes.compress(~part.locked)
+    else:
+        mains = main.spikes
+    anchors = mains["anchor"][-RECENT:].copy()
+    both = sort_records(join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + near[0])), "anchor")
+    bank = explanation.bank(anchors, both, near)
+    template = bank.template(site.layout)
+    promise = terms.shapes(template, bank).sum() + both["cost"].sum()
+    promise -= terms.residuals(explanation.windows(anchors, both[:0]), bank).sum()
+    promise *= len(mains) / len(anchors)
+    promise += terms.firing(_without(part.unit, parts)) - terms.firing(part.unit.train) - terms.template_cost(template)
+    if not grows:
+        promise += terms.firing(_without(unit, mains), mains["position"].copy()) - terms.firing(unit.train)
+        if promise <= 0 or (room := make_room(site, promise)) is None:
+            return None
+        return Proposal("link", (*room, Add(site.new_unit(site.new_form(bank, template)), join_records(parts, mains))))
+    saved = terms.template_cost(part.form.template) if part.share > _WHOLLY and form is not part.form else 0.0
+    if promise + terms.template_cost(form.template) + saved <= 0:
+        return None
+    if explanation.background.outages:
+        site.fill_in(bank, form)
+        template = bank.template(site.layout)
+    needless = (Drop(part.unit, part.form),) if part.form.credit < saved else ()
+    return Proposal("link", (Grow(unit, form, (bank, template), parts, near), *needless))
+
+
+def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
+    """Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported."""
+    if not site.layout.preset.fibres or other is unit or other.leader or unit.leader:
+        return None
+    promising = site.terms.following(other.train, unit.train) > site.terms.firing(other.train)
+    return Proposal("satellite", (Follow(other, unit),)) if promising else None
+
+
+def _rank(side: _Side) -> tuple[bool, float]:
+    """The whole potential replaces a form that was mostly a part of it: the larger, where both were."""
+    weight = (_MOSTLY_WEIGHT if side.share > _MOSTLY else 1) * (2 if side.unit.id else 1)
+    return side.unit.leader is None, side.form.template.energy * weight
+
+
+def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: float) -> Iterator[Proposal | None]:
+    """In which two forms might be linked, the simplest first."""
+    layout, itself = site.layout, first[1] is second[1]
+    tolerance = min(layout.core, abs(lag)) / 2 if itself else layout.core / 2
+    mine, theirs = site.credible_spikes_of(first[1]), site.credible_spikes_of(second[1])
+    if not itself:
+        delay, kinship = site.terms.kinship(first[1].template, second[1].template)
+        if kinship > 0 and abs(lag - delay) > tolerance:
+            mine, theirs = _in_one_order(mine, theirs, lag, delay, tolerance)
+    main = _Side(*first, mine, _locked(mine, theirs, lag, tolerance))
+    part = _Side(*second, theirs, _locked(theirs, mine, -lag, tolerance))
+    if min(main.locked.sum(), part.locked.sum()) < MIN_MEMBERS or (itself and main.share < _DOUBLETS):
+        return
+    if _rank(part) > _rank(main):
+        main, part, lag = part, main, -lag
+    if abs(lag) < layout.half - layout.core:
+        near = min(0.0, lag) - tolerance, max(0.0, lag) + tolerance
+        # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
+        # Growing makes it anew from its open discharges, and a few strays must not undo what a silent unit has learned.
+        if (itself or max(main.share, part.share) > _MOSTLY) and 2 * len(main.spikes) > len(main.form.bank):
+            yield _as_whole(site, main, part, near, grows=True)
+        yield _as_whole(site, main, part, near, grows=False)
+    yield _as_satellite(site, main.unit, part.unit)
+
+
+def _releases(site: Site) -> Proposals:
+    for unit in site.units:
+        if unit.leader and site.terms.firing(unit.train) > site.terms.following(unit.train, unit.leader.train):
+            yield Proposal("satellite", (Follow(unit, None),))
+
+
+def links(site: Site) -> Proposals:
+    yield from _releases(site)
+    layout, forms, failed = site.layout, site.forms(), site.agenda.locks
+    keys = np.array([form.key for _, form in forms], np.int64)
+    order, spikes = np.argsort(keys), site.spikes
+    known = is_among(spikes["form"], keys.tolist())
+    rows, locks = order[np.searchsorted(keys[order], spikes["form"][known])], np.zeros((len(keys), len(keys)), _LOCK)
+    _find_locks(spikes["anchor"][known], rows, SATELLITE_S * layout.rate_hz, layout.core / _BINS_A_CORE, locks)
+    evidence, changed = locks["evidence"], set[int]()
+    for a, b in sorted(np.argwhere(evidence > _EVIDENCE).tolist(), key=lambda pair: -evidence[*pair]):
+        pair, (_, lag, count) = (int(keys[a]), int(keys[b])), locks[a, b].item()
+        present = site.has(*forms[a]) and site.has(*forms[b])
+        if not present or {a, b} & changed or len(changed) >= 2 * _LINKS or count < _RETRY * failed.get(pair, 0):
+            continue
+        failed[pair] = count
+        for proposal in _ways(site, forms[a], forms[b], lag):
+            if proposal and (yield proposal):
+                changed |= {a, b}
+                break
+    alive = set(keys.tolist())
+    site.agenda.locks = {pair: count for pair, count in failed.items() if alive.issuperset(pair)}

@@ -1,0 +1,135 @@
+"""Merge: two trains become one unit, with one pooled template or with a form for each."""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....arrays import F64
+from ....kernels import kernel
+from ...trains.firing import STEADY
+from ..background import ALL_ON
+from ..changes import Drop, Join, Pool, Proposal, Proposals
+from ..delays import delayed
+from ..site import Site
+from ..terms import choice_cost, forms_odds, interleaved
+from ..unit import HISTORY, Form, Unit
+from .unexplained import MIN_MEMBERS
+
+# One unit's discharges keep out of each other's way: for about so long, but for some doublets and mistakes.
+_CLASH_S, _CLASHES = 0.03, 0.3
+# One that fires fast or in bursts comes closer, but still not very close. Two units would, a fifth as often.
+_CLOSE_S, _FAST_CLASH_S, _FAST_CLASHES = 0.04, 0.008, 0.04
+
+
+class _Pooling(NamedTuple):
+    promise: float  # over two templates, by shape and cost
+    change: Pool
+
+
+@kernel
+def _clashes(a: F64, b: F64, reach: float) -> int:
+    """Discharges of `a` with one of `b` within reach."""
+    count = j = 0
+    for time in a:
+        while j < len(b) and b[j] < time - reach:
+            j += 1
+        count += j < len(b) and b[j] < time + reach
+    return count
+
+
+def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
+    fewer = min(len(a), len(b))
+    if not fewer or _clashes(a, b, _CLASH_S * rate_hz) <= 1 + _CLASHES * fewer:
+        return fewer > 0
+    return _clashes(a, b, _FAST_CLASH_S * rate_hz) <= _FAST_CLASHES * _clashes(a, b, _CLOSE_S * rate_hz)
+
+
+def _pooling(site: Site, unit: Unit, a: Form, b: Form, delay: float) -> _Pooling:
+    terms = site.terms
+    moved = replace(b.bank, anchors=b.bank.anchors - delay, windows=delayed(b.bank.windows, delay))
+    # A form that was learned while a lead was off takes that channel from the other.
+    if (channel := b.template.blind) != ALL_ON:
+        moved.windows[:, :, channel] = a.template.mean[:, channel]
+    bank = a.bank.joined(moved)
+    if (channel := a.template.blind) != ALL_ON:
+        bank.windows[np.isin(bank.anchors, a.bank.anchors), :, channel] = moved.windows[:, :, channel].mean(axis=0)
+    template = bank.template(site.layout)
+    together = terms.shapes(template, bank).sum() - terms.template_cost(template)
+    theirs = moved.template(site.layout)  # on the same windows, so that the two sums can be compared
+    apart = terms.shapes(a.template, a.bank).sum() + terms.shapes(theirs, moved).sum()
+    apart -= terms.pair_cost(a.template, theirs)
+    return _Pooling(float(together - apart), Pool(unit, a, b, delay, (moved, theirs), (bank, template)))
+
+
+def _is_blind(form: Form) -> bool:
+    return form.template.blind != ALL_ON
+
+
+def _closest(site: Site, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
+    """The two forms that are most alike, with their kinship and the delay that aligns them."""
+    # A form that was learned while a lead was off will take that channel from its partner, which must be no stray.
+    mine, theirs = ([x.main_form] if any(map(_is_blind, y.forms)) else x.forms for x, y in ((a, b), (b, a)))
+    pairs = [(odds, delay, f, g) for f in mine for g in theirs for delay, odds in [site.terms.form_kinship(f, g)]]
+    return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
+
+
+def note_apart(site: Site) -> None:
+    """Two long, steady trains that clash are two units, whatever their templates later come to.
+
+    Times before zero are a checkpoint's, which does not keep how trains lay against each other.
+    """
+    named = (unit for unit in site.units if unit.id and len(unit.train) >= HISTORY)
+    steady = [unit for unit in named if unit.train[0] >= 0 and unit.firing.irregular < STEADY]
+    for a, b in itertools.combinations(steady, 2):
+        if a.id and b.id and b.id not in a.apart_from and not may_be_one(a.train, b.train, site.layout.rate_hz):
+            a.apart_from, b.apart_from = a.apart_from | {b.id}, b.apart_from | {a.id}
+
+
+def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
+    """The ways in which `b` might join `a`, the most promising first."""
+    if a.leader is not b.leader or bool(a.foreign) != bool(b.foreign):
+        return []
+    if not may_be_one(a.train, b.train, site.layout.rate_hz):
+        return []
+    kinship, delay, mine, theirs = _closest(site, a, b)
+    shift = mine.offset - theirs.offset - delay
+    joining = site.terms.joining(a.train, b.train + shift)
+    lone = min(len(a.train), len(b.train)) < MIN_MEMBERS and (a.prominence or b.prominence)
+    if joining + kinship < 0 or (lone and kinship < 0):
+        return []
+    join, pooling = Join(b, a, shift), _pooling(site, a, mine, theirs, delay)
+    as_one = joining + min(0.0, kinship) + pooling.promise
+    if b.id in a.apart_from:
+        # One's template has strayed onto the other's potentials. A merge would mix their pasts, so it is closed.
+        strayed = min((a, b), key=lambda unit: unit.still_open)
+        closing = Proposal("death", tuple(Drop(strayed, form, closed=True) for form in strayed.forms))
+        return [closing] if as_one > 0 else []
+    as_forms = joining + forms_odds(kinship, interleaved(a.train, b.train + shift), mine.template, theirs.template)
+    ways = sorted([(as_one, (join, pooling.change)), (as_forms, (join,))], key=lambda way: -way[0])
+    return [Proposal("merge", changes) for promise, changes in ways if promise > 0]
+
+
+def _of_forms(site: Site, unit: Unit, a: Form, b: Form) -> Proposal | None:
+    if _is_blind(a) != _is_blind(b) and unit.main_form not in (a, b):
+        return None
+    pooling = _pooling(site, unit, a, b, site.terms.kinship(a.template, b.template)[0])
+    promise = pooling.promise + choice_cost(interleaved(a.bank.anchors, b.bank.anchors))
+    return Proposal("merge", (pooling.change,)) if promise > 0 else None
+
+
+def merges(site: Site) -> Proposals:
+    """The unit that was named first keeps its number."""
+    due = {form for _, form in site.forms() if site.agenda.is_due(form, "merge")}
+    ranked = sorted(site.units, key=lambda unit: (unit.id or np.inf, -len(unit.train), unit.key))
+    for a, b in itertools.combinations(ranked, 2) if due else ():
+        if not due.isdisjoint(a.forms + b.forms) and a in site.units and b in site.units:
+            for proposal in _of_units(site, a, b):
+                if (yield proposal):
+                    break
+    for unit in site.units:
+        for a, b in itertools.combinations(sorted(unit.forms, key=lambda form: -len(form.bank)), 2):
+            present = a in unit.forms and b in unit.forms
+            if (a in due or b in due) and present and (proposal := _of_forms(site, unit, a, b)):
+                yield proposal

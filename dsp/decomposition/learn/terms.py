@@ -1,0 +1,152 @@
+"""The terms that the score is made of, for any windows, templates and trains. All are log odds.
+
+`score.py` adds them up for a site. A move uses a few of them to guess whether a proposal is worth trying.
+"""
+
+import math
+
+import numpy as np
+
+from ...arrays import F32, F64, Mask, Records
+from ...kernels import kernel, variable
+from ...lanes import LANES, copy_run
+from ...pointers import at
+from ..classify.fit import FIT, fit_shapes, noise_cost
+from ..classify.model import PHASES
+from ..classify.workspace import OTHER_BACKGROUND, Workspace, begin_segment
+from ..layout import Layout
+from ..trains.firing import firing_score, following_score
+from .background import ALL_ON
+from .likeness import align
+from .template import Template
+from .unit import Bank, Form, model_of
+
+LUCK = 2.0  # of each discharge's log odds, what comes of picking the best of many places
+_PAD = 2 * LANES  # samples of silence to either side of a window
+_LEEWAY = 4  # samples that a discharge may lie from the middle of its window
+_KINSHIP_WEIGHT = 6.0  # log odds for each factor of e by which two shapes are closer than the preset's `kinship`
+_KINSHIP_LIMIT = 14.0  # however alike they are: fibres of two units can look the same
+
+
+@kernel
+def _fit_windows(works: Records, windows: F32, times: F64, levels: F64) -> F64:
+    (count, length, channels), work = windows.shape, works[0]
+    scores, guess, middle = np.zeros(count), work["hypotheses"][0], _PAD + length // 2
+    padded = np.zeros(2 * middle * channels, np.float32)
+    work["low"], work["high"] = middle - _LEEWAY, middle + _LEEWAY
+    for i in range(count):
+        copy_run(padded, _PAD * channels, windows, i * length * channels, length * channels)
+        begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i], levels[i])
+        guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
+        scores[i] = fit_shapes(work, variable(0))
+    return scores
+
+
+@kernel
+def _noise_scores(works: Records, residuals: F32, windows: F32, levels: F64) -> F64:
+    (count, length, channels), work = windows.shape, works[0]
+    scores, padded = np.zeros(count), np.zeros((2, (length + 2 * _PAD) * channels), np.float32)
+    size, first = padded.shape[1], _PAD * channels
+    for i in range(count):
+        copy_run(padded, first, residuals, i * length * channels, length * channels)
+        copy_run(padded, size + first, windows, i * length * channels, length * channels)
+        begin_segment(work, at(padded, 0), at(padded, size), size, 0.0, levels[i])
+        scores[i] = -noise_cost(work, at(work["signal"], 0))
+    return scores
+
+
+@kernel
+def _stretch_score(works: Records, residual: F32, whole: F32, levels: F64, frame: int) -> float:
+    work, score = works[0], 0.0
+    size, end = frame * residual.shape[1], residual.size // LANES * LANES
+    for start in range(0, end, size):
+        begin_segment(work, at(residual, start), at(whole, start), min(size, end - start), 0.0, levels[start // size])
+        score -= noise_cost(work, at(work["signal"], 0))
+    return score
+
+
+class Terms:
+    """For a site that was watched from `start` to `end`."""
+
+    def __init__(self, layout: Layout, work: Workspace, start: float, end: float) -> None:
+        self._layout, self._work, self._start, self._end = layout, work, start, end
+
+    def stretch(self, residual: F32, whole: F32, levels: F64, frame: int) -> float:
+        """Of what is left of a long signal, whose background has a level for each frame."""
+        return _stretch_score(self._work.state, residual, whole, levels, frame)
+
+    def shapes(self, template: Template, bank: Bank) -> F64:
+        """Of each window, as one discharge of a template."""
+        FIT.load()
+        self._work.load(model_of(template))
+        return _fit_windows(self._work.state, bank.windows, bank.anchors, bank.levels)
+
+    def residuals(self, residuals: F32, bank: Bank) -> F64:
+        """Of each window, given what some explanation leaves of it."""
+        return _noise_scores(self._work.state, residuals, bank.windows, bank.levels)
+
+    def _spelling(self, template: Template, mean: F32) -> float:
+        means, levels = np.array([mean, mean]), np.array([template.level, template.level])
+        spelt, unexplained = _noise_scores(self._work.state, np.array([0 * mean, mean]), means, levels).tolist()
+        return spelt - unexplained + 0.5 * template.numbers
+
+    def template_cost(self, template: Template) -> float:
+        """Its mean is spelt out once, like an unexplained potential; and each number fitted flatters it."""
+        if template.cost is None:
+            template.cost = self._spelling(template, template.mean)
+        return template.cost
+
+    def saving(self, a: Template, b: Template) -> float:
+        """Of two on the same anchors: how much shorter the smaller is when spelt as its difference from the larger."""
+        larger, smaller = (a, b) if a.energy > b.energy else (b, a)
+        return max(0.0, self.template_cost(smaller) - self._spelling(smaller, smaller.mean - larger.mean))
+
+    def pair_cost(self, a: Template, b: Template) -> float:
+        return self.template_cost(a) + self.template_cost(b) - self.saving(a, b)
+
+    def firing(self, *trains: F64) -> float:
+        """Of units that fire independently."""
+        return sum(firing_score(train, self._start, self._end, self._layout.rate_hz) for train in trains)
+
+    def following(self, train: F64, leading: F64) -> float:
+        """Of a satellite's train, given its leader's."""
+        return following_score(train, leading, self._layout.rate_hz)
+
+    def joining(self, a: F64, b: F64) -> float:
+        """What two trains gain by being one, before the cost of saying which form each discharge takes."""
+        return self.firing(np.sort(np.concatenate([a, b]))) - self.firing(a, b)
+
+    def kinship(self, a: Template, b: Template) -> tuple[float, float]:
+        """The delay that aligns `b` with `a`, and the log odds by their shapes that they are forms of one unit."""
+        delay, unlike = align(a, b)
+        noise = sum(
+            (t.high - t.low) * self._layout.channels * t.misfit * t.level / (t.count * t.energy) for t in (a, b)
+        )
+        odds = _KINSHIP_WEIGHT * math.log((self._layout.preset.kinship + noise) / max(unlike, noise, 1e-6))
+        return delay, min(odds, _KINSHIP_LIMIT)
+
+    def form_kinship(self, a: Form, b: Form) -> tuple[float, float]:
+        """The same. A form that was learned while a lead was off is compared on the other channel alone."""
+        off = a.template.blind if a.template.blind != ALL_ON else b.template.blind
+        return self.kinship(a.template_without(off, self._layout), b.template_without(off, self._layout))
+
+
+def choice_cost(second: Mask) -> float:
+    """Of saying which of two forms each discharge takes: one at a time, or in runs, whichever is shorter."""
+    total = len(second)
+    choices = int(np.count_nonzero(second)), int(np.count_nonzero(second[1:] != second[:-1]))
+    return min(math.lgamma(total + 2) - math.lgamma(k + 1) - math.lgamma(total - k + 1) for k in choices)
+
+
+def interleaved(a: F64, b: F64) -> Mask:
+    """Which of the discharges of two trains, in time order, are the second's."""
+    return np.concatenate([a, b]).argsort(kind="stable") >= len(a)
+
+
+def forms_odds(kinship: float, second: Mask, a: Template, b: Template) -> float:
+    """Log odds that two trains are forms of one unit, but for their firing: by their shapes, less the choice of form.
+
+    Where like shapes are seen one at rest and one in efforts, the background makes that choice, and it costs nothing.
+    """
+    quiet, loud = sorted((a.level, b.level))
+    return kinship if kinship > 0 and loud > OTHER_BACKGROUND * quiet else kinship - choice_cost(second)
