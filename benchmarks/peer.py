@@ -1,6 +1,6 @@
 """Speed beside MountainSort5 (scheme 2), in one process, on signals already in memory. Needs the benchmark extra.
 
-The peer gets eight settings of high-pass, polarity and threshold, and is timed at its most accurate.
+The peer gets eight settings of high-pass, polarity and threshold, and is timed at its most accurate and its quickest.
 """
 
 import contextlib
@@ -58,12 +58,13 @@ def compare(name: str) -> None:
         return 100 * np.mean([unit.accuracy for unit in score.score_units(labels, method())[0]])
 
     highpasses_hz, signs = ((500, 1000), (0, -1)) if info.electrode == "needle" else ((20, 80), (1, -1))
-    settings = itertools.product(highpasses_hz, signs, (4, 5.5))
-    methods = {
-        "MountainSort5": max((partial(peer, signal, info.rate_hz, *setting) for setting in settings), key=accuracy),
+    methods = [partial(peer, signal, info.rate_hz, *each) for each in itertools.product(highpasses_hz, signs, (4, 5.5))]
+    tried = [(seconds_of(method), accuracy(method), method) for method in methods]
+    for label, method in {
+        "MountainSort5, most accurate": max(tried, key=lambda each: each[1])[2],
+        "MountainSort5, quickest": min(tried, key=lambda each: each[0])[2],
         "myostream": lambda: decompose(signal, info.rate_hz, Settings(info.electrode, jitter=False)).trains,
-    }
-    for label, method in methods.items():
+    }.items():
         score_pct, seconds = accuracy(method), min(seconds_of(method) for _ in range(3))
         line(name, label, f"{seconds:.2f}", f"{len(signal) / info.rate_hz / seconds:.0f}", f"{score_pct:.1f}")
 

@@ -1,4 +1,4 @@
-"""Every figure of speed in one run, beside the first release and the offline sorter. It takes 40 minutes.
+"""Every figure of speed in one run, beside the last release and the offline sorter. It takes 40 minutes.
 
 Name some of cost, load, peer, live and day to run only those.
 """

@@ -19,8 +19,6 @@ from typing import Any
 
 from ..drivers.ring import OVERRUN, Reader
 from ..drivers.source import Counts, Gap, SourceInfo
-from ..dsp.arrays import F32
-from ..dsp.conditioning.scale import scale_counts
 from ..dsp.engine import Engine, quick_sizes
 from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
 from ..dsp.settings import Settings
@@ -90,9 +88,6 @@ class Analysis(threading.Thread):
     def wake(self) -> None:
         self._woken.set()
 
-    def physical(self, counts: Counts) -> F32:
-        return scale_counts(counts, self._info.scaling) if self._loaded else self._info.physical(counts)
-
     def nudge(self, end: int) -> None:
         """The source's thread calls this when it has filled the ring up to that stream position."""
         if end < self._quick.start:
@@ -160,7 +155,7 @@ class Analysis(threading.Thread):
         else:
             sys.setswitchinterval(_HOLD_S)
             try:
-                events = self.engine.push(self.physical(piece))
+                events = self.engine.push(self._info.physical(piece))
             finally:
                 sys.setswitchinterval(SWITCH_S)
             self._pass_on(events)

@@ -18,7 +18,6 @@ import numpy as np
 from ..drivers.files.source import FileSource, fingerprint
 from ..drivers.pacing import in_blocks, length_of
 from ..drivers.source import Gap, Marker, SourceInfo, UserError
-from ..dsp.conditioning.scale import scale_counts
 from ..dsp.engine import Engine
 from ..dsp.events import Event, Notice
 from .capture.folder import DATABASE, SIGNAL, VIEWS, Folder, holds_results
@@ -48,7 +47,7 @@ def _analyse(
     ]
     for piece in in_blocks(source.pieces(threading.Event()), max(1, round(block_ms / 1000 * info.rate_hz))):
         if isinstance(piece, np.ndarray):
-            samples, at = scale_counts(piece, info.scaling), position
+            samples, at = info.physical(piece), position
             if joined:  # a missing sample lets the filters start afresh, with no step from the file before
                 samples[0], joined = np.nan, False
             while sites and sites[0] < position + len(piece):

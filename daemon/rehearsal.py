@@ -13,8 +13,8 @@ from ..dsp.conditioning.leads import LeadMonitor
 from ..dsp.conditioning.mains import MainsCanceller
 from ..dsp.conditioning.quality import QualityMonitor
 from ..dsp.conditioning.resample import Resampler, cut_windows
-from ..dsp.conditioning.scale import scale_counts
 from ..dsp.conditioning.whiten import TAPS, Whitener
+from ..dsp.conditioning.wild import WildSamples
 from ..dsp.decomposition.classify.live import Knowledge, LiveClassifier
 from ..dsp.decomposition.layout import Layout
 from ..dsp.decomposition.learn.explanation import Explanation
@@ -23,9 +23,10 @@ from ..dsp.decomposition.learn.moves.merge import may_be_one
 from ..dsp.decomposition.learn.terms import Terms
 from ..dsp.decomposition.learn.unit import Bank, build_model
 from ..dsp.decomposition.trains.firing import describe_firing
-from ..dsp.engine import Engine
+from ..dsp.engine import Engine, quick_sizes
 from ..dsp.jitter.aligned import estimate_jitter
 from ..dsp.measures.average import Neighbours, TemplateAverage
+from ..dsp.measures.bursts import bursts_with_another
 from ..dsp.measures.effort import interference_measures
 from ..dsp.measures.firing import firing_measures
 from ..dsp.settings import Settings
@@ -58,8 +59,8 @@ def run_classifier() -> None:
 def run_rest() -> None:
     """The others. Those that need the classifier come last, so that another process may have compiled it by then."""
     signal, train = _recording().signal_uv.astype(np.float32), _recording().trains[1] * _RATE_HZ
-    scale_counts(signal.astype(np.int32), np.ones((2, 1)))
     QualityMonitor(_RATE_HZ, 1, 0).process(signal)
+    WildSamples(_RATE_HZ, 1, 0).process(signal)
     LeadMonitor(_RATE_HZ, 1, 0).watch(signal)
     for stage in (HighPass(2, _RATE_HZ, 1), MainsCanceller(_RATE_HZ, 1), Resampler(_RATE_HZ, _RATE_HZ, 1)):
         stage.process(signal)
@@ -70,6 +71,7 @@ def run_rest() -> None:
     describe_firing(train, _RATE_HZ)
     may_be_one(train, train, _RATE_HZ)
     firing_measures(train / _RATE_HZ)
+    bursts_with_another(train / _RATE_HZ, [])
     interference_measures(signal, 1, calibrated=True)
     average = TemplateAverage(_RATE_HZ, 1, calibrated=True, instability=True)
     average.add(signal, train, Neighbours(np.zeros(0), np.zeros(0, np.int64), windows))
@@ -80,4 +82,5 @@ def run_rest() -> None:
     terms.shapes(template, banks[0])
     engine = Engine(_RATE_HZ, 1, Settings("needle", jitter=False))
     engine.push(_recording().signal_uv)
+    quick_sizes(engine)
     engine.finish()

@@ -230,7 +230,7 @@ class Session:
             self._skip(Gap(max(1, lost), "the daemon was not running"))
         position = self._ring.write(counts)
         self._latest = (position + len(counts), now)
-        self._publisher.send_raw(position, rate_hz, self.info.unit, self.analysis.physical(counts))
+        self._publisher.send_raw(position, rate_hz, self.info.unit, self.info.physical(counts))
         self.analysis.nudge(position + len(counts))
         if now >= self._clock_due:
             self._read_clock()

@@ -62,13 +62,15 @@ class SourceInfo:
 
     def physical(self, counts: Counts) -> NDArray[np.float32]:
         """Samples in `unit`."""
-        return ((counts - self.scaling[0]) / self.scaling[1]).astype(np.float32)
+        samples = np.empty(counts.shape, np.float32)
+        for c, (zero, gain) in enumerate(self._scaling):  # NumPy is slow to broadcast along so short an axis
+            samples[:, c] = (counts[:, c] - zero) / gain
+        return samples
 
     @functools.cached_property
-    def scaling(self) -> NDArray[np.float64]:
-        """Each channel's zero, and its counts in one `unit`: a row of each."""
-        per_unit = [channel.gain / (1000 if self.calibrated else 1) for channel in self.channels]
-        return np.array([[channel.zero for channel in self.channels], per_unit], float)
+    def _scaling(self) -> list[tuple[float, float]]:
+        """Each channel's zero, and its counts in one `unit`."""
+        return [(float(channel.zero), channel.gain / (1000 if self.calibrated else 1)) for channel in self.channels]
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,6 +14,7 @@ from .conditioning.highpass import HighPass
 from .conditioning.leads import LeadMonitor
 from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
+from .conditioning.wild import WildSamples
 from .counters import counters_of
 from .events import Activity, Checkpoint, Event, Final, Notice
 from .pipeline import Pipeline
@@ -104,6 +105,7 @@ class Engine:
         return self._take_notices() + events + (self._warn_if_no_unit() if self._warn_at is not None else [])
 
     def _begin(self) -> None:
+        self._wild = WildSamples(self._rate_hz, self._channels, self._position)
         self._offset = HighPass(_OFFSET_HZ, self._rate_hz, self._channels)
         self._mains = MainsCanceller(self._rate_hz, self._channels)
         self._monitor = QualityMonitor(self._rate_hz, self._channels, self._position)
@@ -157,7 +159,8 @@ class Engine:
         if self._warn_at is not None and self._position + len(samples) > self._warn_at:
             early, self._warn_at = max(0, self._warn_at - self._position), None
             return self._analyse(samples[:early]) + self._warn_if_no_unit() + self._analyse(samples[early:])
-        events = self._take_notices()
+        samples, warnings = self._wild.process(samples)
+        events = [*self._take_notices(), *warnings]
         while len(samples):
             blanked = self._leads.blanked
             count, alarms = self._leads.watch(samples)

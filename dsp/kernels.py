@@ -15,7 +15,7 @@ CHECKED = os.environ.get("MYOSTREAM_CHECKED") == "1"
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy"}
-_compiled: list[Any] = []
+KERNELS: list[Any] = []  # all that have been declared
 
 # A constant as any other whole number. A literal would get its own compiled copy of a kernel that it is passed to.
 variable = cast(Callable[[int], int], np.int64)
@@ -24,8 +24,8 @@ variable = cast(Callable[[int], int], np.int64)
 def _compile(function: _Function, **options: Any) -> _Function:
     if CHECKED:
         function.__qualname__ += "_checked"  # numba's cache tells kernels apart by name, and not by their options
-    _compiled.append(numba.njit(**_OPTIONS, **options, boundscheck=CHECKED, no_cfunc_wrapper=True)(function))
-    return _compiled[-1]
+    KERNELS.append(numba.njit(**_OPTIONS, **options, boundscheck=CHECKED, no_cfunc_wrapper=True)(function))
+    return KERNELS[-1]
 
 
 def kernel(function: _Function) -> _Function:
@@ -51,7 +51,7 @@ def inner_kernel(function: _Function) -> _Function:
 
 def cache_folders() -> set[str]:
     """Where numba keeps the kernels that have been declared: a folder for each folder of source."""
-    return {each.stats.cache_path for each in _compiled}
+    return {each.stats.cache_path for each in KERNELS}
 
 
 class Linked:

@@ -120,8 +120,8 @@ class Pipeline:
             self._due = min(self._due, (now // self._tick + 2) * self._tick)
 
     def quick_sizes(self) -> range:
-        needed = self._live.needed * self._rate_hz / self.layout.rate_hz + self._resampler.look_ahead
-        return range(min(int(needed), self._due) - self._wide.end, self._due - self._wide.end)
+        needed = self._first.samples_for(self._live.needed)
+        return range(min(needed, self._due) - self._wide.end, self._due - self._wide.end)
 
     def catch_up(self, wide: F32) -> list[Event]:
         """Take the signal from before the pipeline was made. Its potentials are not live, so they are revisions."""

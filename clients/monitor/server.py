@@ -21,6 +21,7 @@ from ..bedside.desk import Desk
 from ..bedside.routes import change_exam, change_limits
 from ..labels import COLOURS
 from ..report import ReportOptions, as_pdf, render_report
+from ..review.at_rest import GRADED
 from ..review.capture import Capture, open_capture
 from ..review.impression import checked_impression, save_impression
 from ..review.limits import load_references
@@ -69,7 +70,7 @@ class Monitor:
 
     def _about(self) -> dict[str, Any]:
         about = {"live": self._live, "colours": COLOURS, "muscles": ROUTINE, "kinds": DESCRIPTIONS}
-        about |= {"ratings": RATINGS, "asked": ASKED}
+        about |= {"graded": GRADED, "ratings": RATINGS, "asked": ASKED}
         if desk := self._desk:
             patient = load_patient(folder) if (folder := desk.folder) else None
             about |= {"bedside": True, "exam": self._exam(), "patient": patient, "trouble": desk.trouble}

@@ -2,7 +2,7 @@
 
 from ...daemon.capture.muscles import TARGET_POTENTIALS, Muscle
 from ..labels import figure
-from ..review.at_rest import AT_REST, NOT_EXAMINED, finding_of
+from ..review.at_rest import AT_REST, GRADED, NOT_EXAMINED, finding_of
 from ..review.capture import Capture
 from ..review.impression import Impression, load_impression
 from ..review.limits import marks_of, sources_of
@@ -11,15 +11,6 @@ from .html import Html, note, table, tag
 from .options import ReportOptions
 
 EDITED = "*"
-GRADED = {
-    "insertional": "Insertional activity",
-    "fibrillations": "Fibrillations",
-    "positive_waves": "Positive waves",
-    "fasciculations": "Fasciculations",
-    "other": "Other at rest",
-    "recruitment": "Recruitment",
-    "interference": "Interference pattern",
-}
 
 
 def title_of(muscle: Muscle) -> str:

@@ -144,6 +144,8 @@ def _effort(capture: Capture, muscle: Muscle) -> list[Html]:
     if muscle.strong:
         envelope = f"{figure(figures['envelope'])} {size_unit(capture)}"
         text = f"Strong effort, {figures['strong_s']:.0f} s: {strong_effort(muscle)}, with an envelope of {envelope}."
+    if figures["tremor_hz"]:
+        text += f" Units fired together at {figures['tremor_hz']:.1f} Hz, as in a tremor or clonus."
     if onsets := [second.recruitment_hz for second in muscle.activity if second.recruitment_hz]:
         text += f" When a further unit started, the fastest fired at a median of {np.median(onsets):.1f} Hz"
         text += f" ({counted(len(onsets), 'time')})."

@@ -3,6 +3,15 @@
 from ...daemon.capture.muscles import Muscle
 
 NOT_EXAMINED = "not examined"
+GRADED = {  # the columns of a routine report, by their titles
+    "insertional": "Insertional activity",
+    "fibrillations": "Fibrillations",
+    "positive_waves": "Positive waves",
+    "fasciculations": "Fasciculations",
+    "other": "Other at rest",
+    "recruitment": "Recruitment",
+    "interference": "Interference pattern",
+}
 AT_REST = {
     "fibrillations": ("fibrillation",),
     "positive_waves": ("positive_wave",),

@@ -32,7 +32,7 @@ COLUMNS = (
     *("muscle", "side", "potentials", *MEANS, "pairs", "mcd_us"),
     *("duration_ms_sd", "amplitude_sd", "size_index_sd", "polyphasic_pct", "nf_jiggle_pct", "nf_segment_jitter_us"),
     *("sites", "spontaneous", "grade", "turns_per_s", "amplitude_per_turn", "envelope"),
-    *("simple_duration_ms", "rest_s", "strong_s", "nerve", "root", *RATINGS),
+    *("simple_duration_ms", "rest_s", "strong_s", "nerve", "root", *RATINGS, "tremor_hz"),
 )
 _POLYPHASIC = 5  # phases
 _LEAST_REST_S = 3.5  # a fibrillation must last 3 s to be named, so less rest than this can rule none out
@@ -183,6 +183,8 @@ def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | No
         figures = {"muscle": name, "side": key[1], "pairs": study.counted, "mcd_us": study.mean_mcd_us}
         figures |= supply_of(name)._asdict() | _potential_figures(counted) | _effort_figures(rest, strong)
         figures |= _grades(findings, lambda time_s, key=key: key_at(time_s) == key)
+        beats = [hz for unit in units if unit.valid and (hz := unit.measures.get("tremor_hz"))]
+        figures["tremor_hz"] = float(np.median(beats)) if beats else None
         figures["sites"] = len({each.site for each in (*units, *activity)})
         figures["spontaneous"] = "+".join(sorted({unit.kind for unit in unbidden}))
         every, in_means, spontaneous = ([unit.unit for unit in each] for each in (units, counted, unbidden))

@@ -12,6 +12,7 @@ import numpy as np
 from ...dsp.arrays import F64, Records
 from ...dsp.events import Activity, JitterUpdate, UnitUpdate
 from ...dsp.measures.activity import EPOCH_S, epoch_counts, on_regions
+from ...dsp.measures.bursts import BURST_MEASURES
 from ...dsp.measures.firing import FIRING_MEASURES
 from ...dsp.measures.kinds import KIND_MEASURES
 from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
@@ -33,7 +34,7 @@ UNIT_MEASURES = (
     "fibre_count",
     *MACRO_MEASURES,
 )
-_LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES, "epoch_duty_pct")
+_LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES, "epoch_duty_pct", *BURST_MEASURES)
 _JITTER_COLUMNS = (
     "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
     ",blocking_low_pct,blocking_high_pct"

@@ -51,7 +51,6 @@ class Publisher:
         self._jitter: dict[int, JitterUpdate] = {}
         self._notices: deque[Notice] = deque(maxlen=200)
         self._firings: dict[int, tuple[float, int]] = {}
-        self._raw: dict[str, Any] = {}
         self._prefixes: set[bytes] = set()  # of topics, that someone is subscribed to
         self.waveform_rate_hz = 0.0
         self.final_s = 0.0
@@ -74,12 +73,8 @@ class Publisher:
             self._send(topic, body)
 
     def send_raw(self, sample: int, rate_hz: float, unit: str, samples: F32) -> None:
-        """Most messages are these, so one map serves them all."""
-        with self._lock:
-            body = self._raw
-            body["time_s"], body["sample"], body["rate_hz"] = sample / rate_hz, sample, rate_hz
-            body["amplitude_unit"], body["samples"] = unit, encode_array(samples)
-            self._send("raw", body)
+        body = {"time_s": sample / rate_hz, "sample": sample, "rate_hz": rate_hz, "amplitude_unit": unit}
+        self.send("raw", body | {"samples": encode_array(samples)})
 
     def _send(self, topic: str, body: dict[str, Any]) -> None:
         body |= self._header

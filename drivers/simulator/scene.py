@@ -19,6 +19,8 @@ class Scene:
     distant_units: int = 6  # unlabelled background
     rates_hz: tuple[float, float] = (7, 13)
     interval_cov: float = 0.14
+    beat_hz: float = 0  # the units fire in bursts at this frequency, all together, as in a tremor, clonus or tapping
+    burst_s: float = 0.06  # the longest of those bursts; within one, a unit fires at its own rate
     noise_uv: float = 4
     hum_uv: float = 10
     hum_hz: float = 50

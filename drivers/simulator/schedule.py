@@ -1,5 +1,6 @@
 """When things happen: discharges, and episodes such as spasms. Both are endless and seeded."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Generic, TypeVar
@@ -43,6 +44,18 @@ def discharges(scene: Scene, rng: np.random.Generator, start_s: float, sporadic:
                 effort = 1 + 0.06 * math.sin(phase + time_s / 2)
                 time_s += max(0.45, rng.normal(1, scene.interval_cov)) / (rate_hz * effort)
         time_s += rng.exponential(scene.on_off_s)
+
+
+def bursts(scene: Scene, rng: np.random.Generator, start_s: float) -> Iterator[tuple[float]]:
+    """Every unit has the same beat, whose frequency wanders by a few percent, and its own delay within it."""
+    rate_hz, delay_s = math.exp(rng.uniform(*np.log(scene.rates_hz))), rng.uniform(0, 0.025)
+    for beat in itertools.count(math.ceil(start_s * scene.beat_hz) + 1):
+        time_s = (beat + 0.3 * math.sin(beat / 8)) / scene.beat_hz + delay_s + rng.normal(0, 0.006)
+        end_s = time_s + scene.burst_s * rng.uniform(0.3, 1)
+        while time_s < end_s:
+            if not any(start <= time_s < end for start, end in scene.pauses_s):
+                yield (time_s,)
+            time_s += max(0.45, rng.normal(1, scene.interval_cov)) / rate_hz
 
 
 def episodes(per_hour: float, length_s: tuple[float, float], rng: np.random.Generator) -> Iterator[tuple[float, float]]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...dsp.kernels import kernel
 from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
-from .schedule import Upcoming, discharges, episodes
+from .schedule import Upcoming, bursts, discharges, episodes
 from .spontaneous import discharges_of, shape_of
 from .troubles import WAVES, heart
 
@@ -93,7 +93,9 @@ class Simulator:
             start_s = now_s + (0 if distant else k * scene.recruit_every_s)
             sporadic = scene.units - scene.sporadic_units <= k < scene.units
             self._labels += not distant
-            units.append((0 if distant else self._labels, unit, Upcoming(discharges(scene, rng, start_s, sporadic))))
+            beating = scene.beat_hz and not distant
+            train = bursts(scene, rng, start_s) if beating else discharges(scene, rng, start_s, sporadic)
+            units.append((0 if distant else self._labels, unit, Upcoming(train)))
         for kind in scene.spontaneous:
             rng, self._labels = self._rng.spawn(1)[0], self._labels + 1
             units.append((self._labels, shape_of(kind, scene, rng), Upcoming(discharges_of(kind, rng, now_s))))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import F64
 from ..kernels import kernel
+from .bursts import burst_hz
 
 HISTOGRAM_BIN_S = 0.01
 HISTOGRAM_BINS = 40
@@ -21,6 +22,7 @@ FIRING_MEASURES = (
     "identification_pct",
 )
 _PAUSE_INTERVALS = 6
+_LONG_BURSTS = 0.8  # of the intervals: with so many within its bursts, a train has a rate there
 _HAMMING = np.hamming(10)
 
 
@@ -82,12 +84,14 @@ def instantaneous_rates(times_s: F64, stats: Intervals) -> F64:
 def firing_measures(times_s: F64) -> dict[str, Any]:
     """Measures of a sorted train. Those that assume a rhythm are None where it has none."""
     intervals = np.diff(times_s)
-    measures: dict[str, Any] = dict.fromkeys(FIRING_MEASURES)
+    measures: dict[str, Any] = dict.fromkeys((*FIRING_MEASURES, "burst_hz"))
     bins = (intervals[intervals < HISTOGRAM_BINS * HISTOGRAM_BIN_S] / HISTOGRAM_BIN_S).astype(int)
     measures["interval_histogram"] = np.bincount(bins, minlength=HISTOGRAM_BINS).tolist()
     if len(intervals) < 5:
         return measures
-    stats = filter_intervals(intervals)
+    stats, measures["burst_hz"] = filter_intervals(intervals), burst_hz(times_s)
+    if measures["burst_hz"] and stats.regular < _LONG_BURSTS:
+        return measures | {"firing": "bursts"}
     if stats.mean <= 0 or stats.regular < 0.45 or stats.short > 0.25:
         measures["firing"] = "sporadic"
         return measures

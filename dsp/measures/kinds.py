@@ -1,12 +1,13 @@
 """What kind of activity a train under a needle is, from its firing and its shape together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ..arrays import F64, median
 from ..events import Kind, Waveform
+from .bursts import bursts_with_another
 from .duration import slopes_of
 from .potential import largest_channel, level
 
@@ -81,11 +82,16 @@ def _waxes(values: F64) -> bool:
 
 
 def kind_of(
-    times_s: F64, sizes: F64, clear: bool, template: Waveform | None, measures: Callable[[], dict[str, Any]]
+    times_s: F64,
+    sizes: F64,
+    clear: bool,
+    template: Waveform | None,
+    measures: Callable[[], dict[str, Any]],
+    others: Iterable[F64],
 ) -> tuple[Kind, str]:
     """The kind, and a doubt that keeps a train from being valid though it is not yet known to be anything else.
 
-    `clear` says that its discharges stand well above the background.
+    `clear` says that its discharges stand well above the background. `others` are the other units' trains.
     """
     intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
     if template is None:
@@ -94,7 +100,7 @@ def kind_of(
         beats = intervals[intervals > 1 / _HEART_HZ[1]]  # one beat may be taken for several potentials
         paced = len(beats) > 1 and median(beats) < 1 / _HEART_HZ[0] and median(np.abs(beats / median(beats) - 1)) < 0.2
         return "heart" if paced else "interference", ""
-    if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals):
+    if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals) and not bursts_with_another(times_s, others):
         return "myokymic", ""
     if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:
         spikes, positive = _spikes(template)

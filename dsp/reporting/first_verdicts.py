@@ -13,6 +13,13 @@ from ..kernels import live_kernel
 
 
 @live_kernel
+def _samples_for(working: int, clock: tuple) -> int:
+    """The samples of the source that must have come for so many of the working signal."""
+    _, rate_hz, working_hz, look_ahead, tick = clock
+    return math.ceil((working * rate_hz / working_hz + look_ahead + 1) / tick) * tick
+
+
+@live_kernel
 def _describe(
     spikes: Records,
     names: I64,
@@ -24,7 +31,7 @@ def _describe(
     rows: Records,
     waves: F32,
 ) -> None:
-    origin, rate_hz, working_hz, look_ahead, tick = clock
+    origin, rate_hz, working_hz, _, _ = clock
     ratio, half = rate_hz / working_hz, waves.shape[1] // 2
     write_verdicts(spikes, names, shown)
     for k in range(len(spikes)):
@@ -32,7 +39,7 @@ def _describe(
         shown[k]["id"] = row["id"] = next_id + 2 * k
         row["unit"], row["certainty"] = shown[k]["unit"], shown[k]["certainty"]
         row["time_s"] = origin / rate_hz + spike["position"] / working_hz
-        needed = math.ceil((spike["decided"] * ratio + look_ahead + 1) / tick) * tick
+        needed = _samples_for(spike["decided"], clock)
         row["published_s"] = (origin + min(needed, start + len(wide))) / rate_hz
         first = round(spike["position"] * ratio) - half - start
         for t in range(max(0, -first), min(waves.shape[1], len(wide) - first)):
@@ -51,6 +58,9 @@ class FirstVerdicts:
 
     def adopt(self, names: dict[int, int]) -> None:
         self._names = name_table(names)
+
+    def samples_for(self, working: int) -> int:
+        return _samples_for(working, self._clock)
 
     def announce(self, spikes: Records, wide: Tape) -> tuple[Potentials, Records]:
         """The event, and the same verdicts for the ledger."""

@@ -129,14 +129,16 @@ class Reporter:
     def _watch(self, unit: Unit) -> Watch:
         watch = self._watches.get(unit.key)
         if watch is None or watch.generation != unit.generation:
-            earlier, watch = watch, Watch(unit, self._layout, self._rate_hz, self._settings, self._origin_s)
+            earlier, watch = watch, Watch(unit, self._reviewer.site, self._rate_hz, self._settings, self._origin_s)
             if earlier:
                 watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
             self._watches[unit.key] = watch
+        if unit in self._reviewer.site.units:  # it may have come along to a new site
+            watch.site = self._reviewer.site
         return watch
 
     def _not_voluntary(self) -> set[int]:
-        return {key for key, watch in self._watches.items() if watch.kind != "motor_unit"} | self._announced
+        return {key for key, watch in self._watches.items() if not watch.voluntary} | self._announced
 
     def _report_effort(self, units: list[Unit], end: float, last: bool) -> list[Event]:
         if self._layout.electrode != "needle":
@@ -166,7 +168,7 @@ class Reporter:
             return []
         events = self._follow(unit, findings, last=True)[1:] if gone.closed else []
         watch = self._watches.pop(unit.key, None) or Watch(
-            unit, self._layout, self._rate_hz, self._settings, self._origin_s
+            unit, self._reviewer.site, self._rate_hz, self._settings, self._origin_s
         )
         self._past_votes += vote_of(watch.average.template) * gone.closed
         state = "merged" if gone.into else "closed" if gone.closed else "dropped"
@@ -218,10 +220,10 @@ class Reporter:
         if due and (active or last or watch.state != "silent"):
             watch.state = "appeared" if watch.state is None else "changed" if active else "silent"
             watch.told = now
+            if layout.electrode == "needle":
+                watch.keep_kind(unit, last)
             if told:
                 events.append(self._update(unit, watch, watch.state, now))
-            elif layout.electrode == "needle":
-                watch.name(unit)  # for the effort
         jitter = told and self._settings.jitter
         if jitter and (pairs := watch.jitter_update(self._seconds(now), unit.id, self.site, due)):
             events.append(pairs)

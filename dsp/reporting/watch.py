@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import F32, F64, median
-from ..decomposition.layout import Layout
+from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
 from ..decomposition.trains.validity import assess, is_interference
 from ..events import JitterUpdate, Kind, UnitState
 from ..jitter.tracker import MIN_DISCHARGES, JitterTracker
 from ..measures.average import MacroAverage, Neighbours, TemplateAverage
+from ..measures.bursts import tremor_hz
 from ..measures.firing import firing_measures
 from ..measures.kinds import DESCRIPTIONS, kind_of, train_measures
 from ..measures.potential import macro_measures
 from ..settings import Settings
 
 _CLEAR_MARGIN = 30.0  # log odds
+_NEWS = 1.3  # times the discharges
+_FOR_TREMOR = 200  # discharges
 
 
 class Discharges(NamedTuple):
@@ -37,8 +40,9 @@ class Verdict(NamedTuple):
 
 
 class Watch:
-    def __init__(self, unit: Unit, layout: Layout, rate_hz: float, settings: Settings, origin_s: float) -> None:
-        self._layout = layout
+    def __init__(self, unit: Unit, site: Site, rate_hz: float, settings: Settings, origin_s: float) -> None:
+        self._layout = layout = site.layout
+        self.site = site
         self.generation = unit.generation
         self.average = TemplateAverage(rate_hz, layout.channels, settings.calibrated, layout.electrode == "needle")
         self.macro = MacroAverage(rate_hz) if settings.macro else None
@@ -47,6 +51,8 @@ class Watch:
         self.told = self.average_due = -np.inf
         self.state: UnitState | None = None
         self.kind: Kind = "motor_unit"
+        self.voluntary = True  # as far as the effort knows
+        self._kept_at = 0  # its discharges, when that was last found
         self.at_rest = False  # it has been seen with no voluntary potentials around it
         self.failures: dict[str, str] = {}
 
@@ -66,6 +72,10 @@ class Watch:
             if self.macro and not anew:
                 self.macro.add(found.signal, positions)
 
+    def _other_trains(self, unit: Unit) -> Iterator[F64]:
+        named = (other for other in self.site.units if other.id and other is not unit and not other.foreign)
+        return (other.train / self._layout.rate_hz for other in named)
+
     def name(self, unit: Unit) -> str:
         """Find its kind. Returns what that says against it as a motor unit."""
         layout, spikes, average = self._layout, unit.discharges, self.average
@@ -75,13 +85,20 @@ class Watch:
                 shadowed = int(np.count_nonzero(spikes["shadowed"]))
                 clear = median(spikes["margin"]) > _CLEAR_MARGIN and shadowed < len(spikes) / 4
                 times_s, sizes = unit.train / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
-                self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures)
+                others = self._other_trains(unit)
+                self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures, others)
             if self.kind == "fasciculation" and not self.at_rest:
                 self.kind, doubt = (
                     "motor_unit",
                     "recruited for a moment, or a fasciculation: the muscle was not at rest",
                 )
         return doubt if self.kind == "motor_unit" else f"{DESCRIPTIONS[self.kind]}, not a voluntary motor unit"
+
+    def keep_kind(self, unit: Unit, last: bool) -> None:
+        """Bring `voluntary` up to date, if there is much to go on that is new. The same is done with no one reading."""
+        if last or unit.firing.state != "tonic" or not self._kept_at <= len(unit.train) < _NEWS * self._kept_at:
+            self.name(unit)
+            self.voluntary, self._kept_at = self.kind == "motor_unit", len(unit.train)
 
     def judge(self, unit: Unit) -> Verdict:
         doubt, (accuracy, reason) = self.name(unit), assess(unit, self._layout)
@@ -96,6 +113,7 @@ class Watch:
         if "shape" in self.failures:
             shape = {"duration_reason": self.failures["shape"]}
         measures: dict[str, Any] = shape | firing_measures(times_s[-101:]) | train_measures(times_s)
+        measures["tremor_hz"] = tremor_hz(times_s[-_FOR_TREMOR:], self._other_trains(unit))
         measures["fibre_count"] = self.jitter.fibre_count
         if self.macro and (macro := self.macro.waveform):
             measures |= macro_measures(macro, measures["rate_hz"])

@@ -17,6 +17,10 @@ from myostream.clients.review.impression import load_impression
 from support import COMMAND, Running, until
 
 INK = "id => document.getElementById(id).toDataURL()"
+BLANK = """id => {
+  const { width, height } = document.getElementById(id);
+  return Object.assign(document.createElement("canvas"), { width, height }).toDataURL();
+}"""
 COLOURED = """id => {
   const canvas = document.getElementById(id);
   const data = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
@@ -39,7 +43,7 @@ def test_live(page, tmp_path):
         page.goto(address)
         expect(page.locator("#cards .card").first).to_contain_text("Hz")
         expect(page.locator("#chips")).to_contain_text("Recording")
-        until(lambda: all(page.evaluate(COLOURED, name) for name in ("trace", "raster")))
+        until(lambda: len(page.evaluate(INK, "trace")) > len(page.evaluate(BLANK, "trace")))
         page.keyboard.press("s")
         expect(page.locator("#sound")).to_have_attribute("aria-pressed", "true")
         page.keyboard.press("f")
@@ -56,7 +60,6 @@ def test_live(page, tmp_path):
         page.keyboard.press("f")
         page.keyboard.press("t")
         expect(page.locator("#trace")).to_have_class("raster")
-        until(lambda: page.evaluate(COLOURED, "trace"))
         page.keyboard.press("t")
 
         page.fill("#marker-text", "<img src=x>")
@@ -78,6 +81,19 @@ def test_live(page, tmp_path):
         expect(page.locator("body")).to_have_class("is-live stale")
         page.close()
     assert list(open_capture(out).judged.values()) == [False]
+
+
+def test_each_potential_on_the_trace_has_its_units_colour(page, tmp_path):
+    with Running("sim:needle", tmp_path / "out") as daemon, monitor("--pub", daemon.pub) as address:
+        page.goto(address)
+        expect(page.locator("#cards .card").first).to_contain_text("Hz")
+        page.locator("#sweep").select_option(index=page.locator("#sweep option").count() - 1)
+        daemon.stop()  # only then is the analysis sure to be level with the trace, on a host of any pace
+        until(lambda: all(page.evaluate(COLOURED, name) for name in ("trace", "raster")))
+        page.keyboard.press("t")
+        expect(page.locator("#trace")).to_have_class("raster")
+        until(lambda: page.evaluate(COLOURED, "trace"))
+        page.close()
 
 
 def test_a_firing_unit_is_not_called_quiet_when_the_analysis_lags(page, tmp_path):

@@ -9,7 +9,6 @@ from myostream.drivers.ring import Ring
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import Channel, SourceInfo
-from myostream.dsp.conditioning.scale import scale_counts
 from support import until
 
 
@@ -54,9 +53,3 @@ def test_the_verdicts_are_the_same_whichever_thread_takes_each_block():
     for kind in (events.Potentials, events.Revisions):
         ours, theirs = ([e.rows for e in some if isinstance(e, kind)] for some in ([e for _, e in found], alone))
         assert np.concatenate(ours).tobytes() == np.concatenate(theirs).tobytes()
-
-
-def test_the_kernel_scales_counts_as_the_source_does():
-    info = SourceInfo("logger", 3200, (Channel("1", 682.1, 2048, True), Channel("2", -3e5, -7, True)))
-    counts = np.random.default_rng(1).integers(-(2**31), 2**31, (50, 3), np.int32)[:, [2, 0]]
-    np.testing.assert_array_equal(scale_counts(counts, info.scaling), info.physical(counts))

@@ -38,3 +38,17 @@ def test_the_signal_is_shown_and_stored_while_the_kernels_are_not_yet_compiled(t
 
 def test_no_kernel_is_left_to_be_compiled_in_the_middle_of_a_recording():
     assert python(LIST_UNLOADED) == "True []\n"
+
+
+def test_a_change_of_source_leaves_no_stale_kernel_in_a_cache_elsewhere(tmp_path):
+    code = """
+from pathlib import Path
+from myostream.daemon import warmup
+from myostream.dsp.kernels import cache_folders
+stale = [Path(folder, "old-1.py311.nbi") for folder in cache_folders()]
+for path in stale:
+    path.touch()
+warmup._forget_stale(warmup._stamp())
+print(len(stale) > 8, [path for path in stale if path.exists()])
+"""
+    assert python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) == "True []\n"

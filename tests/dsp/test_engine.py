@@ -160,3 +160,13 @@ def test_a_first_template_that_mixes_several_units_is_soon_taken_apart(declared_
     engine.new_site()
     units = final_verdicts(events + engine.push(after) + engine.finish()).units
     assert sum(unit.valid and unit.site == 2 for unit in units.values()) >= 3
+
+
+@pytest.mark.parametrize("value", [1e6, -1e9, 1e20, np.inf])
+def test_one_wild_sample_costs_only_itself_and_is_told(value):
+    recording = simulate(replace(NEEDLE, rate_hz=10_000, units=2, distant_units=0), 8)
+    signal = recording.signal_uv.copy()
+    signal[40_000] = value
+    result = decompose(signal, 10_000)
+    assert mean_accuracy(recording.trains, result.trains) > 0.97 and sum(u.valid for u in result.units.values()) == 2
+    assert [notice.time_s for notice in result.notices if "far beyond" in notice.text] == [4]

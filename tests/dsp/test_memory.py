@@ -1,15 +1,16 @@
-"""Kernels check no bounds and hold bare pointers, so their use of memory is tested from outside."""
+"""How the kernels use memory."""
 
-import ast
 import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from myostream.dsp.arrays import Tape
+from myostream.dsp.pointers import at
 from support import ROOT
 
 DIGEST = """
@@ -34,23 +35,22 @@ def test_no_result_depends_on_memory_that_is_freed_or_was_never_written():
     assert (first := digest(77)) == digest(186) and first.count("True") == 2
 
 
-def test_an_array_outlives_the_pointers_into_it():
-    def given_to(node, function):
-        calls = [call for call in ast.walk(node) if isinstance(call, ast.Call) and ast.unparse(call.func) == function]
-        return {ast.unparse(call.args[0]) for call in calls}
+def test_a_pointer_keeps_its_array_alive():
+    @numba.njit
+    def read_after_the_last_use_of_the_name(count):
+        pointer = at(np.full(count, 7, np.float32), 3)
+        other = np.full(count, 9, np.float32)  # it would be given the same memory, had that been freed
+        return pointer[-1], other[2]
 
-    checked = 0
-    for path in (ROOT / "dsp").rglob("*.py"):
-        for function in (node for node in ast.parse(path.read_text()).body if isinstance(node, ast.FunctionDef)):
-            made = set()
-            for node in (node for node in ast.walk(function) if isinstance(node, ast.Assign)):
-                made |= (
-                    set(ast.unparse(node.targets[0]).strip("()").split(", ")) if "np." in ast.unparse(node) else set()
-                )
-            returned = {node.id for node in ast.walk(function.body[-1]) if isinstance(node, ast.Name)}
-            assert made & given_to(function, "at") <= returned | given_to(function, "keep"), function.name
-            checked += len(made & given_to(function, "at"))
-    assert checked > 15
+    assert read_after_the_last_use_of_the_name(64) == (7, 9)
+
+
+def test_the_engine_stays_within_its_arrays_in_checked_mode():
+    """`checked.py` holds the tests. They need a process of their own, as the mode is fixed when the kernels are."""
+    env = os.environ | {"MYOSTREAM_CHECKED": "1", "NUMBA_OPT": "0"}  # to compile sooner
+    words = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--noconftest", "tests/dsp/checked.py"]
+    result = subprocess.run(words, env=env, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0 and "4 passed" in result.stdout, result.stdout
 
 
 @given(st.lists(st.tuples(st.integers(0, 3000), st.integers(0, 4000)), max_size=30))

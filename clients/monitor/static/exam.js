@@ -3,15 +3,6 @@
 import { loadMuscles, shown, SIDES, titleOf } from "./muscles.js";
 import { $, about, address, button, clock, element, figure, fillSelect, fillTable, polarity, post, toast } from "./page.js";
 
-const GRADED = {
-  insertional: "Insertional activity",
-  fibrillations: "Fibrillations",
-  positive_waves: "Positive waves",
-  fasciculations: "Fasciculations",
-  other: "Other at rest",
-  recruitment: "Recruitment",
-  interference: "Interference pattern",
-};
 let saving = null; // the impression, on its way to the server
 
 async function edit(change) {
@@ -30,7 +21,7 @@ function strongEffort({ strong_s: seconds, turns_per_s: turns, amplitude_per_tur
 
 function gradedRow({ figures, spans, at_rest: atRest }) {
   const [start, end] = spans.at(-1);
-  const cells = Object.entries(GRADED).map(([name, title]) => {
+  const cells = Object.entries(about.graded).map(([name, title]) => {
     const found = element("small", "found", name === "interference" ? strongEffort(figures) : (atRest[name] ?? ""));
     if (!about.ratings[name]) return found;
     const grades = [["", "–"], ...about.ratings[name].map((value) => [value, value])];
@@ -66,7 +57,7 @@ export async function loadExam() {
   await saving;
   const exam = await loadMuscles();
   if (!exam) return;
-  fillTable($("graded"), ["Muscle", "Nerve", "Root", ...Object.values(GRADED)], exam.muscles.map(gradedRow));
+  fillTable($("graded"), ["Muscle", "Nerve", "Root", ...Object.values(about.graded)], exam.muscles.map(gradedRow));
   const columns = ["Muscle", "Potentials", "Duration ms", "Simple ones ms", "Amplitude", "Size index", "Polyphasic %", "Outliers", "Pairs", "MCD µs", "Limits"];
   fillTable($("muscles"), columns, exam.muscles.map(measuredRow));
   fillTable($("sites"), ["Site", "Time", "Asked for", "Muscle", ""], exam.sites.map(siteRow));

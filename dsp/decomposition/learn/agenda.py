@@ -21,11 +21,11 @@ class Agenda:
         self.spared: WeakKeyDictionary[Form, int] = WeakKeyDictionary()  # until when, after a death was refused
         self._examined: WeakKeyDictionary[Form, dict[str, int]] = WeakKeyDictionary()  # by task: `seen` at the time
 
-    def is_due(self, form: Form, task: str) -> bool:
+    def is_due(self, form: Form, task: str, patience: float = 1) -> bool:
         """A task is done for a form again once it has enough new discharges to change the answer."""
         examined, (growth, most) = self._examined.setdefault(form, {}), _PATIENCE[task]
         last = examined.get(task, 0)
-        if form.seen < last + min(max(_LEAST_NEWS, growth * last), most):
+        if form.seen < last + min(max(_LEAST_NEWS, patience * growth * last), most):
             return False
         examined[task] = form.seen
         return True

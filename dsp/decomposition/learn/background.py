@@ -15,6 +15,7 @@ from ..layout import Layout
 ALL_ON = -1  # in place of the channel that is off
 _FRAME = 15  # pairs of cells
 _REACH = 3  # frames to either side: about 0.2 s, which no potential fills
+_GAP = 1e-3  # of the least level; a frame with less holds no signal
 
 
 class Outage(NamedTuple):
@@ -47,7 +48,7 @@ class Background:
         frames = _medians(np.einsum("ij,ij->i", cells, cells).reshape(-1, _FRAME)).astype(float) / NOISE_ENERGY
         middles = self.frame * (np.arange(first, last) + 0.5)
         frames[self.lead_off(middles) != ALL_ON] *= self._layout.channels
-        frames[frames < 1e-3 * least] = max(1.0, frames.max())  # a gap must not make its edges seem quiet
+        frames[frames < _GAP * least] = max(1.0, frames.max())  # a gap must not make its edges seem quiet
         around = np.lib.stride_tricks.sliding_window_view(np.pad(frames, _REACH + 1, "reflect"), 2 * _REACH + 1)
         smooth = _medians(around)
         # An effort starts somewhere within a frame, so each takes the louder of its neighbours.

@@ -12,6 +12,10 @@ _RETUNE = 0.3  # RMS change of the log spectrum that calls for a new filter
 _STRETCH_S = 4.0  # about the shortest effort
 _NEARLY = np.log(2.0)  # spectra this close in mean log power are of one background
 _LOUD_BAND, _LEEWAY = 0.85, 0.6  # a quantile of the frequencies; and how far below it the level may be found to lie
+_FASTEST = 0.25  # the most weight that one review's spectrum gets, once several have been heard
+_LEAST_CELLS, _SILENT = 50, 0.01  # pairs of cells that show a residual's level; and the energy of one in a gap
+_LEVEL_GAIN, _LEVEL_LIMIT = 0.3, 1.5  # of the log power by which a residual corrects the spectrum: a review, and in all
+_FRAME, _QUIET = 32, 0.25  # samples; and a quantile of the frames
 
 
 class SteadyNoise:
@@ -37,7 +41,9 @@ class SteadyNoise:
         if fresh is None:
             return
         self._seen += len(signal)
-        gain = max(len(signal) / self._seen, min(0.25, len(signal) / self._layout.samples(self._layout.preset.noise_s)))
+        gain = max(
+            len(signal) / self._seen, min(_FASTEST, len(signal) / self._layout.samples(self._layout.preset.noise_s))
+        )
         self._spectrum = fresh if self._spectrum is None else self._spectrum + gain * (fresh - self._spectrum)
         self.whitener = _retuned(self.whitener, self._spectrum + self._level)
 
@@ -46,11 +52,11 @@ class SteadyNoise:
 
         Where it is more, the quiet frames were a passing lull.
         """
-        cells = (residual[: len(residual) // 16 * 16].reshape(-1, 2 * LANES) ** 2).sum(axis=1)
-        cells = cells[cells > 0.01]
-        if len(cells) > 50 and self.whitener and self._spectrum is not None:
+        cells = (residual[: len(residual) // (2 * LANES) * 2 * LANES].reshape(-1, 2 * LANES) ** 2).sum(axis=1)
+        cells = cells[cells > _SILENT]
+        if len(cells) > _LEAST_CELLS and self.whitener and self._spectrum is not None:
             level = np.log(median(cells) / NOISE_ENERGY) + np.mean(self.whitener.log_power - self._spectrum)
-            self._level += 0.3 * (float(np.clip(level, -1.5, 1.5)) - self._level)
+            self._level += _LEVEL_GAIN * (float(np.clip(level, -_LEVEL_LIMIT, _LEVEL_LIMIT)) - self._level)
 
 
 class UnsteadyNoise:
@@ -110,6 +116,6 @@ def _highest(spectra: F64) -> F64:
 def _quiet_power(signal: F32) -> float:
     """Of the slope in a stretch's quieter frames. A movement has little."""
     slope = np.diff(signal, axis=0)
-    frames = slope[: len(slope) // 32 * 32].reshape(-1, 32 * signal.shape[1])
+    frames = slope[: len(slope) // _FRAME * _FRAME].reshape(-1, _FRAME * signal.shape[1])
     powers = np.einsum("ij,ij->i", frames, frames)
-    return float(np.sort(powers)[len(powers) // 4]) if len(powers) else 0.0
+    return float(np.sort(powers)[int(_QUIET * len(powers))]) if len(powers) else 0.0

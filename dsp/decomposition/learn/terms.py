@@ -38,7 +38,7 @@ def _fit_windows(works: Records, windows: F32, times: F64, levels: F64) -> F64:
         copy_run(padded, _PAD * channels, windows, i * length * channels, length * channels)
         begin_segment(work, at(padded, 0), at(padded, 0), len(padded), times[i], levels[i])
         guess["count"], guess["template"][0], guess["lag"][0] = 1, 0, middle * PHASES
-        scores[i] = fit_shapes(work, variable(0))
+        scores[i] = max(fit_shapes(work, variable(0)), -noise_cost(work, at(work["signal"], 0)))
     return scores
 
 
@@ -76,7 +76,7 @@ class Terms:
         return _stretch_score(self._work.state, residual, whole, levels, frame)
 
     def shapes(self, template: Template, bank: Bank) -> F64:
-        """Of each window, as one discharge of a template."""
+        """Of each window, as one discharge of a template; or as unexplained, if that is likelier."""
         FIT.load()
         self._work.load(model_of(template))
         return _fit_windows(self._work.state, bank.windows, bank.anchors, bank.levels)

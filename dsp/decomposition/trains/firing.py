@@ -25,6 +25,7 @@ from .states import (
 )
 
 State = Literal["tonic", "bursts", "sporadic", "clockwork"]
+RHYTHMS: tuple[State, ...] = ("tonic", "bursts")  # of a motor unit
 
 STEADY, IRREGULAR = 0.3, 0.5  # of `Firing.irregular`: a rhythm that can vouch for a train, and none to speak of
 EARLY, LATE = 0.6, 1.6  # of the mean interval: beyond these a tonic unit's interval is suspect

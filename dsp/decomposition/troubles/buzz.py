@@ -17,21 +17,23 @@ _CLOCK_ERROR = 0.015  # of the source's sampling rate
 _CHUNK_S = 0.5
 _REACH = 6  # periods to either side
 _STANDS_OUT = 12.0  # times the power of the frequencies around it, at two of its first three harmonics
+_HARMONICS, _AROUND_HZ = np.array([1, 2, 3]), 40.0
+_RESOLVING = 2**17  # samples that a spectrum is padded to, to find the pitch to 0.01%
 
 
 def _buzzes(chunks: F32, rate_hz: float) -> np.ndarray:
     """Of each of some chunks, shaped (chunks, samples, channels)."""
     hz, power = power_spectrum(chunks * np.hanning(chunks.shape[1]).astype(np.float32)[:, None], rate_hz)
     lines = np.zeros(len(chunks))
-    for line_hz in PITCH_HZ * np.arange(1, 4):
+    for line_hz in PITCH_HZ * _HARMONICS:
         line = power[:, np.abs(hz / line_hz - 1) < _CLOCK_ERROR].max(axis=1)
-        lines += line > _STANDS_OUT * np.median(power[:, np.abs(hz - line_hz) < 40], axis=1)
+        lines += line > _STANDS_OUT * np.median(power[:, np.abs(hz - line_hz) < _AROUND_HZ], axis=1)
     return lines >= 2  # an effort can hide the lowest
 
 
 def _period(signal: F32, rate_hz: float) -> float:
     """In samples, from the exact pitch."""
-    padded = np.zeros((max(len(signal), 2**17), signal.shape[1]), np.float32)
+    padded = np.zeros((max(len(signal), _RESOLVING), signal.shape[1]), np.float32)
     padded[: len(signal)] = signal * np.hanning(len(signal))[:, None]
     hz, power = power_spectrum(padded, rate_hz)
     near = np.abs(hz / PITCH_HZ - 1) < _CLOCK_ERROR

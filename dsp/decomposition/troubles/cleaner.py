@@ -4,9 +4,11 @@ import numpy as np
 
 from ...arrays import F32, F64, Mask, Tape, median
 from ...conditioning.whiten import TAPS, Whitener
+from ...measures.bursts import first_of_bursts
 from ..layout import Layout
 from ..learn.background import Outage
 from ..learn.unit import Unit
+from ..trains.firing import RHYTHMS
 from .buzz import BuzzRemover
 from .heart import Heart
 from .spasms import FRAME_S, Episode, SpasmFinder
@@ -14,16 +16,17 @@ from .spasms import FRAME_S, Episode, SpasmFinder
 _BEAT_S = 0.05  # to either side of a heartbeat, where subtracting it leaves most
 _FRINGE_S = 0.5
 _CLEAR = 5.0  # log odds
-_TONIC_S = (0.025, 0.25)  # the intervals of a unit in an effort
+_TONIC_S = (0.025, 0.3)  # the intervals of a unit in an effort, or of its bursts
+_LEAST_INTERVALS, _THROUGH = 5, 0.4  # of that kind; and the share of the stretch that they fill
 _UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at random it is about 1
 
 
 def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
-    """Clearly and evenly, for most of a stretch."""
+    """Clearly and evenly, for most of a stretch. In clonus it is the bursts that come evenly."""
     train = unit.train[(unit.train >= start) & (unit.train < end) & (unit.discharges["margin"] > _CLEAR)]
-    intervals = np.diff(train) / layout.rate_hz
+    intervals = np.diff(first_of_bursts(train, layout.samples(_TONIC_S[1]))) / layout.rate_hz
     tonic = intervals[(intervals > _TONIC_S[0]) & (intervals < _TONIC_S[1])]
-    if len(tonic) < 5 or tonic.sum() < 0.4 * (end - start) / layout.rate_hz:
+    if len(tonic) < _LEAST_INTERVALS or tonic.sum() < _THROUGH * (end - start) / layout.rate_hz:
         return False
     return median(np.abs(np.diff(intervals))) < _UNEVEN * median(intervals)
 
@@ -33,7 +36,7 @@ def _steepest(units: list[Unit], whitener: Whitener, layout: Layout) -> float:
 
     A template with no rhythm that is found mostly in bursts may be a piece of a spasm, and would hide the next ones.
     """
-    units = [u for u in units if u.firing.state == "tonic" or 2 * u.discharges["in_effort"].sum() <= len(u.train)]
+    units = [u for u in units if u.firing.state in RHYTHMS or 2 * u.discharges["in_effort"].sum() <= len(u.train)]
     if not units:
         return 0.0
     difference = np.zeros((TAPS, layout.channels), np.float32)

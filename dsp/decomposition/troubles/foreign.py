@@ -10,6 +10,7 @@ from ...arrays import F32, F64, Tape, median
 from ..layout import Layout
 from ..learn.site import Site
 from ..learn.unit import Form, Unit
+from ..trains.firing import RHYTHMS
 from .cleaner import Cleaner
 from .spectra import bands_of
 
@@ -47,7 +48,7 @@ def look_at_forms(site: Site, cleaner: Cleaner) -> None:
     for unit, form in site.forms():
         anchors = unit.discharges["anchor"][unit.discharges["form"] == form.key]
         anchors = anchors[anchors >= max(form.looked_until, site.start)]
-        if unit.firing.state != "tonic":
+        if unit.firing.state not in RHYTHMS:
             anchors = anchors[anchors < cleaner.undecided]
         looked, odd = form.looks
         if len(anchors) >= max(_LEAST, looked * (_PLAIN if _PLAIN * odd < looked else 1 / _PLAIN)):
@@ -61,5 +62,5 @@ def look_at_forms(site: Site, cleaner: Cleaner) -> None:
 def _is_foreign(unit: Unit, form: Form) -> bool | None:
     """None until enough of its discharges have been looked at."""
     looked, odd = form.looks
-    tonic = unit.firing.state == "tonic" and len(unit.train) > _MEMORY and form is unit.main_form
+    tonic = unit.firing.state in RHYTHMS and len(unit.train) > _MEMORY and form is unit.main_form
     return odd > (_BY_CHANCE_IF_TONIC if tonic else _BY_CHANCE) * looked if looked else None

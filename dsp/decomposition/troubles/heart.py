@@ -21,7 +21,13 @@ _SIZES = (0.5, 2.0)  # of a beat, over the template: breathing and posture chang
 _ALIKE, _PLAINLY_ALIKE = 0.6, 0.8  # share of the slow signal's energy that the template explains
 _MEMORY = 200  # beats
 _LEARNING_S = 30.0
+_WAIT, _LONGEST_WAIT_S = 0.1, 80.0  # after none was found: a share of the time so far, and at most
 _KEPT_BEATS = 101
+_FEWEST = 3  # beats that a first template is the median of
+_TAPER = 3  # times a Hann window, cut off at 1: the middle three fifths of the template are left as they are
+_BRIEF = 0.8  # of a beat's energy, what lies in the part by which it is found
+_OFF_PACE, _ON_PACE = 0.35, 0.7  # intervals within this share of the usual one, and the share that must be
+_CLEANEST = 1e-3  # of the template's power; no beat weighs more for leaving less
 
 
 def _slow(signal: F32) -> F64:
@@ -47,11 +53,12 @@ class Heart:
         self._half, self._qrs = layout.aligned(_HALF_S), layout.samples(_QRS_S) // _STEP
         self.length = 2 * self._half
         self._apart = layout.samples(INTERVALS_S[0])
-        self._taper = np.minimum(1, 3 * np.hanning(2 * self._half))[:, None]
+        self._taper = np.minimum(1, _TAPER * np.hanning(2 * self._half))[:, None]
         self._weights = np.zeros(layout.channels)  # of the beats in the template, on each channel
         self.template: F64 | None = None
         self.id: int | None = None
         self.beats: F64 = np.zeros(0)  # those on the tape, and the latest in any case
+        self._sought = 0.0  # when one that has never been found is next looked for
         self.done = 0  # beats before this have been subtracted
 
     def subtract(self, tape: Tape, open_from: int, end: int) -> int:
@@ -61,7 +68,9 @@ class Heart:
         beats = self._find(tape, start, end, _ALIKE)
         latest = max(beats.max(initial=0), self.beats.max(initial=0))
         # It is learned again when it has been lost, as after a turn in bed.
-        lost = self.template is None or end - latest > window / 2
+        lost = end >= self._sought if self.template is None else end - latest > window / 2
+        if lost:
+            self._sought = end + min(_WAIT * end, self._layout.samples(_LONGEST_WAIT_S))
         if lost and self._learn(tape, max(open_from, int(latest) + self._apart, end - window), end):
             start = max(open_from, int(latest) + self._apart) if not len(beats) else start
             beats = self._find(tape, start, end, _ALIKE)
@@ -109,11 +118,11 @@ class Heart:
         energy = np.convolve((slow**2).sum(axis=1), np.hanning(2 * self._qrs), "same")
         tops = _peaks(energy, self._apart // _STEP)
         # Even the slowest heart gives this many, and the largest may be movements.
-        fewest = max(3, int((end - start) / self._layout.samples(INTERVALS_S[1])))
+        fewest = max(_FEWEST, int((end - start) / self._layout.samples(INTERVALS_S[1])))
         tops = tops[np.argsort(-energy[tops], kind="stable")[:fewest]]
         beats = start + _STEP * tops[start + _STEP * tops < tape.end - self._half]
         for alike in (_ALIKE, _PLAINLY_ALIKE, _PLAINLY_ALIKE):
-            if len(beats) < 3:
+            if len(beats) < _FEWEST:
                 break
             windows = np.sort(tape.samples[self._windows(tape, beats)], axis=0)
             self.template = windows[len(beats) // 2] * self._taper
@@ -129,7 +138,7 @@ class Heart:
         assert self.template is not None
         power, reach = (self.template**2).sum(axis=1), self._qrs * _STEP
         bands = bands_of(self.template, self._layout)
-        brief = power[self._half - reach : self._half + reach].sum() > 0.8 * power.sum()
+        brief = power[self._half - reach : self._half + reach].sum() > _BRIEF * power.sum()
         return bool(brief and bands.slow > bands.muscle)
 
     def _keeps_pace(self, beats: I64) -> bool:
@@ -138,7 +147,7 @@ class Heart:
             return False
         intervals_s = np.diff(beats) / self._layout.rate_hz
         usual_s = median(intervals_s)
-        return bool(np.mean(np.abs(intervals_s / usual_s - 1) < 0.35) > 0.7 and usual_s < INTERVALS_S[1])
+        return bool(np.mean(np.abs(intervals_s / usual_s - 1) < _OFF_PACE) > _ON_PACE and usual_s < INTERVALS_S[1])
 
     def _take_out(self, tape: Tape, beats: I64) -> None:
         """Each beat has its own size and lag on each channel. The cleanest beats then teach the template."""
@@ -148,7 +157,7 @@ class Heart:
             windows = tape.samples[rows, channel].astype(float)
             heard = np.count_nonzero(windows, axis=1) == windows.shape[1]
             left = ((windows - shape) ** 2).mean(axis=1)
-            weights = heard / (left + 1e-3 * np.mean(shape**2) + 1e-30)
+            weights = heard / (left + _CLEANEST * np.mean(shape**2) + 1e-30)
             if not weights.any():
                 continue
             self._weights[channel] = self._weights[channel] * (1 - 1 / _MEMORY) ** len(beats) + weights.sum()

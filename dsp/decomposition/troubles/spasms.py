@@ -29,6 +29,12 @@ _LONGEST_S = 60.0  # anything longer is the new ordinary
 _DROWNING = 1.2  # times the power of the largest unit's steepest frame
 _FLANK_S = 1.5  # a burst that outlasts its drowning part by less is one spasm with it
 _TRIAL_S = 20.0  # after a burst, for its units to be learned
+_ORDINARY = (0.1, 0.9)  # quantiles of the frames' power: the baseline, and a loud ordinary frame
+_LOUD = (25.0, 1.5)  # times each of those, what a frame of a burst exceeds
+_BLOW, _BLOW_FRAMES = 8.0, 3  # times that, an artifact need not be dense; and the frames left out to either side
+_UNDECIDED_FRAMES = 4 * _DENSITY_FRAMES  # at the end of the signal, where a burst may be starting
+_LEAST_FRAMES = 50  # of ordinary signal, to move the levels
+_QUARTILES = (0.25, 0.75)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +50,7 @@ def _is_steady(power: F32) -> bool:
     frames = round(1 / FRAME_S)
     if len(power) < _EFFORT_S * frames:
         return False
-    low, high = np.quantile(power[: len(power) // frames * frames].reshape(-1, frames).mean(axis=1), (0.25, 0.75))
+    low, high = np.quantile(power[: len(power) // frames * frames].reshape(-1, frames).mean(axis=1), _QUARTILES)
     return bool(high < _STEADY * low)
 
 
@@ -61,9 +67,9 @@ def _dense(loud: Mask) -> Mask:
 
 def _bursts(power: F32, threshold: float) -> Mask:
     found = _dense(power > threshold)
-    for a, b in runs(power > 8 * threshold):
+    for a, b in runs(power > _BLOW * threshold):
         if b - a >= _MIN_ARTIFACT_S / FRAME_S:
-            found[max(0, a - 3) : b + 3] = True
+            found[max(0, a - _BLOW_FRAMES) : b + _BLOW_FRAMES] = True
     return found
 
 
@@ -107,14 +113,14 @@ class SpasmFinder:
         signal = tape.read(first * frame - 1, max(first, end // frame) * frame)
         signal, slope = signal[1:], np.diff(signal, axis=0)
         power, steepness = ((each.reshape(-1, frame * each.shape[1]) ** 2).mean(axis=1) for each in (signal, slope))
-        if np.count_nonzero(power) < 4 * _DENSITY_FRAMES:
-            self._settled = max(first, first + len(power) - 4 * _DENSITY_FRAMES)
+        if np.count_nonzero(power) < _UNDECIDED_FRAMES:
+            self._settled = max(first, first + len(power) - _UNDECIDED_FRAMES)
             return []
         if self.levels is None:
-            self.levels = np.log(np.quantile(power[power > 0], (0.1, 0.9)))
-        found = _bursts(power, max(25 * np.exp(self.levels[0]), 1.5 * np.exp(self.levels[1])))
+            self.levels = np.log(np.quantile(power[power > 0], _ORDINARY))
+        found = _bursts(power, (_LOUD * np.exp(self.levels)).max())
 
-        horizon = len(power) if last else len(power) - 4 * _DENSITY_FRAMES
+        horizon = len(power) if last else len(power) - _UNDECIDED_FRAMES
         ended, self._open, endless, usual = [], [], False, None
         for a, b in runs(found).tolist():
             whole = self._episode(signal, a, b)
@@ -136,10 +142,10 @@ class SpasmFinder:
                 ended.append(Episode("artifact", whole.start, whole.end, text="Movement; the analysis went on"))
         ordinary = power[:horizon][(endless | ~found[:horizon]) & (power[:horizon] > 0)]
         if usual is not None:
-            self.levels = np.log(np.quantile(usual[usual > 0], (0.1, 0.9)))
-        elif len(ordinary) > 50:
+            self.levels = np.log(np.quantile(usual[usual > 0], _ORDINARY))
+        elif len(ordinary) > _LEAST_FRAMES:
             gain = min(1, len(ordinary) / min(first + horizon + self._inherited, _LONGEST_S / FRAME_S))
-            self.levels += gain * (np.log(np.quantile(ordinary, (0.1, 0.9))) - self.levels)
+            self.levels += gain * (np.log(np.quantile(ordinary, _ORDINARY)) - self.levels)
         self._settled = first + horizon
         self._closed = [e for e in self._closed + ended if e.end > tape.start and e.size]
         return ended

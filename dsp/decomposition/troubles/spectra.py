@@ -10,6 +10,7 @@ from ..layout import Layout
 # Surface potentials lie between these (after Winslow 2008, 4.3.1.4). A heartbeat, a movement and a pop lie below.
 _MUSCLE_HZ = (30.0, 600.0)
 _SLOWEST_HZ = 8.0  # the high-pass is undone down to here
+_LINES, _IN_LINES = 100, 0.45  # a machine has over that share of its power in one of so many frequencies
 
 
 class Bands(NamedTuple):
@@ -45,5 +46,5 @@ def bands_of(windows: F32, layout: Layout) -> Bands:
 def sounds_like_muscle(signal: F32, layout: Layout) -> bool:
     """In the band of surface potentials, and spread across it: a machine's buzz is a few lines."""
     hz, power = _unfiltered(signal, layout)
-    in_lines = np.sort(power)[-len(power) // 100 :].sum()
-    return bool(2 * _bands(hz, power).muscle > power.sum() and in_lines < 0.45 * power.sum())
+    in_lines = np.sort(power)[-len(power) // _LINES :].sum()
+    return bool(2 * _bands(hz, power).muscle > power.sum() and in_lines < _IN_LINES * power.sum())

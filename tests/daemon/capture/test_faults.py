@@ -65,9 +65,8 @@ def test_after_a_kill_the_capture_opens_and_goes_on_with_the_same_units(tmp_path
     after = open_capture(out)
     assert after.meta["capture"] == before.meta["capture"]
     assert not assert_exact_or_in_a_gap(after, simulate(SURFACE, after.meta["duration_s"] + 1).signal_uv).any()
-    assert all(
-        after.trains[unit][-1] > before.meta["duration_s"] + 10 for unit in before.units if before.units[unit].valid
-    )
+    valid = [unit for unit in before.units if before.units[unit].valid]
+    assert valid and all(after.trains[unit][-1] > before.meta["duration_s"] + 10 for unit in valid)
 
 
 @pytest.mark.parametrize("committed", [True, False])

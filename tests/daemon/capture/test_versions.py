@@ -45,9 +45,9 @@ def test_a_released_capture_resumes_with_its_units(released, tmp_path):
     capture = open_capture(released)
     assert len(valid) >= 4
     for unit in valid:
-        train, tolerance = capture.trains[unit], 0.2 if unit in valid[:4] else 0.3
-        assert np.count_nonzero(train > 6) == pytest.approx(np.count_nonzero(train < 5), rel=tolerance)
-    assert all(capture.units[unit].valid for unit in valid[:4])  # the near ones
+        train = capture.trains[unit]
+        assert np.count_nonzero(train > 6) == pytest.approx(np.count_nonzero(train < 5), rel=0.2)
+        assert capture.units[unit].valid
 
 
 def test_an_exam_of_version_2_opens_with_its_grades_and_edits(tmp_path):

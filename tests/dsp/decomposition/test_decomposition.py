@@ -9,7 +9,7 @@ from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.decomposition.classify.workspace import Workspace
 from myostream.dsp.decomposition.layout import Layout
-from myostream.dsp.decomposition.learn.score import Score, form_choice_cost
+from myostream.dsp.decomposition.learn.terms import Terms, choice_cost, interleaved
 from myostream.dsp.events import Potentials
 from support import decomposed
 
@@ -78,8 +78,10 @@ def test_a_unit_stays_whole_when_a_fibre_blocks():
 
 def test_two_units_of_one_shape_are_not_one_valid_unit():
     rng = np.random.default_rng(5)
-    result = decompose(render((train(rng), 300, 1000), (train(rng, 0.083, 180), 300, 1000)), 10_000)
-    assert all(len(result.trains[number]) < 190 for number, unit in result.units.items() if unit.valid)
+    twins, other = ((train(rng), 300, 1000), (train(rng, 0.083, 180), 300, 1000)), (train(rng, 0.12), -400, 500)
+    result = decompose(render(*twins, other), 10_000)
+    valid = [len(result.trains[number]) for number, unit in result.units.items() if unit.valid]
+    assert valid and max(valid) < 190
 
 
 def test_interference_is_never_a_unit():
@@ -133,6 +135,6 @@ def test_the_firing_score_joins_the_halves_of_one_train_and_keeps_two_trains_apa
     rng = np.random.default_rng(8)
     a, b = 10_000 * train(rng), 10_000 * train(rng, 0.11)
     side = rng.random(len(a)) < 0.5
-    score = Score(layout := Layout("needle", 10_000, 1), Workspace(layout), b[-1])
-    assert score.joining(a[side], a[~side]) - form_choice_cost(a[side], a[~side]) > 50
-    assert score.joining(a, b) - form_choice_cost(a, b) < -100
+    terms = Terms(layout := Layout("needle", 10_000, 1), Workspace(layout), 0, b[-1])
+    assert terms.joining(a[side], a[~side]) - choice_cost(side) > 50
+    assert terms.joining(a, b) - choice_cost(interleaved(a, b)) < -100

@@ -40,9 +40,7 @@ def test_nothing_published_vanishes_without_a_revision_whenever_a_site_ends(decl
             believed = {id_: event.merged_into if unit == event.unit else unit for id_, unit in believed.items()}
 
     # A revision that withdrew good verdicts would pass the above. Every stretch long enough to learn in keeps its own.
-    result = final_verdicts(events)  # an undeclared jump is placed only to about 0.3 s
-    placed_s = [notice.time_s for notice in result.notices if notice.kind == "site"]
-    found, edges = result.trains, sorted([0, 4.2, 8, *declared_s, *placed_s])
+    found, edges = final_verdicts(events).trains, sorted([0, 4.2, 8, *declared_s])
     for start, end in itertools.pairwise(edges):
         for train in RECORDING.trains.values():
             inside = train[(train > start + 0.05) & (train < end - 0.05)]

@@ -49,7 +49,7 @@ def test_three_overlapping_discharges_are_each_given_their_own_time_and_size(cha
     for k in range(3):
         windows = wave(k, np.arange(layout.length) - layout.half) + rng.normal(size=(100, layout.length, channels))
         bank = Bank(np.arange(100.0), windows.astype(np.float32), np.ones(100), np.ones(100))
-        site.new_unit(site.new_form(bank, bank.template(layout)))
+        site.units.append(site.new_unit(site.new_form(bank, bank.template(layout))))
     anchors, sizes = np.array([495.3, 500.6, 507.1]), np.array([1.08, 0.93, 1.04])
     signal = sum(sizes[k] * wave(k, np.arange(1000) - anchors[k]) for k in range(3))
     explanation.write(0, (signal + rng.normal(size=signal.shape)).astype(np.float32))

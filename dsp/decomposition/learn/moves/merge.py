@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import F64
-from ....kernels import kernel
+from ....kernels import inner_kernel, kernel
 from ...trains.firing import STEADY
 from ..background import ALL_ON
 from ..changes import Drop, Join, Pool, Proposal, Proposals
@@ -21,6 +21,7 @@ from .unexplained import MIN_MEMBERS
 _CLASH_S, _CLASHES = 0.03, 0.3
 # One that fires fast or in bursts comes closer, but still not very close. Two units would, a fifth as often.
 _CLOSE_S, _FAST_CLASH_S, _FAST_CLASHES = 0.04, 0.008, 0.04
+_KNOWN = 20  # discharges; two such shapes that are unlike will not gain by being pooled
 
 
 class _Pooling(NamedTuple):
@@ -28,7 +29,7 @@ class _Pooling(NamedTuple):
     change: Pool
 
 
-@kernel
+@inner_kernel
 def _clashes(a: F64, b: F64, reach: float) -> int:
     """Discharges of `a` with one of `b` within reach."""
     count = j = 0
@@ -39,6 +40,7 @@ def _clashes(a: F64, b: F64, reach: float) -> int:
     return count
 
 
+@kernel
 def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
     fewer = min(len(a), len(b))
     if not fewer or _clashes(a, b, _CLASH_S * rate_hz) <= 1 + _CLASHES * fewer:
@@ -99,6 +101,9 @@ def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     lone = min(len(a.train), len(b.train)) < MIN_MEMBERS and (a.prominence or b.prominence)
     if joining + kinship < 0 or (lone and kinship < 0):
         return []
+    as_forms = joining + forms_odds(kinship, interleaved(a.train, b.train + shift), mine.template, theirs.template)
+    if max(kinship, as_forms) < 0 and min(len(mine.bank), len(theirs.bank)) >= _KNOWN:
+        return []
     join, pooling = Join(b, a, shift), _pooling(site, a, mine, theirs, delay)
     as_one = joining + min(0.0, kinship) + pooling.promise
     if b.id in a.apart_from:
@@ -106,7 +111,6 @@ def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
         strayed = min((a, b), key=lambda unit: unit.still_open)
         closing = Proposal("death", tuple(Drop(strayed, form, closed=True) for form in strayed.forms))
         return [closing] if as_one > 0 else []
-    as_forms = joining + forms_odds(kinship, interleaved(a.train, b.train + shift), mine.template, theirs.template)
     ways = sorted([(as_one, (join, pooling.change)), (as_forms, (join,))], key=lambda way: -way[0])
     return [Proposal("merge", changes) for promise, changes in ways if promise > 0]
 

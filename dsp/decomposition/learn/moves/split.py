@@ -14,7 +14,8 @@ from .death import make_room
 from .groups import CLASH, MIN_SIDE, best_division
 from .merge import may_be_one
 
-_RESISTANCE = 4.0
+_LEAST_PROMISE = 4.0  # log odds; the best of several divisions promises that much by chance
+_REGULAR, _PATIENCE = 0.1, 3  # a train so little irregular is hardly a mixture, and waits so many times as long
 
 
 class _Halves(NamedTuple):
@@ -87,7 +88,7 @@ def _through(site: Site, unit: Unit, form: Form) -> Offer:
     if homes[0] and homes[1] and homes[0].unit is homes[1].unit:
         homes[homes[0].promise > homes[1].promise] = None
     room = make_room(site, 0.0)
-    if promise + sum(home.promise for home in homes if home) <= _RESISTANCE or room is None:
+    if promise + sum(home.promise for home in homes if home) <= _LEAST_PROMISE or room is None:
         return False
     if any(drop.unit in (unit, *(home.unit for home in homes if home)) for drop in room):
         return False
@@ -112,12 +113,14 @@ def _between(site: Site, unit: Unit) -> Offer:
         kinship, closest = max(kin, key=lambda each: each[0])
         as_one = terms.joining(unit.train[~taken], unit.train[taken])
         as_one += forms_odds(kinship, taken, closest.template, form.template)
-        if as_one < -_RESISTANCE and (yield Proposal("split", (Part(unit, form, site.new_unit()),))):
+        if as_one < -_LEAST_PROMISE and (yield Proposal("split", (Part(unit, form, site.new_unit()),))):
             return True
     return False
 
 
 def splits(site: Site) -> Proposals:
     for unit, form in site.forms():
-        if site.has(unit, form) and site.agenda.is_due(form, "split") and not (yield from _between(site, unit)):
+        patience = _PATIENCE if unit.firing.irregular < _REGULAR else 1
+        due = site.has(unit, form) and site.agenda.is_due(form, "split", patience)
+        if due and not (yield from _between(site, unit)):
             yield from _through(site, unit, form)
