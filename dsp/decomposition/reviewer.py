@@ -15,7 +15,7 @@ from .learn.attempt import run
 from .learn.background import ALL_ON, Outage
 from .learn.explanation import Explanation, places_of
 from .learn.learner import close, learn
-from .learn.moves.death import earnings, foreign_deaths
+from .learn.moves.death import earnings, impostors
 from .learn.noise import SteadyNoise, UnsteadyNoise
 from .learn.places import claims, doubts, outdated, unnoted
 from .learn.site import Departure, Site
@@ -112,7 +112,7 @@ class Reviewer:
             self._close(site)
         if layout.electrode == "surface":
             look_at_forms(site, self.cleaner)
-            run(site, foreign_deaths(site))
+            run(site, impostors(site))
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
         if last or final >= site.start + layout.samples(1):
             settling = site.start if last else final

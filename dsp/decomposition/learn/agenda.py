@@ -8,7 +8,7 @@ from .unit import HISTORY, RECENT, Form
 
 # By task: the new discharges that it waits for, as a share of those so far and at most. Another unit may creep into a
 # form at any age, whereas a duplicate or a sum is young, and is tried on its own account.
-_PATIENCE = {"split": (0.3, RECENT), "merge": (0.5, 1000), "death": (0.5, 1000), "doubts": (0.5, HISTORY)}
+_PATIENCE = {"split": (0.3, RECENT), "doubts": (0.5, HISTORY)} | dict.fromkeys(("merge", "death", "sums"), (0.5, 1000))
 _LEAST_NEWS = 4  # discharges
 
 
@@ -21,11 +21,11 @@ class Agenda:
         self.spared: WeakKeyDictionary[Form, int] = WeakKeyDictionary()  # until when, after a death was refused
         self._examined: WeakKeyDictionary[Form, dict[str, int]] = WeakKeyDictionary()  # by task: `seen` at the time
 
-    def is_due(self, form: Form, task: str, patience: float = 1) -> bool:
+    def is_due(self, form: Form, task: str) -> bool:
         """A task is done for a form again once it has enough new discharges to change the answer."""
         examined, (growth, most) = self._examined.setdefault(form, {}), _PATIENCE[task]
         last = examined.get(task, 0)
-        if form.seen < last + min(max(_LEAST_NEWS, patience * growth * last), most):
+        if form.seen < last + min(max(_LEAST_NEWS, growth * last), most):
             return False
         examined[task] = form.seen
         return True

@@ -3,18 +3,19 @@
 from ...arrays import Records
 from ...kernels import kernel
 from .attempt import run
+from .evidence import note_evidence
 from .explanation import places_of
 from .moves.birth import births
-from .moves.death import deaths
+from .moves.death import deaths, impostors
 from .moves.link import links
 from .moves.lone import LONE_S, lone_births
-from .moves.merge import merges, note_apart
+from .moves.merge import merges
 from .moves.split import splits
 from .places import claims, doubts, is_doubtful, unvouched
 from .site import Site
 from .unit import HISTORY, RECENT
 
-_MOVES = (links, merges, deaths, splits)
+_MOVES = (impostors, links, merges, deaths, splits)
 _CLOSING_ROUNDS = 3
 _ODD_NEWS = 3  # a discharge that does not fit says as much as so many that do
 _STEADY = 0.1  # of its new discharges, the most that are odd while a template serves
@@ -54,6 +55,7 @@ def _follow(site: Site, always: bool) -> None:
 
 
 def _try_moves(site: Site) -> bool:
+    note_evidence(site)
     return any([run(site, move(site)) for move in _MOVES])
 
 
@@ -64,7 +66,6 @@ def learn(site: Site, since: float) -> None:
     _follow(site, always=False)
     run(site, births(site))
     run(site, lone_births(site, since - wait, site.end - wait))
-    note_apart(site)
     if _try_moves(site):
         run(site, deaths(site))
 

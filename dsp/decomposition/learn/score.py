@@ -7,7 +7,7 @@ from .site import Site
 from .terms import LUCK, Terms, forms_odds
 from .unit import Unit
 
-_FOREIGN = 1e6  # log odds against a muscle's unit having a form that is no muscle's
+_IMPOSTOR = 1e6  # log odds against a form that is known to be no unit's, however well it fits
 
 
 def score_of(site: Site) -> float:
@@ -28,7 +28,8 @@ def _unit_score(unit: Unit, site: Site, terms: Terms) -> float:
     past = sum(form.credit for form in unit.forms) - float(unit.settled["timing"].sum(dtype=float))
     templates = sum(terms.template_cost(form.template) for form in unit.forms)
     templates -= sum(terms.saving(form.template, form.twin.template) for form in unit.forms if site.has_form(form.twin))
-    return firing + past - templates + _forms_prior(unit, terms) + unit.prominence
+    priors = _forms_prior(unit, terms) + unit.prominence - _IMPOSTOR * sum(form.chance_sum for form in unit.forms)
+    return firing + past - templates + priors
 
 
 def _forms_prior(unit: Unit, terms: Terms) -> float:
@@ -40,6 +41,6 @@ def _forms_prior(unit: Unit, terms: Terms) -> float:
     while len(forms) > 1:
         form = forms.pop()
         kinship, closest = max(((terms.form_kinship(f, form)[1], f) for f in forms), key=lambda each: each[0])
-        odds += forms_odds(kinship, taken == form.key, closest.template, form.template) - _FOREIGN * bool(form.foreign)
+        odds += forms_odds(kinship, taken == form.key, closest.template, form.template) - _IMPOSTOR * bool(form.foreign)
         taken = taken[taken != form.key]
     return odds

@@ -33,7 +33,6 @@ class Departure:
 class Site:
     def __init__(self, layout: Layout, explanation: Explanation, start: int, keys: Iterator[int] | None = None) -> None:
         self.layout, self.explanation = layout, explanation
-        self.opened = start
         self.start = self.end = start  # of the verdicts that can still change
         self.units: list[Unit] = []
         self.departures: list[Departure] = []
@@ -43,7 +42,7 @@ class Site:
 
     @property
     def terms(self) -> Terms:
-        return Terms(self.layout, self.explanation.work, self.opened, self.end)
+        return Terms(self.layout, self.explanation.work, self.start, self.end)
 
     @property
     def spikes(self) -> Records:

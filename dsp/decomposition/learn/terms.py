@@ -66,7 +66,7 @@ def _stretch_score(works: Records, residual: F32, whole: F32, levels: F64, frame
 
 
 class Terms:
-    """For a site that was watched from `start` to `end`."""
+    """For an open stretch from `start` to `end`. A train that begins within it pays for its silence till then."""
 
     def __init__(self, layout: Layout, work: Workspace, start: float, end: float) -> None:
         self._layout, self._work, self._start, self._end = layout, work, start, end
@@ -98,6 +98,8 @@ class Terms:
 
     def saving(self, a: Template, b: Template) -> float:
         """Of two on the same anchors: how much shorter the smaller is when spelt as its difference from the larger."""
+        if a is b:
+            return self.template_cost(a)
         larger, smaller = (a, b) if a.energy > b.energy else (b, a)
         return max(0.0, self.template_cost(smaller) - self._spelling(smaller, smaller.mean - larger.mean))
 
@@ -131,11 +133,17 @@ class Terms:
         return self.kinship(a.template_without(off, self._layout), b.template_without(off, self._layout))
 
 
+def _marking(count: int, total: int) -> float:
+    """Of saying which few stand apart from the rest: how many, by a prior of 1 / (k (k + 1)), and then which."""
+    few = max(1, min(count, total - count))
+    return math.log(few * (few + 1)) + math.lgamma(total + 1) - math.lgamma(count + 1) - math.lgamma(total - count + 1)
+
+
 def choice_cost(second: Mask) -> float:
     """Of saying which of two forms each discharge takes: one at a time, or in runs, whichever is shorter."""
     total = len(second)
     choices = int(np.count_nonzero(second)), int(np.count_nonzero(second[1:] != second[:-1]))
-    return min(math.lgamma(total + 2) - math.lgamma(k + 1) - math.lgamma(total - k + 1) for k in choices)
+    return min(_marking(k, total) for k in choices)
 
 
 def interleaved(a: F64, b: F64) -> Mask:

@@ -78,6 +78,7 @@ class Form:
     looks: tuple[float, float] = (0, 0)  # discharges whose surroundings were looked at, and those that were no muscle's
     looked_until: float = -np.inf
     foreign: bool | None = None  # on the skin: it is no muscle's. None until that is known
+    chance_sum: bool = False  # on the skin: it is two other units that meet
 
     def template_without(self, channel: int, layout: Layout) -> Template:
         """Its template while that channel's lead is off."""

@@ -40,6 +40,10 @@ _SPREADS = (0.08, 0.3)  # the least and the most
 _LEAST_IRREGULAR, _ARRHYTHMIC = 0.01, 1.2  # the second is for each share of the late intervals with no rhythm
 _STRAYS = 0.03  # of a satellite's discharges, those that come without its leader
 _LEAST_JITTER_S = 2e-4  # of a satellite, as a scale of Cauchy's density
+# One unit's discharges keep out of each other's way: for about so long, but for some doublets and mistakes.
+_CLASH_S, _CLASHES = 0.03, 0.3
+# One that fires fast or in bursts comes closer, but still not very close. Two units would, a fifth as often.
+_CLOSE_S, _FAST_CLASH_S, _FAST_CLASHES = 0.04, 0.008, 0.04
 
 _BELIEF = np.dtype([(name, "f8") for name in ("log_mean", "log_pause", "sporadic", "bursts", "clockwork")])
 _NO_BELIEFS = np.zeros(0, _BELIEF)
@@ -150,6 +154,26 @@ def following_score(train: F64, leading: F64, rate_hz: float) -> float:
         locked = share / (math.pi * scale) / (1 + ((lag - usual) / scale) ** 2) if abs(lag) <= reach else 0.0
         score += math.log(locked + _STRAYS * count / span)
     return score
+
+
+@inner_kernel
+def _clashes(a: F64, b: F64, reach: float) -> int:
+    """Discharges of `a` with one of `b` within reach."""
+    count = j = 0
+    for time in a:
+        while j < len(b) and b[j] < time - reach:
+            j += 1
+        count += j < len(b) and b[j] < time + reach
+    return count
+
+
+@kernel
+def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
+    """A cheap test, before two trains are scored as one."""
+    fewer = min(len(a), len(b))
+    if not fewer or _clashes(a, b, _CLASH_S * rate_hz) <= 1 + _CLASHES * fewer:
+        return fewer > 0
+    return _clashes(a, b, _FAST_CLASH_S * rate_hz) <= _FAST_CLASHES * _clashes(a, b, _CLOSE_S * rate_hz)
 
 
 class Firing(NamedTuple):

@@ -6,7 +6,8 @@ rest has *gone* or *come*. The needle has jumped where
 
     going on < _CONTINUING × min(gone, come)
 
-summed over the units. One that could no longer be made out, as in a strong contraction, has not gone.
+summed over the units. One that could no longer be made out, as in a strong contraction, has not gone; nor has it
+come when that ends.
 """
 
 import itertools
@@ -36,6 +37,7 @@ _LEAST_BENEFIT = 0.12  # of the doubt: however much else has changed, those limi
 _MAIN_UNITS = 4  # whose shapes are looked at
 _RENAMED_UNITS = 3  # of those that went and of those that came, which are compared
 _SEEN_TO_GO = 0.4  # of the presence before, what must have gone where it could have been made out
+_SEEN_TO_COME = 0.1  # the same of what came. It is less, as the old site's units may be far larger
 _NEWCOMER = 0.3  # the most presence that one has before the cut, over that after
 
 
@@ -72,6 +74,11 @@ def _sameness(unlike: F64 | float) -> F64:
     return np.clip((_OTHER - np.asarray(unlike)) / (_OTHER - _SAME), 0, 1)
 
 
+def _benefit(going_on: F64 | float, turnover: F64 | float) -> F64:
+    """The more else has changed, the less a unit need change to be taken for another that only looks like it."""
+    return np.clip(np.divide(going_on, turnover + 1e-12), _LEAST_BENEFIT, 1)
+
+
 def _changes_of_shape(site: Site, unit: Unit, moments: F64) -> F64:
     """Of a unit, at each moment. A template can pass from one site's unit to the next's."""
     layout, template, side = site.layout, unit.template, _MIN_DISCHARGES
@@ -98,9 +105,7 @@ def _changes_of_shape(site: Site, unit: Unit, moments: F64) -> F64:
 def _going_on(site: Site, presence: _Presence, moments: F64) -> F64 | None:
     """None as soon as it is plain that too much does, at every cut."""
     lesser = np.minimum(presence.before, presence.after)
-    # The more else has changed, the less a unit need change to be taken for another that only looks like it.
-    turnover = np.abs(presence.after - presence.before).sum(axis=1)
-    benefit = np.clip(lesser.sum(axis=1) / (turnover + 1e-12), _LEAST_BENEFIT, 1)
+    benefit = _benefit(lesser.sum(axis=1), np.abs(presence.after - presence.before).sum(axis=1))
     main, going_on = np.argsort(-lesser.max(axis=0))[:_MAIN_UNITS], lesser.copy()
     going_on[:, main] = 0  # until its shape has been looked at
     for k in main.tolist():
@@ -110,14 +115,20 @@ def _going_on(site: Site, presence: _Presence, moments: F64) -> F64 | None:
     return going_on
 
 
-def _renamed(site: Site, gone: F64, come: F64) -> float:
+def _renamed(site: Site, gone: F64, come: F64, going_on: float) -> float:
     """The presence of units that changed and go on as others, until a merge finds out."""
-    renamed = 0.0
-    for a, b in itertools.product(*(np.argsort(-each)[:_RENAMED_UNITS].tolist() for each in (gone, come))):
-        if a != b:
-            unlike = align(site.units[a].template, site.units[b].template)[1]
-            renamed += min(gone[a], come[b]) * float(_sameness(unlike))
-    return renamed
+    largest = (np.argsort(-each)[:_RENAMED_UNITS].tolist() for each in (gone, come))
+    pairs = [(a, b) for a, b in itertools.product(*largest) if a != b]
+    shared = np.array([min(gone[a], come[b]) for a, b in pairs])
+    unlike = np.array([align(site.units[a].template, site.units[b].template)[1] for a, b in pairs])
+    at_most = float(shared @ _sameness(unlike))
+    benefit = _benefit(going_on + at_most, max(0.0, gone.sum() + come.sum() - 2 * at_most))
+    return float(shared @ _sameness(unlike / benefit))
+
+
+def _in_view(site: Site, presence: F64, start: float, end: float) -> float:
+    """As much of some units' presence as could have been made out in a stretch."""
+    return float(presence @ [1 - swamped_share(site, unit.template, start, end) for unit in site.units])
 
 
 def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
@@ -137,12 +148,13 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     best = int(ratios.argmin())
     if ratios[best] >= _CONTINUING:
         return None
-    renamed = _renamed(site, gone[best], come[best])
+    renamed = _renamed(site, gone[best], come[best], going_on[best].sum())
     if going_on[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
         return None
     last, first = times[cuts[best] - 1], times[cuts[best]]
-    seen = gone[best] @ [1 - swamped_share(site, unit.template, float(first), site.end) for unit in units]
-    if seen < _SEEN_TO_GO * presence.before[best].sum():
+    went = _in_view(site, gone[best], first, site.end) / presence.before[best].sum()
+    came = _in_view(site, come[best], max(site.start, last - layout.samples(_EVIDENCE_S)), last) / come[best].sum()
+    if went < _SEEN_TO_GO or came < _SEEN_TO_COME:
         return None
     position = int(max((last + first) / 2, first - layout.samples(_LEAD_S)))
     fresh = presence.before[best] < _NEWCOMER * presence.after[best]

@@ -25,7 +25,7 @@ def _buzzes(chunks: F32, rate_hz: float) -> np.ndarray:
     """Of each of some chunks, shaped (chunks, samples, channels)."""
     hz, power = power_spectrum(chunks * np.hanning(chunks.shape[1]).astype(np.float32)[:, None], rate_hz)
     lines = np.zeros(len(chunks))
-    for line_hz in PITCH_HZ * _HARMONICS:
+    for line_hz in PITCH_HZ * _HARMONICS[rate_hz / 2 > PITCH_HZ * _HARMONICS]:
         line = power[:, np.abs(hz / line_hz - 1) < _CLOCK_ERROR].max(axis=1)
         lines += line > _STANDS_OUT * np.median(power[:, np.abs(hz - line_hz) < _AROUND_HZ], axis=1)
     return lines >= 2  # an effort can hide the lowest

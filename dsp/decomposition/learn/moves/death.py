@@ -4,15 +4,14 @@ import numpy as np
 
 from ....arrays import Records
 from ....kernels import kernel
-from ...trains.firing import STEADY
 from ..changes import Drop, Proposal, Proposals
+from ..evidence import is_suspect
 from ..explanation import places_of
 from ..site import NO_LIMIT, Site
-from ..terms import LUCK, choice_cost, interleaved
+from ..terms import LUCK
 from ..unit import Form, Unit
 
 MAX_FORMS = 40
-_LEAST_SUMS = 3  # discharges
 _SAMPLE = 12  # discharges on which a form's absence is tried
 _NAMED = 4  # times as much as an unnamed form, a named one is worth at the limit: its number has been published
 
@@ -48,31 +47,10 @@ def _tried_worth(site: Site, unit: Unit, form: Form) -> float:
     return _standing(site, unit, form) - (float(outcome.gains.sum()) / len(sample) + LUCK) * len(spikes)
 
 
-def _is_chance_sum(site: Site, owner: Unit, form: Form) -> bool:
-    """Whether a form's discharges fill holes in the trains of two units.
-
-    In minutes on the skin, two units often meet at one lag, and a template of their sum seems to earn its cost.
-    """
-    times, terms = site.spikes_of(form)["position"].copy(), site.terms
-    established = owner.id and form is owner.main_form and form.seen >= 2 * len(times)  # if silent, it gets only sums
-    if not site.layout.preset.unsteady or established or len(times) < _LEAST_SUMS:
-        return False
-    filled = 0
-    for unit in site.units:
-        train = unit.train[(unit.train >= site.start) & (unit.discharges["form"] != form.key)]
-        if unit.firing.state == "tonic" and len(train) > len(times):
-            filled += terms.joining(train, times) > choice_cost(interleaved(train, times))
-    return filled >= 2
-
-
 def _seems_needless(site: Site, unit: Unit, form: Form) -> bool:
     if _worth(site, unit, form) < 0:
         return site.end >= site.agenda.spared.get(form, 0)
-    # A rhythm vouches for a unit's main form: sums and duplicates have none.
-    suspect = unit.firing.irregular > STEADY or form.template is not unit.template
-    if not (suspect and site.agenda.is_due(form, "death")):
-        return False
-    return _tried_worth(site, unit, form) < 0 or _is_chance_sum(site, unit, form)
+    return is_suspect(unit, form) and site.agenda.is_due(form, "death") and _tried_worth(site, unit, form) < 0
 
 
 def deaths(site: Site) -> Proposals:
@@ -81,10 +59,10 @@ def deaths(site: Site) -> Proposals:
             site.agenda.spared[form] = site.end + 2 * site.layout.samples(site.layout.preset.refresh_s)
 
 
-def foreign_deaths(site: Site) -> Proposals:
-    """Of the lesser forms that have turned out to be no muscle's."""
+def impostors(site: Site) -> Proposals:
+    """The forms that have turned out to be sums, or to be no muscle's in a unit that has others."""
     for unit, form in site.forms():
-        if form.foreign and form is not unit.main_form:
+        if form.chance_sum or (form.foreign and form is not unit.main_form):
             yield Proposal("death", (Drop(unit, form),))
 
 

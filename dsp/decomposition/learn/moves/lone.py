@@ -19,10 +19,11 @@ from .unexplained import MIN_MEMBERS
 LONE_S = 1.5  # by then a unit that had begun to fire would have made a cluster
 _QUIET_S = 0.2  # to either side. The needle's own movement comes as a burst
 _OWN = 1.5  # windows to either side that a potential's own phases and satellites may fill
-# It is as likely a unit's as not at the largest of these energies:
+# It stands out if its energy passes the largest of these:
 _LEAST_ENERGY = 1000.0  # over the background's variance
 _OVER_UNEXPLAINED, _OVER_ANY = 4.0, 1.2  # times that of anything else in that time
-_PROMINENCE = 60.0  # log odds for each factor of e above that
+_PROMINENCE = 60.0  # log odds for that, and again for each factor of e beyond
+_REMAINDER = 0.15  # of its energy; if the known units leave less, it is theirs
 _TRIES = 2  # of the largest peaks are tried in a round
 
 
@@ -45,15 +46,13 @@ def lone_births(site: Site, start: float, end: float) -> Proposals:
         peak = start + int(residual.argmax())
         residual[max(0, peak - start - layout.length) : peak - start + layout.length] = 0
         own, loudest = _energies(explanation.whole, peak, layout)
-        unexplained = _energies(explanation.residual, peak, layout)[1]
+        left, unexplained = _energies(explanation.residual, peak, layout)
         standing = own / max(_LEAST_ENERGY, _OVER_UNEXPLAINED * unexplained, _OVER_ANY * loudest)
-        if standing <= 1:
+        if standing <= 1 or left < _REMAINDER * own:
             return
         near = np.abs(explanation.spikes["anchor"] - peak) < layout.half
         spikes = explanation.spikes.compress(near & (explanation.spikes["form"] != NO_UNIT))
-        if spikes["explained"].any():
-            return
         bank = explanation.bank(np.array([float(peak)]), spikes, (-layout.half, layout.half))
         unit = site.new_unit(site.new_form(bank, template := bank.template(layout)))
-        unit.prominence = template.numbers / 2 + _PROMINENCE * math.log(standing)
+        unit.prominence = template.numbers / 2 + _PROMINENCE * (1 + math.log(standing))
         yield Proposal("lone birth", (Add(unit, spikes),))

@@ -6,46 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import F64
-from ....kernels import inner_kernel, kernel
-from ...trains.firing import STEADY
+from ...trains.firing import may_be_one
 from ..background import ALL_ON
 from ..changes import Drop, Join, Pool, Proposal, Proposals
 from ..delays import delayed
 from ..site import Site
 from ..terms import choice_cost, forms_odds, interleaved
-from ..unit import HISTORY, Form, Unit
+from ..unit import Form, Unit
 from .unexplained import MIN_MEMBERS
 
-# One unit's discharges keep out of each other's way: for about so long, but for some doublets and mistakes.
-_CLASH_S, _CLASHES = 0.03, 0.3
-# One that fires fast or in bursts comes closer, but still not very close. Two units would, a fifth as often.
-_CLOSE_S, _FAST_CLASH_S, _FAST_CLASHES = 0.04, 0.008, 0.04
+_MAX_FORMS = 4  # of one unit; with more, anything that comes while it is silent could join it
 _KNOWN = 20  # discharges; two such shapes that are unlike will not gain by being pooled
 
 
 class _Pooling(NamedTuple):
     promise: float  # over two templates, by shape and cost
     change: Pool
-
-
-@inner_kernel
-def _clashes(a: F64, b: F64, reach: float) -> int:
-    """Discharges of `a` with one of `b` within reach."""
-    count = j = 0
-    for time in a:
-        while j < len(b) and b[j] < time - reach:
-            j += 1
-        count += j < len(b) and b[j] < time + reach
-    return count
-
-
-@kernel
-def may_be_one(a: F64, b: F64, rate_hz: float) -> bool:
-    fewer = min(len(a), len(b))
-    if not fewer or _clashes(a, b, _CLASH_S * rate_hz) <= 1 + _CLASHES * fewer:
-        return fewer > 0
-    return _clashes(a, b, _FAST_CLASH_S * rate_hz) <= _FAST_CLASHES * _clashes(a, b, _CLOSE_S * rate_hz)
 
 
 def _pooling(site: Site, unit: Unit, a: Form, b: Form, delay: float) -> _Pooling:
@@ -77,18 +53,6 @@ def _closest(site: Site, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
-def note_apart(site: Site) -> None:
-    """Two long, steady trains that clash are two units, whatever their templates later come to.
-
-    Times before zero are a checkpoint's, which does not keep how trains lay against each other.
-    """
-    named = (unit for unit in site.units if unit.id and len(unit.train) >= HISTORY)
-    steady = [unit for unit in named if unit.train[0] >= 0 and unit.firing.irregular < STEADY]
-    for a, b in itertools.combinations(steady, 2):
-        if a.id and b.id and b.id not in a.apart_from and not may_be_one(a.train, b.train, site.layout.rate_hz):
-            a.apart_from, b.apart_from = a.apart_from | {b.id}, b.apart_from | {a.id}
-
-
 def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     """The ways in which `b` might join `a`, the most promising first."""
     if a.leader is not b.leader or bool(a.foreign) != bool(b.foreign):
@@ -111,6 +75,8 @@ def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
         strayed = min((a, b), key=lambda unit: unit.still_open)
         closing = Proposal("death", tuple(Drop(strayed, form, closed=True) for form in strayed.forms))
         return [closing] if as_one > 0 else []
+    if len(a.forms) + len(b.forms) > _MAX_FORMS or a.foreign:
+        as_one, as_forms = max(as_one, as_forms), -np.inf
     ways = sorted([(as_one, (join, pooling.change)), (as_forms, (join,))], key=lambda way: -way[0])
     return [Proposal("merge", changes) for promise, changes in ways if promise > 0]
 

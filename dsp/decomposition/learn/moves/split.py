@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import F64, Mask
+from ...trains.firing import EARLY, IRREGULAR, STEADY, may_be_one
 from ..changes import Divide, Join, Offer, Part, Proposal, Proposals
 from ..site import Site
 from ..template import Template
@@ -12,24 +13,16 @@ from ..terms import forms_odds, interleaved
 from ..unit import RECENT, Form, Unit
 from .death import make_room
 from .groups import CLASH, MIN_SIDE, best_division
-from .merge import may_be_one
 
 _LEAST_PROMISE = 4.0  # log odds; the best of several divisions promises that much by chance
-_REGULAR, _PATIENCE = 0.1, 3  # a train so little irregular is hardly a mixture, and waits so many times as long
+_LONGEST_HOLE = 4.5  # intervals; a longer one is a pause
+_LEAST_SHARE = 0.2  # of a form's discharges; about so many fall in the holes of any unit that blocks
 
 
 class _Halves(NamedTuple):
     side: Mask  # of the bank: those that leave
     templates: tuple[Template, Template]  # of those that stay, and of those
     promise: float  # by shape and cost
-
-
-class _Home(NamedTuple):
-    """Another unit that would gain by taking one half as a form of its own."""
-
-    promise: float
-    unit: Unit
-    lag: float  # from the half's anchors to that unit's times
 
 
 def _halves(site: Site, form: Form, side: Mask) -> _Halves:
@@ -51,27 +44,13 @@ def _halves(site: Site, form: Form, side: Mask) -> _Halves:
     return _Halves(side, (rest, new), fit + terms.template_cost(form.template) - terms.pair_cost(rest, new))
 
 
-def _best_home(site: Site, unit: Unit, train: F64, template: Template) -> _Home | None:
-    terms, best = site.terms, None
-    for other in site.units:
-        if other is not unit and other.leader is unit.leader and may_be_one(train, other.train, site.layout.rate_hz):
-            kin = ((*terms.kinship(form.template, template), form) for form in other.forms)
-            delay, kinship, form = max(kin, key=lambda each: each[1])
-            promise = terms.joining(other.train, train)
-            promise += forms_odds(kinship, interleaved(other.train, train), form.template, template)
-            if promise > (best.promise if best else 0):
-                best = _Home(promise, other, form.offset - delay)
-    return best
+def _parting(site: Site, unit: Unit, form: Form, halves: _Halves) -> tuple[Divide, Part]:
+    new = site.new_form(form.bank.take(halves.side), halves.templates[1])
+    return Divide(unit, form, halves.side, halves.templates[0], new), Part(unit, new, site.new_unit())
 
 
-def _going_home(half: Unit, offset: float, home: _Home) -> Join:
-    """Whichever has a number keeps it."""
-    shift = home.lag - offset
-    return Join(home.unit, half, -shift) if half.id and not home.unit.id else Join(half, home.unit, shift)
-
-
-def _through(site: Site, unit: Unit, form: Form) -> Offer:
-    side = best_division(site, unit, form) if len(form.bank) >= 2 * MIN_SIDE else None
+def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
+    side = best_division(site, unit, form)
     if side is None:
         return False
     terms, halves = site.terms, _halves(site, form, side)
@@ -82,23 +61,50 @@ def _through(site: Site, unit: Unit, form: Form) -> Offer:
     as_one = min(0.0, kinship) - halves.promise
     if may_be_one(mine, theirs, site.layout.rate_hz):
         as_one = max(as_one, forms_odds(kinship, interleaved(mine, theirs), *halves.templates))
-    promise = -terms.joining(mine, theirs) - as_one
-    # What is left when a fibre blocks looks alike in many units. Such a train is only worth dividing for their sake.
-    homes = [_best_home(site, unit, *half) for half in zip((mine, theirs), halves.templates, strict=True)]
-    if homes[0] and homes[1] and homes[0].unit is homes[1].unit:
-        homes[homes[0].promise > homes[1].promise] = None
+    if terms.joining(mine, theirs) + as_one >= -_LEAST_PROMISE:
+        return False
     room = make_room(site, 0.0)
-    if promise + sum(home.promise for home in homes if home) <= _LEAST_PROMISE or room is None:
+    if room is None or any(drop.unit is unit for drop in room):
         return False
-    if any(drop.unit in (unit, *(home.unit for home in homes if home)) for drop in room):
+    divide, part = _parting(site, unit, form, halves)
+    if kept := (yield Proposal("split", (*room, divide, part))):
+        site.agenda.reopen(form, divide.new)
+    return kept
+
+
+def _in_holes(times: F64, unit: Unit) -> Mask:
+    """Which of some times lie where a tonic unit seems to have missed a discharge."""
+    following = unit.train.searchsorted(times).clip(1, len(unit.train) - 1)
+    usual = unit.firing.intervals[following]
+    since, until = (times - unit.train[following - 1]) / usual, (unit.train[following] - times) / usual
+    return (np.minimum(since, until) > EARLY) & (since + until < _LONGEST_HOLE)
+
+
+def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
+    """What is left when a fibre blocks looks alike in many units, and makes one train with no rhythm.
+
+    The discharges that fill one unit's holes go to it, as a form of its own with the same template.
+    """
+    terms, times, found = site.terms, form.bank.anchors + form.offset, []
+    for other in site.units:
+        if other is unit or other.leader is not unit.leader or other.firing.irregular > STEADY:
+            continue
+        side = _in_holes(times, other)
+        if np.count_nonzero(side) >= max(MIN_SIDE, _LEAST_SHARE * len(side)):
+            delay, kinship = terms.kinship(other.main_form.template, form.template)
+            shift = other.main_form.offset - delay
+            theirs = form.bank.anchors[side] + shift
+            promise = terms.joining(other.train, theirs) - terms.joining(times[side], times[~side])
+            promise += forms_odds(kinship, interleaved(other.train, theirs), other.template, form.template)
+            found.append((promise, other, side, shift))
+    if not found or make_room(site, 0.0) != ():
         return False
-    new, other = site.new_form(form.bank.take(halves.side), halves.templates[1]), site.new_unit()
-    parting = Divide(unit, form, halves.side, halves.templates[0], new), Part(unit, new, other)
-    movers = zip(((unit, form.offset), (other, 0.0)), homes, strict=True)
-    joins = [_going_home(half, offset, home) for (half, offset), home in movers if home]
-    kept = yield Proposal("split", (*room, *parting, *joins))
-    if kept:
-        site.agenda.reopen(form, new)
+    promise, home, side, shift = max(found, key=lambda each: each[0])
+    if promise <= _LEAST_PROMISE:
+        return False
+    divide, part = _parting(site, unit, form, _Halves(side, (form.template, form.template), promise))
+    if kept := (yield Proposal("split", (divide, part, Join(part.new, home, shift)))):
+        site.agenda.reopen(form, divide.new)
     return kept
 
 
@@ -120,7 +126,9 @@ def _between(site: Site, unit: Unit) -> Offer:
 
 def splits(site: Site) -> Proposals:
     for unit, form in site.forms():
-        patience = _PATIENCE if unit.firing.irregular < _REGULAR else 1
-        due = site.has(unit, form) and site.agenda.is_due(form, "split", patience)
-        if due and not (yield from _between(site, unit)):
-            yield from _through(site, unit, form)
+        if not (site.has(unit, form) and site.agenda.is_due(form, "split")) or (yield from _between(site, unit)):
+            continue
+        if len(form.bank) < 2 * MIN_SIDE or (yield from _by_shape(site, unit, form)):
+            continue
+        if site.layout.preset.fibres and unit.firing.irregular > IRREGULAR:
+            yield from _by_rhythm(site, unit, form)
