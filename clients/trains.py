@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..drivers.files.dialect import find_encoding
+from ..drivers.files.evidence import SECONDS
 from ..drivers.source import UserError
 from ..dsp.arrays import F64
 from .review.capture import open_capture
@@ -45,10 +46,12 @@ def read_trains(path: Path) -> dict[str, F64]:
             raise UserError(f"{path.name} is neither an .eaf file nor a table with the columns time_s and unit.")
         separator = max(",;\t", key=lines[start].count)
         names = [name.strip(' "').lower() for name in lines[start].split(separator)]
-        rows = csv.DictReader(
-            (line.rstrip(separator) for line in lines[start + 1 :]), names, delimiter=separator, restval=""
-        )
-        return _gather(path, rows, "time_s")
+        below = (line.rstrip(separator) for line in lines[start + 1 :])
+        rows = list(csv.DictReader(below, names, delimiter=separator, restval=""))
+        said = rows[0].get("time_s", "").strip(" ()[]").lower() if rows else ""
+        if SECONDS.get(said, 1) != 1:
+            raise UserError(f"The column time_s of {path.name} is in {said}, by its row of units. Save it in seconds.")
+        return _gather(path, rows[said in SECONDS :], "time_s")
     text = re.sub(r"<!--.*?-->", "", text, flags=re.DOTALL)
     header, events = (
         re.search(f"<emglab_spike_{part}>(.*?)</emglab_spike_{part}>", text, re.DOTALL) for part in ("header", "events")

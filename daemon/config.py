@@ -84,6 +84,7 @@ class Config:
     )
     unit: str | None = _option(None, _text, "UNIT", "what a file's values are in (V, mV, uV), where it does not say")
     gain: tuple[float, ...] | None = _option(None, _list_of(positive), "LIST", "counts in a mV, from `calibrate`")
+    sheet: str | None = _option(None, lambda v: _text(str(v)), "NAME", "of a workbook, or its number from 1")
     raw: str | None = _option(
         None, _text, "LAYOUT", "read headerless binary: TYPE[,CHANNELS[,HEADER_BYTES]], as int16,2"
     )
@@ -138,7 +139,7 @@ class Config:
 
     def source_options(self) -> SourceOptions:
         return SourceOptions(
-            self.rate, self.channels, self.unit, self.gain, self.raw, self.protocol, self.baud, self.bits
+            self.rate, self.channels, self.unit, self.gain, self.raw, self.protocol, self.baud, self.bits, self.sheet
         )
 
 

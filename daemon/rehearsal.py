@@ -19,10 +19,9 @@ from ..dsp.decomposition.classify.live import Knowledge, LiveClassifier
 from ..dsp.decomposition.layout import Layout
 from ..dsp.decomposition.learn.explanation import Explanation
 from ..dsp.decomposition.learn.likeness import align
-from ..dsp.decomposition.learn.moves.merge import may_be_one
 from ..dsp.decomposition.learn.terms import Terms
 from ..dsp.decomposition.learn.unit import Bank, build_model
-from ..dsp.decomposition.trains.firing import describe_firing
+from ..dsp.decomposition.trains.firing import describe_firing, may_be_one
 from ..dsp.engine import Engine, quick_sizes
 from ..dsp.jitter.aligned import estimate_jitter
 from ..dsp.measures.average import Neighbours, TemplateAverage

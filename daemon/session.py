@@ -85,7 +85,8 @@ class Session:
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
         self._clock_due = 0.0
         self._trouble = ""
-        self._gaps = [0, 0.0]
+        gaps_s = [(notice.end_s or 0) - notice.time_s for notice in notices if notice.kind == "gap"]
+        self._gaps, self._earlier_gaps = [len(gaps_s), sum(gaps_s)], len(gaps_s)
         self._low_disk = False
         self._muscle = visits(self._meta, notices)[-1][1:]
         publisher.waveform_rate_hz = info.rate_hz
@@ -150,7 +151,7 @@ class Session:
             if event.lost_to == "signal":
                 self._losses.add(event.time_s, event.end_s or event.time_s)
             self._gaps = [self._gaps[0] + 1, self._gaps[1] + (event.end_s or 0) - event.time_s]
-            if self._gaps[0] <= 20 or self._gaps[0] % 100 == 0:
+            if self._gaps[0] <= self._earlier_gaps + 20 or self._gaps[0] % 100 == 0:
                 log.warning(
                     "Gap %d, of %.3f s at %.3f s: %s.",
                     self._gaps[0],

@@ -24,9 +24,11 @@ _RATE_TOLERANCE = 0.02  # a ceramic resonator is within 0.5%
 
 
 def _now() -> float:
-    """On Linux the monotonic clock stops while the host is suspended, and the signal does not."""
+    """Python's monotonic clock stops while Linux or macOS sleeps, and the signal does not."""
     if sys.platform == "linux" and hasattr(time, "CLOCK_BOOTTIME"):
         return time.clock_gettime(time.CLOCK_BOOTTIME)
+    if sys.platform == "darwin":
+        return time.clock_gettime(time.CLOCK_MONOTONIC)
     return time.monotonic()
 
 

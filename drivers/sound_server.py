@@ -8,7 +8,7 @@ import threading
 from typing import NamedTuple
 
 NAMES = ("default", "pulse", "pipewire")  # of the PortAudio devices that may lead to one
-_ENV = {"LC_ALL": "C"}
+_ENV = {"LC_ALL": "C"}  # pactl translates even its short listings
 
 
 class Input(NamedTuple):
@@ -20,7 +20,8 @@ class Input(NamedTuple):
 
 def _ask(*words: str) -> str:
     with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-        return subprocess.run(["pactl", *words], capture_output=True, text=True, timeout=2, check=False).stdout
+        done = subprocess.run(["pactl", *words], capture_output=True, timeout=2, check=False, env=os.environ | _ENV)
+        return done.stdout.decode(errors="replace")
     return ""
 
 

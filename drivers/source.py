@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
 GATHER_S = 0.2
+_LISTED = 12
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
 _UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "мv": "mv"}
@@ -107,6 +109,7 @@ class SourceOptions:
     protocol: str = "logger"
     baud: int | None = None
     bits: int = 16  # of a soundcard
+    sheet: str | None = None  # of a workbook: its name, or its number from 1. Empty is the longest
 
 
 class Source(ABC):
@@ -126,8 +129,16 @@ class Source(ABC):
         """Release the device."""
 
 
+def _listing(names: Sequence[str]) -> str:
+    """Every channel that is named EMG, and the first few of the others."""
+    others = [k for k, name in enumerate(names) if "emg" not in name.lower()]
+    left_out = set(others[_LISTED:])
+    shown = (f"{k + 1} ({textwrap.shorten(name, 100)})" for k, name in enumerate(names) if k not in left_out)
+    return ", ".join(shown) + f", and {len(left_out)} more" * bool(left_out)
+
+
 def choose_channels(source: str, names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
-    listing = ", ".join(f"{k} ({name[:40]})" for k, name in enumerate(names[:12], 1)) + ", ..." * (len(names) > 12)
+    listing = _listing(names)
     if wanted is None:
         emg = [k for k, name in enumerate(names) if "emg" in name.lower()]
         chosen = emg or list(range(len(names)))

@@ -18,9 +18,10 @@ from .conditioning.wild import WildSamples
 from .counters import counters_of
 from .events import Activity, Checkpoint, Event, Final, Notice
 from .pipeline import Pipeline
-from .settings import Electrode, Settings, check_signal
+from .settings import MIN_NEEDLE_RATE_HZ, Electrode, Settings, check_signal
 
 NO_UNIT_YET = "No motor unit has been found so far: no potential recurs clearly above the noise."
+_SLOW = "At {:g} Hz like units are harder to tell apart, so fewer are found and valid. Record at 2000 Hz if you can."
 _OFFSET_HZ = 2.0
 _LOOK_S = 0.5  # how often an unknown electrode is looked at
 _LOOK_BACK_S = 20.0  # if it is known by then, the verdicts are as if it had been declared
@@ -58,6 +59,9 @@ class Engine:
             self.electrode = self._state["electrode"]
         elif self.electrode is None and (choice := by_source(rate_hz, 1 if self._settings.macro else channels)):
             self._notices.append(self._choose(choice))
+        if rate_hz < MIN_NEEDLE_RATE_HZ:
+            self._settings = replace(self._settings, electrode="surface")  # no unit can say otherwise
+            self._notices.append(Notice("warning", start / rate_hz, text=_SLOW.format(rate_hz)))
         self._missing = 0  # samples of a gap whose end has not come
         patience_s = _LOGGER_PATIENCE_S if self.electrode == "surface" else _PATIENCE_S
         self._warn_at: int | None = start + round(patience_s * rate_hz)

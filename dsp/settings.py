@@ -5,7 +5,8 @@ from typing import Literal
 
 Electrode = Literal["needle", "surface"]
 
-MIN_RATE_HZ = 1_900  # 2 kHz, with room for loggers at 1,926 Hz and slow clocks
+MIN_RATE_HZ = 950  # on the skin: 1 kHz, with room for slow clocks
+MIN_NEEDLE_RATE_HZ = 1_900  # 2 kHz, with room for loggers at 1,926 Hz
 MAX_RATE_HZ = 200_000
 MAX_CHANNELS = 2
 
@@ -24,7 +25,9 @@ class Settings:
 
 def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:
     if not rate_hz >= MIN_RATE_HZ:
-        raise ValueError(f"A rate of {rate_hz:g} Hz is too low for motor unit potentials, which need about 2000 Hz.")
+        raise ValueError(f"A rate of {rate_hz:g} Hz is too low for motor unit potentials, which need 1000 Hz or more.")
+    if settings.electrode == "needle" and rate_hz < MIN_NEEDLE_RATE_HZ:
+        raise ValueError(f"A rate of {rate_hz:g} Hz is too low for a needle's potentials, which need 2000 Hz or more.")
     if rate_hz > MAX_RATE_HZ:
         raise ValueError(f"A rate of {rate_hz:g} Hz is above the limit of {MAX_RATE_HZ} Hz.")
     if not 1 <= channels <= MAX_CHANNELS:

@@ -18,6 +18,7 @@ import pytest
 from myostream import Subscriber, UserError, decompose
 from myostream.clients.subscriber import request
 from myostream.drivers.files.source import FileSource
+from myostream.drivers.pacing import length_of
 from myostream.drivers.serial.logger import SAMPLES, encode_frame
 from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import Gap, Marker, SourceOptions
@@ -90,6 +91,17 @@ def read_file(path, **options):
         if not isinstance(p, Marker)
     ]
     return info, np.concatenate(parts)
+
+
+def markers_of(path, **options):
+    """The time and text of each of a file's markers."""
+    source, found, position = FileSource(path, SourceOptions(**options)), [], 0
+    rate_hz = source.describe(threading.Event()).rate_hz
+    for piece in source.pieces(threading.Event()):
+        if isinstance(piece, Marker):
+            found.append((position / rate_hz if piece.time_s is None else piece.time_s, piece.text))
+        position += length_of(piece)
+    return found
 
 
 class Line:

@@ -98,7 +98,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _summary(out: Path) -> str:
     with Results(out) as results:
-        units = [unit for unit in results.units().values() if unit.state not in ("merged", "dropped")]
+        with_trains = (results.trains() or ({},))[0]  # as in the tables
+        units = [unit for unit in results.units().values() if unit.unit in with_trains]
         pairs = sum(
             pair.whole is not None
             for unit, update in results.jitter().items()

@@ -52,8 +52,13 @@ def typed(check: Check) -> Check:
 def when_parent_ends(action: Callable[[], object]) -> None:
     """For --with-parent: the parent holds standard input open for as long as it lives and wants this process."""
 
+    # On Windows, a library that is being loaded looks at standard input, and would wait behind a pending read of it.
+    pipe, nothing = os.dup(sys.stdin.fileno()), os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, sys.stdin.fileno())
+    os.close(nothing)
+
     def wait() -> None:
-        while os.read(sys.stdin.fileno(), 4096):
+        while os.read(pipe, 4096):
             pass
         action()
 

@@ -26,7 +26,8 @@ class Signal:
         self._folder, self._info, self._own = folder, info, meta["kind"] == "run"
         self._path = folder if self._own else Path(meta["source"])
         told: Any = {} if self._own else meta["settings"]
-        self._options = SourceOptions(*(told.get(key) for key in ("rate", "channels", "unit", "gain", "raw")))
+        options = (told.get(key) for key in ("rate", "channels", "unit", "gain", "raw"))
+        self._options = SourceOptions(*options, sheet=told.get("sheet", ""))  # before that flag, the longest was read
         self._segments: list[Segment] = []
         self._copy: IO[bytes] | None = None
         self._unchecked = None if self._own else meta.get("fingerprint")

@@ -10,7 +10,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import msgpack
@@ -99,6 +99,12 @@ def _writable_copy(path: Path) -> Path:
     return scratch / path.name
 
 
+def uri_of(path: PurePath) -> str:
+    """SQLite takes no host name in a URI, so that of a Windows share goes in the path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
 def connect(folder: Path, write: bool) -> sqlite3.Connection:
     path = folder / DATABASE
     if not write and not path.is_file():
@@ -110,7 +116,7 @@ def connect(folder: Path, write: bool) -> sqlite3.Connection:
             # It would then miss what a crash left in the log.
             frozen, path = False, path if Path(f"{path}-shm").exists() else _writable_copy(path)
         mode = "mode=rw" if write else "immutable=1" if frozen else "mode=ro"
-        database = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, timeout=5, check_same_thread=False)
+        database = sqlite3.connect(f"{uri_of(path.resolve())}?{mode}", uri=True, timeout=5, check_same_thread=False)
         version = version_of(database)
     except sqlite3.Error as error:
         passing = write and isinstance(error, sqlite3.OperationalError)
@@ -209,8 +215,8 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
     match event:
         case Potentials(rows):
             database.executemany(
-                "INSERT OR REPLACE INTO potentials VALUES (?1, ?2, nullif(?3, 0), ?4, ?2, nullif(?3, 0), ?4, ?5)",
-                rows.tolist(),
+                "INSERT OR REPLACE INTO potentials VALUES (?, ?, nullif(?, 0), ?, ?, nullif(?, 0), ?, ?)",
+                [(id_, *verdict, *verdict, published_s) for id_, *verdict, published_s in rows.tolist()],
             )
         case Revisions(rows):
             database.executemany(

@@ -6,12 +6,16 @@ import os
 import re
 import socket as sockets
 import sys
+import threading
 from pathlib import Path
 
 import zmq
 import zmq.auth
+from zmq.utils import z85
 
 from ...drivers.source import UserError
+
+_CLOSING_MS = 200  # the longest that closing waits
 
 
 def full_endpoint(text: str) -> str:
@@ -65,23 +69,38 @@ def _is_served(path: str) -> bool:
     return False
 
 
+class _Doorman:
+    """Answers ZeroMQ's question whether a client may enter (its RFC 27).
+
+    pyzmq's own needs an event loop that Windows does not give by default.
+    """
+
+    def __init__(self, context: zmq.Context, client_key: bytes) -> None:
+        self._socket, self._key, self._closing = context.socket(zmq.REP), z85.decode(client_key), threading.Event()
+        self._socket.bind("inproc://zeromq.zap.01")
+        self._thread = threading.Thread(target=self._answer, name="doorman", daemon=True)
+        self._thread.start()
+
+    def _answer(self) -> None:
+        while not self._closing.is_set():
+            if self._socket.poll(_CLOSING_MS):
+                version, request, _domain, _address, _identity, *credentials = self._socket.recv_multipart()
+                status = b"200" if credentials == [b"CURVE", self._key] else b"400"
+                self._socket.send_multipart([version, request, status, b"", b"", b""])
+        self._socket.close(linger=0)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+
+
 class Guard:
     """Binds the daemon's sockets. With keys, only the holder of the client key gets in."""
 
     def __init__(self, context: zmq.Context, keys: str | None, insecure: bool) -> None:
         self._insecure = insecure
         self._server = _load(keys, "server.key_secret") if keys else None
-        self._authenticator = None
-        if keys:
-            from zmq.auth.thread import ThreadAuthenticator
-
-            self._client = _load(keys, "client.key")[0]
-            self._authenticator = ThreadAuthenticator(context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", self)
-
-    def callback(self, _domain: str, key: bytes) -> bool:
-        return key == self._client
+        self._doorman = _Doorman(context, _load(keys, "client.key")[0]) if keys else None
 
     def bind(self, socket: zmq.Socket, endpoint: str, flag: str) -> str:
         endpoint = full_endpoint(endpoint)
@@ -104,8 +123,8 @@ class Guard:
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
+        if self._doorman:
+            self._doorman.close()
 
 
 def connect(socket: zmq.Socket, endpoint: str, keys: str | Path | None) -> None:

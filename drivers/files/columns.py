@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..source import SourceOptions, UserError, millivolts
-from .clock import find_clock, keeps_count, with_jumps
+from .choice import role_of
+from .clock import find_clock, find_counter, keeps_count, with_jumps
 from .evidence import Rate, agree, settle
 from .headings import Heading
 from .table import Chunk, Column, Table
@@ -22,7 +23,7 @@ def tabulate(
     options: SourceOptions,
     headings: list[Heading],
     sample: np.ndarray,
-    read_rows: Callable[[list[int], int], Iterator[np.ndarray]],
+    read_rows: Callable[[list[int], int], Iterator[Chunk]],
 ) -> Table:
     """`sample` holds the first rows. `read_rows` gives some columns of all the rows, less a number at the start."""
     filled = [k for k in range(len(headings)) if np.isfinite(sample[:, k]).any()]
@@ -41,7 +42,10 @@ def tabulate(
     skip = int(any(_starts_within_a_row(sample[:, k]) for k in clocks))
     notes = (f"The first row of {path.name} is cut short, and is left out.",) * skip
     uneven = not clocks and any(headings[k].is_time for k in filled)
-    if uneven:
+    countable = (k for k in filled if not headings[k].is_time and not millivolts(headings[k].unit))
+    counters = {k: counter for k in countable if (counter := find_counter(sample[:, k], headings[k].is_counter))}
+    counters = counters if set(signals) - set(counters) else {}  # a lone sawtooth is a test signal
+    if uneven and not counters:
         notes += (f"The time column of {path.name} does not rise evenly, so it cannot show missing samples.",)
 
     def clock_of(k: int) -> int | None:
@@ -64,16 +68,20 @@ def tabulate(
     columns = []
     for number, k in enumerate(signals, 1):
         heading, mv = headings[k], millivolts(headings[k].unit)
-        about = {"per_mv": 1 / mv if mv else None, "spare": heading.spare or (not mv and keeps_count(sample[:, k]))}
+        about = role_of(heading.name, bool(mv), sample[:, k]) | {"per_mv": 1 / mv if mv else None}
+        about["spare"] |= heading.spare or k in counters or (not mv and keeps_count(sample[:, k]))
         columns.append(Column.at_rate(rate_of(k), heading.name or str(number), **about))
     guessed = {c.rate_from for c in columns if c.rate_from.endswith(("as ms", "as µs")) and not options.rate_hz}
     notes += tuple(f"The rate of {path.name} is from {where}. If it is not, use --rate." for where in guessed)
 
     def read(chosen: list[int]) -> Iterator[Chunk]:
         wanted, c = [signals[k] for k in chosen], clock_of(signals[chosen[0]])
-        if c is None:
-            return read_rows(wanted, skip)
         rate_hz = options.rate_hz or columns[chosen[0]].rate_hz or 1.0
-        return with_jumps(path, read_rows([*wanted, c], skip), clocks[c], rate_hz)
+        keepers = [(c, counters.get(c, clocks[c]))] if c is not None else []
+        keepers += [(k, counter) for k, counter in counters.items() if k not in wanted and k != c][:1]
+        chunks = read_rows([*wanted, *(k for k, _ in keepers)], skip)
+        for _, clock in reversed(keepers):  # a counter is exact, and the time shows what is too long for it
+            chunks = with_jumps(path, chunks, clock, rate_hz)
+        return chunks
 
     return Table(columns, read, notes=notes)

@@ -6,6 +6,7 @@ import csv
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -20,9 +21,42 @@ _MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _PLAIN_MARKS = str.maketrans("−－＋．", "--+.")
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # as a spreadsheet's accounting formats write it
 _CLOCK = re.compile(r"(?:(\d+):)?(\d{1,2}):(\d{2}(?:\.\d+)?)")
+# Code pages, each with the bytes of its common letters. Hangul lies within the Chinese range, so it comes first.
+_CODE_PAGES = {
+    "cp949": rb"(?:[\xb0-\xc8][\xa1-\xfe]|[\xa1-\xa7][\xa1-\xfe])",
+    "gb18030": rb"(?:[\xb0-\xd7][\xa1-\xfe]|[\xa1-\xa6][\xa1-\xfe])",
+    "cp932": rb"(?:[\x81-\x83\x88-\x98][\x40-\xfc])",
+    "cp950": rb"(?:[\xa1-\xc6][\x40-\x7e\xa1-\xfe])",
+    "cp1251": rb"(?:[\xc0-\xff]?[\xe0-\xff]{2,})",
+}
+_COMMON = 0.7  # of the bytes beyond ASCII; a muscle's name may need a rare character
+_LEAST_HANGUL = 5  # different syllables. Fewer Chinese characters all fall in that range too often
 
 
-def find_encoding(head: bytes) -> str:
+def _code_page(head: bytes, names: Sequence[str]) -> str:
+    """The one in which the user's names are there, or else in which the letters are common ones.
+
+    Numbers are the same in all, and most have µ where the western one does.
+    """
+    for page in ("cp1252", *_CODE_PAGES, "cp1250", "cp1253"):
+        text = head.decode(page, "replace").lower()
+        if any(not name.isascii() and name.lower() in text for name in names):
+            return page
+    beyond = sum(byte > 127 for byte in head)
+    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x98\xa4-\xc6][\x40-\xfe]){3}", head):
+        return "cp1252"  # its accents stand alone
+    for page, common in _CODE_PAGES.items():
+        letters = re.findall(common, head)
+        share = sum(byte > 127 for letter in letters for byte in letter) / beyond
+        if page == "cp949" and (share < 1 or len(set(letters)) < _LEAST_HANGUL):
+            continue
+        if share > _COMMON and "\ufffd" not in head.decode(page, "replace")[:-1]:
+            return page
+    return "cp1252"
+
+
+def find_encoding(head: bytes, names: Sequence[str] = ()) -> str:
+    """`names` are words that the user expects in it."""
     for mark, name in _BOMS:
         if head.startswith(mark):
             return name
@@ -31,7 +65,7 @@ def find_encoding(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return "cp1252"  # numbers are the same in every code page, and most have µ where this one does
+        return _code_page(head, names)
     return "utf-8-sig"
 
 

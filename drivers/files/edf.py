@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ..source import Gap, Marker, SourceOptions, UserError, millivolts
+from .choice import role_of
 from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, decode_samples
 
 SIGNAL_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _MAX_RECORD_BYTES = 256 << 20
+_TRIGGER_BITS = 0xFFFF  # of BioSemi's Status. The rest tell of the amplifier
 
 
 def _text(field: bytes) -> str:
@@ -69,12 +71,22 @@ def read_table(path: Path, options: SourceOptions) -> Table:
     check_channels(path, len(signals))
     clock = clocks[0] if clocks and head[193:197] == b"DF+D" else None
 
+    def is_status(k: int) -> bool:
+        return kind == "<i3" and labels[k] == "Status"
+
     def column(k: int) -> Column:
         gain = float((digital_high[k] - digital_low[k]) / (high[k] - low[k])) if high[k] != low[k] else 0.0
         mv = millivolts(units[k])
         zero = float(digital_low[k] - low[k] * gain) if gain else 0.0
         length = None if clock is not None else records * samples[k]
-        return Column(labels[k], samples[k] / duration_s, gain / mv if mv and gain else None, zero, length, gain or 1)
+        per_mv = gain / mv if mv and gain else None
+        role = role_of(labels[k], bool(mv)) | {"events": is_status(k)}
+        role["spare"] |= is_status(k)
+        return Column(labels[k], samples[k] / duration_s, per_mv, zero, length, gain or 1, **role)
+
+    def samples_of(data: np.ndarray, k: int) -> np.ndarray:
+        values = decode_samples(data[:, edges[k] : edges[k + 1]].tobytes(), kind)
+        return values & _TRIGGER_BITS if is_status(k) else values
 
     def read(columns: list[int]) -> Iterator[Chunk]:
         chosen = [signals[k] for k in columns]
@@ -101,9 +113,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
                     first_s = float(found[0]) if (found := re.match(rb"[-+]\d+\.?\d*", lists)) else 0.0
                 yield from _markers(lists, first_s)
                 position += len(data) * samples[chosen[0]]
-                yield np.column_stack(
-                    [decode_samples(data[:, edges[k] : edges[k + 1]].tobytes(), kind) for k in chosen]
-                )
+                yield np.column_stack([samples_of(data, k) for k in chosen])
 
     notes = (f"{path.name} was not closed, or is still growing. Its {records} whole records are read.",) * (
         records != stated

@@ -15,6 +15,10 @@ _SETTING = re.compile(
     rf"([^\W\d][\w ]{{0,60}}?) ?(?:[(\[] ?([\w/]+) ?[)\]])?[\s:=,;\"]+({NUMBER})(?=\s*([^\W\d]*))",
 )
 _INDEX_NAME = re.compile(r"(sample[ _]?(index|number|no\.?|#)?|samples|index|n|#|frame|row|unnamed: 0|)", re.I)
+_COUNTER_NAME = re.compile(r"n?seq\w*|(sample|packet)?[ _]?count(er)?|packet[ _]?(index|number|no\.?|id)?", re.I)
+_CHANNEL_LINE = re.compile(r"\W*(?:channel|chan|ch|column|col)\W{0,2}(\d+)\W{0,2}?[:=]\s*(.+)", re.I)
+_NAMES_SETTING = re.compile(r"\W*((channel|signal|column)[ _]?(names?|labels?|titles?)|channels|labels|names)\W*", re.I)
+_GROUPING = re.compile(r"(?<=\d)(?:['’\u00a0\u202f](?=\d{3}(?!\d))| (?=\d{3}(?:[.,]\d+)? ?Hz))")
 _ROWS = 6  # above the numbers, in which the names are looked for
 
 
@@ -32,6 +36,10 @@ class Heading:
     @property
     def may_be_index(self) -> bool:
         return bool(_INDEX_NAME.fullmatch(self.name))
+
+    @property
+    def is_counter(self) -> bool:
+        return bool(_COUNTER_NAME.fullmatch(self.name))
 
     @property
     def seconds(self) -> float | None:
@@ -56,13 +64,18 @@ def heading_of(cell: str) -> Heading:
     # Without brackets, the end of "EMG S" or "EMG min" is no unit.
     if found and (millivolts(found[2]) or (is_unit(found[2]) and TIME_NAME.search(found[1]))):
         return Heading(found[1], found[2])
+    # In the middle, a unit needs brackets or a prefix: the V of "EMG V left" may be a muscle.
+    for found in re.finditer(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]|(?<=[\s_])([muµμ]V)(?=[\s_])", cell):
+        if millivolts(unit := found[1] or found[2]) or (is_unit(unit) and TIME_NAME.search(cell[: found.start()])):
+            return Heading(f"{cell[: found.start()].rstrip(' _')} {cell[found.end() :].lstrip(' _')}".strip(), unit)
     return Heading(cell)
 
 
 def _claim(name: str, number: str, unit: str, dialect: Dialect) -> Claim | None:
     where, unit = f"its line `{name.strip()[-40:]}`", unit.lower() or name.lower().rpartition("_")[2]
     grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}", number) and not dialect.decimal_comma and unit != "khz"
-    value = float(number.replace(",", "" if grouped else "."))
+    pointed = re.fullmatch(r"[1-9]\d?\.\d{3}", number) and dialect.decimal_comma and unit == "hz"
+    value = float(number.replace(".", "") if pointed else number.replace(",", "" if grouped else "."))
     if (strength := names_a_rate(name)) is not None:
         return Claim(value * (1000 if unit == "khz" else 1), where, strength)
     seconds = SECONDS.get(unit, 1.0 if "delta" in name.lower() else None)
@@ -122,6 +135,9 @@ def _take_settings(headings: list[Heading], lines: list[str], rows: list[list[st
         elif len(each) > 1 and re.search(r"(^|\W|_)units?(\W|_|$)", name, re.I):
             for heading, cell in zip(each, cells, strict=True):
                 heading.unit = heading.unit or cell
+        elif len(each) > 1 and _NAMES_SETTING.fullmatch(name) and not any(heading.name for heading in each):
+            for heading, named in zip(each, map(heading_of, cells), strict=True):
+                heading.name, heading.unit = named.name, heading.unit or named.unit
         else:
             shared.append(line)
     claims = list(_shared_claims(shared, dialect))
@@ -135,9 +151,26 @@ def _take_settings(headings: list[Heading], lines: list[str], rows: list[list[st
             heading.unit = min(said)
 
 
+def _take_channel_lines(headings: list[Heading], lines: list[str]) -> list[str]:
+    """A line for each channel, as `Channel 2: 'VM', units: mV`. Returns the other lines."""
+    found = {k: match for k, line in enumerate(lines) if (match := _CHANNEL_LINE.fullmatch(line.strip()))}
+    described = list({match[1]: match[2] for match in reversed(found.values())}.values())[::-1]
+    signals = [heading for heading in headings if not heading.is_time]
+    if not described or len(described) != len(signals):
+        return lines
+    for heading, text in zip(signals, described, strict=True):
+        quoted, unit = re.match(r"(['\"])(.*?)\1", text), re.search(r"units?\s*[:=]\s*([^\s,;]+)", text, re.I)
+        named = heading_of(quoted[2] if quoted else re.split(r"[,;\t]", text)[0])
+        heading.name = heading.name or named.name
+        heading.unit = heading.unit or (unit[1].rstrip(".") if unit else named.unit)
+    # What else they say, such as a rate, may be of all. Their units are each one's own.
+    return [re.sub("(?i)units?", "", line) if k in found else line for k, line in enumerate(lines)]
+
+
 def read_headings(lines: list[str], dialect: Dialect, width: int) -> list[Heading]:
-    lines = [line.lstrip("#% ").translate(_WIDE_BRACKETS) for line in lines]
-    rows = [dialect.split(line) for line in lines]
+    lines = [_GROUPING.sub("", line.lstrip("#% ").translate(_WIDE_BRACKETS)) for line in lines]
+    rows = [dialect.split(line) for line in lines if not _CHANNEL_LINE.fullmatch(line.strip())]
     headings = _names_and_units(rows, dialect, width)
-    _take_settings(headings, lines, rows, dialect)
+    lines = _take_channel_lines(headings, lines)
+    _take_settings(headings, lines, [dialect.split(line) for line in lines], dialect)
     return headings

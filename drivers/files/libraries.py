@@ -4,14 +4,15 @@ import importlib
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..source import Marker, SourceOptions, UserError, millivolts
-from .table import Chunk, Column, Table, check_channels, cut_off
-from .text import read_lines
+from .table import Chunk, Column, Table, check_channels, complaint, cut_off, unchecked
+from .workbook import read_workbook
 
 _ROWS = 1 << 16
 
@@ -41,7 +42,8 @@ def _acqknowledge(bioread: Any, path: Path, options: SourceOptions) -> Table:
         raise ValueError("it ends early")
     signals = [(c.name, c.samples_per_second, c.units, np.asarray(c.data)) for c in file.channels]
     markers = [Marker(marker.text or marker.type, marker.time_index) for marker in file.event_markers]
-    return _in_memory(path, signals, markers, file.earliest_marker_created_at)
+    table = _in_memory(path, signals, markers, file.earliest_marker_created_at)
+    return replace(table, notes=(unchecked(path, "bioread"),))
 
 
 def _wfdb(wfdb: Any, path: Path, options: SourceOptions) -> Table:
@@ -54,6 +56,9 @@ def _wfdb(wfdb: Any, path: Path, options: SourceOptions) -> Table:
 def _c3d(c3d: Any, path: Path, options: SourceOptions) -> Table:
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # of absent markers, which we do not need
         reader = c3d.Reader(file)
+        for name in ("ANALOG:OFFSET", "ANALOG:SCALE"):  # of one channel they may be scalars, which it cannot take
+            if (parameter := reader.get(name)) and not parameter.dimensions:
+                parameter.dimensions.append(1)
         frames = [np.array(analog) for _, _, analog in reader.read_frames()]
     if not reader.analog_used:
         raise UserError(f"{path.name} has no analog channels.")
@@ -71,23 +76,11 @@ def _c3d(c3d: Any, path: Path, options: SourceOptions) -> Table:
     return _in_memory(path, signals, markers)
 
 
-def _excel(openpyxl: Any, path: Path, options: SourceOptions) -> Table:
-    """Its longest sheet is read as text would be."""
-    book = openpyxl.load_workbook(path, read_only=True, data_only=True)
-    sheet = max(book.worksheets, key=lambda sheet: sheet.max_row or sum(1 for _ in sheet.iter_rows()))
-
-    def lines() -> Iterator[str]:
-        for row in sheet.iter_rows(values_only=True):
-            yield "\t".join("" if cell is None else " ".join(str(cell).split()) for cell in row) + "\n"
-
-    return read_lines(path, options, lines)
-
-
 _READERS: dict[str, tuple[str, Callable[[Any, Path, SourceOptions], Table]]] = {
     ".acq": ("bioread", _acqknowledge),
     ".c3d": ("c3d", _c3d),
     ".hea": ("wfdb", _wfdb),
-    ".xlsx": ("openpyxl", _excel),
+    ".xlsx": ("openpyxl", read_workbook),
 }
 
 
@@ -106,5 +99,4 @@ def read_by_library(suffix: str, path: Path, options: SourceOptions, why: str = 
     except UserError:
         raise
     except Exception as error:  # each library fails in its own way
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise UserError(f"{why}{path.name} is damaged or of another format. {name} says: {cause}.") from None
+        raise UserError(f"{why}{path.name} is damaged or of another format. {name} says: {complaint(error)}.") from None

@@ -1,6 +1,7 @@
 """Sound files, through libsndfile. It believes a WAV's size field, which may have overflowed, so that is checked."""
 
 import os
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from ..source import SourceOptions, UserError
+from ..source import Marker, SourceOptions, UserError
 from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, read_frames
 
 _PLAIN = {"PCM_U8": "u1", "PCM_16": "i2", "PCM_24": "i3", "PCM_32": "i4", "FLOAT": "f4", "DOUBLE": "f8"}
@@ -69,6 +70,14 @@ def read_sound(path: Path, frames: int, bits: int | None, first: int = 0) -> Ite
             raise UserError(f"{path.name} is damaged or cut off: {error}") from None
 
 
+def _events_beside(path: Path) -> list[Marker]:
+    """A SpikerBox's recorder lists them in a file of its own. A name that starts with _ is a sorted spike's."""
+    beside = path.with_name(f"{path.stem}-events.txt")
+    text = beside.read_text("utf-8-sig", "replace") if beside.is_file() else ""
+    events = re.findall(r"^([^#_\n][^\n]*?),\s*(\d+(?:[.,]\d+)?)\s*$", text, re.M)
+    return [Marker(name, float(time_s.replace(",", "."))) for name, time_s in events]
+
+
 def read_table(path: Path, options: SourceOptions) -> Table:
     with open_sound(path) as file:
         channels, rate_hz, frames, subtype = file.channels, float(file.samplerate), file.frames, file.subtype
@@ -82,11 +91,13 @@ def read_table(path: Path, options: SourceOptions) -> Table:
     beyond = is_wav and frames != file.frames  # libsndfile will not go past the size that it believes
 
     def read(chosen: list[int]) -> Iterator[Chunk]:
+        yield from markers
         if beyond:
-            return read_frames(path, start, frames, channels, f"<{kind}", chosen)
-        blocks = read_sound(path, frames, None if kind[0] == "f" else 8 * int(kind[1]))
-        return (block[:, chosen] + zero for block in blocks)
+            yield from read_frames(path, start, frames, channels, f"<{kind}", chosen)
+        else:
+            blocks = read_sound(path, frames, None if kind[0] == "f" else 8 * int(kind[1]))
+            yield from (block[:, chosen] + zero for block in blocks)
 
-    zero = 128 * (kind == "u1")
+    zero, markers = 128 * (kind == "u1"), _events_beside(path)
     notes = (f"The size in the header of {path.name} is wrong, so it is read to the end of the file.",) * wrong
     return Table([Column(str(k + 1), rate_hz, zero=zero, length=frames) for k in range(channels)], read, notes=notes)

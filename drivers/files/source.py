@@ -1,6 +1,5 @@
 """Any supported file as a source: pick its reader, choose channels, and turn its values into counts."""
 
-import contextlib
 import importlib
 import math
 import zlib
@@ -19,11 +18,11 @@ from ..source import (
     SourceInfo,
     SourceOptions,
     UserError,
-    choose_channels,
     millivolts,
     split_missing,
     with_gain,
 )
+from .choice import choose_columns, event_columns, with_events
 from .table import CHUNK_BYTES, Column, Table
 
 _BY_SUFFIX = {
@@ -33,12 +32,14 @@ _BY_SUFFIX = {
     "arrays": (".npy", ".npz", ".mat"),
     "text": (".csv", ".tsv", ".txt", ".asc", ".lvm"),
     "libraries": (".acq", ".c3d", ".xlsx"),
-    "vendors": (".vhdr", ".continuous", ".oebin"),
+    "brainvision": (".vhdr",),
+    "openephys": (".continuous", ".oebin"),
 }
 _BY_MAGIC = {
     "sound": (b"RIFF", b"RF64", b"BW64", b"fLaC"),
     "edf": (b"0       ", b"\xffBIOSEMI"),
     "arrays": (b"\x93NUMPY", b"MATLAB"),
+    "hdf5": (b"\x89HDF",),
 }
 _SENTINEL = 1e15  # instruments write such values for a missing sample
 _HEADROOM = 500  # times the largest of the first values that counts must be able to hold
@@ -46,9 +47,11 @@ _HEADROOM = 500  # times the largest of the first values that counts must be abl
 
 def _reader_for(path: Path, options: SourceOptions) -> tuple[str, Path]:
     from .card import is_card_dump
+    from .openephys import find_recording
 
     if path.is_dir():
-        return ("capture", path)
+        held = None if (path / "signal").is_dir() else find_recording(path)
+        return ("openephys", held) if held else ("capture", path)
     if not path.exists() and (header := Path(f"{path}.hea")).exists():
         path = header
     with path.open("rb") as file:
@@ -59,6 +62,8 @@ def _reader_for(path: Path, options: SourceOptions) -> tuple[str, Path]:
         return "raw", path
     if path.suffix.lower() == ".dat" and path.with_suffix(".hea").exists():
         return "wfdb", path.with_suffix(".hea")
+    if path.suffix.lower() in (".eeg", ".vmrk", ".dat") and path.with_suffix(".vhdr").exists():
+        return "brainvision", path.with_suffix(".vhdr")
     named = [name for name, suffixes in _BY_SUFFIX.items() if path.suffix.lower() in suffixes]
     named += [name for name, magics in _BY_MAGIC.items() if head.startswith(magics)]
     if named or is_card_dump(head):
@@ -91,24 +96,6 @@ def fingerprint(path: Path) -> str:
     return " ".join(parts)
 
 
-def _choose_columns(path: Path, table: Table, wanted: tuple[str, ...] | None) -> list[int]:
-    """Unasked, counters are passed over, and so is whatever is no voltage where something else is."""
-    columns = table.columns
-    names = [c.alias if c.alias and (not wanted or c.name not in wanted) else c.name for c in columns]
-    if wanted is None and not table.simultaneous and len(columns) > 1:
-        raise UserError(f"{path.name} holds {len(columns)} recordings. Choose one by its number with --channels.")
-    if wanted is None:
-        likely = [k for k, column in enumerate(columns) if not column.spare] or list(range(len(columns)))
-        if not any("emg" in names[k].lower() for k in likely):
-            likely = [k for k in likely if columns[k].per_mv] or likely
-        else:
-            likely = [k for k in likely if "emg" in names[k].lower() or len(likely) == 2]
-        likely = [k for k in likely if (columns[k].rate_hz or math.inf) >= MIN_RATE_HZ] or likely
-        with contextlib.suppress(UserError):  # the error must list them all, by their true numbers
-            return [likely[k] for k in choose_channels(path.name, [names[k] for k in likely], None)]
-    return choose_channels(path.name, names, wanted)
-
-
 class FileSource(Source):
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self._path = path
@@ -117,9 +104,10 @@ class FileSource(Source):
         fastest = options.rate_hz or max(column.rate_hz or math.inf for column in table.columns)
         if fastest < MIN_RATE_HZ:
             raise UserError(
-                f"{path.name} is sampled at {fastest:g} Hz, too low a rate for motor units: they need 2000 Hz."
+                f"{path.name} is sampled at {fastest:g} Hz, too low a rate for motor units: they need 1000 Hz on the "
+                "skin, and 2000 Hz under a needle. If that is not its rate, give --rate."
             )
-        self._columns = _choose_columns(path, table, options.channels)
+        self._columns = choose_columns(path, table, options.channels)
         columns = [table.columns[k] for k in self._columns]
         if (doubt := next((c.rate_doubt for c in columns if c.rate_doubt), None)) and not options.rate_hz:
             raise UserError(f"The sampling rate of {path.name} is not clear: {doubt}. Give it with --rate.")
@@ -146,7 +134,7 @@ class FileSource(Source):
         info = with_gain(info, options.gain)
         unit_from = "--gain" if options.gain else "--unit" if options.unit else "the file"
         reading = (
-            f"{' and '.join(channel.name for channel in channels)}; "
+            f"{' and '.join(channel.name for channel in channels)}{table.part and f' of {table.part}'}; "
             f"{rate_hz:g} Hz from {'--rate' if options.rate_hz else columns[0].rate_from}; "
             + (f"calibrated by {unit_from}" if info.calibrated else "not calibrated, as no voltage unit is stated")
         )
@@ -193,8 +181,10 @@ class FileSource(Source):
         return self._info
 
     def pieces(self, stop: Event) -> Iterator[Piece]:
+        marking = event_columns(self._table, self._columns)
+        names = [self._table.columns[k].alias or self._table.columns[k].name for k in marking]
         try:
-            for chunk in self._table.read(self._columns):
+            for chunk in with_events(self._table.read(self._columns + marking), names):
                 if stop.is_set():
                     return
                 if not isinstance(chunk, np.ndarray):

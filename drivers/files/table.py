@@ -1,6 +1,7 @@
 """A file's signal as its reader sees it, before channels are chosen, and the limits on any file."""
 
-from collections.abc import Callable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -31,6 +32,7 @@ class Column:
     rate_doubt: str = ""  # why there is no rate, though the file says something of it
     alias: str = ""  # a label, where the name is that of a variable
     spare: bool = False  # it counts or marks, and is read only if it is asked for
+    events: bool = False  # each change of its value is an event, such as a trigger
 
     @classmethod
     def at_rate(cls, rate: Rate, name: str, **rest: Any) -> "Column":
@@ -45,6 +47,7 @@ class Table:
     notes: tuple[str, ...] = ()
     started: datetime | None = None
     simultaneous: bool = True  # else the columns may be separate recordings
+    part: str = ""  # of the file, where it has several
 
 
 def check_channels(path: Path, count: int) -> None:
@@ -56,6 +59,42 @@ def cut_off(path: Path, held: int, stated: int, what: str = "samples") -> UserEr
     return UserError(
         f"{path.name} is cut off: it holds {held} of the {stated} {what} that its header states. Copy it again."
     )
+
+
+def complaint(error: Exception) -> str:
+    """What a library's exception means, in whole words."""
+    if isinstance(error, KeyError):
+        return f"it lacks the entry {error}"
+    return textwrap.shorten(str(error), 200, placeholder=" ...").rstrip(".") or "it cannot be parsed"
+
+
+def unchecked(path: Path, library: str) -> str:
+    return (
+        f"{path.name} is read by {library}, in a format whose scale, pauses and events myostream has not checked. "
+        "Compare an amplitude and a time with the program that recorded it."
+    )
+
+
+def pause(missing: int | None, rate_hz: float, reason: str = "the recording was paused") -> list[Chunk]:
+    """Between two stretches. `missing` is None, or less than none, where the file does not say for how long."""
+    if missing is None or missing < 0:
+        return [Marker("A new stretch starts. The time that passed is not known."), Gap(round(rate_hz), reason)]
+    return [Gap(missing, reason)] if missing else []
+
+
+def interrupted(chunks: Iterable[np.ndarray], news: Iterable[tuple[int, Chunk]]) -> Iterator[Chunk]:
+    """With gaps and markers put in, each before the row that it names. Those of one row keep their order."""
+    waiting, row = sorted(news, key=lambda each: each[0])[::-1], 0
+    for chunk in chunks:
+        while waiting and waiting[-1][0] < row + len(chunk):
+            at, piece = waiting.pop()
+            if at > row:
+                yield chunk[: at - row]
+                chunk, row = chunk[at - row :], at
+            yield piece
+        yield chunk
+        row += len(chunk)
+    yield from (piece for _, piece in reversed(waiting) if isinstance(piece, Marker))
 
 
 def decode_samples(data: bytes, kind: str) -> np.ndarray:

@@ -5,18 +5,18 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..source import SourceOptions, UserError
+from ..source import Marker, SourceOptions, UserError
 from .columns import tabulate
 from .dialect import Dialect, find_dialect, find_encoding
 from .headings import is_unit
 from .programs import describe_columns, is_one_column, rows_of_header
 from .sweeps import SWEEP, read_sweeps
-from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Table, check_channels
+from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Chunk, Table, check_channels
 
 _SAMPLE_ROWS = 20_000
 _CHUNK_ROWS = 20_000
@@ -25,12 +25,13 @@ _ALIKE_ROWS = 20
 _LABELLED = re.compile(r"(?:^|(?<=[\s,]))([^\W\d]\w*): ?(?=-?\d)")  # as an Arduino prints for its plotter
 _SUFFIXED = re.compile(r'(?<=\d) ?([^\W\d]{1,3})(?="?\s*(?:[,;\t|]|$))')  # a unit in each cell
 _GROUPED = re.compile(r"\s*-?[1-9]\d{1,2}[.,]\d{3}\s*")
+_COMMENT = re.compile(r"[\t,;]\s*#(?:\*|\d+) ?(.*)")  # LabChart's, after a row's numbers
 _SECTION = re.compile(r"\[[A-Z ]{4,}\]\s*")  # numbers under one such title end at the next
 
 
-def _lines(path: Path) -> Iterator[str]:
+def _lines(path: Path, names: Sequence[str]) -> Iterator[str]:
     with path.open("rb") as file:
-        encoding = find_encoding(file.read(1 << 16))
+        encoding = find_encoding(file.read(1 << 16), names)
     with path.open(encoding=encoding, errors="replace") as file:
         while line := file.readline(MAX_LINE_BYTES + 1):
             if len(line) > MAX_LINE_BYTES:
@@ -66,6 +67,17 @@ def _parse(lines: list[str], dialect: Dialect, columns: list[int]) -> np.ndarray
             continue
         rows.append([math.nan if value is None else value for value in values])
     return np.array(rows).reshape(-1, len(columns))
+
+
+def _parse_with_comments(lines: list[str], dialect: Dialect, columns: list[int]) -> Iterator[Chunk]:
+    start = 0
+    for k in [k for k, line in enumerate(lines) if "#" in line]:
+        if (found := _COMMENT.search(lines[k])) and dialect.is_data(row := lines[k][: found.start()]):
+            if k > start:
+                yield _parse(lines[start:k], dialect, columns)
+            yield from (Marker(text.strip()) for text in re.split(r"#(?:\*|\d+) ", found[1]))
+            start, lines[k] = k, row
+    yield _parse(lines[start:], dialect, columns)
 
 
 def _is_title(line: str, dialect: Dialect) -> bool:
@@ -183,13 +195,12 @@ def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator
         for heading, cell in zip(headings, cells, strict=False):
             heading.unit = next(iter(_SUFFIXED.findall(cell)), heading.unit)
 
-    def read(columns: list[int], skip: int) -> Iterator[np.ndarray]:
+    def read(columns: list[int], skip: int) -> Iterator[Chunk]:
         rest = itertools.islice(lines(), skipped + skip, None)
         if above and _SECTION.fullmatch(above[-1]):
             rest = itertools.takewhile(lambda line: not _SECTION.fullmatch(line), rest)
-        return (
-            _parse(chunk, dialect, columns) for chunk in iter(lambda: list(itertools.islice(rest, _CHUNK_ROWS)), [])
-        )
+        while chunk := list(itertools.islice(rest, _CHUNK_ROWS)):
+            yield from _parse_with_comments(chunk, dialect, columns)
 
     sample = _parse(rows[: max(100, 400_000 // width)], dialect, list(range(width)))
     table = tabulate(path, options, headings, sample, read)
@@ -202,4 +213,4 @@ def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
-    return read_lines(path, options, lambda: _lines(path))
+    return read_lines(path, options, lambda: _lines(path, options.channels or ()))

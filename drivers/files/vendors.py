@@ -1,4 +1,4 @@
-"""Spike2 and other vendors' formats, through neo's raw readers."""
+"""Spike2 and other vendors' formats, through neo's raw readers. None has been checked, and a warning says so."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -6,13 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from ..source import Gap, Marker, SourceOptions, UserError, millivolts
-from .table import Chunk, Column, Table
+from .table import Chunk, Column, Table, complaint, unchecked
 
 _ROWS = 1 << 16
+_CLOSED = {".adicht": "LabChart", ".hpf": "Delsys", ".otb+": "OTBioLab+", ".cfs": "CED Signal", ".xls": "Excel 2003"}
+_ANY_BINARY = (".dat", ".bin", ".raw", "")  # these say nothing of a format
 
 
 def _open(path: Path) -> Any:
-    advice = "If it is headerless binary, give its layout with --raw."
+    export, raw = "Export it from its own program, as text or EDF.", "If it is headerless binary, give --raw."
+    if program := _CLOSED.get(path.suffix.lower()):
+        raise UserError(f"{path.name} is in the format of {program}, which cannot be read. {export}")
+    advice = export if path.suffix.lower() in (".smr", ".smrx") else raw
     try:
         import neo.rawio
     except ImportError:
@@ -20,7 +25,7 @@ def _open(path: Path) -> Any:
             f"{path.name} is in no built-in format. For a vendor's, install myostream's neo extra. {advice}"
         ) from None
     kinds: Any = neo.rawio.get_rawio(path, exclusive_rawio=False)
-    cause = "no reader knows it"
+    cause = ""
     for kind in kinds or []:
         if kind.__name__ in ("RawBinarySignalRawIO", "ExampleRawIO"):  # they would accept anything
             continue
@@ -30,8 +35,10 @@ def _open(path: Path) -> Any:
             if len(reader.header["signal_channels"]):
                 return reader
         except Exception as error:  # each vendor's reader fails in its own way
-            cause = f"{kind.__name__} says: {' '.join(str(error).split())[:120]}"
-    raise UserError(f"Cannot read {path.name}: {cause}. {advice}")
+            cause = f"neo cannot read it as {kind.__name__.removesuffix('RawIO')}: {complaint(error)}"
+    if cause and path.suffix.lower() not in _ANY_BINARY:
+        raise UserError(f"{path.name} is damaged, or of a later version. {cause}. {export}")
+    raise UserError(f"{path.name} is in no format that is known. {advice}")
 
 
 def _markers(reader: Any, segment: int, began_s: float) -> Iterator[Marker]:
@@ -80,6 +87,5 @@ def read_table(path: Path, options: SourceOptions) -> Table:
             position += size
 
     started = reader.raw_annotations["blocks"][0].get("rec_datetime")
-    return Table(
-        [column(entry) for entry in channels], read, started=started if isinstance(started, datetime) else None
-    )
+    started = started if isinstance(started, datetime) else None
+    return Table([column(entry) for entry in channels], read, notes=(unchecked(path, "neo"),), started=started)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import F32, F64
 from ..events import Waveform
-from ..settings import Electrode
+from ..settings import MIN_NEEDLE_RATE_HZ, Electrode
 
 _FRAME_S = 0.016
 _SHARE = 0.85
@@ -18,6 +18,7 @@ _LOGGER_HZ = 8_000.0  # two channels at less than this are a logger's
 _SURE = 1.3  # the factor by which units must pass the limit to overturn a choice
 _LOOKS = 4  # that agree. One event is seen in two, so this takes more than one
 _MEMORY = 20  # looks
+_SPIKY = 12.0  # the steepest slopes over the usual one; noise gives 3.5
 _TAIL_S = 0.004, 0.012  # after an edge, a potential has turned back and a pop has not
 
 
@@ -67,7 +68,11 @@ def slope_frequency(signal: F32, rate_hz: float) -> float | None:
     hz, power = _slope_spectra(signal, starts, rate_hz)
     usual = np.median(power, axis=0) + 1e-9 * power.mean() + 1e-30
     loud = power[np.argsort((power / usual).sum(axis=1))[-len(starts) // 10 :]].mean(axis=0)
-    return _edge_hz(hz, loud - 4 * usual) if (loud > 8 * usual).sum() >= 2 else None
+    if (loud > 8 * usual).sum() >= 2:
+        return _edge_hz(hz, loud - 4 * usual)
+    # In a cramp every frame holds a potential. They still stand above the samples between them, as noise does not.
+    between, peaks = np.quantile(np.abs(np.diff(signal, axis=0)), (0.5, 0.98))
+    return _edge_hz(hz, usual) if peaks > _SPIKY * between > 0 else None
 
 
 def template_frequency(template: Waveform) -> float:
@@ -78,6 +83,8 @@ def template_frequency(template: Waveform) -> float:
 
 
 def by_source(rate_hz: float, channels: int) -> Choice | None:
+    if rate_hz < MIN_NEEDLE_RATE_HZ:
+        return Choice("surface", f"{rate_hz:g} Hz is too slow for a needle")
     if channels == 2 and rate_hz < _LOGGER_HZ:
         return Choice("surface", f"two channels at {rate_hz:g} Hz are a logger's")
     return None

@@ -14,6 +14,7 @@ from ..lanes import LANES, add_scaled, load, splat, store
 from ..pointers import at
 from .jiggle import jiggle
 from .near_fibre import near_fibre_measures
+from .polarity import vote_of
 from .potential import largest_channel, shape_measures
 
 _MAX_RATE_HZ = 20_000
@@ -80,6 +81,7 @@ class TemplateAverage:
         self._channels, self._instability = channels, instability
         self._measures: dict[str, Any] | None = {}
         self.template: Waveform | None = None
+        self.vote = 0.0  # of the template, for which way up the signal is
 
     def wants(self, count: int) -> bool:
         """Whether so many more discharges would be worth a new average."""
@@ -104,6 +106,7 @@ class TemplateAverage:
             return False
         self._fresh, self._averaged, self._measures = 0, self._bank, None
         self.template = Waveform(robust_mean(self._bank, np.ones(len(self._bank)))[0], self._rate_hz, -_BEFORE_MS)
+        self.vote = vote_of(self.template)
         return True
 
     @property

@@ -12,7 +12,6 @@ from ..decomposition.reviewer import Findings, Reviewer
 from ..decomposition.trains.validity import Period, assess, is_interference
 from ..events import Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
 from ..measures.average import REACH_S, Neighbours
-from ..measures.polarity import vote_of
 from ..settings import Settings
 from .effort import EffortReporter, comes_at_rest
 from .heart import HeartReporter
@@ -120,7 +119,7 @@ class Reporter:
         return Validity(start_s, end_s, unit.id, period.discharges, not reason, accuracy, reason)
 
     def _votes(self) -> float:
-        return self._past_votes + sum(vote_of(watch.average.template) for watch in self._watches.values())
+        return self._past_votes + sum(watch.average.vote for watch in self._watches.values())
 
     def _gather_templates(self) -> None:
         known = {key: w.average.template.samples for key, w in sorted(self._watches.items()) if w.average.template}
@@ -170,7 +169,7 @@ class Reporter:
         watch = self._watches.pop(unit.key, None) or Watch(
             unit, self._reviewer.site, self._rate_hz, self._settings, self._origin_s
         )
-        self._past_votes += vote_of(watch.average.template) * gone.closed
+        self._past_votes += watch.average.vote * gone.closed
         state = "merged" if gone.into else "closed" if gone.closed else "dropped"
         return [self._update(unit, watch, state, findings.end, gone), *events]
 

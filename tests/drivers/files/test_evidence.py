@@ -12,10 +12,11 @@ import wfdb
 
 from myostream import UserError
 from myostream.drivers.files import arrays
-from support import SHARED, read_file, rows
+from support import SHARED, markers_of, read_file, rows
 
 UV = np.random.default_rng(1).integers(-900, 900, 3000).astype(float)
 TIMES = np.arange(len(UV)) / 4000
+PAIRS = list(enumerate(zip(TIMES, UV, strict=True)))
 
 
 def text(tmp_path, head, *columns, separator=",", encoding="utf-8"):
@@ -187,30 +188,89 @@ def test_a_librarys_failure_is_one_line(suffix, tmp_path):
 
 
 # These are still refused or misread. The marks are strict, so each must go when its reader is mended.
-NOT_YET = (
-    "bv_float_resolution.vhdr",
-    "bv_paused.vhdr",
-    "bv_no_marker_file.vhdr",
-    "bv_default_unit.vhdr",
-    "openbci_lost_packets.txt",
-    "openephys_dropped/experiment1/recording1/structure.oebin",
-    "noraxon_record.mat",
-    "otbiolab_export.mat",
-    "force_sheet_first.xlsx",
-    "shimmer_status.csv",
-    "biometrics_names.txt",
-    "gbk_names.asc",
-    "opensignals.h5",
-    "rate_grouped_digits.txt",
-    "unit_inside_name.csv",
+@pytest.mark.parametrize(
+    ("name", "wraps", "lost"), [("Sample Index", 256, 100), ("nSeq", 16, 5), ("nSeq", 2**16, 900), ("a", 201, 30)]
 )
+def test_a_counter_that_jumps_shows_a_gap(name, wraps, lost, tmp_path):
+    counter = np.delete(np.arange(len(UV) + lost), np.s_[1000 : 1000 + lost]) % wraps
+    samples = read_file(text(tmp_path, f"Sample rate: 4000\n{name},EMG (uV)", counter, UV))[1]
+    assert np.array_equal(samples[:, 0], np.insert(UV, [1000] * lost, np.nan), equal_nan=True)
+
+
+def test_a_wide_counter_that_turns_late_makes_no_gap(tmp_path):
+    long = np.tile(UV, 25)
+    samples = read_file(text(tmp_path, "Sample rate: 4000\nnSeq,EMG (uV)", np.arange(len(long)) % 2**16, long))[1]
+    assert np.array_equal(samples[:, 0], long)
+
+
+def test_a_status_or_a_switch_is_no_signal_and_a_marker_column_gives_markers(tmp_path):
+    pressed = (TIMES >= 0.25) * (TIMES < 0.3) * 7.0
+    assert is_right(text(tmp_path, "t (s),EMG_Status,EMG_CH1 (uV)", TIMES, 0 * UV + 128, UV))
+    assert is_right(text(tmp_path, "t (s),a,b", TIMES, pressed, UV), unit="uV")
+    assert is_right(path := text(tmp_path, "t (s),Biceps (uV),Marker", TIMES, UV, pressed))
+    assert markers_of(path) == [(0.25, "Marker 7")]
+
+
+def test_labcharts_comments_in_text(tmp_path):
+    lines = [f"{t:.5f}\t{uv:.0f}" + {1000: "\t#* push ", 2000: "\t#1 a #* b"}.get(k, "") for k, (t, uv) in PAIRS]
+    head = "Interval=\t0.00025 s\nChannelTitle=\tEMG\nRange=\t1000.0 µV\n"
+    (path := tmp_path / "a.txt").write_text(head + "\n".join(lines), "utf-8")
+    assert is_right(path) and markers_of(path) == [(0.25, "push"), (0.5, "a"), (0.5, "b")]
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "Sample rate: 4'000 Hz\nEMG [µV]",
+        "Sample rate: 4 000 Hz\nBiceps (uV) raw",
+        "Sample rate: 4\u202f000\nBiceps_uV_raw",
+        "Sample rate: 4000\nChannel 1: 'VM', 3000 values, engineering units: uV, no filters.",
+    ],
+)
+def test_grouped_digits_and_units_wherever_they_stand(head, tmp_path):
+    assert is_right(text(tmp_path, head, UV, separator="\t"))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("gbk", ("左胫前肌", "右胫前肌")),
+        ("shift_jis", ("左上腕二頭筋", "右上腕二頭筋")),
+        ("cp949", ("왼쪽 이두근", "오른쪽 삼두근")),
+        ("big5", ("左肱二頭肌", "右肱二頭肌")),
+        ("cp1251", ("бицепс", "трицепс")),
+        ("cp1252", ("Fléchisseur", "Extenseur côté")),
+    ],
+)
+def test_names_in_a_code_page(encoding, names, tmp_path):
+    path = text(tmp_path, "\t".join(names), UV[::-1], UV, separator="\t", encoding=encoding)
+    assert tuple(channel.name for channel in read_file(path, rate_hz=4000)[0].channels) == names
+    assert is_right(path, rate_hz=4000, unit="uV", channels=names[1:])
+
+
+def test_the_sheet_of_emg_is_chosen_and_named(tmp_path):
+    book = openpyxl.Workbook()
+    for title, heading, values in (("Force", "Right (N)", np.append(UV[::-1], 0)), ("Muscle", "Right (uV)", UV)):
+        sheet = book.create_sheet(title)
+        for row in [("Time (s)", heading), *((k / 4000, value) for k, value in enumerate(values.tolist()))]:
+            sheet.append(row)
+    book.save(path := tmp_path / "a.xlsx")
+    assert is_right(path) and "of the sheet Muscle" in read_file(path)[0].reading
+    assert len(read_file(path, sheet="force")[1]) == len(read_file(path, sheet="")[1]) == len(UV) + 1
+    with pytest.raises(UserError, match=r"--sheet from: 1 \(Sheet\), 2 \(Force\), 3 \(Muscle\)"):
+        read_file(path, sheet="EMG")
+
+
+def test_every_emg_channel_is_listed(tmp_path):
+    names = [f"Accelerometer {k}" for k in range(30)] + [f"Sensor {k}: EMG" for k in range(3)]
+    with pytest.raises(UserError, match=r"31 \(Sensor 0: EMG\), 32 .*, 33 \(Sensor 2: EMG\), and 18 more"):
+        read_file(text(tmp_path, ",".join(names), *[UV[:300]] * 33), rate_hz=4000)
 
 
 def users_files():
     path = SHARED / "inputs/expected.csv"
     cases = rows(path) if path.exists() else []
-    marks = {name: pytest.mark.xfail(reason="not read rightly yet", strict=True) for name in NOT_YET}
-    return [pytest.param(case, id=case["file"], marks=marks.get(case["file"], ())) for case in cases]
+    return [pytest.param(case, id=case["file"]) for case in cases]
 
 
 @pytest.mark.parametrize("case", users_files())

@@ -134,6 +134,7 @@ def test_a_vendor_format_through_neo(tmp_path):
     )
     info, samples = read(tmp_path / "mcs.raw")
     assert (info.rate_hz, info.unit) == (3200, "uV") and np.allclose(samples, (COUNTS + 2000) / 2)
+    assert "has not checked" in info.notes[0]
 
 
 @settings(max_examples=60)
@@ -255,6 +256,6 @@ def test_files_that_other_programs_saved(name, rate_hz, channel, per_mv):
         )
     else:
         assert column.per_mv == per_mv
-    if rate_hz and rate_hz < 1900:
+    if rate_hz and rate_hz < 950:
         with pytest.raises(UserError, match="too low"):
             read(path)
