@@ -4,12 +4,23 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from ..daemon.codec import fields_of, jitter_from, unit_from
+from ..daemon.codec import decrement_from, fields_of, jitter_from, stimulated_from, unit_from
 from ..dsp.arrays import F32
-from ..dsp.events import Effort, FibrePair, JitterUpdate, Kind, NoticeKind, UnitState, UnitUpdate, Waveform
+from ..dsp.events import (
+    Effort,
+    FibrePair,
+    JitterUpdate,
+    Kind,
+    NoticeKind,
+    StimulatedFibre,
+    UnitState,
+    UnitUpdate,
+    Waveform,
+)
 
 __all__ = [
     "Activity",
+    "Decrement",
     "Event",
     "Final",
     "Jitter",
@@ -19,6 +30,8 @@ __all__ = [
     "Revision",
     "Snapshot",
     "Status",
+    "Stimulated",
+    "Stimulus",
     "Unit",
     "Validity",
 ]
@@ -125,6 +138,37 @@ class Validity(Message):
 
 
 @dataclass(frozen=True, slots=True)
+class Stimulus(Message):
+    train: int
+    latency_ms: float | None
+    amplitude: float | None
+    area: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Decrement(Message):
+    end_s: float
+    train: int
+    rate_hz: float
+    stimuli: int
+    decrement_pct: float | None
+    area_decrement_pct: float | None
+    reason: str
+    amplitude: float | None
+    responses: Waveform
+
+
+@dataclass(frozen=True, slots=True)
+class Stimulated(Message):
+    start_s: float
+    rate_hz: float | None
+    sweeps: int
+    fibres: tuple[StimulatedFibre, ...]
+    reason: str
+    stack: Waveform | None
+
+
+@dataclass(frozen=True, slots=True)
 class Final(Message):
     pass
 
@@ -149,8 +193,23 @@ class Snapshot:
 
 _KINDS = {
     kind.__name__.lower(): kind
-    for kind in (Raw, Potential, Revision, Unit, Jitter, Event, Status, Activity, Validity, Final)
+    for kind in (
+        Raw,
+        Potential,
+        Revision,
+        Unit,
+        Jitter,
+        Event,
+        Status,
+        Activity,
+        Validity,
+        Final,
+        Stimulus,
+        Decrement,
+        Stimulated,
+    )
 }
+_NESTED = {"unit": unit_from, "jitter": jitter_from, "decrement": decrement_from, "stimulated": stimulated_from}
 _NAMES = {topic: [field.name for field in dataclasses.fields(kind)] for topic, kind in _KINDS.items()}
 
 
@@ -159,8 +218,8 @@ def typed_message(topic: str, body: dict[str, Any], missed: int) -> Message | No
     if topic not in _KINDS:
         return None
     values = body | {"topic": topic, "missed": missed, "details": body}
-    if topic in ("unit", "jitter"):
-        values |= fields_of(unit_from(body) if topic == "unit" else jitter_from(body))
+    if topic in _NESTED:
+        values |= fields_of(_NESTED[topic](body))
     return _KINDS[topic](**{name: values[name] for name in _NAMES[topic] if name in values})
 
 

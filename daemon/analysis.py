@@ -20,7 +20,7 @@ from typing import Any
 from ..drivers.ring import OVERRUN, Reader
 from ..drivers.source import Counts, Gap, SourceInfo
 from ..dsp.engine import Engine, quick_sizes
-from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, UnitUpdate
+from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, Stimulus, UnitUpdate
 from ..dsp.settings import Settings
 from .setup import gap_notice
 from .warmup import compile_kernels, load_kernels
@@ -139,6 +139,8 @@ class Analysis(threading.Thread):
     def _obey(self, name: str, now_s: float) -> None:
         if name == "new-site":
             self.engine.new_site()
+        elif name == "restart-count":
+            self.engine.restart_count()
         elif name == "pause" and self._paused_s is None:
             self._paused_s = now_s
         elif name == "resume" and self._paused_s is not None:
@@ -165,15 +167,19 @@ class Analysis(threading.Thread):
         state = self._state
         for event in events:
             if isinstance(event, Checkpoint):
-                self._state = state = event.state | {
-                    key: max(state[key], event.state[key]) for key in ("next_unit", "next_potential")
-                }
+                self._state = state = (
+                    state
+                    | event.state
+                    | {key: max(state[key], event.state[key]) for key in ("next_unit", "next_potential")}
+                )
             elif isinstance(event, Potentials | Revisions):
                 state["next_potential"] = max(state["next_potential"], int(event.rows["id"].max()) + 2)
             elif isinstance(event, Notice) and event.kind == "alarm":
                 self._lead_alarms ^= {dataclasses.replace(event, end_s=None)}
             elif isinstance(event, UnitUpdate):
                 state["next_unit"] = max(state["next_unit"], event.unit + 1)
+            elif isinstance(event, Stimulus):
+                state["next_train"] = event.train + 1
             self._emit(event)
 
     def _guarded(self, action: Callable[..., None], *arguments: Any) -> None:

@@ -8,7 +8,16 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from ..dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate, Waveform
+from ..dsp.events import (
+    Decrement,
+    FibrePair,
+    JitterEstimate,
+    JitterUpdate,
+    StimulatedFibre,
+    StimulatedJitter,
+    UnitUpdate,
+    Waveform,
+)
 from ..dsp.jitter.blocking import blocking_interval
 
 
@@ -80,3 +89,15 @@ def jitter_from(values: dict[str, Any]) -> JitterUpdate:
         for pair in values["pairs"]
     )
     return _build(JitterUpdate, values, pairs=pairs, stack=_build(Waveform, values["stack"]))
+
+
+def decrement_from(values: dict[str, Any]) -> Decrement:
+    return _build(Decrement, values, responses=_build(Waveform, values["responses"]))
+
+
+def stimulated_from(values: dict[str, Any]) -> StimulatedJitter:
+    fibres = tuple(
+        _build(StimulatedFibre, fibre, **{key: _estimate_from(fibre[key]) for key in ("rolling", "whole")})
+        for fibre in values["fibres"]
+    )
+    return _build(StimulatedJitter, values, fibres=fibres, stack=_build(Waveform, values["stack"]))

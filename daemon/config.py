@@ -96,6 +96,9 @@ class Config:
         None, _on_off, "on|off", "leave spasms and artifacts out (default: on the skin only)", "analysis"
     )
     macro: bool = _option(False, _switch, "", "the second channel is a macro electrode", "analysis")
+    stimulus: str | None = _option(
+        None, lambda v: _text(str(v)), "auto|CHANNEL", "find stimuli by their artifact, or by a trigger", "analysis"
+    )
     jitter: bool = _option(True, _switch, "", "estimate jitter (default: yes)", "analysis")
     jitter_window: int = _option(
         100, number(20, 1000, whole=True), "N", "discharges in the rolling MCD (default: 100)", "analysis"
@@ -139,7 +142,16 @@ class Config:
 
     def source_options(self) -> SourceOptions:
         return SourceOptions(
-            self.rate, self.channels, self.unit, self.gain, self.raw, self.protocol, self.baud, self.bits, self.sheet
+            self.rate,
+            self.channels,
+            self.unit,
+            self.gain,
+            self.raw,
+            self.protocol,
+            self.baud,
+            self.bits,
+            self.sheet,
+            trigger=None if self.stimulus == "auto" else self.stimulus,
         )
 
 

@@ -26,7 +26,7 @@ from .capture.store import Store
 from .capture.views import write_views
 from .capture.visits import asking, visits
 from .config import Config
-from .setup import NEW_SITE, describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
+from .setup import NEW_COUNT, NEW_SITE, describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
 from .warmup import compile_kernels
 
 log = logging.getLogger(__name__)
@@ -42,18 +42,18 @@ def _analyse(
     start_s, joined = position / info.rate_hz, position > 0
     earlier = [dataclasses.replace(notice, time_s=start_s + notice.time_s) for notice in earlier]
     yield [*(Notice("warning", start_s, text=note) for note in info.notes), *earlier]
-    sites = [
-        round(notice.time_s * info.rate_hz) for notice in earlier if notice.kind == "marker" and notice.text == NEW_SITE
-    ]
+    actions = {NEW_SITE: engine.new_site, NEW_COUNT: engine.restart_count}
+    commands = [(round(n.time_s * info.rate_hz), n.text) for n in earlier if n.kind == "marker" and n.text in actions]
     for piece in in_blocks(source.pieces(threading.Event()), max(1, round(block_ms / 1000 * info.rate_hz))):
         if isinstance(piece, np.ndarray):
             samples, at = info.physical(piece), position
             if joined:  # a missing sample lets the filters start afresh, with no step from the file before
                 samples[0], joined = np.nan, False
-            while sites and sites[0] < position + len(piece):
-                cut = max(0, sites.pop(0) - at)
+            while commands and commands[0][0] < position + len(piece):
+                given_at, command = commands.pop(0)
+                cut = max(0, given_at - at)
                 yield engine.push(samples[:cut])
-                engine.new_site()
+                actions[command]()
                 samples, at = samples[cut:], at + cut
             yield engine.push(samples)
         elif isinstance(piece, Gap):

@@ -26,7 +26,7 @@ from .network.control import ControlServer
 from .network.publisher import Publisher
 from .network.security import Guard
 from .session import Session
-from .setup import NEW_SITE, engine_settings, log_notice, new_capture_id
+from .setup import NEW_COUNT, NEW_SITE, engine_settings, log_notice, new_capture_id
 from .systemd import notify
 
 log = logging.getLogger(__name__)
@@ -221,8 +221,9 @@ class Daemon:
         if command == "muscle":
             session.emit(Notice("muscle", now_s, text=muscle_name(text), side=side))
             command = "new-site"
-        if command in ("marker", "new-site"):
-            session.emit(Notice("marker", now_s, text=text if command == "marker" else NEW_SITE))
+        markers = {"marker": text, "new-site": NEW_SITE, "restart-count": NEW_COUNT}
+        if command in markers:
+            session.emit(Notice("marker", now_s, text=markers[command]))
         if command != "marker":
             session.analysis.command(command, now_s)
         return {"time_s": now_s}

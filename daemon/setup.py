@@ -13,6 +13,7 @@ from ..dsp.settings import Settings, check_signal
 from .config import OPTIONS, Config
 
 NEW_SITE = "new needle site"  # the marker that the command leaves, so that `analyze` can follow it
+NEW_COUNT = "stimulated count started again"  # and likewise
 
 
 def new_capture_id() -> str:
@@ -23,8 +24,9 @@ def engine_settings(config: Config, info: SourceInfo, live: bool) -> Settings:
     """Only a `live` run has anyone to show waveforms and interim updates to."""
     electrode = config.electrode or info.electrode
     spasms = config.spasms == "on" if config.spasms else None
+    stimulus = None if config.stimulus is None else "auto" if config.stimulus == "auto" else "trigger"
     settings = Settings(
-        electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, live, spasms, live
+        electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, live, spasms, live, stimulus
     )
     try:
         check_signal(info.rate_hz, len(info.channels), settings)

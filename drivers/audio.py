@@ -52,7 +52,7 @@ class AudioDevice(Device):
             os.environ["PULSE_SOURCE"] = self._input.name  # or a change of the default would move the stream
         elif found["name"] in sound_server.NAMES:
             notes = (f"{self.name} may resample without saying so. Prefer a hw: device from `myostream devices`.",)
-        numbers = [int(word) for word in options.channels or () if word.isdecimal()]
+        numbers = [int(word) for word in (*(options.channels or ()), options.trigger or "") if word.isdecimal()]
         self._channels = min(inputs, max([2, *numbers]))
         self._rate_hz = max(own_hz, options.rate_hz or 0)
         channels = tuple(Channel(str(k + 1)) for k in range(self._channels))

@@ -10,7 +10,18 @@ from threading import Event
 import numpy as np
 
 from .pacing import length_of
-from .source import Gap, Piece, Source, SourceInfo, SourceOptions, Trouble, UserError, choose_channels, with_gain
+from .source import (
+    Gap,
+    Piece,
+    Source,
+    SourceInfo,
+    SourceOptions,
+    Trouble,
+    UserError,
+    choose_channels,
+    with_gain,
+    with_trigger,
+)
 
 POLL_S = 0.05  # the longest that `Device.read` may wait
 _SILENT_S = 1.0
@@ -117,7 +128,9 @@ class Device(Source):
                 for _ in self._reconnect(stop):
                     pass
         info = self.info
-        self._columns = choose_channels(self.name, [channel.name for channel in info.channels], self.options.channels)
+        names = [channel.name for channel in info.channels]
+        chosen = choose_channels(self.name, names, self.options.channels)
+        self._columns = with_trigger(self.name, names, chosen, self.options.trigger)
         channels = tuple(info.channels[k] for k in self._columns)
         return with_gain(
             SourceInfo(self.name, info.rate_hz, channels, info.electrode, notes=info.notes), self.options.gain

@@ -110,6 +110,7 @@ class SourceOptions:
     baud: int | None = None
     bits: int = 16  # of a soundcard
     sheet: str | None = None  # of a workbook: its name, or its number from 1. Empty is the longest
+    trigger: str | None = None  # a stimulator's channel, which then comes last
 
 
 class Source(ABC):
@@ -158,6 +159,19 @@ def choose_channels(source: str, names: Sequence[str], wanted: Sequence[str] | N
     if not 1 <= len(chosen) <= 2 or len(set(chosen)) < len(chosen):
         raise UserError("--channels takes one channel, or two different ones.")
     return chosen
+
+
+def with_trigger(source: str, names: Sequence[str], chosen: list[int], trigger: str | None) -> list[int]:
+    """The chosen channel, and then the stimulator's."""
+    if trigger is None:
+        return chosen
+    try:
+        (last,) = choose_channels(source, names, [trigger])
+    except UserError as error:
+        raise UserError(str(error).replace("--channels from", "--stimulus auto, or one of")) from None
+    if len(others := [k for k in chosen if k != last]) != 1:
+        raise UserError(f"A trigger goes with one other channel. Choose it with --channels from: {_listing(names)}.")
+    return [*others, last]
 
 
 def with_gain(info: SourceInfo, gain: Sequence[float] | None) -> SourceInfo:

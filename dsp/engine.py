@@ -16,7 +16,8 @@ from .conditioning.mains import MainsCanceller
 from .conditioning.quality import QualityMonitor
 from .conditioning.wild import WildSamples
 from .counters import counters_of
-from .events import Activity, Checkpoint, Event, Final, Notice
+from .events import Activity, Checkpoint, Event, Final, Notice, Potentials
+from .evoked.stage import Released, Stimulation
 from .pipeline import Pipeline
 from .settings import MIN_NEEDLE_RATE_HZ, Electrode, Settings, check_signal
 
@@ -49,7 +50,8 @@ class Engine:
     ) -> None:
         self._settings = settings or Settings()
         check_signal(rate_hz, channels, self._settings)
-        self._rate_hz, self._channels, self._executor = float(rate_hz), channels, executor
+        self._rate_hz, self._inputs, self._executor = float(rate_hz), channels, executor
+        self._channels = channels = channels - (self._settings.stimulus == "trigger")
         self._state: dict[str, Any] = (resume or {}) | counters_of(resume or {})
         self._position = start
         self._notices: list[Event] = []  # that wait for the next push
@@ -62,15 +64,16 @@ class Engine:
         if rate_hz < MIN_NEEDLE_RATE_HZ:
             self._settings = replace(self._settings, electrode="surface")  # no unit can say otherwise
             self._notices.append(Notice("warning", start / rate_hz, text=_SLOW.format(rate_hz)))
+        self._declared = self.electrode  # one that is worked out later would be known sooner with smaller blocks
         self._missing = 0  # samples of a gap whose end has not come
         patience_s = _LOGGER_PATIENCE_S if self.electrode == "surface" else _PATIENCE_S
         self._warn_at: int | None = start + round(patience_s * rate_hz)
         self._finished = False
-        self._begin()
+        self._begin(self._state.get("next_train", 1))
 
     @property
     def time_s(self) -> float:
-        return (self._position + self._missing) / self._rate_hz
+        return (self._position + self._stimulation.held + self._missing) / self._rate_hz
 
     @property
     def quality(self) -> dict[str, Any]:
@@ -86,10 +89,10 @@ class Engine:
         samples = samples[:, None] if samples.ndim == 1 else samples
         if not (samples.flags.c_contiguous and samples.flags.writeable):
             samples = samples.copy()
-        if samples.ndim != 2 or samples.shape[1] != self._channels:
-            raise ValueError(f"Expected a block shaped (samples, {self._channels}), not {samples.shape}.")
+        if samples.ndim != 2 or samples.shape[1] != self._inputs:
+            raise ValueError(f"Expected a block shaped (samples, {self._inputs}), not {samples.shape}.")
         events = self._close_gap() if self._missing and len(samples) else []
-        return events + self._analyse(samples)
+        return events + self._feed(samples)
 
     def skip(self, samples: int) -> None:
         """Let the clock run on over samples that were lost."""
@@ -97,8 +100,13 @@ class Engine:
 
     def new_site(self) -> None:
         """Close the present units and learn afresh from here."""
+        self._stimulation.new_site()
         if self._pipeline:
             self._pipeline.new_site()
+
+    def restart_count(self) -> None:
+        """Forget the stimulated sweeps at this site, as after the stimulus has been raised."""
+        self._stimulation.restart_count()
 
     def finish(self) -> list[Event]:
         """End the stream. Every verdict is final after these events."""
@@ -108,7 +116,8 @@ class Engine:
         events = self._end()
         return self._take_notices() + events + (self._warn_if_no_unit() if self._warn_at is not None else [])
 
-    def _begin(self) -> None:
+    def _begin(self, next_train: int) -> None:
+        self._stimulation = Stimulation(self._rate_hz, self._inputs, self._settings, self._position, next_train)
         self._wild = WildSamples(self._rate_hz, self._channels, self._position)
         self._offset = HighPass(_OFFSET_HZ, self._rate_hz, self._channels)
         self._mains = MainsCanceller(self._rate_hz, self._channels)
@@ -129,6 +138,7 @@ class Engine:
             self._notices.append(Notice("warning", origin / self._rate_hz, text=text))
             self._state = counters_of(self._state)
             return self._make_pipeline(electrode, origin)
+        pipeline.stimuli_known_at = self._stimulation.times_known_at
         if self._leads.useless:
             pipeline.do_without(self._leads.useless)
         return pipeline
@@ -143,7 +153,8 @@ class Engine:
         return notices
 
     def _end(self) -> list[Event]:
-        events: list[Event] = [*self._leads.finish()]
+        events = self._release(self._stimulation.finish(self._declared))
+        events += self._leads.finish()
         if self._pipeline:
             events += self._marked(self._pipeline.finish())
             self._state, self._pipeline = self._pipeline.state(), None
@@ -153,11 +164,21 @@ class Engine:
     def _close_gap(self) -> list[Event]:
         missing, self._missing = self._missing, 0
         if missing <= _BRIDGED_S * self._rate_hz:
-            return self._analyse(np.full((missing, self._channels), np.nan, np.float32))
+            return self._feed(np.full((missing, self._inputs), np.nan, np.float32))
         events = self._end()
         self._position += missing
-        self._begin()
+        self._begin(self._stimulation.next_train)
         return events
+
+    def _feed(self, samples: F32) -> list[Event]:
+        return [event for each in self._stimulation.process(samples, self._declared) for event in self._release(each)]
+
+    def _release(self, released: Released) -> list[Event]:
+        events = self._analyse(released.samples)
+        for event in events if released.now_s else ():
+            if isinstance(event, Potentials):
+                event.rows["published_s"] = released.now_s
+        return events + released.events
 
     def _analyse(self, samples: F32) -> list[Event]:
         if self._warn_at is not None and self._position + len(samples) > self._warn_at:
@@ -229,7 +250,7 @@ class Engine:
         return self._marked(events) + self._correct_electrode()
 
     def _warn_if_no_unit(self) -> list[Event]:
-        if self._state["next_unit"] > 1:
+        if self._state["next_unit"] > 1 or self._settings.stimulus:
             return []
         return [Notice("warning", self._position / self._rate_hz, text=NO_UNIT_YET)]
 
@@ -239,4 +260,6 @@ def quick_sizes(engine: Engine) -> range:
 
     Fewer could give no verdict, so they may as well wait for the next. With more, a review would start or be awaited.
     """
-    return engine._pipeline.quick_sizes() if engine._pipeline and not engine._missing else range(0)
+    if engine._pipeline is None or engine._missing or engine._settings.stimulus:
+        return range(0)
+    return engine._pipeline.quick_sizes()

@@ -30,7 +30,7 @@ OtherKind = Literal[
     "myokymic",
     "interference",
 ]
-Kind = Literal["motor_unit", "heart", OtherKind]
+Kind = Literal["motor_unit", "heart", "evoked", OtherKind]
 Effort = Literal["rest", "slight", "strong"]
 
 
@@ -140,7 +140,7 @@ class Activity:
     active_units: int
     fastest_rate_hz: float | None
     recruitment_hz: float | None  # the fastest unit's rate when another started in this second
-    fault: str = ""  # "noise", "clipping" or "flat": the second says nothing of the muscle, and has no turns
+    fault: str = ""  # "noise", "clipping", "flat" or "stimulated": it says nothing of effort, and has no turns
 
 
 @dataclass(frozen=True, slots=True)
@@ -154,6 +154,57 @@ class Validity:
     valid: bool
     accuracy: float | None
     reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Stimulus:
+    """With the measures of its compound response, if it has one."""
+
+    time_s: float
+    train: int  # stimuli at one rate, numbered from 1
+    latency_ms: float | None
+    amplitude: float | None  # peak to peak
+    area: float | None  # times ms
+
+
+@dataclass(frozen=True, slots=True)
+class Decrement:
+    """A train of four or more compound responses, once it has ended. A fall is positive."""
+
+    time_s: float
+    end_s: float
+    train: int
+    rate_hz: float
+    stimuli: int
+    decrement_pct: float | None
+    area_decrement_pct: float | None
+    reason: str  # why there is no number
+    amplitude: float | None  # of the first response
+    responses: Waveform  # the first ten, one a column, without the artifact
+
+
+@dataclass(frozen=True, slots=True)
+class StimulatedFibre:
+    latency_us: float  # of its rising edge
+    rolling: JitterEstimate | None
+    whole: JitterEstimate | None
+    reason: str  # why there is no estimate
+    warning: str
+    times_s: F64 = field(compare=False, repr=False)  # of the latest timed sweeps
+    latencies_us: F32 = field(compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class StimulatedJitter:
+    """The fibres at one needle site. It replaces any earlier one with the same `start_s`."""
+
+    time_s: float
+    start_s: float
+    rate_hz: float | None  # of the stimuli
+    sweeps: int
+    fibres: tuple[StimulatedFibre, ...]
+    reason: str  # why no fibre has an estimate
+    stack: Waveform | None  # the latest sweeps, one a column, from the stimulus
 
 
 @dataclass(frozen=True, slots=True)
@@ -171,4 +222,5 @@ class Checkpoint:
     state: dict[str, Any] = field(repr=False)
 
 
-Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Activity | Validity | Final | Checkpoint
+Evoked = Stimulus | Decrement | StimulatedJitter
+Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Activity | Validity | Final | Checkpoint | Evoked

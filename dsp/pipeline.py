@@ -5,12 +5,13 @@ inline or on a worker. So the result cannot depend on block size, speed or load.
 """
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import F32, Records, Tape, join_records
+from .arrays import F32, F64, Records, Tape, join_records
 from .blas import one_thread
 from .checkpoint import restore_units, save_units
 from .conditioning.electrode import by_units
@@ -42,6 +43,7 @@ class _Snapshot(NamedTuple):
     shown: Records
     outages: list[Outage]
     new_site: int | None
+    stimuli_s: F64  # the recent ones
     last: bool
 
 
@@ -92,6 +94,7 @@ class Pipeline:
         self._saved: tuple[int, dict[int, int]] = (0, {})
         self._outages: list[Outage] = []
         self._doubt_due = np.inf if settings.electrode else 0.0  # when the units are next asked about the electrode
+        self.stimuli_known_at: Callable[[float], F64] = lambda position: np.zeros(0)
         self.contradicted = False  # they say that it is the other one. The pipeline then takes no more signal
 
     @property
@@ -197,7 +200,8 @@ class Pipeline:
     def _start_review(self, last: bool) -> Future[_Outcome]:
         wide, work = self._wide.read(self._handed, self._done), self._work.samples.copy()
         shown = join_records(*self._shown)
-        snapshot = _Snapshot(wide, work, self._batches, shown, list(self._outages), self._new_site, last)
+        stimuli_s = self.stimuli_known_at(np.inf if last else self.position)
+        snapshot = _Snapshot(wide, work, self._batches, shown, list(self._outages), self._new_site, stimuli_s, last)
         self._batches, self._shown, self._new_site = [], [np.zeros(0, VERDICT)], None
         self._handed = self._done
         self._work.forget_before(self._work.end)
@@ -212,7 +216,7 @@ class Pipeline:
         self._reviewer.ledger.add_live(new.shown)
         with one_thread:
             findings = self._reviewer.review(new.work, new.live, new.outages, new.new_site, new.last)
-            events = self._reporter.report(new.wide, findings, new.last)
+            events = self._reporter.report(new.wide, findings, new.stimuli_s, new.last)
             electrode = self._ask_the_units(findings.end)
             return _Outcome(self._reviewer.knowledge(), events, self._next_period_s(findings), electrode)
 

@@ -21,6 +21,7 @@ class Settings:
     waveforms: bool = False  # attach waveforms to potentials and to jitter updates
     spasms: bool | None = None  # leave spasms and artifacts out; None: only on the skin
     interim: bool = True  # give updates of units and jitter while they fire; else only each one's last
+    stimulus: Literal["auto", "trigger"] | None = None  # from its artifact, or from the last channel
 
 
 def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:
@@ -34,6 +35,10 @@ def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:
         raise ValueError(f"One or two channels can be analysed, not {channels}.")
     if settings.macro and channels != 2:
         raise ValueError("A macro electrode must be the second of two channels.")
+    if settings.stimulus not in (None, "auto", "trigger"):
+        raise ValueError(f"Stimuli are found by auto or trigger, not {settings.stimulus!r}.")
+    if settings.stimulus == "trigger" and (channels != 2 or settings.macro):
+        raise ValueError("A trigger must be the second of two channels. With a macro electrode, use --stimulus auto.")
     if settings.electrode not in (None, "needle", "surface"):
         raise ValueError(f"The electrode is needle or surface, not {settings.electrode!r}.")
     if not 20 <= settings.jitter_window <= 1000:

@@ -6,6 +6,7 @@ marker TEXT  put a marker in the capture
 new-site     the needle has moved: close the units and learn afresh
 muscle NAME  what follows is of this muscle, at a new site
 ask EFFORT   what the patient is asked for from here on: rest, slight or strong
+restart-count  of stimulated sweeps at this site, as after raising the stimulus
 pause        stop the analysis; the recording goes on
 resume       take the analysis up again
 stop         end the run

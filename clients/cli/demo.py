@@ -17,7 +17,13 @@ from ..bedside.desk import Desk
 from ..monitor import DEFAULT_PORT
 from .bedside import serve
 
-_SOURCES = {"needle": "sim:healthy", "surface": "sim:surface"}
+_SOURCES = {
+    "needle": "sim:healthy",
+    "surface": "sim:surface",
+    "stimulated": "sim:stimulated",
+    "repetitive": "sim:repetitive",
+}
+_STIMULATED = ("stimulated", "repetitive")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +60,8 @@ def run(args: argparse.Namespace) -> None:
         "control": args.control or _usual_or_free(DEFAULT_CONTROL),
     }
     web = args.web or (DEFAULT_PORT if _is_free(DEFAULT_PORT) else 0)
-    config = make_config(sockets | {"source": _SOURCES[args.kind], "web": web, "duration": args.duration})
+    flags = {"source": _SOURCES[args.kind], "web": web, "duration": args.duration}
+    config = make_config(sockets | flags | {"stimulus": "auto" if args.kind in _STIMULATED else None})
     if args.out and holds_results(args.out):
         raise UserError(f"{args.out} already holds a capture. Choose another --out.")
     with tempfile.TemporaryDirectory(prefix="myostream-demo-") as scratch:

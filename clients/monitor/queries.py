@@ -216,3 +216,23 @@ def discharges(capture: Capture, unit: int) -> dict[str, Any]:
         raise UserError(f"There is no unit {unit}.")
     stack, marks_ms = stack_discharges(capture, unit)
     return {"stack": stack, "marks_ms": marks_ms}
+
+
+def stimulation(capture: Capture) -> dict[str, Any]:
+    """Each muscle that was stimulated."""
+    muscles = [
+        {
+            "muscle": muscle.muscle,
+            "side": muscle.side,
+            "sites": muscle.responses.sites,
+            "study": muscle.stimulated,
+            "trains": muscle.responses.trains,
+            "increments_pct": muscle.responses.increments_pct(),
+            "latest": muscle.responses.stimuli[-1],
+            "figures": muscle.figures,
+        }
+        for muscle in capture.muscles()
+        if muscle.responses.stimuli
+    ]
+    listening = bool(capture.meta["settings"].get("stimulus"))
+    return {"muscles": muscles, "listening": listening, "amplitude_unit": capture.meta["amplitude_unit"]}

@@ -33,7 +33,7 @@ from .relay import Relay
 
 _STATIC = Path(__file__).with_name("static")
 _FRESH_S = 1.0
-_PAGE_COMMANDS = ("marker", "new-site", "muscle")
+_PAGE_COMMANDS = ("marker", "new-site", "muscle", "restart-count")
 
 
 class Monitor:
@@ -117,6 +117,8 @@ class Monitor:
                 return await self._report(request)
             case "muscles":
                 return await self._answer(queries.muscles)
+            case "stimulation":
+                return await self._answer(queries.stimulation)
             case "summary":
                 return await self._answer(queries.summary)
             case "study":

@@ -10,6 +10,7 @@ from . import day, exam, long_term, muscles, provenance
 from .first_page import first_page
 from .html import Html, tag
 from .options import ReportOptions
+from .stimulation import stimulation_sections
 
 __all__ = ["GENERATOR", "PDF_CREATOR", "ReportOptions", "as_pdf", "render_report"]
 
@@ -64,6 +65,7 @@ def render_report(capture: Capture, options: ReportOptions | None = None) -> str
     title = f"EMG report: {name}" if name else "EMG report"
     sections = [provenance.overview(capture, patient)]
     sections += _exam(capture, options) if needle else _day(capture, options)
+    sections += stimulation_sections(capture, options)
     sections.append(provenance.details(capture, options))
     style = resources.files(__name__).joinpath("report.css").read_text("utf-8")
     head = tag(

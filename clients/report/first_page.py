@@ -105,5 +105,7 @@ def first_page(capture: Capture, muscles: list[Muscle], options: ReportOptions) 
         measured,
         note(f"Mean ± SD. A study takes {TARGET_POTENTIALS} potentials or pairs. Simple: at most four phases.{edited}"),
         note(_limits(capture, muscles)),
+        *[note("Responses to stimulation have their own section, and are in none of these figures.")]
+        * bool(capture.responses.stimuli),
         _signing(Impression() if options.anonymous else load_impression(capture.folder)),
     )

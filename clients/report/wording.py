@@ -18,6 +18,7 @@ _SETTINGS = {
     "electrode": "Electrode given as {}",
     "spasms": "Leaving out spasms is {}",
     "macro": "The second channel is a macro electrode",
+    "stimulus": "Stimuli found by: {}",
     "jitter_window": "Rolling jitter over {} discharges",
     "limits": "Jitter limits {} µs",
     "m_wave": "M-wave {:g} mV",

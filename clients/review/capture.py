@@ -64,6 +64,7 @@ class Capture:
                 raise UserError(f"{self.folder} holds no results yet.")
             self.info, self._notices, self.activity = results.info, results.notices(), results.activity()
             self._units, self._jitter = results.units(), results.jitter()
+            self.responses = results.responses()
             self._stored, self._validity = results.trains(), None
             self.wall_clock = wall_clock_of(self._meta, results.clock)
             if self._stored is None or self._loaded is not None:
@@ -307,7 +308,7 @@ class Capture:
                 activity = self._stored[1][unit]
             else:
                 activity = whole_activity(update, self.trains[unit], self.notices, self.meta)
-            self._measures[unit] = whole_measures(update, activity, self.meta)
+            self._measures[unit] = whole_measures(update, activity, self.meta, self.responses)
         return self._measures[unit]
 
     def on_regions(self, unit: int) -> F64:
@@ -335,7 +336,8 @@ class Capture:
 
     def findings(self) -> Findings:
         results = self.trains, self.units, self.jitter, self.notices, self.activity
-        return Findings(self.meta, *results, self.judged, self.grades, chosen=self.chosen, ratings=self.ratings)
+        edits = {"chosen": self.chosen, "ratings": self.ratings}
+        return Findings(self.meta, *results, self.judged, self.grades, **edits, responses=self.responses)
 
     def reference(self, muscle: str) -> Reference | None:
         """The laboratory's limits for a muscle of this patient."""

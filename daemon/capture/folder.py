@@ -20,6 +20,8 @@ VIEWS = (
     "muscles.csv",
     "activity.csv",
     "validity.csv",
+    "stimuli.csv",
+    "decrement.csv",
 )
 
 

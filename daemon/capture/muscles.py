@@ -2,19 +2,21 @@
 
 import bisect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...dsp.arrays import F64
 from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Validity
-from ...dsp.jitter.limits import MUSCLES, Limits
+from ...dsp.evoked.study import Responses, unit_number
+from ...dsp.jitter.limits import MUSCLES, STIMULATED, Limits
 from ...dsp.jitter.study import Study, tally_study
 from ...dsp.measures.polarity import is_from_outside, negative_sign
 from ...dsp.measures.potential import LEAST_UV
 from ...dsp.measures.twins import first_sightings
 from .anatomy import muscle_key, supply_of
+from .results import m_wave_of
 from .visits import Asked, visits
 
 TARGET_POTENTIALS = 20
@@ -33,6 +35,7 @@ COLUMNS = (
     *("duration_ms_sd", "amplitude_sd", "size_index_sd", "polyphasic_pct", "nf_jiggle_pct", "nf_segment_jitter_us"),
     *("sites", "spontaneous", "grade", "turns_per_s", "amplitude_per_turn", "envelope"),
     *("simple_duration_ms", "rest_s", "strong_s", "nerve", "root", *RATINGS, "tremor_hz"),
+    *("stimulated_fibres", "stimulated_mcd_us", "m_wave", "mune", "mune_low", "mune_high", "mune_units"),
 )
 _POLYPHASIC = 5  # phases
 _LEAST_REST_S = 3.5  # a fibrillation must last 3 s to be named, so less rest than this can rule none out
@@ -53,6 +56,7 @@ class Findings(NamedTuple):
     validity: Sequence[Validity] = ()
     chosen: Mapping[int, bool] | None = None  # potentials that the examiner put in the study, or took out
     ratings: Sequence[tuple[float, str, str]] = ()  # when, which of RATINGS, and the grade
+    responses: Responses = Responses()
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +72,8 @@ class Muscle:
     activity: list[Activity]
     strong: list[Activity]  # the seconds of a strong effort that was asked for
     figures: dict[str, Any]  # by the names in COLUMNS
+    responses: Responses
+    stimulated: Study
 
 
 def _objection(unit: UnitUpdate, negative: int, needle: bool) -> str:
@@ -106,7 +112,7 @@ def _sort_out(
 
 def _is_spontaneous(unit: UnitUpdate, train_s: F64, rest: Sequence[Activity]) -> bool:
     if unit.kind not in _ONLY_AT_REST:
-        return unit.kind not in ("motor_unit", "interference", "heart")
+        return unit.kind not in ("motor_unit", "interference", "heart", "evoked")
     edges = np.ravel([(second.time_s, second.end_s) for second in rest])
     return bool((np.searchsorted(edges, train_s) % 2).any())
 
@@ -132,6 +138,14 @@ def _effort_figures(rest: list[Activity], strong: list[Activity]) -> dict[str, A
     names = ("turns_per_s", "amplitude_per_turn", "envelope")
     pattern = {name: _mean([getattr(second, name) for second in strong]) for name in names}
     return pattern | {"rest_s": rest_s if rest_s >= _LEAST_REST_S else 0.0, "strong_s": strong_s}
+
+
+def _evoked_figures(stimulated: Study, m_wave: float | None, units: list[UnitUpdate]) -> dict[str, Any]:
+    sizes = [size for unit in units if (size := unit.measures.get("macro_amplitude"))]
+    number = unit_number(m_wave, sizes)
+    counted = astuple(number) if number else (None,) * 4
+    figures = {"stimulated_fibres": stimulated.counted, "stimulated_mcd_us": stimulated.mean_mcd_us, "m_wave": m_wave}
+    return figures | dict(zip(("mune", "mune_low", "mune_high", "mune_units"), counted, strict=True))
 
 
 def _at_its_strongest(seconds: list[Activity]) -> list[Activity]:
@@ -163,7 +177,8 @@ def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | No
     for key in dict.fromkeys(keys):
         units = [findings.units[unit] for unit, home in homes.items() if home == key]
         spans = [(a, b) for a, b, k in zip(starts, [*starts[1:], meta["duration_s"]], keys, strict=True) if k == key]
-        if not units and key != keys[-1] and (not key[0] or all(a >= b for a, b in spans)):
+        responses = findings.responses.only(lambda time_s, key=key: key_at(time_s) == key)
+        if not units and not responses.stimuli and key != keys[-1] and (not key[0] or all(a >= b for a, b in spans)):
             continue  # before the first muscle was named, or a name that was corrected
         first = first_sightings(units)
         counted, left_out = _sort_out(units, first, findings, negative, asked)
@@ -187,9 +202,26 @@ def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | No
         figures["tremor_hz"] = float(np.median(beats)) if beats else None
         figures["sites"] = len({each.site for each in (*units, *activity)})
         figures["spontaneous"] = "+".join(sorted({unit.kind for unit in unbidden}))
+        stimulated = responses.study(STIMULATED.get(key[0]))
+        distinct = [unit for unit in units if unit.valid and first[unit.unit] == unit.unit]
+        figures |= _evoked_figures(stimulated, m_wave_of(meta, responses), distinct)
         every, in_means, spontaneous = ([unit.unit for unit in each] for each in (units, counted, unbidden))
         muscles.append(
-            Muscle(name, key[1], spans, every, in_means, left_out, spontaneous, study, activity, strong, figures)
+            Muscle(
+                name,
+                key[1],
+                spans,
+                every,
+                in_means,
+                left_out,
+                spontaneous,
+                study,
+                activity,
+                strong,
+                figures,
+                responses,
+                stimulated,
+            )
         )
     return muscles
 

@@ -10,10 +10,11 @@ import numpy as np
 from ...drivers.files.capture import read_gaps
 from ...drivers.source import Channel, SourceInfo
 from ...dsp.arrays import F64, Records
-from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Validity
+from ...dsp.events import Activity, JitterUpdate, Notice, Stimulus, UnitUpdate, Validity
+from ...dsp.evoked.study import Responses
 from ...dsp.measures.activity import EPOCH_S, activity_measures, epoch_duty_pct, join_spans
 from ...dsp.measures.potential import largest_channel
-from ..codec import jitter_from, unit_from, unpack
+from ..codec import decrement_from, jitter_from, stimulated_from, unit_from, unpack
 from .folder import SIGNAL
 from .store import connect, read_meta, version_of
 
@@ -94,6 +95,16 @@ class Results:
         trains = {unit: np.frombuffer(times_s, "<f8") for unit, _, times_s in rows}
         return (trains, {unit: unpack(measures) for unit, measures, _ in rows}) if rows else None
 
+    def responses(self) -> Responses:
+        if version_of(self.database) < 3:
+            return Responses()
+        rows = self.database.execute
+        return Responses(
+            [Stimulus(*row) for row in rows("SELECT * FROM stimuli ORDER BY time_s")],
+            [decrement_from(unpack(data)) for (data,) in rows("SELECT message FROM decrements ORDER BY time_s")],
+            [stimulated_from(unpack(data)) for (data,) in rows("SELECT message FROM stimulated ORDER BY start_s")],
+        )
+
     def clock(self) -> F64:
         """Rows of stream time and wall time."""
         rows = self.database.execute("SELECT time_s, wall_s FROM clock ORDER BY rowid").fetchall()
@@ -134,9 +145,18 @@ def whole_activity(unit: UnitUpdate, times_s: F64, notices: list[Notice], meta: 
     return activity_measures(times_s, excluded, 0, end_s) | {"epoch_duty_pct": epoch_duty_pct(times_s, excluded, end_s)}
 
 
-def whole_measures(unit: UnitUpdate, activity: dict[str, Any], meta: dict[str, Any]) -> dict[str, Any]:
+def m_wave_of(meta: dict[str, Any], responses: Responses) -> float | None:
+    """In the samples' unit: the one that was given, or else the largest that was recorded."""
+    given_mv = meta["settings"].get("m_wave")
+    return 1000 * given_mv if given_mv and meta["amplitude_unit"] == "uV" else responses.m_wave()
+
+
+def whole_measures(
+    unit: UnitUpdate, activity: dict[str, Any], meta: dict[str, Any], responses: Responses
+) -> dict[str, Any]:
     """A unit's latest shape measures, with its `whole_activity`."""
     measures = unit.measures | activity
-    amplitude, m_wave_mv = measures.get("amplitude"), meta["settings"].get("m_wave")
-    relative = amplitude / (10 * m_wave_mv) if amplitude and m_wave_mv and meta["amplitude_unit"] == "uV" else None
+    # A needle's potentials say nothing beside a response that another electrode recorded.
+    m_wave = m_wave_of(meta, responses if meta["electrode"] == "surface" else Responses())
+    relative = 100 * measures["amplitude"] / m_wave if measures.get("amplitude") and m_wave else None
     return measures | {"m_wave_pct": relative, "amplitude_unit": meta["amplitude_unit"]}

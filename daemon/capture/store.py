@@ -22,11 +22,14 @@ from ...dsp.events import (
     REMOVED,
     Activity,
     Checkpoint,
+    Decrement,
     Event,
     JitterUpdate,
     Notice,
     Potentials,
     Revisions,
+    StimulatedJitter,
+    Stimulus,
     UnitUpdate,
     Validity,
 )
@@ -70,6 +73,9 @@ CREATE TABLE validity (
     time_s REAL, end_s REAL, unit INTEGER, discharges INTEGER, valid INTEGER, accuracy REAL, reason TEXT
 );
 CREATE TABLE trains (unit INTEGER PRIMARY KEY, measures BLOB, times_s BLOB);  -- a copy, made at the end of a run
+CREATE TABLE stimuli (time_s REAL, train INTEGER, latency_ms REAL, amplitude REAL, area REAL);
+CREATE TABLE decrements (time_s REAL PRIMARY KEY, message BLOB);
+CREATE TABLE stimulated (start_s REAL PRIMARY KEY, message BLOB);
 PRAGMA user_version = 3;
 COMMIT;
 """
@@ -184,7 +190,8 @@ class Store:
         counters = counters_of(state)
         counters["next_unit"] = max(counters["next_unit"], (unit or 0) + 1)
         counters["site"] = max(counters["site"], site or 1)
-        return state | counters, damaged
+        (train,) = self._database.execute("SELECT max(train) FROM stimuli").fetchone()
+        return state | counters | {"next_train": (train or 0) + 1}, damaged
 
     def keep_trains(self, trains: dict[int, F64], measures: dict[int, dict[str, Any]]) -> None:
         """Each unit's train in one piece, with its activity over the whole capture: days of rows are slow to read."""
@@ -250,6 +257,12 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
         case Activity():
             row = dataclasses.astuple(event)
             database.execute(f"INSERT INTO activity VALUES ({', '.join('?' * len(row))})", row)
+        case Stimulus():
+            database.execute("INSERT INTO stimuli VALUES (?, ?, ?, ?, ?)", dataclasses.astuple(event))
+        case Decrement():
+            database.execute("INSERT OR REPLACE INTO decrements VALUES (?, ?)", (event.time_s, pack(event)))
+        case StimulatedJitter():
+            database.execute("INSERT OR REPLACE INTO stimulated VALUES (?, ?)", (event.start_s, pack(event)))
         case ClockReading():
             database.execute("INSERT INTO clock VALUES (?, ?, ?)", dataclasses.astuple(event))
         case Checkpoint(time_s, state):

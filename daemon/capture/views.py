@@ -10,7 +10,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from ...dsp.arrays import F64, Records
-from ...dsp.events import Activity, JitterUpdate, UnitUpdate
+from ...dsp.events import Activity, JitterUpdate, StimulatedJitter, UnitUpdate
+from ...dsp.evoked.study import Responses
 from ...dsp.measures.activity import EPOCH_S, epoch_counts, on_regions
 from ...dsp.measures.bursts import BURST_MEASURES
 from ...dsp.measures.firing import FIRING_MEASURES
@@ -18,7 +19,7 @@ from ...dsp.measures.kinds import KIND_MEASURES
 from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
 from ...dsp.measures.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
 from .folder import private
-from .muscles import COLUMNS, Findings, summarise_muscles
+from .muscles import COLUMNS, Findings, Muscle, summarise_muscles
 from .results import Results, whole_activity, whole_measures
 from .store import Store
 
@@ -37,7 +38,7 @@ UNIT_MEASURES = (
 _LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES, "epoch_duty_pct", *BURST_MEASURES)
 _JITTER_COLUMNS = (
     "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
-    ",blocking_low_pct,blocking_high_pct"
+    ",blocking_low_pct,blocking_high_pct,activation,start_s"
 )
 
 
@@ -90,7 +91,7 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
     for pair, e in pairs:
         first = [unit.unit, pair.ipi_us, e.n, e.mcd_us, e.mcd_low_us, e.mcd_high_us, e.blocking_pct, ""]
         later = [pair.pair, unit.site, e.msd_us, e.noise_us, "+".join(pair.methods), pair.agree, pair.comparable]
-        yield [*first, *later, e.blocking_low_pct, e.blocking_high_pct]
+        yield [*first, *later, e.blocking_low_pct, e.blocking_high_pct, "voluntary", None]
     if not pairs:
         yield [
             unit.unit,
@@ -99,7 +100,38 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
             None,
             unit.site,
             *[None] * 7,
+            "voluntary",
+            None,
         ]
+
+
+def _stimulated_rows(site: StimulatedJitter) -> Iterator[list[Any]]:
+    rows: list[dict[str, Any]] = [
+        (dataclasses.asdict(fibre.whole) if fibre.whole else {})
+        | {"ipi_us": fibre.latency_us, "reason": fibre.reason or fibre.warning, "pair": number}
+        for number, fibre in enumerate(site.fibres, 1)
+    ]
+    for row in rows or [{"reason": site.reason}]:
+        row |= {"activation": "stimulated", "start_s": site.start_s}
+        yield [row.get(column) for column in _JITTER_COLUMNS.split(",")]
+
+
+def _write_responses(folder: Path, responses: Responses, muscles: list[Muscle]) -> None:
+    write_table(
+        folder / "stimuli.csv",
+        ["time_s", "train", "latency_ms", "amplitude", "area"],
+        ((f"{s.time_s:.6f}", s.train, s.latency_ms, s.amplitude, s.area) for s in responses.stimuli),
+    )
+    columns = "train,start_s,rate_hz,stimuli,decrement_pct,area_decrement_pct,reason"
+    columns += ",amplitude,increment_pct,muscle,side"
+    rows = []
+    for muscle in muscles:
+        for t, increment in zip(muscle.responses.trains, muscle.responses.increments_pct(), strict=True):
+            falls = t.decrement_pct, t.area_decrement_pct, t.reason
+            rows.append(
+                (t.train, t.time_s, t.rate_hz, t.stimuli, *falls, t.amplitude, increment, muscle.muscle, muscle.side)
+            )
+    write_table(folder / "decrement.csv", columns.split(","), sorted(rows, key=lambda row: row[1]))
 
 
 def write_summaries(folder: Path, findings: Findings) -> dict[int, dict[str, Any]]:
@@ -110,7 +142,7 @@ def write_summaries(folder: Path, findings: Findings) -> dict[int, dict[str, Any
     listed = [units[unit] for unit in trains if unit in units]
     measured, rows = {unit.unit: whole_activity(unit, trains[unit.unit], notices, meta) for unit in listed}, []
     for unit in listed:
-        measures = whole_measures(unit, measured[unit.unit], meta)
+        measures = whole_measures(unit, measured[unit.unit], meta, findings.responses)
         first = [
             unit.unit,
             len(trains[unit.unit]),
@@ -145,8 +177,12 @@ def write_summaries(folder: Path, findings: Findings) -> dict[int, dict[str, Any
     write_table(
         folder / "jitter.csv",
         _JITTER_COLUMNS.split(","),
-        (row for u in listed for row in _jitter_rows(u, jitter.get(u.unit))),
+        [
+            *(row for u in listed for row in _jitter_rows(u, jitter.get(u.unit))),
+            *(row for site in findings.responses.sites for row in _stimulated_rows(site)),
+        ],
     )
+    _write_responses(folder, findings.responses, muscles)
     write_table(
         folder / "spasms.csv",
         ["start_s", "end_s", "size"],
@@ -184,7 +220,7 @@ def write_views(folder: Path) -> None:
     with Results(folder) as results:
         trains = write_firings(folder, results.firings())
         found = Findings(results.meta, trains, results.units(), results.jitter(), results.notices(), results.activity())
-        measures = write_summaries(folder, found._replace(validity=results.validity()))
+        measures = write_summaries(folder, found._replace(validity=results.validity(), responses=results.responses()))
         columns = "live_time_s, live_unit, live_certainty, published_s"
         query = f"SELECT {columns} FROM potentials WHERE published_s > 0 ORDER BY id"
         with _creating(folder / "live.csv") as file:

@@ -3,6 +3,20 @@
 VERSION = 1
 DEFAULT_PUB = "tcp://127.0.0.1:5570"
 DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
-TOPICS = ("raw", "potential", "revision", "unit", "jitter", "event", "status", "activity", "validity", "final")
-COMMANDS = ("status", "snapshot", "marker", "new-site", "muscle", "pause", "resume", "stop")
+TOPICS = (
+    "raw",
+    "potential",
+    "revision",
+    "unit",
+    "jitter",
+    "event",
+    "status",
+    "activity",
+    "validity",
+    "final",
+    "stimulus",
+    "decrement",
+    "stimulated",
+)
+COMMANDS = ("status", "snapshot", "marker", "new-site", "muscle", "pause", "resume", "stop", "restart-count")
 SIDES = ("", "left", "right")

@@ -13,12 +13,15 @@ from ...dsp.arrays import F32
 from ...dsp.events import (
     CHANGES,
     Activity,
+    Decrement,
     Event,
     Final,
     JitterUpdate,
     Notice,
     Potentials,
     Revisions,
+    StimulatedJitter,
+    Stimulus,
     UnitUpdate,
     Validity,
 )
@@ -96,8 +99,10 @@ class Publisher:
                     verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
                     body = verdict | {"previous_unit": previous or None, "change": CHANGES[change]}
                     self._send_verdict("revision", body, CHANGES[change] == "removed")
-            case Activity() | Validity():
-                self.send("activity" if isinstance(event, Activity) else "validity", fields_of(event))
+            case Activity() | Validity() | Stimulus() | Decrement():
+                self.send(type(event).__name__.lower(), fields_of(event))
+            case StimulatedJitter():
+                self.send("stimulated", fields_of(event))
             case Final(time_s):
                 self.final_s = time_s
                 self.send("final", fields_of(event))

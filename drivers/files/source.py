@@ -21,6 +21,7 @@ from ..source import (
     millivolts,
     split_missing,
     with_gain,
+    with_trigger,
 )
 from .choice import choose_columns, event_columns, with_events
 from .table import CHUNK_BYTES, Column, Table
@@ -107,7 +108,8 @@ class FileSource(Source):
                 f"{path.name} is sampled at {fastest:g} Hz, too low a rate for motor units: they need 1000 Hz on the "
                 "skin, and 2000 Hz under a needle. If that is not its rate, give --rate."
             )
-        self._columns = choose_columns(path, table, options.channels)
+        chosen, names = choose_columns(path, table, options.channels), [c.alias or c.name for c in table.columns]
+        self._columns = with_trigger(path.name, names, chosen, options.trigger)
         columns = [table.columns[k] for k in self._columns]
         if (doubt := next((c.rate_doubt for c in columns if c.rate_doubt), None)) and not options.rate_hz:
             raise UserError(f"The sampling rate of {path.name} is not clear: {doubt}. Give it with --rate.")
@@ -123,6 +125,8 @@ class FileSource(Source):
         channels = tuple(
             self._channel(c, scale, options.unit) for c, scale in zip(columns, self._scales.tolist(), strict=True)
         )
+        if options.trigger:  # whatever it is in, it must not cost the signal its calibration
+            channels = (channels[0], replace(channels[1], calibrated=channels[0].calibrated))
         notes = table.notes
         if columns[0].rate_hz and abs(rate_hz / columns[0].rate_hz - 1) > 1e-4:
             notes += (

@@ -30,7 +30,7 @@ class SpikerBoxParser(Parser):
 
     def __init__(self, options: SourceOptions) -> None:
         super().__init__(options)
-        numbers = [int(word) for word in options.channels or () if word.isdecimal()]
+        numbers = [int(word) for word in (*(options.channels or ()), options.trigger or "") if word.isdecimal()]
         self.greeting = (f"conf s:10000;c:{max(numbers)};\n".encode() if numbers else b"") + b"b:;\n"
         self._asked = max(numbers, default=0)  # channels
         self._model: str | None = None

@@ -60,6 +60,13 @@ class Scene:
     # Either
     heart_uv: float = 0  # peak to peak
     heart_hz: float = 1.2
+    # Stimulation, from 1 s on. A fibre's own MCD is `jitter_us`
+    stimulus_hz: float = 0
+    train_stimuli: int = 0  # before each pause of 5 s; 0 for no pauses
+    latencies_ms: tuple[float, ...] = (5.0, 7.5)  # of the fibres that answer
+    axon_reflex_ms: float = 0  # by which the last of them is sometimes late
+    m_wave_uv: float = 0  # a compound response takes their place
+    decrement: float = 0  # the share of it that is lost by the fifth stimulus
 
     @property
     def channels(self) -> int:
@@ -107,4 +114,14 @@ DAY = replace(
 TROUBLED = replace(
     DAY, efforts_per_hour=12, pops_per_hour=30, slips_per_hour=6, heart_uv=150, leads_off_s=((1, 1300, 1480),)
 )
-SCENES = {"needle": NEEDLE, "healthy": HEALTHY, "surface": SURFACE, "day": DAY, "troubled": TROUBLED}
+STIMULATED = Scene(units=0, distant_units=2, stimulus_hz=10.0013, jitter_us=20)
+REPETITIVE = replace(SURFACE, units=0, sporadic_units=0, stimulus_hz=3, train_stimuli=10, m_wave_uv=4000, decrement=0.2)
+SCENES = {
+    "stimulated": STIMULATED,
+    "repetitive": REPETITIVE,
+    "needle": NEEDLE,
+    "healthy": HEALTHY,
+    "surface": SURFACE,
+    "day": DAY,
+    "troubled": TROUBLED,
+}

@@ -6,7 +6,18 @@ from threading import Event
 
 import numpy as np
 
-from ..source import Channel, Gap, Piece, Source, SourceInfo, SourceOptions, UserError, choose_channels, with_gain
+from ..source import (
+    Channel,
+    Gap,
+    Piece,
+    Source,
+    SourceInfo,
+    SourceOptions,
+    UserError,
+    choose_channels,
+    with_gain,
+    with_trigger,
+)
 from .scene import SCENES, Scene
 from .stream import Simulator
 
@@ -23,7 +34,9 @@ class SimulatedSource(Source):
             raise UserError(f"There is no simulator sim:{name}. Choose from {', '.join('sim:' + s for s in SCENES)}.")
         self._scene = replace(SCENES[name], rate_hz=options.rate_hz or SCENES[name].rate_hz)
         info = describe_scene(f"sim:{name}", self._scene)
-        self._columns = choose_channels(info.name, [channel.name for channel in info.channels], options.channels)
+        names = [channel.name for channel in info.channels]
+        chosen = choose_channels(info.name, names, options.channels)
+        self._columns = with_trigger(info.name, names, chosen, options.trigger)
         self._info = with_gain(replace(info, channels=tuple(info.channels[k] for k in self._columns)), options.gain)
 
     def describe(self, stop: Event) -> SourceInfo:

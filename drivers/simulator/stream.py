@@ -12,6 +12,7 @@ from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
 from .schedule import Upcoming, bursts, discharges, episodes
 from .spontaneous import discharges_of, shape_of
+from .stimulation import STEP_MS, Stimulator
 from .troubles import WAVES, heart
 
 _Floats = NDArray[np.float64]
@@ -81,6 +82,8 @@ class Simulator:
             else surface_unit(scene, self._rng, self._rng.uniform(10, 30))
             for _ in range(_CROWD if scene.efforts_s or scene.efforts_per_hour else 0)
         ]
+        self._stimulator = Stimulator(scene, self._rng.spawn(1)[0]) if scene.stimulus_hz else None
+        self._stimuli = Upcoming(self._stimulator.stimuli() if self._stimulator else iter(()))
 
     def _recruit(self, now_s: float) -> list[tuple[int, MotorUnit, Upcoming[Any]]]:
         scene, units = self.scene, []
@@ -115,6 +118,7 @@ class Simulator:
             self._units = self._recruit(jump_s)
         self._fire_all(end_s, second)
         self._disturb(start_s, end_s)
+        self._stimulate(end_s)
 
         signal = self._signal[: self._length] + rng.normal(0, scene.noise_uv, (self._length, scene.channels))
         hum_hz = scene.hum_hz + 0.03 * math.sin(start_s / 15)
@@ -165,6 +169,13 @@ class Simulator:
             if share:
                 _render(self._signal, waves, starts, gains * sizes * share, stride)
         return np.where(gains[:, :near] > 0, 1000 * unit.rises_ms + delays_us[:, :near], np.nan)
+
+    def _stimulate(self, end_s: float) -> None:
+        if self._stimulator and (due := self._stimuli.before(end_s)):
+            (times, places), rate_hz = np.array(due).T, self.scene.rate_hz
+            delays_s, sizes = self._stimulator.answers(places)
+            starts = (times[:, None] + delays_s) * rate_hz - self._position
+            _render(self._signal, self._stimulator.waves, starts, sizes, 1000 / rate_hz / STEP_MS)
 
     def _disturb(self, start_s: float, end_s: float) -> None:
         times = start_s + np.arange(self._length) / self.scene.rate_hz

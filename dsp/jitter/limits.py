@@ -16,3 +16,8 @@ MUSCLES = {
     "frontalis": Limits("Frontalis", 28, 38),
     "extensor-digitorum": Limits("Extensor digitorum", 30, 43),
 }
+STIMULATED = {  # from the same paper: timed from the stimulus, so of one end plate
+    "orbicularis-oculi": Limits("Orbicularis oculi", 27, 36),
+    "frontalis": Limits("Frontalis", 21, 28),
+    "extensor-digitorum": Limits("Extensor digitorum", 24, 35),
+}

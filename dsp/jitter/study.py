@@ -1,11 +1,11 @@
 """A jitter study: pairs from all needle sites, held against a muscle's limits. It is a tally, not a diagnosis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..events import FibrePair, JitterUpdate, UnitUpdate
+from ..events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
 from .limits import Limits
 
 TARGET_PAIRS = 20
@@ -59,7 +59,10 @@ def tally_study(
             )
             excluded = "rejected" if verdict is False else "not comparable with clinical limits" * (not pair.comparable)
             rows.append(StudyPair(update.site, update.unit, pair, excluded or "already counted" * twin))
-    estimates = [row.pair.whole for row in rows if row.pair.whole and not row.excluded]
+    return study_of(rows, [row.pair.whole for row in rows if row.pair.whole and not row.excluded], limits)
+
+
+def study_of(rows: Sequence[StudyPair], estimates: Sequence[JitterEstimate], limits: Limits | None) -> Study:
     if not estimates:
         return Study(tuple(rows), 0, TARGET_PAIRS, limits, None, None, None, None)
     mcds = np.array([estimate.mcd_us for estimate in estimates])

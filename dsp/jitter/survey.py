@@ -157,6 +157,11 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = Fa
     return Survey(len(tracked), _independent(pairs), reason)
 
 
+def changes_shape(fibre: Fibre, sd: float, variance: float) -> bool:
+    """A sum of fibres does as they jitter, and its timing then says nothing of any one of them."""
+    return fibre.wobble > _MAX_WOBBLE * max(sd, _HEALTHY_SD) + 0.4 * math.sqrt(variance)
+
+
 def _judge(
     a: _Candidate, b: _Candidate, clean: Ensemble, scanned: dict[tuple[int, int], float], separation: float
 ) -> Pair | str:
@@ -172,9 +177,7 @@ def _judge(
     if a.segment is not None and b.segment is not None:
         key = (min(a.segment, b.segment), max(a.segment, b.segment))
         estimates |= {"malanda": scanned[key]} if key in scanned else {}
-    # A sum of fibres changes shape as they jitter, and its timing then says nothing of any one of them.
-    most_wobble = _MAX_WOBBLE * max(sd, _HEALTHY_SD) + 0.4 * math.sqrt(variance)
-    if not estimates or max(a.fibre.wobble, b.fibre.wobble) > most_wobble:
+    if not estimates or changes_shape(a.fibre, sd, variance) or changes_shape(b.fibre, sd, variance):
         return TOO_CLOSE
     close = all(abs(other - sd) <= 0.2 * sd + 0.5 * math.sqrt(variance) for other in estimates.values())
     if len(estimates) == 1 and not close:

@@ -22,6 +22,7 @@ DESCRIPTIONS: dict[Kind, str] = {
     "myokymic": "a myokymic discharge",
     "interference": "interference",
     "heart": "the heart",
+    "evoked": "a stimulus or its response",
 }
 # A motor neuron's successive intervals differ by about a tenth. A fibre that fires by itself is several times steadier.
 _CLOCKWORK = 0.028

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import F32, Tape
+from ..arrays import F32, F64, Tape
 from ..decomposition.classify.verdict import MIN_CERTAINTY
 from ..decomposition.learn.site import Departure
 from ..decomposition.learn.unit import Unit
 from ..decomposition.reviewer import Findings, Reviewer
 from ..decomposition.trains.validity import Period, assess, is_interference
-from ..events import Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
+from ..events import Activity, Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
+from ..evoked.locking import is_locked
 from ..measures.average import REACH_S, Neighbours
 from ..settings import Settings
 from .effort import EffortReporter, comes_at_rest
@@ -44,6 +45,7 @@ class Reporter:
         self._excluded = 0.0  # samples
         self._failed: set[str] = set()
         self._past_votes = 0.0  # of the units that have been closed, for which way up the signal is
+        self._stimuli_s = np.zeros(0)
         self.site = site
 
     @property
@@ -54,7 +56,8 @@ class Reporter:
     def _seconds(self, position: float) -> float:
         return float(self._origin_s + position / self._layout.rate_hz)
 
-    def report(self, wide: F32, findings: Findings, last: bool) -> list[Event]:
+    def report(self, wide: F32, findings: Findings, stimuli_s: F64, last: bool) -> list[Event]:
+        self._stimuli_s = stimuli_s
         self._wide.append(wide)
         self._wide.forget_before(int((findings.settled[0] - self._layout.rate_hz / 2) * self._ratio))
         events: list[Event] = [
@@ -144,7 +147,13 @@ class Reporter:
             return []
         others = self._not_voluntary()
         voluntary = [unit for unit in units if unit.key in self._watches and unit.key not in others]
-        return self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
+        events = self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
+        return [self._unless_stimulated(event) if isinstance(event, Activity) else event for event in events]
+
+    def _unless_stimulated(self, second: Activity) -> Activity:
+        if not np.ptp(self._stimuli_s.searchsorted([second.time_s, second.end_s])):
+            return second
+        return replace(second, turns_per_s=None, amplitude_per_turn=None, fault="stimulated")
 
     def _warn_of_exclusion(self, findings: Findings) -> list[Event]:
         """Once, when much of the signal so far has been left out."""
@@ -191,6 +200,9 @@ class Reporter:
         """The unit's update first, if one is due."""
         assert unit.id
         layout, now, watch = self._layout, findings.end, self._watch(unit)
+        if len(self._stimuli_s):
+            locked = is_locked(self._origin_s + unit.train / layout.rate_hz, self._stimuli_s, self._seconds(now))
+            watch.evoked = watch.evoked if locked is None else locked
         latest = unit.train[-1] if len(unit.train) else -np.inf
         active = now - latest < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
         told = last or self._settings.interim

@@ -54,6 +54,7 @@ class Watch:
         self.voluntary = True  # as far as the effort knows
         self._kept_at = 0  # its discharges, when that was last found
         self.at_rest = False  # it has been seen with no voluntary potentials around it
+        self.evoked = False  # it is locked to a stimulus
         self.failures: dict[str, str] = {}
 
     @contextlib.contextmanager
@@ -80,7 +81,9 @@ class Watch:
         """Find its kind. Returns what that says against it as a motor unit."""
         layout, spikes, average = self._layout, unit.discharges, self.average
         self.kind, doubt = "interference" if unit.foreign or is_interference(unit, layout) else "motor_unit", ""
-        if self.kind == "motor_unit" and layout.electrode == "needle" and len(spikes):
+        if self.evoked:
+            self.kind = "evoked"
+        elif self.kind == "motor_unit" and layout.electrode == "needle" and len(spikes):
             with self.measuring("kind"):
                 shadowed = int(np.count_nonzero(spikes["shadowed"]))
                 clear = median(spikes["margin"]) > _CLEAR_MARGIN and shadowed < len(spikes) / 4

@@ -9,19 +9,23 @@ import pytest
 from playwright.sync_api import expect
 
 from myostream import Subscriber, open_capture
-from support import COMMAND, rows, succeed, until
+from support import COMMAND, next_message, rows, succeed, until
 
 AWKWARD = "=<img src=x>/../Müller"
+INKED = """(id) => {
+  const canvas = document.getElementById(id);
+  return canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.some(Boolean);
+}"""
 WATCH_FOR_A_NEW_SITE = """() => new MutationObserver((changes) => {
   window.wanting ||= changes.some(({ target, oldValue }) => !(oldValue && target.className));
 }).observe(document.getElementById("new-site"), { attributeFilter: ["class"], attributeOldValue: true })"""
 
 
 @contextlib.contextmanager
-def bedside(tmp_path, source="sim:needle"):
+def bedside(tmp_path, source="sim:needle", *flags):
     sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
     words = ["bedside", source, "--exams", tmp_path / "exams", "--web", 0, "--speed", 2, "--rate", 20_000, *sockets]
-    with subprocess.Popen([*COMMAND, *map(str, words)], stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen([*COMMAND, *map(str, words), *flags], stdout=subprocess.PIPE, text=True) as process:
         try:
             yield process, process.stdout.readline().split()[-1]
         finally:
@@ -191,3 +195,30 @@ def test_an_exam_is_closed_when_the_bedside_ends(how, tmp_path):
         getattr(process, how)()
         until(lambda: (exams(tmp_path)[0] / "muscles.csv").exists())
     assert open_capture(exams(tmp_path)[0]).meta["finished"]
+
+
+def test_a_stimulated_study_from_start_to_pdf(page, tmp_path):
+    with (
+        bedside(tmp_path, "sim:stimulated", "--stimulus", "auto") as (_, address),
+        Subscriber(f"ipc://{tmp_path}/p", topics=["stimulated"]) as listener,
+    ):
+        page.goto(address)
+        page.fill("#new-exam [name=id]", "P3")
+        page.fill("#new-exam [name=muscle]", "frontalis")
+        page.click("#new-exam button")
+        expect(page.locator("#source")).to_have_text("P3")
+        page.keyboard.press("d")
+        expect(page.locator("#stimulated-tally")).to_contain_text("2 of 20 fibres")
+        assert "limits 21 µs" in page.inner_text("#stimulated-tally")
+        assert page.evaluate(INKED, "locked") and page.evaluate(INKED, "latencies")
+        page.keyboard.press("z")
+        next_message(listener, lambda message: message.sweeps == 0)
+        next_message(listener, lambda message: message.sweeps > 60)
+        page.click("nav [data-view=exam]")
+        page.click("#finish")
+        expect(page.locator("#next-patient")).to_be_visible()
+        text = " ".join(report(page, tmp_path))
+    assert "Stimulation: Frontalis" in text and "2 of 20" in text
+    (muscle,) = rows(exams(tmp_path)[0] / "muscles.csv")
+    assert (muscle["pairs"], muscle["stimulated_fibres"], muscle["spontaneous"]) == ("0", "2", "")
+    assert float(muscle["stimulated_mcd_us"]) == pytest.approx(20, rel=0.3)

@@ -9,6 +9,7 @@ import { loadMuscles, watchSite } from "./muscles.js";
 import { $, about, clock, counted, element, figure, get, post, press, setText, sizeUnit, toast } from "./page.js";
 import { drawReview, loadReview, reviewKeys } from "./review.js";
 import { play, toggleSound } from "./sound.js";
+import { drawStimulation, loadStimulation, restartCount } from "./stimulation.js";
 import { connect, freeze, hasEnded, lag, live, staleness } from "./stream.js";
 import { drawTrace, gain, saveTrace, scrollBack, stepGain } from "./trace.js";
 import { toggleTrigger } from "./trigger.js";
@@ -21,8 +22,8 @@ function showView(name) {
   view = name;
   for (const main of document.querySelectorAll("main")) main.hidden = main.id !== name;
   for (const button of document.querySelectorAll("nav button")) press(button, button.dataset.view === name);
-  $("in-hand").hidden = !about.live || !["live", "jitter"].includes(name);
-  ({ review: loadReview, gallery: openGallery, jitter: loadStudy, exam: loadExam, desk: loadDesk })[name]?.();
+  $("in-hand").hidden = !about.live || !["live", "jitter", "stimulation"].includes(name);
+  ({ review: loadReview, gallery: openGallery, jitter: loadStudy, stimulation: loadStimulation, exam: loadExam, desk: loadDesk })[name]?.();
 }
 
 function chipsOf(status) {
@@ -71,15 +72,17 @@ const actions = {
   "leave-out": leaveOut,
   "choose-spikes": chooseSpikes,
   "save-trace": saveTrace,
+  "restart-count": restartCount,
 };
 const marker = () => post("marker", { text: $("marker-text").value || "marker" });
 const scroll = (sweeps) => () => (live.frozen || toggleFreeze(), scrollBack(sweeps));
 const inMode = (name) => () => (showView("live"), showMode(name));
-const keys = { k: actions.keep, r: actions.reject, p: nextPair, o: () => showView("gallery"), j: () => showView("jitter"), v: () => showView("review"), e: () => showView("exam") };
+const keys = { k: actions.keep, r: actions.reject, p: nextPair, o: () => showView("gallery"), j: () => showView("jitter"), d: () => showView("stimulation"), v: () => showView("review"), e: () => showView("exam") };
 const viewKeys = { review: reviewKeys, gallery: galleryKeys, jitter: { c: chooseSpikes, arrowleft: () => stepSweep(-1), arrowright: () => stepSweep(1), x: leaveOut } };
 if (about.live) {
   Object.assign(keys, { f: actions.freeze, s: actions.sound, m: marker, n: actions["new-site"], " ": actions["new-site"], l: () => showView("live") });
   Object.assign(keys, { 1: inMode("rest"), 2: inMode("slight"), 3: inMode("strong"), u: () => (showView("live"), $("muscle-name").focus()) });
+  viewKeys.stimulation = { z: restartCount };
   viewKeys.live = { c: saveTrace, t: toggleTrigger, g: nextGrade, arrowleft: scroll(-0.5), arrowright: scroll(0.5), arrowup: () => stepGain(-1), arrowdown: () => stepGain(1) };
 }
 
@@ -101,7 +104,7 @@ addEventListener("keydown", (event) => {
   if (key === " ") document.activeElement.blur(); // or it would also press the last button used
   action();
 });
-addEventListener("resize", () => ({ review: drawReview, jitter: drawJitter, gallery: drawGallery })[view]?.());
+addEventListener("resize", () => ({ review: drawReview, jitter: drawJitter, stimulation: drawStimulation, gallery: drawGallery })[view]?.());
 
 function frame() {
   if (view === "live") drawTrace();
@@ -135,6 +138,7 @@ if (about.live) {
   setInterval(showHealth, 200);
   setInterval(() => (view === "live" ? updatePanel() : view === "jitter" && drawJitter()), 150);
   setInterval(() => view === "jitter" && !live.frozen && !staleness() && loadStudy(), 2000);
+  setInterval(() => view === "stimulation" && !live.frozen && !staleness() && loadStimulation(), 700);
   (async function tally() {
     const exam = !staleness() && (await loadMuscles());
     if (exam) resumeMode(exam.asked);

@@ -1,0 +1,1 @@
+"""Responses to electrical stimulation. The examiner works the stimulator: this only listens."""

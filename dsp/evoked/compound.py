@@ -1,0 +1,132 @@
+"""The compound response to one stimulus, and the decrement of a train of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import F32, F64, median
+from .edges import PULSE_S, slope_step
+
+RESPONSE_S = 0.06  # long enough for a reflex
+BASELINE_S = 0.005  # of a sweep, before its stimulus
+LEAST_STIMULI = 4  # for a decrement
+_LEAST_RISE_MS = 1.0  # peak to peak at the steepest slope. A fibre's spike takes a quarter of it
+_SLOPE_S = 0.0003
+_ONSET = 0.08  # of the steepest slope
+_CLEAR = 5.0  # times the baseline's range
+_TAIL_S = (0.001, 0.03)  # the time constants that an electrode's discharge may have
+_GONE = 0.02  # of a tail
+_LASTS_S = 0.025  # from its onset
+_FLAT_S = 0.0006
+_JUDGED = 10  # responses
+_UNEVEN = 0.12  # of the first response: ups and downs beyond one fall and one rise
+_SUDDEN = 0.08  # by which a later step exceeds the first, which is a failing end plate's largest
+_LIKE_SHAPE = 0.9
+
+ERRATIC = "erratic: the responses change in size or shape as when the limb or an electrode moves"
+CLIPPED = "the responses are clipped: lower the gain"
+MISSING = "a stimulus had no clear response"
+
+
+class Tail(NamedTuple):
+    """What a train's first response says of the artifact, which is the same throughout."""
+
+    onset: int  # samples from the sweep's start
+    constant: float  # of its decay, in samples
+
+
+class Response(NamedTuple):
+    latency_ms: float
+    amplitude: float  # peak to peak
+    area: float  # of all phases, times ms
+    wave: F32  # the sweep, with the baseline and the tail taken out
+    clipped: bool
+
+
+def _slopes(wave: F32, rate_hz: float) -> F64:
+    """A sample's slope is that of the moment after it."""
+    step = max(1, round(_SLOPE_S * rate_hz))
+    return (wave[step:] - wave[:-step]).astype(np.float64) / step
+
+
+def is_compound(wave: F32, rate_hz: float) -> bool:
+    """Whether it is as slow as a whole muscle's response."""
+    step = slope_step(rate_hz)
+    steepest = np.abs(wave[step:] - wave[:-step]).max() / step
+    return bool(np.ptp(wave) > _LEAST_RISE_MS * steepest * rate_hz / 1000)
+
+
+def _free_from(rate_hz: float) -> int:
+    return round(BASELINE_S * rate_hz) + max(3, round(PULSE_S * rate_hz))
+
+
+def _onset(wave: F32, rate_hz: float) -> int:
+    """The first slope that the tail cannot explain. A tail's lies between its first and none."""
+    free = _free_from(rate_hz)
+    slopes = _slopes(wave[free:], rate_hz)
+    decay = -np.sign(wave[free]) * min(abs(slopes[0]), abs(wave[free]) / (_TAIL_S[0] * rate_hz))
+    beyond = np.abs(slopes - np.clip(slopes, min(0, decay), max(0, decay)))
+    return free + int(np.argmax(beyond > _ONSET * beyond.max()))
+
+
+def _levelled(sweep: F32, rate_hz: float) -> tuple[F32, float]:
+    """The sweep less its baseline, and the baseline's range."""
+    baseline = sweep[: max(2, round((BASELINE_S - PULSE_S) * rate_hz))]
+    return sweep - np.float32(median(baseline)), float(np.ptp(baseline))
+
+
+def _decay_between(wave: F32, first: int, last: int) -> float:
+    """The time constant in samples."""
+    if last <= first or not wave[first]:
+        return np.inf
+    return (first - last) / np.log(np.clip(wave[last] / wave[first], _GONE, 0.999))
+
+
+def find_tail(sweep: F32, rate_hz: float) -> Tail:
+    wave, free = _levelled(sweep, rate_hz)[0], _free_from(rate_hz)
+    onset = _onset(wave, rate_hz)
+    after = min(len(wave) - 1, onset + round(_LASTS_S * rate_hz))
+    # It shows before the response and after it. Where there is too little of either, the slower guess is the wrong one.
+    constant = min(_decay_between(wave, free, onset), _decay_between(wave, onset, after))
+    return Tail(onset, float(np.clip(constant, *np.multiply(_TAIL_S, rate_hz))))
+
+
+def measure(sweep: F32, rate_hz: float, tail: Tail | None) -> Response | None:
+    """None if there is no compound response. The sweep starts BASELINE_S before the stimulus."""
+    if not np.isfinite(sweep).all():
+        return None
+    (wave, noise), tail = _levelled(sweep, rate_hz), tail or find_tail(sweep, rate_hz)
+    start = min(tail.onset, len(wave) - 2)
+    clean = np.zeros_like(wave)
+    clean[start:] = wave[start:] - wave[start] * np.exp(-np.arange(len(wave) - start) / tail.constant)
+    inside = clean[start : start + round(_LASTS_S * rate_hz)]
+    if np.ptp(inside) <= _CLEAR * noise or not is_compound(wave[_free_from(rate_hz) :], rate_hz):
+        return None
+    late = sweep[start:]
+    flattest = max(np.count_nonzero(np.abs(late - peak) < 1e-5 * np.ptp(late)) for peak in (late.max(), late.min()))
+    latency_ms = 1000 * (_onset(wave, rate_hz) - round(BASELINE_S * rate_hz)) / rate_hz
+    area = float(np.abs(inside).sum()) * 1000 / rate_hz
+    return Response(latency_ms, float(np.ptp(inside)), area, clean, bool(flattest > max(2, _FLAT_S * rate_hz)))
+
+
+def _is_erratic(responses: list[Response]) -> bool:
+    sizes = np.array([response.amplitude for response in responses]) / responses[0].amplitude
+    steps = np.abs(np.diff(sizes))
+    one_turn = max(abs(2 * turn - sizes[0] - sizes[-1]) for turn in (sizes.min(), sizes.max()))
+    length = min(len(response.wave) for response in responses)
+    shapes = np.corrcoef([response.wave[:length] for response in responses])
+    unlike = shapes.diagonal(1).min() < _LIKE_SHAPE
+    return bool(steps.sum() - one_turn > _UNEVEN or steps[1:].max() > steps[0] + _SUDDEN or unlike)
+
+
+def decrement_of(responses: list[Response | None]) -> tuple[float | None, float | None, str]:
+    """In amplitude and in area, from the first response to the smaller of the fourth and fifth; or a reason."""
+    judged = [response for response in responses[:_JUDGED] if response]
+    if len(judged) < len(responses[:_JUDGED]):
+        return None, None, MISSING
+    if any(response.clipped for response in judged):
+        return None, None, CLIPPED
+    if _is_erratic(judged):
+        return None, None, ERRATIC
+    first, least = judged[0], min(judged[3:5], key=lambda response: response.amplitude)
+    return 100 * (1 - least.amplitude / first.amplitude), 100 * (1 - least.area / first.area), ""
