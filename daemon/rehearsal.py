@@ -68,7 +68,7 @@ def run_rest() -> None:
     banks = [Bank(train, each, np.ones(len(train)), np.ones(len(train))) for each in (windows, twice)]
     align(template := banks[0].template(_LAYOUT), banks[1].template(_LAYOUT))
     describe_firing(train, _RATE_HZ)
-    may_be_one(train, train, _RATE_HZ)
+    may_be_one(train, train, _LAYOUT.rate_hz)
     firing_measures(train / _RATE_HZ)
     bursts_with_another(train / _RATE_HZ, [])
     interference_measures(signal, 1, calibrated=True)

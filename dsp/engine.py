@@ -64,7 +64,8 @@ class Engine:
         if rate_hz < MIN_NEEDLE_RATE_HZ:
             self._settings = replace(self._settings, electrode="surface")  # no unit can say otherwise
             self._notices.append(Notice("warning", start / rate_hz, text=_SLOW.format(rate_hz)))
-        self._declared = self.electrode  # one that is worked out later would be known sooner with smaller blocks
+        # One that is worked out later would be known sooner with smaller blocks.
+        self._declared: Electrode | None = self.electrode
         self._missing = 0  # samples of a gap whose end has not come
         patience_s = _LOGGER_PATIENCE_S if self.electrode == "surface" else _PATIENCE_S
         self._warn_at: int | None = start + round(patience_s * rate_hz)

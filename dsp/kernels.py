@@ -24,7 +24,8 @@ variable = cast(Callable[[int], int], np.int64)
 def _compile(function: _Function, **options: Any) -> _Function:
     if CHECKED:
         function.__qualname__ += "_checked"  # numba's cache tells kernels apart by name, and not by their options
-    KERNELS.append(numba.njit(**_OPTIONS, **options, boundscheck=CHECKED, no_cfunc_wrapper=True)(function))
+    options |= _OPTIONS | {"boundscheck": CHECKED, "no_cfunc_wrapper": True}
+    KERNELS.append(numba.njit(**options)(function))
     return KERNELS[-1]
 
 

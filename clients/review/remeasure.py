@@ -42,7 +42,7 @@ def _firing_errors(train_s: F64, needle: bool) -> tuple[float, float]:
     early &= needle | (gaps > _DOUBLET_S) | (gaps < _SAME_S)
     holes = np.round(cycles[(cycles > 1.6) & (cycles < 4.5)] - 1).sum() * (firing.state != "sporadic")
     weights = WEIGHTS["needle" if needle else "surface"]
-    mixing = weights.early * early.mean() + weights.arrhythmic * (1 - firing.tonic) * needle
+    mixing = weights.early * early.mean() + weights.arrhythmic * (1 - firing.rhythmic) * needle
     return float(mixing), float(weights.lost * holes / len(gaps))
 
 

@@ -68,9 +68,9 @@ def tabulate(
     columns = []
     for number, k in enumerate(signals, 1):
         heading, mv = headings[k], millivolts(headings[k].unit)
-        about = role_of(heading.name, bool(mv), sample[:, k]) | {"per_mv": 1 / mv if mv else None}
+        about = role_of(heading.name, bool(mv), sample[:, k])
         about["spare"] |= heading.spare or k in counters or (not mv and keeps_count(sample[:, k]))
-        columns.append(Column.at_rate(rate_of(k), heading.name or str(number), **about))
+        columns.append(Column.at_rate(rate_of(k), heading.name or str(number), per_mv=1 / mv if mv else None, **about))
     guessed = {c.rate_from for c in columns if c.rate_from.endswith(("as ms", "as µs")) and not options.rate_hz}
     notes += tuple(f"The rate of {path.name} is from {where}. If it is not, use --rate." for where in guessed)
 

@@ -80,9 +80,10 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         zero = float(digital_low[k] - low[k] * gain) if gain else 0.0
         length = None if clock is not None else records * samples[k]
         per_mv = gain / mv if mv and gain else None
-        role = role_of(labels[k], bool(mv)) | {"events": is_status(k)}
-        role["spare"] |= is_status(k)
-        return Column(labels[k], samples[k] / duration_s, per_mv, zero, length, gain or 1, **role)
+        spare = role_of(labels[k], bool(mv))["spare"] or is_status(k)
+        return Column(
+            labels[k], samples[k] / duration_s, per_mv, zero, length, gain or 1, spare=spare, events=is_status(k)
+        )
 
     def samples_of(data: np.ndarray, k: int) -> np.ndarray:
         values = decode_samples(data[:, edges[k] : edges[k + 1]].tobytes(), kind)

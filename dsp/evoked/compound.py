@@ -9,10 +9,12 @@ from .edges import PULSE_S, slope_step
 
 RESPONSE_S = 0.06  # long enough for a reflex
 BASELINE_S = 0.005  # of a sweep, before its stimulus
+DIRECT_S = 0.02  # a later response has been through the spinal cord
+_REFLEX_S = 0.028  # from when one may follow an M-wave, and is no part of it
 LEAST_STIMULI = 4  # for a decrement
 _LEAST_RISE_MS = 1.0  # peak to peak at the steepest slope. A fibre's spike takes a quarter of it
 _SLOPE_S = 0.0003
-_ONSET = 0.08  # of the steepest slope
+_DEPARTED, _ONSET = 0.05, 0.05  # of the range, and of the steepest slope
 _CLEAR = 5.0  # times the baseline's range
 _TAIL_S = (0.001, 0.03)  # the time constants that an electrode's discharge may have
 _GONE = 0.02  # of a tail
@@ -61,12 +63,16 @@ def _free_from(rate_hz: float) -> int:
 
 
 def _onset(wave: F32, rate_hz: float) -> int:
-    """The first slope that the tail cannot explain. A tail's lies between its first and none."""
+    """The foot of the first wave that the tail cannot explain. A tail's slope lies between its first and none."""
     free = _free_from(rate_hz)
     slopes = _slopes(wave[free:], rate_hz)
     decay = -np.sign(wave[free]) * min(abs(slopes[0]), abs(wave[free]) / (_TAIL_S[0] * rate_hz))
-    beyond = np.abs(slopes - np.clip(slopes, min(0, decay), max(0, decay)))
-    return free + int(np.argmax(beyond > _ONSET * beyond.max()))
+    beyond = slopes - np.clip(slopes, min(0, decay), max(0, decay))
+    departure = np.cumsum(beyond)  # in which the amplifier's ringing comes to nothing
+    onset = int(np.argmax(np.abs(departure) > _DEPARTED * np.ptp(departure)))
+    while onset and beyond[onset - 1] * np.sign(departure[onset]) > _ONSET * np.abs(beyond).max():
+        onset -= 1
+    return free + onset
 
 
 def _levelled(sweep: F32, rate_hz: float) -> tuple[F32, float]:
@@ -99,12 +105,15 @@ def measure(sweep: F32, rate_hz: float, tail: Tail | None) -> Response | None:
     start = min(tail.onset, len(wave) - 2)
     clean = np.zeros_like(wave)
     clean[start:] = wave[start:] - wave[start] * np.exp(-np.arange(len(wave) - start) / tail.constant)
-    inside = clean[start : start + round(_LASTS_S * rate_hz)]
+    end, onset = start + round(_LASTS_S * rate_hz), _onset(wave, rate_hz)
+    if onset < (BASELINE_S + DIRECT_S) * rate_hz:
+        end = min(end, round((BASELINE_S + _REFLEX_S) * rate_hz))
+    inside = clean[start : max(end, start + 2)]
     if np.ptp(inside) <= _CLEAR * noise or not is_compound(wave[_free_from(rate_hz) :], rate_hz):
         return None
     late = sweep[start:]
     flattest = max(np.count_nonzero(np.abs(late - peak) < 1e-5 * np.ptp(late)) for peak in (late.max(), late.min()))
-    latency_ms = 1000 * (_onset(wave, rate_hz) - round(BASELINE_S * rate_hz)) / rate_hz
+    latency_ms = 1000 * (onset - round(BASELINE_S * rate_hz)) / rate_hz
     area = float(np.abs(inside).sum()) * 1000 / rate_hz
     return Response(latency_ms, float(np.ptp(inside)), area, clean, bool(flattest > max(2, _FLAT_S * rate_hz)))
 
@@ -115,7 +124,7 @@ def _is_erratic(responses: list[Response]) -> bool:
     one_turn = max(abs(2 * turn - sizes[0] - sizes[-1]) for turn in (sizes.min(), sizes.max()))
     length = min(len(response.wave) for response in responses)
     shapes = np.corrcoef([response.wave[:length] for response in responses])
-    unlike = shapes.diagonal(1).min() < _LIKE_SHAPE
+    unlike = np.diagonal(shapes, 1).min() < _LIKE_SHAPE
     return bool(steps.sum() - one_turn > _UNEVEN or steps[1:].max() > steps[0] + _SUDDEN or unlike)
 
 

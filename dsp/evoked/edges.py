@@ -88,7 +88,7 @@ class Pulse:
     def match(self, near: float) -> Match:
         """By Gauss and Newton, from a start that lies on the same edge."""
         shape, at = self._shape, near
-        change = self._derivative()
+        change, misfit = self._derivative(), shape
         for _ in range(5):
             seen = self._slopes(at)
             size = seen @ shape / (shape @ shape + 1e-30)

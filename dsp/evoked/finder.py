@@ -11,8 +11,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..arrays import F64, I64, Tape, median
-from .compound import RESPONSE_S, is_compound
-from .edges import Edges, Match, Pulse, leading_edge, pulse_reach, slope_step, steep_edges
+from .compound import BASELINE_S, RESPONSE_S, measure
+from .edges import PULSE_S, Edges, Match, Pulse, leading_edge, pulse_reach, slope_step, steep_edges
 
 LONGEST_PERIOD_S = 1.05  # of a clock
 _SHORTEST_PERIOD_S = 0.022  # quicker pulses are taken for the mains
@@ -22,9 +22,11 @@ _LIKE_SHAPE = 0.9
 _ROUGH_S = 0.00015  # and a sample: how far an edge may lie from where a clock puts it
 _ON_TIME = 0.3  # samples, besides what noise explains
 _MISSED = 3  # stimuli in a row, before the clock is taken to have stopped
+_MOST_BLOCKED = 0.3  # of the pulses that show a clock, the share that may have no response
 _FOLLOWED = 4.0  # how much steeper the signal must be at one latency than at most
 _BRIEF_S = 0.001  # from a pulse's peak, by when it has fallen to half on both sides
-_CLEAR = 3.0  # times the range of the signal before it, that a lone pulse and its response must each have
+_CLEAR, _ANSWERED = 3.0, 6.0  # times the range of the signal before it: a lone pulse, and its response
+_LEAST_LATENCY_MS = 1.8
 _TRIGGER_SHARE = 0.3  # of the steepest edge so far; less is ringing or crosstalk
 _BARE = 0.97  # of a trigger's height, within one sample
 
@@ -113,9 +115,15 @@ class ArtifactFinder:
                 continue
             before, after = signal[k - length : k - brief], signal[peak + 2 * brief : k + length]
             noise = float(np.ptp(before))
-            if abs(height) > _CLEAR * noise and is_compound(after, self._rate_hz) and _turns_back(after, noise):
-                found.append(Found(leading_edge(self._tape, at, self._rate_hz), np.inf))
-        return found
+            if abs(height) > _CLEAR * noise and _turns_back(after, noise):
+                found.append(leading_edge(self._tape, at, self._rate_hz))
+        return [Found(at, np.inf) for at in found if self._has_response(at)]
+
+    def _has_response(self, at: float) -> bool:
+        """One that comes after a nerve and an end plate have had their time."""
+        first, last = (round(at) + round(edge_s * self._rate_hz) for edge_s in (-BASELINE_S, RESPONSE_S - PULSE_S))
+        response = measure(self._tape.read(first, last)[:, 0], self._rate_hz, None)
+        return response is not None and response.latency_ms >= _LEAST_LATENCY_MS
 
     def _remember(self, fresh: Edges, length: int, end: int) -> None:
         most = max(8, round(_MOST_EDGES * length / self._rate_hz))
@@ -198,7 +206,7 @@ class ArtifactFinder:
         length = int(min(RESPONSE_S * self._rate_hz, period / 2))
         sweeps = np.array([self._tape.read(round(at) - length, round(at) + length)[:, 0] for at in times.tolist()])
         slopes = maximum_filter1d(np.nan_to_num(np.abs(sweeps[:, step:] - sweeps[:, :-step])), reach // 2, axis=1)
-        usual = np.median(slopes, axis=0)
+        usual = np.quantile(slopes, _MOST_BLOCKED, axis=0, method="lower")
         before, after = usual[: length - reach], usual[length + 2 * reach :]
         return bool(after.max() > max(_FOLLOWED * median(before), _FOLLOWED / 2 * before.max()))
 
@@ -206,4 +214,4 @@ class ArtifactFinder:
 def _turns_back(wave: F64, noise: float) -> bool:
     """Whether it both rises and falls by clearly more than the noise. The tail of a pop only decays."""
     rise, fall = (wave - np.minimum.accumulate(wave)).max(), (np.maximum.accumulate(wave) - wave).max()
-    return bool(min(rise, fall) > max(_CLEAR * noise, 0.25 * max(rise, fall)))
+    return bool(min(rise, fall) > max(_ANSWERED * noise, 0.25 * max(rise, fall)))

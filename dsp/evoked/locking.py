@@ -16,8 +16,6 @@ def is_locked(train_s: F64, stimuli_s: F64, now_s: float) -> bool | None:
     recent = train_s[train_s > now_s - REMEMBERED_S]
     if not len(recent):
         return None
-    if not len(stimuli_s):
-        return False
     searched = recent[recent < max(now_s - _UNSEARCHED_S, stimuli_s[-1] + _LATE_S, recent[0] + _SAME_S)]
     latencies = searched - stimuli_s[np.maximum(0, stimuli_s.searchsorted(searched + _EARLY_S) - 1)]
     usual = median(latencies)

@@ -20,6 +20,7 @@ from .recordings import Sweeps, Train
 LOOKS_STIMULATED = "The signal looks stimulated. Give --stimulus auto to measure the responses."
 # The stretch that is searched at once, and the pulses that show a clock. Unasked, there is no hurry and more doubt.
 _ASKED, _UNASKED = (0.1, 8), (1.0, 12)
+_TELLING = 3  # recent stimuli, before the signal is said to look stimulated
 _AHEAD_S = RESPONSE_S + 0.01
 _HIDDEN_S = {"fibres": 0.025, "compound": 0.1}  # after a stimulus
 _SETTLING_S = 1.0  # after a change of rate, while the latency shifts
@@ -116,7 +117,7 @@ class Stimulation:
         return found
 
     def _watch(self, end: int) -> list[Event]:
-        if not (found := self._search(end)) or self._warned:
+        if not (found := self._search(end)) or self._warned or len(self._known) < _TELLING:
             return []
         self._warned = True
         return [Notice("warning", self._seconds(found[0].at), text=LOOKS_STIMULATED)]

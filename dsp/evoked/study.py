@@ -11,9 +11,9 @@ from scipy.special import stdtrit
 from ..events import Decrement, StimulatedJitter, Stimulus
 from ..jitter.limits import Limits
 from ..jitter.study import Study, study_of
+from .compound import DIRECT_S
 
 DECREMENT_LIMIT_PCT = 10.0
-_DIRECT_MS = 20.0  # a later response has been through the spinal cord
 _LEAST_UNITS = 3
 
 
@@ -32,7 +32,7 @@ class Responses(NamedTuple):
 
     def m_wave(self) -> float | None:
         """The largest, peak to peak."""
-        direct = (s.amplitude for s in self.stimuli if s.amplitude and (s.latency_ms or 0) < _DIRECT_MS)
+        direct = (s.amplitude for s in self.stimuli if s.amplitude and (s.latency_ms or 0) < 1000 * DIRECT_S)
         return max(direct, default=None)
 
     def increments_pct(self) -> list[float | None]:

@@ -150,6 +150,11 @@ class Reporter:
         events = self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
         return [self._unless_stimulated(event) if isinstance(event, Activity) else event for event in events]
 
+    def _is_locked(self, unit: Unit, now: int) -> bool | None:
+        if not len(self._stimuli_s):
+            return None
+        return is_locked(self._origin_s + unit.train / self._layout.rate_hz, self._stimuli_s, self._seconds(now))
+
     def _unless_stimulated(self, second: Activity) -> Activity:
         if not np.ptp(self._stimuli_s.searchsorted([second.time_s, second.end_s])):
             return second
@@ -200,9 +205,8 @@ class Reporter:
         """The unit's update first, if one is due."""
         assert unit.id
         layout, now, watch = self._layout, findings.end, self._watch(unit)
-        if len(self._stimuli_s):
-            locked = is_locked(self._origin_s + unit.train / layout.rate_hz, self._stimuli_s, self._seconds(now))
-            watch.evoked = watch.evoked if locked is None else locked
+        if (locked := self._is_locked(unit, now)) is not None:
+            watch.evoked = locked
         latest = unit.train[-1] if len(unit.train) else -np.inf
         active = now - latest < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
         told = last or self._settings.interim

@@ -24,7 +24,8 @@ BLANK = """id => {
 COLOURED = """id => {
   const canvas = document.getElementById(id);
   const data = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
-  return data.some((value, k) => k % 4 === 0 && data[k + 3] > 200 && Math.abs(value - data[k + 2]) > 100);
+  const saturation = (k) => Math.max(...data.subarray(k, k + 3)) - Math.min(...data.subarray(k, k + 3));
+  return data.some((_, k) => k % 4 === 0 && data[k + 3] > 200 && saturation(k) > 60);
 }"""
 
 

@@ -27,7 +27,8 @@ def _unit_score(unit: Unit, site: Site, terms: Terms) -> float:
     # The signal of the settled discharges is gone, and each form's credit stands for it. That has their times in it.
     past = sum(form.credit for form in unit.forms) - float(unit.settled["timing"].sum(dtype=float))
     templates = sum(terms.template_cost(form.template) for form in unit.forms)
-    templates -= sum(terms.saving(form.template, form.twin.template) for form in unit.forms if site.has_form(form.twin))
+    twinned = ((form, form.twin) for form in unit.forms if form.twin and site.has_form(form.twin))
+    templates -= sum(terms.saving(form.template, twin.template) for form, twin in twinned)
     priors = _forms_prior(unit, terms) + unit.prominence - _IMPOSTOR * sum(form.chance_sum for form in unit.forms)
     return firing + past - templates + priors
 

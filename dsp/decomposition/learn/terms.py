@@ -60,7 +60,8 @@ def _stretch_score(works: Records, residual: F32, whole: F32, levels: F64, frame
     work, score = works[0], 0.0
     size, end = frame * residual.shape[1], residual.size // LANES * LANES
     for start in range(0, end, size):
-        begin_segment(work, at(residual, start), at(whole, start), min(size, end - start), 0.0, levels[start // size])
+        level = float(levels[start // size])
+        begin_segment(work, at(residual, start), at(whole, start), min(size, end - start), 0.0, level)
         score -= noise_cost(work, at(work["signal"], 0))
     return score
 

@@ -151,7 +151,7 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     renamed = _renamed(site, gone[best], come[best], going_on[best].sum())
     if going_on[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
         return None
-    last, first = times[cuts[best] - 1], times[cuts[best]]
+    last, first = float(times[cuts[best] - 1]), float(times[cuts[best]])
     went = _in_view(site, gone[best], first, site.end) / presence.before[best].sum()
     came = _in_view(site, come[best], max(site.start, last - layout.samples(_EVIDENCE_S)), last) / come[best].sum()
     if went < _SEEN_TO_GO or came < _SEEN_TO_COME:

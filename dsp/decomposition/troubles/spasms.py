@@ -118,7 +118,7 @@ class SpasmFinder:
             return []
         if self.levels is None:
             self.levels = np.log(np.quantile(power[power > 0], _ORDINARY))
-        found = _bursts(power, (_LOUD * np.exp(self.levels)).max())
+        found = _bursts(power, float(np.max(np.exp(self.levels) * _LOUD)))
 
         horizon = len(power) if last else len(power) - _UNDECIDED_FRAMES
         ended, self._open, endless, usual = [], [], False, None

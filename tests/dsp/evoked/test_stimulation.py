@@ -99,10 +99,12 @@ def test_responses_are_no_units_and_give_no_turns_while_voluntary_units_stay(sti
     assert all(second.turns_per_s is None for second in of(Activity, events) if second.time_s > 4)
 
 
-def test_without_the_flag_a_stimulated_fibre_is_evoked_and_no_fibrillation():
-    scene = replace(STIMULATED, distant_units=0, stimulus_hz=5.003, latencies_ms=(30,), jitter_us=300, blocking=0.2)
+@pytest.mark.parametrize("stimulus_hz", [1.5, 5.003])
+def test_without_the_flag_a_stimulated_fibre_is_no_fibrillation(stimulus_hz):
+    scene = replace(STIMULATED, distant_units=0, stimulus_hz=stimulus_hz, jitter_us=100, blocking=0.2)
     found = decompose(simulate(scene, 12).signal_uv, scene.rate_hz, Settings("needle"))
     assert {unit.kind for unit in found.units.values()} == {"evoked"}
+    assert LOOKS_STIMULATED in [notice.text for notice in found.notices]
 
 
 @pytest.mark.parametrize(("rate_hz", "electrode"), [(3200, "surface"), (24_000, "needle")])

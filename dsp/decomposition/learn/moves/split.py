@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import F64, Mask
+from ....arrays import F64, Mask, median
 from ...trains.firing import EARLY, IRREGULAR, STEADY, may_be_one
 from ..changes import Divide, Join, Offer, Part, Proposal, Proposals
 from ..site import Site
@@ -15,6 +15,8 @@ from .death import make_room
 from .groups import CLASH, MIN_SIDE, best_division
 
 _LEAST_PROMISE = 4.0  # log odds; the best of several divisions promises that much by chance
+_LEAST_AWAKE = 16  # discharges to either side of a silence, that show a shape
+_SILENCE = 40  # intervals
 _LONGEST_HOLE = 4.5  # intervals; a longer one is a pause
 _LEAST_SHARE = 0.2  # of a form's discharges; about so many fall in the holes of any unit that blocks
 
@@ -49,6 +51,15 @@ def _parting(site: Site, unit: Unit, form: Form, halves: _Halves) -> tuple[Divid
     return Divide(unit, form, halves.side, halves.templates[0], new), Part(unit, new, site.new_unit())
 
 
+def _has_woken(form: Form) -> bool:
+    """Whether it has lately fired again after a long silence. A newcomer that looks like it may have taken it over."""
+    gaps = np.diff(form.bank.anchors)
+    longest = int(gaps.argmax()) if len(gaps) else 0
+    if not _LEAST_AWAKE <= longest <= len(gaps) - _LEAST_AWAKE:
+        return False
+    return bool(gaps[longest] > _SILENCE * median(gaps))
+
+
 def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     side = best_division(site, unit, form)
     if side is None:
@@ -61,13 +72,14 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     as_one = min(0.0, kinship) - halves.promise
     if may_be_one(mine, theirs, site.layout.rate_hz):
         as_one = max(as_one, forms_odds(kinship, interleaved(mine, theirs), *halves.templates))
-    if terms.joining(mine, theirs) + as_one >= -_LEAST_PROMISE:
-        return False
+    apart = terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE
+    # Unlike shapes that their firing cannot yet tell apart each keep a template, so that it can when both fire.
+    waiting = kinship < 0 and halves.promise + kinship > _LEAST_PROMISE and len(unit.forms) == 1 and _has_woken(form)
     room = make_room(site, 0.0)
-    if room is None or any(drop.unit is unit for drop in room):
+    if not (apart or waiting) or room is None or any(drop.unit is unit for drop in room):
         return False
     divide, part = _parting(site, unit, form, halves)
-    if kept := (yield Proposal("split", (*room, divide, part))):
+    if kept := (yield Proposal("split", (*room, divide, part) if apart else (*room, divide))):
         site.agenda.reopen(form, divide.new)
     return kept
 
@@ -126,7 +138,8 @@ def _between(site: Site, unit: Unit) -> Offer:
 
 def splits(site: Site) -> Proposals:
     for unit, form in site.forms():
-        if not (site.has(unit, form) and site.agenda.is_due(form, "split")) or (yield from _between(site, unit)):
+        due = site.agenda.is_due(form, "split") or (site.agenda.is_due(form, "waking") and _has_woken(form))
+        if not (due and site.has(unit, form)) or (yield from _between(site, unit)):
             continue
         if len(form.bank) < 2 * MIN_SIDE or (yield from _by_shape(site, unit, form)):
             continue
