@@ -10,7 +10,6 @@ summed over the units. One that could no longer be made out, as in a strong cont
 come when that ends.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -117,13 +116,18 @@ def _going_on(site: Site, presence: _Presence, moments: F64) -> F64 | None:
 
 def _renamed(site: Site, gone: F64, come: F64, going_on: float) -> float:
     """The presence of units that changed and go on as others, until a merge finds out."""
-    largest = (np.argsort(-each)[:_RENAMED_UNITS].tolist() for each in (gone, come))
-    pairs = [(a, b) for a, b in itertools.product(*largest) if a != b]
-    shared = np.array([min(gone[a], come[b]) for a, b in pairs])
-    unlike = np.array([align(site.units[a].template, site.units[b].template)[1] for a, b in pairs])
-    at_most = float(shared @ _sameness(unlike))
-    benefit = _benefit(going_on + at_most, max(0.0, gone.sum() + come.sum() - 2 * at_most))
-    return float(shared @ _sameness(unlike / benefit))
+    went, came = (np.argsort(-each)[:_RENAMED_UNITS] for each in (gone, come))
+    templates = [unit.template for unit in site.units]
+    unlike = np.array([[align(templates[a], templates[b])[1] if a != b else np.inf for a in went] for b in came])
+    shared = np.minimum.outer(come[came], gone[went])
+
+    def renamed(benefit: F64 | float) -> float:
+        """A newcomer that is as like a second unit has a common shape, which says nothing of whose it is."""
+        ordered = np.sort(shared * _sameness(unlike / benefit), axis=1)
+        return float((ordered[:, -1] - ordered[:, -2:-1].sum(axis=1)).sum())
+
+    at_most = renamed(1.0)
+    return renamed(_benefit(going_on + at_most, max(0.0, gone.sum() + come.sum() - 2 * at_most)))
 
 
 def _in_view(site: Site, presence: F64, start: float, end: float) -> float:
