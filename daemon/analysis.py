@@ -122,8 +122,12 @@ class Analysis(threading.Thread):
         return piece is not None
 
     def run(self) -> None:
+        # A full collection walks numba's many objects and stops every thread, on a busy machine for longer than a
+        # serial port can hold the signal. So there is none while they are made, and none looks at them afterwards.
+        gc.disable()
         self._guarded(self._prepare)
-        gc.freeze()  # or each full collection would walk numba's many objects, and hold up potentials
+        gc.freeze()
+        gc.enable()
         self.compiling, self._trusted_from = False, 0.0
         while not self.reader.finished:
             self._woken.clear()

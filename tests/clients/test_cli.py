@@ -94,3 +94,12 @@ def test_many_files_with_a_bad_one_and_a_rerun(where, request, tmp_path):
         )
     first, second = sorted(tmp_path.glob("out/*/firings.csv"))
     assert first.read_text() == second.read_text()
+
+
+def test_compare_passes_over_a_row_of_units_and_refuses_another_unit(tmp_path):
+    discharges = "".join(f"{k / 10},1\n" for k in range(1, 30))
+    for name, units in (("plain", ""), ("seconds", "s,-\n"), ("ms", "ms,-\n")):
+        (tmp_path / f"{name}.csv").write_text(f"time_s,unit\n{units}{discharges}")
+    plain = tmp_path / "plain.csv"
+    assert succeed("compare", plain, tmp_path / "seconds.csv") == succeed("compare", plain, plain)
+    assert "is in ms" in cli("compare", plain, tmp_path / "ms.csv").stderr

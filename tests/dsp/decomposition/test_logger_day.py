@@ -204,3 +204,10 @@ def test_skin_that_was_taken_for_a_needle_is_put_right_by_its_units():
     result = decompose(signal, 16_000)
     assert choices(result) == ["needle", "surface"]
     assert np.median([match.accuracy for match in match_trains(recording.trains, result.trains)]) > 0.95
+
+
+def test_surface_signal_at_1000_hz_is_decomposed_with_a_warning():
+    recording, result = decomposed(replace(SURFACE, rate_hz=1000, units=4, sporadic_units=0), 60)
+    assert any("At 1000 Hz" in notice.text for notice in result.notices)
+    for match in match_trains(recording.trains, result.trains):
+        assert match.accuracy > 0.9 and result.units[match.found].valid
