@@ -235,4 +235,5 @@ def stimulation(capture: Capture) -> dict[str, Any]:
         if muscle.responses.stimuli
     ]
     listening = bool(capture.meta["settings"].get("stimulus"))
-    return {"muscles": muscles, "listening": listening, "amplitude_unit": capture.meta["amplitude_unit"]}
+    about = {"listening": listening, "negative": capture.negative, "amplitude_unit": capture.meta["amplitude_unit"]}
+    return about | {"muscles": muscles}

@@ -150,7 +150,7 @@ def _effort(capture: Capture, muscle: Muscle) -> list[Html]:
         text += f" When a further unit started, the fastest fired at a median of {np.median(onsets):.1f} Hz"
         text += f" ({counted(len(onsets), 'time')})."
     if faulty := sum(bool(second.fault) for second in muscle.activity):
-        text += f" {faulty} s of noise, clipping or flat signal are left out."
+        text += f" {faulty} s of noise, clipping, flat signal or stimulation are left out."
     points = [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.strong if s.turns_per_s and s.amplitude_per_turn]
     cloud = [charts.cloud(points[:600])] if points else []
     return [tag("div", tag("h3", "Effort and recruitment"), note(text), *cloud, class_="whole")]

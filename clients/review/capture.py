@@ -242,7 +242,8 @@ class Capture:
     @property
     def negative(self) -> int:
         """The sign of the samples that stands for negative, as the sharp edges show it. 0 if that is not known."""
-        return negative_sign(self.units.values()) if self.info.electrode == "needle" else 0
+        needle = self.info.electrode == "needle"
+        return self.responses.negative() or (negative_sign(self.units.values()) if needle else 0)
 
     def edit(self, edit: Any) -> str:
         """Returns a warning, if the edit calls for one."""

@@ -56,7 +56,7 @@ def is_unit(word: str) -> bool:
 
 
 def heading_of(cell: str) -> Heading:
-    cell = cell.strip().strip("'").strip()
+    cell = cell.replace("\u00a0", " ").strip().strip("'").strip()
     found = re.fullmatch(r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]", cell)
     if found and is_unit(found[2]):
         return Heading(found[1], found[2])
@@ -108,7 +108,7 @@ def _names_and_units(rows: list[list[str]], dialect: Dialect, width: int) -> lis
         # Beside known units, and under a row of names, a short word is a unit too.
         beneath = at > 0 and len(rows[at - 1]) >= width and any(map(millivolts, said))
         units = all(is_unit(cell) or (beneath and re.fullmatch(r"\D{1,4}|\S+[/:]\S+", cell)) for cell in said)
-        units |= beneath and 2 * sum(map(is_unit, said)) > len(said)
+        units |= beneath and 2 * sum(map(is_unit, said)) >= len(said)
         if any(rates):
             for heading, rate in zip(headings, rates, strict=True):
                 claim = rate and _claim("sampling rate", rate[1], rate[2], dialect)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..arrays import F64, I64, Tape, median
-from .compound import BASELINE_S, RESPONSE_S, measure
-from .edges import PULSE_S, Edges, Match, Pulse, leading_edge, pulse_reach, slope_step, steep_edges
+from .compound import RESPONSE_S, is_compound
+from .edges import Edges, Match, Pulse, leading_edge, pulse_reach, slope_step, steep_edges
 
 LONGEST_PERIOD_S = 1.05  # of a clock
 _SHORTEST_PERIOD_S = 0.022  # quicker pulses are taken for the mains
@@ -25,8 +25,7 @@ _MISSED = 3  # stimuli in a row, before the clock is taken to have stopped
 _MOST_BLOCKED = 0.3  # of the pulses that show a clock, the share that may have no response
 _FOLLOWED = 4.0  # how much steeper the signal must be at one latency than at most
 _BRIEF_S = 0.001  # from a pulse's peak, by when it has fallen to half on both sides
-_CLEAR, _ANSWERED = 3.0, 6.0  # times the range of the signal before it: a lone pulse, and its response
-_LEAST_LATENCY_MS = 1.8
+_CLEAR, _ANSWERED = 3.0, 12.0  # times the range of the signal before it: a lone pulse, and its response
 _TRIGGER_SHARE = 0.3  # of the steepest edge so far; less is ringing or crosstalk
 _BARE = 0.97  # of a trigger's height, within one sample
 
@@ -115,15 +114,9 @@ class ArtifactFinder:
                 continue
             before, after = signal[k - length : k - brief], signal[peak + 2 * brief : k + length]
             noise = float(np.ptp(before))
-            if abs(height) > _CLEAR * noise and _turns_back(after, noise):
-                found.append(leading_edge(self._tape, at, self._rate_hz))
-        return [Found(at, np.inf) for at in found if self._has_response(at)]
-
-    def _has_response(self, at: float) -> bool:
-        """One that comes after a nerve and an end plate have had their time."""
-        first, last = (round(at) + round(edge_s * self._rate_hz) for edge_s in (-BASELINE_S, RESPONSE_S - PULSE_S))
-        response = measure(self._tape.read(first, last)[:, 0], self._rate_hz, None)
-        return response is not None and response.latency_ms >= _LEAST_LATENCY_MS
+            if abs(height) > _CLEAR * noise and _turns_back(after, noise) and is_compound(after, self._rate_hz):
+                found.append(Found(leading_edge(self._tape, at, self._rate_hz), np.inf))
+        return found
 
     def _remember(self, fresh: Edges, length: int, end: int) -> None:
         most = max(8, round(_MOST_EDGES * length / self._rate_hz))

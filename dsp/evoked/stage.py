@@ -70,7 +70,8 @@ class Stimulation:
 
     def process(self, samples: F32, electrode: Electrode | None) -> Iterator[Released]:
         """`electrode` is the one that is known from the start, if any."""
-        self._artifacts.on_skin = electrode == "surface" or self._settings.macro
+        maybe_skin = electrode is None and bool(self._settings.stimulus)
+        self._artifacts.on_skin = electrode == "surface" or maybe_skin or self._settings.macro
         self._artifacts.by_clock = electrode != "surface" or bool(self._settings.stimulus)
         self._pulses.append(samples[:, self._searched, None])
         if self._settings.stimulus:

@@ -11,9 +11,11 @@ from scipy.special import stdtrit
 from ..events import Decrement, StimulatedJitter, Stimulus
 from ..jitter.limits import Limits
 from ..jitter.study import Study, study_of
+from ..measures.polarity import rising
 from .compound import DIRECT_S
 
 DECREMENT_LIMIT_PCT = 10.0
+_FOOT_MS = 0.5  # of a spike, before its edge
 _LEAST_UNITS = 3
 
 
@@ -40,6 +42,15 @@ class Responses(NamedTuple):
         sizes = [None if train.reason else train.amplitude for train in self.trains]
         first = next(filter(None, sizes), None)
         return [100 * (size / first - 1) if size and first else None for size in sizes]
+
+    def negative(self) -> int:
+        """The sign of the samples that the fibres' sharp edges go toward. 0 with no fibre."""
+        votes = 0.0
+        for site in self.sites:
+            if site.fibres and (stack := site.stack):
+                first = round((site.fibres[0].latency_us / 1000 - _FOOT_MS - stack.start_ms) * stack.rate_hz / 1000)
+                votes += rising(stack.samples[first:].T, stack.rate_hz)
+        return int(np.sign(votes))
 
     def study(self, limits: Limits | None) -> Study:
         return study_of((), [fibre.whole for site in self.sites for fibre in site.fibres if fibre.whole], limits)

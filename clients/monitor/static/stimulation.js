@@ -2,7 +2,7 @@
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
 import { highPassed } from "./filters.js";
-import { $, about, clock, counted, element, figure, fillTable, get, polarity, post, setText, sizeUnit } from "./page.js";
+import { $, about, clock, counted, element, figure, fillTable, get, learnPolarity, polarity, post, setText, sizeUnit } from "./page.js";
 
 let found = null;
 let picked = { site: null, train: null }; // by the time at which each began; null follows the latest
@@ -12,6 +12,7 @@ const colourOf = (k) => about.colours[k % about.colours.length];
 
 export async function loadStimulation() {
   found = (await get("stimulation", {}, true)) ?? found;
+  if (found) learnPolarity(found.negative);
   drawStimulation();
 }
 

@@ -47,6 +47,7 @@ def test_each_fibre_gets_its_latency_and_jitter_and_the_stimuli_their_times(mcd_
     assert [first.whole.mcd_us, second.whole.mcd_us] == pytest.approx([mcd_us] * 2, rel=0.15)
     assert first.whole.blocking_pct == 0 and not first.warning
     assert second.whole.blocking_pct == pytest.approx(25, abs=7) and second.warning == WEAK
+    assert Responses(sites=of(StimulatedJitter, events)).negative() == -1
     assert first.times_s[0] > 1.99 and first.rolling.n <= 100 < first.whole.n
 
 
