@@ -129,8 +129,10 @@ def _between(site: Site, unit: Unit) -> Offer:
             continue
         kin = [(terms.form_kinship(other, form)[1], other) for other in unit.forms if other is not form]
         kinship, closest = max(kin, key=lambda each: each[0])
-        as_one = terms.joining(unit.train[~taken], unit.train[taken])
-        as_one += forms_odds(kinship, taken, closest.template, form.template)
+        joining = terms.joining(unit.train[~taken], unit.train[taken])
+        if min(kinship, joining) > 0:
+            continue  # shape and firing both say one unit. If two forms cost too much, that is for a merge to mend
+        as_one = joining + forms_odds(kinship, taken, closest.template, form.template)
         if as_one < -_LEAST_PROMISE and (yield Proposal("split", (Part(unit, form, site.new_unit()),))):
             return True
     return False
