@@ -6,7 +6,7 @@ Lengths are in points of the jitter code's grid.
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import find_peaks
+from scipy.ndimage import maximum_filter1d
 
 from ..arrays import F32, F64, Mask
 from ..events import StimulatedFibre
@@ -70,8 +70,9 @@ def _spikes(ensemble: Ensemble, first: int, background: Background, least: float
     rows, step_us, search = ensemble.rows, ensemble.step_us, int(SEARCH_US / ensemble.step_us)
     template = sharp_template(rows, (first, rows.shape[1] - EDGE), search)
     falls = -np.gradient(template)[first : -EDGE - HALF]
-    places, tops = find_peaks(falls, height=max(_STEEP * falls.max(), 0.5 * background.rms), distance=HALF)
-    places = first + places[np.argsort(-tops["peak_heights"])][: 3 * _MOST_SPIKES]
+    steep = falls > max(_STEEP * falls.max(), 0.5 * background.rms)
+    places = np.flatnonzero(steep & (falls == maximum_filter1d(falls, 2 * HALF - 1)))
+    places = first + places[np.argsort(-falls[places])][: 3 * _MOST_SPIKES]
     spikes: list[tuple[Fibre, str]] = []
     for place in places.tolist():
         gap = min((abs(other.at - place) for other, _ in spikes), default=np.inf)

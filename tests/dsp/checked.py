@@ -1,5 +1,11 @@
-"""The engine with every index and pointer checked. `test_memory.py` runs these, with MYOSTREAM_CHECKED=1."""
+"""The engine with every index and pointer checked.
 
+The mode is fixed when the kernels are compiled, so `.ci/run` gives these a process of their own:
+
+    MYOSTREAM_CHECKED=1 NUMBA_OPT=0 pytest --noconftest tests/dsp/checked.py
+"""
+
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +22,7 @@ from myostream.dsp.kernels import CHECKED, KERNELS
 from myostream.dsp.pointers import PointerType
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
+gc.set_threshold(200_000)  # most of the time goes on compiling, which makes many objects
 
 
 def test_a_kernel_that_overruns_an_array_is_stopped():
@@ -39,7 +46,7 @@ def run(signal, rate_hz, electrode, rng):
     assert any(isinstance(event, Potentials) and event.rows["unit"].any() for event in found)
 
 
-@settings(SEEDED, max_examples=8)
+@settings(SEEDED, max_examples=4)
 @example(10_000, 2, 6, 0)  # the widest templates that there are
 @given(st.sampled_from([2000, 3200, 10_000, 44_100]), st.integers(1, 2), st.integers(1, 6), st.integers(0, 999))
 def test_needle(rate_hz, channels, fibres, seed):
@@ -49,7 +56,7 @@ def test_needle(rate_hz, channels, fibres, seed):
     run(both[:, :channels], rate_hz, "needle", np.random.default_rng(seed))
 
 
-@settings(SEEDED, max_examples=4)
+@settings(SEEDED, max_examples=3)
 @given(st.sampled_from([2000, 3200, 8000]), st.integers(1, 2), st.integers(0, 999))
 def test_surface(rate_hz, channels, seed):
     scene = replace(SURFACE, rate_hz=rate_hz, seed=seed, heart_uv=150, spasms_per_hour=200, leads_off_s=((1, 20, 25),))

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from myostream.dsp.arrays import Tape
 from myostream.dsp.pointers import at
-from support import ROOT
 
 DIGEST = """
 import hashlib
@@ -43,14 +42,6 @@ def test_a_pointer_keeps_its_array_alive():
         return pointer[-1], other[2]
 
     assert read_after_the_last_use_of_the_name(64) == (7, 9)
-
-
-def test_the_engine_stays_within_its_arrays_in_checked_mode():
-    """`checked.py` holds the tests. They need a process of their own, as the mode is fixed when the kernels are."""
-    env = os.environ | {"MYOSTREAM_CHECKED": "1", "NUMBA_OPT": "0"}  # to compile sooner
-    words = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--noconftest", "tests/dsp/checked.py"]
-    result = subprocess.run(words, env=env, cwd=ROOT, capture_output=True, text=True)
-    assert result.returncode == 0 and "4 passed" in result.stdout, result.stdout
 
 
 @given(st.lists(st.tuples(st.integers(0, 3000), st.integers(0, 4000)), max_size=30))
