@@ -106,10 +106,13 @@ def _summary(out: Path) -> str:
             for pair in update.pairs
             if any(u.unit == unit for u in units)
         )
-        meta, activity = results.meta, results.activity()
+        meta, activity, responses = results.meta, results.activity(), results.responses()
         gaps = [(notice.end_s or 0) - notice.time_s for notice in results.notices() if notice.kind == "gap"]
     valid = sum(unit.valid for unit in units)
     text = f"{meta['duration_s']:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs."
+    if meta["settings"].get("stimulus"):
+        fibres = responses.study(None).counted
+        text += f" Stimuli: {len(responses.stimuli)}; trains: {len(responses.trains)}; stimulated fibres: {fibres}."
     if gaps:
         text += f" {sum(gaps):.3g} s of signal is missing: see the gaps in events.csv."
     if strong := sum(second.effort == "strong" for second in activity):

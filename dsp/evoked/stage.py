@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import F32, F64, Tape
 from ..events import Event, Notice, Stimulus
+from ..jitter.criteria import CLINICAL_RATE_HZ
 from ..settings import Electrode, Settings
 from .compound import BASELINE_S, RESPONSE_S
 from .edges import PULSE_S
@@ -70,7 +71,8 @@ class Stimulation:
 
     def process(self, samples: F32, electrode: Electrode | None) -> Iterator[Released]:
         """`electrode` is the one that is known from the start, if any."""
-        maybe_skin = electrode is None and bool(self._settings.stimulus)
+        # A fast source may be a needle's, where one unit's spike before another's slow wave would pass for a stimulus.
+        maybe_skin = electrode is None and bool(self._settings.stimulus) and self._rate_hz < CLINICAL_RATE_HZ
         self._artifacts.on_skin = electrode == "surface" or maybe_skin or self._settings.macro
         self._artifacts.by_clock = electrode != "surface" or bool(self._settings.stimulus)
         self._pulses.append(samples[:, self._searched, None])
