@@ -27,11 +27,13 @@ DESCRIPTIONS: dict[Kind, str] = {
 # A motor neuron's successive intervals differ by about a tenth. A fibre that fires by itself is several times steadier.
 _CLOCKWORK = 0.028
 _MIN_INTERVALS = 5
+_MAINS_HZ, _AS_THE_MAINS = (50, 60, 100, 120), 0.003  # and how far its rate strays, in all and from cycle to cycle
 _FIBRILLATION_HZ = 18.0  # they fire at up to 15 Hz, and myotonic discharges from 20
 _LASTS_S = 3.0  # before a fibrillation or a positive wave counts
 _WAXING = 0.12  # change of rate or size, as a share, over a myotonic discharge
 _FASCICULATION_HZ = 2.0
 _HEART_HZ = (0.5, 3.6)
+_BEAT_S, _WITH_BEATS = 0.06, 0.8  # to either side of a part of a QRS complex; and a share of the discharges
 _HEART_RISE_MS = 4.0  # peak to peak at the steepest slope; even a distant unit is quicker
 _MOTOR_UNIT_MS = (5.0, 32.0)  # a single fibre's spike is shorter, and the needle's own movement longer
 
@@ -82,6 +84,18 @@ def _waxes(values: F64) -> bool:
     return bool(np.ptp(smooth) > 2 * _WAXING * smooth.mean())
 
 
+def comes_with_the_heart(times_s: F64, heart_s: F64) -> bool:
+    """One beat may be taken for several potentials, of which one may be sharp enough to pass for a fibre's."""
+    if len(times_s) < _MIN_INTERVALS or not len(heart_s):
+        return False
+
+    def share(at_s: F64) -> float:
+        return float(np.mean(heart_s.searchsorted(at_s + _BEAT_S) > heart_s.searchsorted(at_s - _BEAT_S)))
+
+    # Between beats the same must not hold, or the "heart" is a train so dense that anything comes with it.
+    return share(times_s) - share(times_s + 3 * _BEAT_S) > _WITH_BEATS
+
+
 def kind_of(
     times_s: F64,
     sizes: F64,
@@ -104,6 +118,9 @@ def kind_of(
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals) and not bursts_with_another(times_s, others):
         return "myokymic", ""
     if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:
+        off_mains = min(abs(train["median_rate_hz"] / hz - 1) for hz in _MAINS_HZ)
+        if max(off_mains, train["irregularity"]) < _AS_THE_MAINS:
+            return "interference", ""
         spikes, positive = _spikes(template)
         if train["median_rate_hz"] > _FIBRILLATION_HZ:
             waxing = _waxes(intervals) or _waxes(sizes)

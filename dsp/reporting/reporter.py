@@ -150,6 +150,11 @@ class Reporter:
         events = self._effort.report(self._wide, self._reviewer.site, self.site, voluntary, others, end, last)
         return [self._unless_stimulated(event) if isinstance(event, Activity) else event for event in events]
 
+    def _beats_besides(self, unit: Unit) -> F64:
+        keys = {key for key, watch in self._watches.items() if watch.kind == "heart" and key != unit.key}
+        trains = [other.train for other in self._reviewer.site.units if other.key in keys]
+        return np.sort(np.concatenate(trains)) if trains else np.zeros(0)
+
     def _is_locked(self, unit: Unit, now: int) -> bool | None:
         if not len(self._stimuli_s):
             return None
@@ -207,6 +212,8 @@ class Reporter:
         layout, now, watch = self._layout, findings.end, self._watch(unit)
         if (locked := self._is_locked(unit, now)) is not None:
             watch.evoked = locked
+        if layout.electrode == "needle":
+            watch.heart_s = self._beats_besides(unit) / layout.rate_hz
         latest = unit.train[-1] if len(unit.train) else -np.inf
         active = now - latest < max(layout.samples(_SILENT_S), 6 * unit.firing.interval)
         told = last or self._settings.interim

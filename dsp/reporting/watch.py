@@ -15,7 +15,7 @@ from ..jitter.tracker import MIN_DISCHARGES, JitterTracker
 from ..measures.average import MacroAverage, Neighbours, TemplateAverage
 from ..measures.bursts import tremor_hz
 from ..measures.firing import firing_measures
-from ..measures.kinds import DESCRIPTIONS, kind_of, train_measures
+from ..measures.kinds import DESCRIPTIONS, comes_with_the_heart, kind_of, train_measures
 from ..measures.potential import macro_measures
 from ..settings import Settings
 
@@ -55,6 +55,7 @@ class Watch:
         self._kept_at = 0  # its discharges, when that was last found
         self.at_rest = False  # it has been seen with no voluntary potentials around it
         self.evoked = False  # it is locked to a stimulus
+        self.heart_s = np.zeros(0)  # the discharges of the other trains that are the heart's
         self.failures: dict[str, str] = {}
 
     @contextlib.contextmanager
@@ -90,6 +91,8 @@ class Watch:
                 times_s, sizes = unit.train / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
                 others = self._other_trains(unit)
                 self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures, others)
+                if comes_with_the_heart(times_s, self.heart_s):
+                    self.kind = "heart"
             if self.kind == "fasciculation" and not self.at_rest:
                 self.kind, doubt = (
                     "motor_unit",

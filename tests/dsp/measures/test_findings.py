@@ -11,6 +11,7 @@ from myostream.drivers.simulator import troubles
 from myostream.drivers.simulator.scene import HEALTHY
 from myostream.dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Waveform
 from myostream.dsp.jitter.blocking import blocking_interval
+from myostream.dsp.measures.kinds import comes_with_the_heart
 from myostream.dsp.measures.polarity import is_from_outside, negative_sign
 from myostream.dsp.measures.potential import shape_measures
 from myostream.dsp.measures.twins import first_sightings
@@ -126,3 +127,11 @@ def test_the_demo_looks_like_healthy_muscle():
     measures = [unit.measures for unit in result.units.values() if unit.valid]
     assert len(measures) >= 5 and sum(m["phases"] > 4 for m in measures) <= 1
     assert all(8 < m["duration_ms"] < 13 for m in measures)
+
+
+def test_a_train_that_comes_with_each_beat_is_the_hearts_and_one_at_its_own_pace_is_not():
+    beats_s = np.cumsum(np.random.default_rng(1).normal(0.7, 0.015, 16))
+    parts_s = np.sort(np.r_[beats_s, beats_s + 0.04])
+    assert comes_with_the_heart(beats_s + 0.018, parts_s)
+    assert not comes_with_the_heart(np.arange(0.1, 11, 0.81), parts_s)
+    assert not comes_with_the_heart(beats_s, np.arange(0, 12, 0.1))
