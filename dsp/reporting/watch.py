@@ -55,7 +55,7 @@ class Watch:
         self._kept_at = 0  # its discharges, when that was last found
         self.at_rest = False  # it has been seen with no voluntary potentials around it
         self.evoked = False  # it is locked to a stimulus
-        self.heart_s = np.zeros(0)  # the discharges of the other trains that are the heart's
+        self.heart_s: F64 = np.zeros(0)  # the discharges of the other trains that are the heart's
         self.failures: dict[str, str] = {}
 
     @contextlib.contextmanager
