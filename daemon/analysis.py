@@ -54,7 +54,7 @@ class Analysis(threading.Thread):
         self._turn, self._woken = threading.Lock(), threading.Event()
         self._trusted_from = math.inf  # when the source's thread may do the work
         self._quick = range(0)  # and the stream positions at which it should
-        self.compiling, self._loaded = compiling, False
+        self.compiling = compiling
         self.engine = self._make_engine(learned=False)  # restoring units takes kernels
 
     @property
@@ -107,7 +107,7 @@ class Analysis(threading.Thread):
         if self.compiling:
             compile_kernels()
         load_kernels()
-        self._loaded, self.engine = True, self._make_engine()
+        self.engine = self._make_engine()
 
     def _step(self) -> bool:
         """Take one piece, if there is any."""

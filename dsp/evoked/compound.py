@@ -20,7 +20,6 @@ _TAIL_S = (0.001, 0.03)  # the time constants that an electrode's discharge may 
 _GONE = 0.02  # of a tail
 _LASTS_S = 0.025  # from its onset
 _FLAT_S = 0.0006
-_JUDGED = 10  # responses
 _UNEVEN = 0.12  # of the first response: ups and downs beyond one fall and one rise
 _SUDDEN = 0.08  # by which a later step exceeds the first, which is a failing end plate's largest
 _LIKE_SHAPE = 0.9
@@ -130,8 +129,8 @@ def _is_erratic(responses: list[Response]) -> bool:
 
 def decrement_of(responses: list[Response | None]) -> tuple[float | None, float | None, str]:
     """In amplitude and in area, from the first response to the smaller of the fourth and fifth; or a reason."""
-    judged = [response for response in responses[:_JUDGED] if response]
-    if len(judged) < len(responses[:_JUDGED]):
+    judged = [response for response in responses if response]
+    if len(judged) < len(responses):
         return None, None, MISSING
     if any(response.clipped for response in judged):
         return None, None, CLIPPED

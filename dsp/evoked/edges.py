@@ -79,6 +79,7 @@ class Pulse:
         self._tape, self._step, self._reach = tape, slope_step(rate_hz), pulse_reach(rate_hz)
         self._before = self._reach // 2
         self._shape = self._slopes(at)
+        self._change = self._derivative()
 
     def _slopes(self, at: float) -> F64:
         """Slopes, in which the slow potentials beneath a pulse hardly show."""
@@ -88,7 +89,7 @@ class Pulse:
     def match(self, near: float) -> Match:
         """By Gauss and Newton, from a start that lies on the same edge."""
         shape, at = self._shape, near
-        change, misfit = self._derivative(), shape
+        change, misfit = self._change, shape
         for _ in range(5):
             seen = self._slopes(at)
             size = seen @ shape / (shape @ shape + 1e-30)

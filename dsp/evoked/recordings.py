@@ -17,7 +17,7 @@ from .fibres import AFTER_US, BEFORE_US, MIN_SWEEPS, time_fibres
 
 _LONGEST_INTERVAL_S = 2.1  # within a train
 _SAME_RATE = 0.05
-_KEPT_RESPONSES = 10
+_KEPT_RESPONSES = 10  # which are judged and shown
 _SHOWN_S = 0.04  # of each
 _KEPT_SWEEPS = 300
 _STACK = 20
