@@ -22,7 +22,7 @@ class Preset:
     refractory_ms: float  # the shortest doublet
     doublet_ms: float  # a shorter interval is a doublet, whatever the rhythm
     doublet_cost: float  # log odds against one
-    fibres: bool  # single fibres show: as spikes that jitter and block, as satellites, and as lone potentials
+    fibres: bool  # single fibres show: as spikes that jitter and block, and as lone potentials
     shape_modes: int  # learned ways in which a unit's shape may vary, beyond lag and size
     tail_weight: float  # degrees of freedom of the noise; few, where distant units make it spiky
     noise_floor: float  # of the signal's power; or whitening would stress the top of the band, where shapes vary most
@@ -35,6 +35,7 @@ class Preset:
     refresh_s: float  # the longest that a firing unit keeps its template unchanged
     noise_s: float  # over which the noise is estimated
     unsteady: bool  # the background comes and goes with efforts, so its level is followed from moment to moment
+    lull: float  # the share of the background's variance that may be left when it goes
     history_s: float  # verdicts older than this are final
     spasms: bool
 
@@ -64,6 +65,7 @@ PRESETS: dict[Electrode, Preset] = {
         refresh_s=1.4,
         noise_s=4,
         unsteady=False,
+        lull=1,
         history_s=16,
         spasms=False,
     ),
@@ -91,6 +93,7 @@ PRESETS: dict[Electrode, Preset] = {
         refresh_s=120,
         noise_s=30,
         unsteady=True,
+        lull=0.1,
         history_s=240,
         spasms=True,
     ),

@@ -36,8 +36,11 @@ def _rhythm_odds(rhythm: Record, at: float) -> float:
     """Log odds over a random train, between two known discharges. Either may be infinitely far."""
     since, until = abs(at - rhythm["previous"]), abs(rhythm["following"] - at)
     silent, irregular = _SILENT_INTERVALS * rhythm["interval"], rhythm["irregular"]
-    if min(since, until) > silent:  # the longer a silence has lasted, the less likely it is to end just now
-        return -_WAKING - min(_LONG_SILENCE, math.log(min(since, until) / silent))
+    if min(since, until) > silent:
+        # The longer a silence has lasted, the less likely it is to end just now. Any discharge ends it, sure or not:
+        # the first cannot be sure, so neither could those that follow.
+        waited = min(abs(at - rhythm["latest"]), abs(rhythm["soonest"] - at))
+        return -_WAKING - min(_LONG_SILENCE, math.log(max(1.0, waited / silent)))
     if irregular >= 1:
         return 0.0
     odds = _relative_density(rhythm, since) * _relative_density(rhythm, until)

@@ -109,8 +109,10 @@ def mean_and_support(
     """The robust mean of windows whose background has the variance `level`.
 
     With it come the stretch where it stands above its own noise, which takes in `middle`, and its longest silence.
+    That stretch holds what would be plain in a lull. Cut to what an effort lets show, it would not fit its unit at rest.
     """
-    deviation = np.float32(math.sqrt(level))
+    deviation, lull = np.float32(math.sqrt(level)), layout.preset.lull
     mean, variance = robust_mean(windows / deviation, weights)
-    support = _find_support(mean, variance, layout.half if middle is None else middle, layout.core, layout.cell)
+    middle = layout.half if middle is None else middle
+    support = _find_support(mean / np.float32(math.sqrt(lull)), variance / lull, middle, layout.core, layout.cell)
     return mean * deviation, support

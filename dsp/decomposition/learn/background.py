@@ -26,6 +26,14 @@ class Outage(NamedTuple):
     end: float  # infinite while it lasts
 
 
+def lead_off(outages: list[Outage], positions: F64) -> I64:
+    """The channel that was off at each position, or ALL_ON."""
+    channels = np.full(len(positions), ALL_ON)
+    for outage in outages:
+        channels[(positions >= outage.start) & (positions < outage.end)] = outage.channel
+    return channels
+
+
 def _medians(rows: F64) -> F64:
     return np.sort(rows, axis=1)[:, rows.shape[1] // 2]
 
@@ -61,8 +69,4 @@ class Background:
         return self.levels.take(((positions - self.start) // self.frame).astype(np.int64), mode="clip")
 
     def lead_off(self, positions: F64) -> I64:
-        """The channel that was off at each position, or ALL_ON."""
-        channels = np.full(len(positions), ALL_ON)
-        for outage in self.outages:
-            channels[(positions >= outage.start) & (positions < outage.end)] = outage.channel
-        return channels
+        return lead_off(self.outages, positions)

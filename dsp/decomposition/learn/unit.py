@@ -117,12 +117,16 @@ class Unit:
         return max(self.forms, key=lambda form: form.seen)
 
     @property
-    def template(self) -> Template:
-        """Of the form that it has lately taken most."""
+    def form(self) -> Form:
+        """The one that it has lately taken most."""
         if len(self.forms) == 1:
-            return self.forms[0].template
+            return self.forms[0]
         latest = self.discharges["form"][-_LATELY:]
-        return max(self.forms, key=lambda form: np.count_nonzero(latest == form.key)).template
+        return max(self.forms, key=lambda form: np.count_nonzero(latest == form.key))
+
+    @property
+    def template(self) -> Template:
+        return self.form.template
 
     @property
     def foreign(self) -> bool | None:

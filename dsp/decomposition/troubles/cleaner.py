@@ -6,9 +6,9 @@ from ...arrays import F32, F64, Mask, Tape, median
 from ...conditioning.whiten import TAPS, Whitener
 from ...measures.bursts import first_of_bursts
 from ..layout import Layout
-from ..learn.background import Outage
+from ..learn.background import Outage, lead_off
 from ..learn.unit import Unit
-from ..trains.firing import RHYTHMS
+from ..trains.firing import RHYTHMS, describe_firing
 from .buzz import BuzzRemover
 from .heart import Heart
 from .spasms import FRAME_S, Episode, SpasmFinder
@@ -24,6 +24,8 @@ _UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at 
 def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
     """Clearly and evenly, for most of a stretch. In clonus it is the bursts that come evenly."""
     train = unit.train[(unit.train >= start) & (unit.train < end) & (unit.discharges["margin"] > _CLEAR)]
+    if describe_firing(train, layout.rate_hz).state not in RHYTHMS:  # a dense random train falls into even groups too
+        return False
     intervals = np.diff(first_of_bursts(train, layout.samples(_TONIC_S[1]))) / layout.rate_hz
     tonic = intervals[(intervals > _TONIC_S[0]) & (intervals < _TONIC_S[1])]
     if len(tonic) < _LEAST_INTERVALS or tonic.sum() < _THROUGH * (end - start) / layout.rate_hz:
@@ -31,17 +33,17 @@ def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
     return median(np.abs(np.diff(intervals))) < _UNEVEN * median(intervals)
 
 
-def _steepest(units: list[Unit], whitener: Whitener, layout: Layout) -> float:
-    """The mean square slope of the largest unit's steepest frame.
+def _steepest(units: list[Unit], whitener: Whitener | None, off: int, layout: Layout) -> float:
+    """The mean square slope of the largest unit's steepest frame, without the channel that is `off`.
 
     A template with no rhythm that is found mostly in bursts may be a piece of a spasm, and would hide the next ones.
     """
     units = [u for u in units if u.firing.state in RHYTHMS or 2 * u.discharges["in_effort"].sum() <= len(u.train)]
-    if not units:
+    if not units or whitener is None:
         return 0.0
     difference = np.zeros((TAPS, layout.channels), np.float32)
     difference[0], difference[1] = 1, -1
-    means = np.array([unit.template.mean.ravel() for unit in units])
+    means = np.array([unit.form.template_without(off, layout).mean.ravel() for unit in units])
     slopes = means @ Whitener(whitener.log_power, difference).conversion(whitener, layout.length)
     width, energy = layout.samples(FRAME_S) * layout.channels, np.cumsum(slopes**2, axis=1)
     return float((energy[:, width:] - energy[:, :-width]).max()) / width
@@ -89,8 +91,11 @@ class Cleaner:
             clean = tape.end if last else self.heart.done
         if self.spasms:
             changed = min(changed, self.spasms.undecided)
-            largest = _steepest(known, whitener, self._layout) if whitener else 0.0
-            episodes += self.spasms.scan(tape, clean, largest, last)
+
+            def largest_at(position: int) -> float:
+                return _steepest(known, whitener, int(lead_off(outages, np.array([position]))[0]), self._layout)
+
+            episodes += self.spasms.scan(tape, clean, largest_at, last)
         return changed, episodes
 
     @property

@@ -104,10 +104,10 @@ class SpasmFinder:
     def excluded(self, start: int, end: int) -> list[Episode]:
         return [e for e in self._closed + self._open if e.end > start and e.start < end]
 
-    def scan(self, tape: Tape, end: int, largest: float, last: bool) -> list[Episode]:
+    def scan(self, tape: Tape, end: int, largest_at: Callable[[int], float], last: bool) -> list[Episode]:
         """Look at the new signal up to `end`. Returns the episodes that have ended.
 
-        `largest` is the mean square of the slope of the largest known unit, in its steepest frame.
+        `largest_at` gives the mean square slope of the largest known unit's steepest frame, as the leads would show it.
         """
         frame, first = self._frame, self._settled
         signal = tape.read(first * frame - 1, max(first, end // frame) * frame)
@@ -124,6 +124,7 @@ class SpasmFinder:
         ended, self._open, endless, usual = [], [], False, None
         for a, b in runs(found).tolist():
             whole = self._episode(signal, a, b)
+            largest = largest_at((whole.start + whole.end) // 2)
             parts = _drowning_parts(steepness[a:b], largest) if largest else []
             drowning = [self._episode(signal, a + c, a + d) for c, d in parts if not _is_steady(power[a + c : a + d])]
             drowning = [whole] if whole.kind == "artifact" and not largest else drowning

@@ -120,7 +120,7 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
 
 def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     """Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported."""
-    if not site.layout.preset.fibres or other is unit or other.leader or unit.leader:
+    if other is unit or other.leader or unit.leader:
         return None
     promising = site.terms.following(other.train, unit.train) > site.terms.firing(other.train)
     return Proposal("satellite", (Follow(other, unit),)) if promising else None
