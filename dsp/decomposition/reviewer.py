@@ -25,7 +25,7 @@ from .trains.losses import count_losses
 from .trains.sites import find_jump
 from .trains.validity import Period, has_proved_itself, judge_periods
 from .troubles.cleaner import Cleaner
-from .troubles.foreign import look_at_forms
+from .troubles.foreign import distrust_movement, look_at_forms
 from .troubles.spasms import Episode
 
 _HEART = -3  # in place of a unit's key
@@ -119,6 +119,7 @@ class Reviewer:
             site.classify(doubts(site, site.start, settling), outdated(site, settling))
         else:
             final = site.start
+        distrust_movement(site, self.cleaner)
         self._publish([site], findings)
         self._settle(site, final, findings)
         self._judge(site, findings, last)

@@ -109,7 +109,7 @@ def mean_and_support(
     """The robust mean of windows whose background has the variance `level`.
 
     With it come the stretch where it stands above its own noise, which takes in `middle`, and its longest silence.
-    That stretch holds what would be plain in a lull. Cut to what an effort lets show, it would not fit its unit at rest.
+    That stretch holds what would be plain in a lull. Cut to what an effort lets show, it would misfit at rest.
     """
     deviation, lull = np.float32(math.sqrt(level)), layout.preset.lull
     mean, variance = robust_mean(windows / deviation, weights)

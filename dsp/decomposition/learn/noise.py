@@ -88,14 +88,23 @@ class UnsteadyNoise:
         quiet, loud = (quiet_spectrum(stretches[k], layout.noise_floor) for _, k in (ranked[0], ranked[-1]))
         if quiet is None or loud is None:
             return
+        for spectrum, known, (_, k) in zip((quiet, loud), self._extremes(), (ranked[0], ranked[-1]), strict=False):
+            off = ~stretches[k].any(axis=0)  # such a lead will come back with the noise that it had
+            spectrum[:, off] = known[:, off]
         oldest = self._seen - layout.samples(layout.preset.history_s)
         self._heard = [*(each for each in self._heard if each[0] > oldest), (self._seen, quiet, loud)]
-        rest = -_highest(-np.array([quiet for _, quiet, _ in self._heard]))
-        loudest = _highest(np.array([loud for _, _, loud in self._heard]))
+        rest, loudest = self._extremes()
         self.whitener = _retuned(self.whitener, np.logaddexp(loudest, rest))
         # That filter leaves the noise at rest a narrow band, which a template could be made of.
         band = np.quantile(rest - self.whitener.log_power, _LOUD_BAND, axis=0).max()
         self.least_level = _LEEWAY * float(np.exp(band))
+
+    def _extremes(self) -> tuple[F64, ...]:
+        """The spectra at rest and at the loudest, once any have been heard."""
+        if not self._heard:
+            return ()
+        _, quiet, loud = zip(*self._heard, strict=True)
+        return -_highest(-np.array(quiet)), _highest(np.array(loud))
 
     def measure_residual(self, residual: F32) -> None:
         """`Background` does that."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..classify.model import NO_UNIT
 from .site import Site
-from .terms import LUCK, Terms, forms_odds
+from .terms import LUCK, Terms, choice_cost
 from .unit import Unit
 
 _IMPOSTOR = 1e6  # log odds against a form that is known to be no unit's, however well it fits
@@ -41,7 +41,7 @@ def _forms_prior(unit: Unit, terms: Terms) -> float:
     taken = unit.whole("form")
     while len(forms) > 1:
         form = forms.pop()
-        kinship, closest = max(((terms.form_kinship(f, form)[1], f) for f in forms), key=lambda each: each[0])
-        odds += forms_odds(kinship, taken == form.key, closest.template, form.template) - _IMPOSTOR * bool(form.foreign)
+        kinship = max(terms.form_kinship(other, form)[1] for other in forms)
+        odds += kinship - choice_cost(taken == form.key) - _IMPOSTOR * bool(form.foreign)
         taken = taken[taken != form.key]
     return odds

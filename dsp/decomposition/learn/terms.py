@@ -13,7 +13,7 @@ from ...lanes import LANES, copy_run
 from ...pointers import at
 from ..classify.fit import FIT, fit_shapes, noise_cost
 from ..classify.model import PHASES
-from ..classify.workspace import OTHER_BACKGROUND, Workspace, begin_segment
+from ..classify.workspace import Workspace, begin_segment
 from ..layout import Layout
 from ..trains.firing import firing_score, following_score
 from .background import ALL_ON
@@ -26,6 +26,7 @@ _PAD = 2 * LANES  # samples of silence to either side of a window
 _LEEWAY = 4  # samples that a discharge may lie from the middle of its window
 _KINSHIP_WEIGHT = 6.0  # log odds for each factor of e by which two shapes are closer than the preset's `kinship`
 _KINSHIP_LIMIT = 14.0  # however alike they are: fibres of two units can look the same
+_SHARES, _SPELLS = np.array([0.001, 0.05, 0.25, 0.5, 0.75, 0.95, 0.999]), 2  # of a form; and the changes expected
 
 
 @kernel
@@ -140,22 +141,31 @@ def _marking(count: int, total: int) -> float:
     return math.log(few * (few + 1)) + math.lgamma(total + 1) - math.lgamma(count + 1) - math.lgamma(total - count + 1)
 
 
+@kernel
+def _in_spells(second: Mask, shares: F64) -> float:
+    """The same, if the second form has one of these shares for a spell, and then another: a hidden Markov model."""
+    beliefs, switch, cost = np.full(len(shares), 1 / len(shares)), _SPELLS / (len(second) + _SPELLS), 0.0
+    for taken in second:
+        chance = 0.0
+        for k in range(len(shares)):
+            beliefs[k] *= shares[k] if taken else 1 - shares[k]
+            chance += beliefs[k]
+        for k in range(len(shares)):
+            beliefs[k] = (1 - switch) * beliefs[k] / chance + switch / len(shares)
+        cost -= math.log(chance)
+    return cost
+
+
 def choice_cost(second: Mask) -> float:
-    """Of saying which of two forms each discharge takes: one at a time, or in runs, whichever is shorter."""
+    """Of saying which of two forms each discharge takes: one at a time, in runs or in spells, whichever is shortest.
+
+    Two units can each change their rate. Unless forms can change their shares too, a unit is cheaper as two.
+    """
     total = len(second)
     choices = int(np.count_nonzero(second)), int(np.count_nonzero(second[1:] != second[:-1]))
-    return min(_marking(k, total) for k in choices)
+    return min(*(_marking(k, total) for k in choices), _in_spells(np.ascontiguousarray(second), _SHARES))
 
 
 def interleaved(a: F64, b: F64) -> Mask:
     """Which of the discharges of two trains, in time order, are the second's."""
     return np.concatenate([a, b]).argsort(kind="stable") >= len(a)
-
-
-def forms_odds(kinship: float, second: Mask, a: Template, b: Template) -> float:
-    """Log odds that two trains are forms of one unit, but for their firing: by their shapes, less the choice of form.
-
-    Where like shapes are seen one at rest and one in efforts, the background makes that choice, and it costs nothing.
-    """
-    quiet, loud = sorted((a.level, b.level))
-    return kinship if kinship > 0 and loud > OTHER_BACKGROUND * quiet else kinship - choice_cost(second)

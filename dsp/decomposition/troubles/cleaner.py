@@ -58,6 +58,7 @@ class Cleaner:
         self._buzz = BuzzRemover(layout) if on_skin else None
         self.spasms = SpasmFinder(layout) if spasms else None
         self._buzzes: list[tuple[int, int]] = []
+        self._movements: list[tuple[int, int]] = []  # those through which the analysis goes on
         self._outages: list[Outage] = []
 
     def take(
@@ -95,7 +96,10 @@ class Cleaner:
             def largest_at(position: int) -> float:
                 return _steepest(known, whitener, int(lead_off(outages, np.array([position]))[0]), self._layout)
 
-            episodes += self.spasms.scan(tape, clean, largest_at, last)
+            ended = self.spasms.scan(tape, clean, largest_at, last)
+            self._movements = [span for span in self._movements if span[1] > tape.start]
+            self._movements += [(episode.start, episode.end) for episode in ended if episode.size is None]
+            episodes += ended
         return changed, episodes
 
     @property
@@ -123,14 +127,22 @@ class Cleaner:
             signal[max(0, episode.start - start) : episode.end - start] = 0
         return signal
 
+    def _is_near(self, positions: F64, spans: list[tuple[int, int]]) -> Mask:
+        fringe, near = self._layout.samples(_FRINGE_S), np.zeros(len(positions), bool)
+        for start, end in spans:
+            near |= (positions > start - fringe) & (positions < end + fringe)
+        return near
+
+    def is_moving(self, positions: F64) -> Mask:
+        """Which of some places lie in or beside a movement."""
+        return self._is_near(positions, self._movements)
+
     def is_amid_trouble(self, positions: F64) -> Mask:
-        """Which of some places lie on a heartbeat, in a buzz, or on the fringe of what was left out."""
-        fringe, reach = self._layout.samples(_FRINGE_S), self._layout.samples(_BEAT_S)
-        beats = self.heart.beats if self.heart else positions[:0]
-        amid = beats.searchsorted(positions - reach) < beats.searchsorted(positions + reach)
-        for start, end in (*self._buzzes, *((e.start, e.end) for e in self._excluded(0, self.tape.end))):
-            amid |= (positions > start - fringe) & (positions < end + fringe)
-        return amid
+        """Which of some places lie on a heartbeat, in a buzz or a movement, or on the fringe of what was left out."""
+        reach, beats = self._layout.samples(_BEAT_S), self.heart.beats if self.heart else positions[:0]
+        beating = beats.searchsorted(positions - reach) < beats.searchsorted(positions + reach)
+        left_out = [(episode.start, episode.end) for episode in self._excluded(0, self.tape.end)]
+        return beating | self._is_near(positions, [*self._buzzes, *self._movements, *left_out])
 
     def is_spoiled(self, positions: F64, since: int) -> Mask:
         """Which of some places lie, from `since` on, where signal is left out."""

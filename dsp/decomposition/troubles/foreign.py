@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import F32, F64, Tape, median
 from ..layout import Layout
+from ..learn.places import is_doubtful
 from ..learn.site import Site
 from ..learn.unit import Form, Unit
 from ..trains.firing import RHYTHMS
@@ -64,3 +65,12 @@ def _is_foreign(unit: Unit, form: Form) -> bool | None:
     looked, odd = form.looks
     tonic = unit.firing.state in RHYTHMS and len(unit.train) > _MEMORY and form is unit.main_form
     return odd > (_BY_CHANCE_IF_TONIC if tonic else _BY_CHANCE) * looked if looked else None
+
+
+def distrust_movement(site: Site, cleaner: Cleaner) -> None:
+    """A movement has spikes of every shape. A doubtful verdict there stays unassigned, unless a rhythm vouches."""
+    spikes = site.spikes
+    distrusted = cleaner.is_moving(spikes["anchor"]) & is_doubtful(spikes) & (spikes["rhythm"] <= 0)
+    if spikes["certainty"][distrusted].any():
+        spikes["certainty"][distrusted] = 0
+        site.recount()

@@ -11,7 +11,7 @@ from ..background import ALL_ON
 from ..changes import Drop, Join, Pool, Proposal, Proposals
 from ..delays import delayed
 from ..site import Site
-from ..terms import choice_cost, forms_odds, interleaved
+from ..terms import choice_cost, interleaved
 from ..unit import Form, Unit
 from .unexplained import MIN_MEMBERS
 
@@ -65,7 +65,7 @@ def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     lone = min(len(a.train), len(b.train)) < MIN_MEMBERS and (a.prominence or b.prominence)
     if joining + kinship < 0 or (lone and kinship < 0):
         return []
-    as_forms = joining + forms_odds(kinship, interleaved(a.train, b.train + shift), mine.template, theirs.template)
+    as_forms = joining + kinship - choice_cost(interleaved(a.train, b.train + shift))
     if max(kinship, as_forms) < 0 and min(len(mine.bank), len(theirs.bank)) >= _KNOWN:
         return []
     join, pooling = Join(b, a, shift), _pooling(site, a, mine, theirs, delay)

@@ -9,7 +9,7 @@ from ...trains.firing import EARLY, IRREGULAR, STEADY, may_be_one
 from ..changes import Divide, Join, Offer, Part, Proposal, Proposals
 from ..site import Site
 from ..template import Template
-from ..terms import forms_odds, interleaved
+from ..terms import choice_cost, interleaved
 from ..unit import RECENT, Form, Unit
 from .death import make_room
 from .groups import CLASH, MIN_SIDE, best_division
@@ -71,7 +71,7 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     kinship = terms.kinship(*halves.templates)[1]
     as_one = min(0.0, kinship) - halves.promise
     if may_be_one(mine, theirs, site.layout.rate_hz):
-        as_one = max(as_one, forms_odds(kinship, interleaved(mine, theirs), *halves.templates))
+        as_one = max(as_one, kinship - choice_cost(interleaved(mine, theirs)))
     apart = terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE
     # Unlike shapes that their firing cannot yet tell apart each keep a template, so that it can when both fire.
     waiting = kinship < 0 and halves.promise + kinship > _LEAST_PROMISE and len(unit.forms) == 1 and _has_woken(form)
@@ -107,7 +107,7 @@ def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
             shift = other.main_form.offset - delay
             theirs = form.bank.anchors[side] + shift
             promise = terms.joining(other.train, theirs) - terms.joining(times[side], times[~side])
-            promise += forms_odds(kinship, interleaved(other.train, theirs), other.template, form.template)
+            promise += kinship - choice_cost(interleaved(other.train, theirs))
             found.append((promise, other, side, shift))
     if not found or make_room(site, 0.0) != ():
         return False
@@ -127,12 +127,11 @@ def _between(site: Site, unit: Unit) -> Offer:
         taken = unit.discharges["form"] == form.key
         if taken.all() or not taken.any():
             continue
-        kin = [(terms.form_kinship(other, form)[1], other) for other in unit.forms if other is not form]
-        kinship, closest = max(kin, key=lambda each: each[0])
+        kinship = max(terms.form_kinship(other, form)[1] for other in unit.forms if other is not form)
         joining = terms.joining(unit.train[~taken], unit.train[taken])
         if min(kinship, joining) > 0:
             continue  # shape and firing both say one unit. If two forms cost too much, that is for a merge to mend
-        as_one = joining + forms_odds(kinship, taken, closest.template, form.template)
+        as_one = joining + kinship - choice_cost(taken)
         if as_one < -_LEAST_PROMISE and (yield Proposal("split", (Part(unit, form, site.new_unit()),))):
             return True
     return False
