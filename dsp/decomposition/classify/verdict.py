@@ -9,7 +9,7 @@ from ...linear import add_rows, padded
 from ...pointers import Pointer, at
 from .model import MAX_MODES, NO_UNIT, PHASES
 from .rhythm import IMPOSSIBLE, OUT_OF_RHYTHM
-from .workspace import effort_share, locate
+from .workspace import OTHER_BACKGROUND, effort_share, locate
 
 # Energies are of two cells, in units of the background's variance.
 NOISE_ENERGY = 14.0  # of the background alone, give or take 5
@@ -57,7 +57,9 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
             rival = max(rival, guess["score"])
     misfit, rhythm = chosen["misfit"][i], chosen["rhythm"][i]
     power = template["power"] / work["level"]
-    normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - 1) / power))
+    # A background far above the one that was whitened may be a spasm, in which any template fits somewhere.
+    excused = min(1.0, OTHER_BACKGROUND / work["level"])
+    normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - excused) / power))
     relative_distance = max(0.0, 2 * support / total - 1)
     spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / _RHYTHM_DISCOUNT)
     spike["posterior"], spike["margin"] = support / total, min(_MOST_MARGIN, chosen["score"] - rival)
