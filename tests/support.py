@@ -193,3 +193,31 @@ def spikerbox_bytes(counts):
 
 def spikerbox_message(text):
     return b"\xff\xff\x01\x01\x80\xff" + text + b"\xff\xff\x01\x01\x81\xff"
+
+
+SKIN_HZ = 2000
+
+
+def wave(size, hz, lag_s=0.0):
+    x = (np.arange(-40, 41) / SKIN_HZ - lag_s) * hz
+    return size * np.sin(2 * np.pi * x) * np.exp(-2 * x**2)
+
+
+def tonic(rng, start_s, end_s, interval_s):
+    times = start_s + np.cumsum(rng.normal(interval_s, 0.15 * interval_s, 2000))
+    return np.round(times[times < end_s] * SKIN_HZ) / SKIN_HZ
+
+
+def render(duration_s, *units):
+    """One channel on the skin. Each unit is a train and a `wave`."""
+    signal = np.random.default_rng(0).normal(0, 3, duration_s * SKIN_HZ)
+    for train, shape in units:
+        for at in np.round(train * SKIN_HZ).astype(int):
+            signal[at - 40 : at + 41] += shape
+    return signal
+
+
+def crowd(rng, duration_s, rms):
+    """Potentials too many to tell apart."""
+    signal = np.convolve(rng.normal(size=duration_s * SKIN_HZ), wave(1, 110), "same")
+    return rms * signal / signal.std()

@@ -27,6 +27,7 @@ _FEWEST = 3  # beats that a first template is the median of
 _TAPER = 3  # times a Hann window, cut off at 1: the middle three fifths of the template are left as they are
 _BRIEF = 0.8  # of a beat's energy, what lies in the part by which it is found
 _OFF_PACE, _ON_PACE = 0.35, 0.7  # intervals within this share of the usual one, and the share that must be
+_THROUGHOUT = 0.4  # of a stretch, what those must fill: an electrode may swing at that pace, but it stops
 _CLEANEST = 1e-3  # of the template's power; no beat weighs more for leaving less
 
 
@@ -127,7 +128,7 @@ class Heart:
             windows = np.sort(tape.samples[self._windows(tape, beats)], axis=0)
             self.template = windows[len(beats) // 2] * self._taper
             beats = self._find(tape, start, end, alike) if self._is_like_a_beat() else beats[:0]
-        if self._keeps_pace(beats):
+        if self._keeps_pace(beats, end - start):
             self._weights[:] = 0
             return True
         self.template = known
@@ -141,13 +142,15 @@ class Heart:
         brief = power[self._half - reach : self._half + reach].sum() > _BRIEF * power.sum()
         return bool(brief and bands.slow > bands.muscle)
 
-    def _keeps_pace(self, beats: I64) -> bool:
+    def _keeps_pace(self, beats: I64, stretch: int) -> bool:
         """Loosely enough for atrial fibrillation, and for a few beats that were hidden."""
         if len(beats) < _LEAST_BEATS:
             return False
         intervals_s = np.diff(beats) / self._layout.rate_hz
         usual_s = median(intervals_s)
-        return bool(np.mean(np.abs(intervals_s / usual_s - 1) < _OFF_PACE) > _ON_PACE and usual_s < INTERVALS_S[1])
+        on_pace = np.abs(intervals_s / usual_s - 1) < _OFF_PACE
+        throughout = intervals_s[on_pace].sum() > _THROUGHOUT * stretch / self._layout.rate_hz
+        return bool(on_pace.mean() > _ON_PACE and throughout and usual_s < INTERVALS_S[1])
 
     def _take_out(self, tape: Tape, beats: I64) -> None:
         """Each beat has its own size and lag on each channel. The cleanest beats then teach the template."""

@@ -11,33 +11,11 @@ from myostream.clients.trains import read_trains
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import Checkpoint, UnitUpdate
-from support import shared
-
-RATE = 2000
-TIMES = np.arange(-40, 41) / RATE
-
-
-def wave(size, hz, lag_s=0.0, times=TIMES):
-    x = (times - lag_s) * hz
-    return size * np.sin(2 * np.pi * x) * np.exp(-2 * x**2)
-
-
-def tonic(rng, start_s, end_s, interval_s):
-    times = start_s + np.cumsum(rng.normal(interval_s, 0.15 * interval_s, 2000))
-    return np.round(times[times < end_s] * RATE) / RATE
-
-
-def render(duration_s, *units):
-    """Each unit is a train and a shape."""
-    signal = np.random.default_rng(0).normal(0, 3, duration_s * RATE)
-    for train, shape in units:
-        for at in np.round(train * RATE).astype(int):
-            signal[at - 40 : at + 41] += shape
-    return signal
+from support import SKIN_HZ, render, shared, tonic, wave
 
 
 def accuracies(duration_s, *units):
-    found = decompose(render(duration_s, *units), RATE, Settings("surface")).trains
+    found = decompose(render(duration_s, *units), SKIN_HZ, Settings("surface")).trains
     assert len(found) == len(units)
     return [match.accuracy for match in match_trains({k: train for k, (train, _) in enumerate(units)}, found)]
 
@@ -48,11 +26,11 @@ def test_a_silent_unit_keeps_its_template_while_sums_of_others_look_like_it():
 
     def long(interval_s):
         times = np.cumsum(rng.normal(interval_s, 0.15 * interval_s, 30_000))
-        return np.round(times[times < 2999] * RATE) / RATE
+        return np.round(times[times < 2999] * SKIN_HZ) / SKIN_HZ
 
     waking = np.append(tonic(rng, 0, 60, 0.19), tonic(rng, 2940, 2999, 0.19))
     found = decompose(
-        render(3000, (long(0.13), a), (long(0.15), b), (waking, sleeper)), RATE, Settings("surface")
+        render(3000, (long(0.13), a), (long(0.15), b), (waking, sleeper)), SKIN_HZ, Settings("surface")
     ).trains
     (match,) = match_trains({0: waking}, found)
     assert len(found) == 3 and match.missed < 0.03 * len(waking)
@@ -76,7 +54,7 @@ def test_units_keep_their_ids_when_newcomers_pass_for_them(start_s):
 
 def test_two_rare_units_of_like_shape_are_two():
     rng, shape = np.random.default_rng(2), wave(70, 110)
-    trains = (np.round(np.cumsum(0.1 + rng.exponential(1, 120)) * RATE) / RATE for _ in range(2))
+    trains = (np.round(np.cumsum(0.1 + rng.exponential(1, 120)) * SKIN_HZ) / SKIN_HZ for _ in range(2))
     units = zip((train[train < 119] for train in trains), (shape, shape + wave(35, 240, 0.002)), strict=True)
     assert min(accuracies(120, *units)) > 0.93
 
@@ -90,13 +68,13 @@ def test_potentials_that_often_coincide_and_nearly_cancel_are_no_third_unit():
 def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_not_mixed():
     rng = np.random.default_rng(4)
     first, second = (tonic(rng, 0, 69, 0.11), wave(80, 110)), (tonic(rng, 0, 69, 0.13), wave(-70, 160))
-    engine = Engine(RATE, 1, Settings("surface"))
+    engine = Engine(SKIN_HZ, 1, Settings("surface"))
     engine.push(render(70, first, second))
     state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
     state["units"][1]["forms"][0]["windows"] = state["units"][0]["forms"][0]["windows"]
 
     def ends():
-        engine = Engine(RATE, 1, Settings("surface"), resume=state)
+        engine = Engine(SKIN_HZ, 1, Settings("surface"), resume=state)
         found = engine.push(render(70, first)) + engine.finish()
         return {event.state for event in found if isinstance(event, UnitUpdate)} & {"closed", "merged"}
 

@@ -1,0 +1,82 @@
+"""A unit stays one and the same, whatever its background does."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from myostream import Engine, Settings, decompose, events
+from myostream.clients.arrays import final_verdicts
+from myostream.clients.scoring import count_common, match_trains
+from myostream.drivers.simulator.scene import SURFACE
+from myostream.dsp.decomposition.layout import Layout
+from myostream.dsp.decomposition.learn.terms import choice_cost, interleaved
+from myostream.dsp.decomposition.learn.unit import Bank
+from myostream.dsp.decomposition.trains.firing import firing_score
+from support import SKIN_HZ, crowd, decomposed, render, tonic, wave
+
+
+def spasms(result):
+    return [(notice.time_s, notice.end_s) for notice in result.notices if notice.kind == "spasm"]
+
+
+def test_after_a_long_rest_only_the_first_discharge_is_in_doubt():
+    rng = np.random.default_rng(1)
+    train = np.append(tonic(rng, 0, 40, 0.1), tonic(rng, 100, 119, 0.1))
+    engine = Engine(SKIN_HZ, 1, Settings("surface"))
+    found = engine.push(render(120, (train, wave(60, 110)))) + engine.finish()
+    rows = np.concatenate([event.rows for event in found if isinstance(event, events.Potentials)])
+    woken = rows["certainty"][rows["time_s"] > 100]
+    assert len(woken) == np.count_nonzero(train > 100) and woken[0] < 0.5 and woken[2:10].min() > 0.9
+
+
+def test_a_template_learned_in_an_effort_has_the_phases_that_show_at_rest():
+    layout, shape = Layout("surface", SKIN_HZ, 1), np.zeros((64, 1), np.float32)
+    shape[29:35, 0], shape[14:18] = (-3, -6, 4, 9, 3, -2), 1.2  # the early phase is no larger than the background
+    windows = shape + np.random.default_rng(1).standard_normal((150, 64, 1), np.float32)
+    template = Bank(200.0 * np.arange(150), windows, np.ones(150), np.ones(150)).template(layout)
+    assert template.mean[14:18] == pytest.approx(shape[14:18], abs=0.3)
+
+
+def test_forms_that_share_a_train_in_spells_are_no_cheaper_as_two_units():
+    rng = np.random.default_rng(1)
+    train = np.cumsum(rng.exponential(0.4 * SKIN_HZ, 600))
+    second = rng.random(600) < np.repeat([0, 0.7, 0], 200)
+    a, b = train[~second], train[second]
+    one, first, other = (firing_score(each, 0, train[-1], SKIN_HZ) for each in (train, a, b))
+    assert one - choice_cost(interleaved(a, b)) > first + other - 14  # which a like shape makes up for
+
+
+def test_a_spasm_that_drowns_the_lead_that_is_on_is_left_out_at_once():
+    rng = np.random.default_rng(1)
+    small, large = tonic(rng, 0, 123, 0.45), tonic(rng, 0, 123, 0.5)
+    signal = np.column_stack([render(124, (small, wave(60, 110))), render(124, (large, wave(900, 150)))[::-1]])
+    signal[100 * SKIN_HZ : 106 * SKIN_HZ, 0] += crowd(rng, 6, 60)
+    signal[60 * SKIN_HZ :, 1] = 0
+    found = Engine(SKIN_HZ, 2, Settings("surface")).push(signal)
+    assert spasms(final_verdicts(found)) == [pytest.approx((100, 106), abs=0.5)]
+
+
+@pytest.mark.parametrize("seed", range(10, 14))
+def test_a_burst_of_potentials_at_random_is_no_effort(seed):
+    rng = np.random.default_rng(seed)
+    at_random = 40 + np.cumsum(0.02 + rng.exponential(0.06, 150))
+    signal = render(70, (tonic(rng, 0, 30, 0.4), wave(900, 150)), (at_random[at_random < 44], wave(-200, 90)))
+    signal[40 * SKIN_HZ : 44 * SKIN_HZ] += crowd(rng, 4, 30)
+    assert spasms(decompose(signal, SKIN_HZ, Settings("surface"))) == [pytest.approx((40, 44), abs=0.6)]
+
+
+def test_a_movement_adds_nothing_to_silent_units_and_is_no_heart():
+    scene = replace(SURFACE, units=4, sporadic_units=0, doublets=0, pauses_s=((40, 200),), slips_per_hour=300)
+    recording, result = decomposed(scene, 200)
+    assert sum(np.count_nonzero(train > 41) for train in result.trains.values()) <= 2
+    assert min(match.accuracy for match in match_trains(recording.trains, result.trains)) > 0.9
+
+
+def test_a_late_phase_beyond_the_window_is_no_second_discharge():
+    rng = np.random.default_rng(1)
+    train = np.cumsum(0.2 + rng.exponential(0.8, 130))
+    train = train[train < 119]
+    signal = render(120, (train, wave(200, 110)), (train + 0.024, wave(40, 80)))
+    (found,) = decompose(signal, SKIN_HZ, Settings("surface")).trains.values()
+    assert count_common(train, found) == len(train) == len(found)
