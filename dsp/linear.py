@@ -1,8 +1,8 @@
 """The small pieces of linear algebra that kernels share. Sizes are multiples of LANES, and rows lie `stride` apart."""
 
-from .arrays import F64
+from .arrays import F32, F64
 from .kernels import inner_kernel
-from .lanes import LANES, Lanes, half_totals, load, load_pair, pair_sums, splat, store, totals
+from .lanes import LANES, Lanes, above, half_totals, load, load_pair, pair_sums, splat, store, totals
 from .pointers import Pointer
 
 SLIDE = 2 * LANES
@@ -103,6 +103,17 @@ def slide(out: Pointer, signal: Pointer, shape: Pointer, size: int, channels: in
         a, b = pair_sums(a, b), pair_sums(c, d)
     store(out, 0, a)
     store(out, LANES, b)
+
+
+@inner_kernel
+def least_at(values: F32) -> int:
+    """The index of the first of the least values."""
+    best, least = 0, values[0]
+    for first in range(0, len(values), LANES):
+        if above(splat(least), load(values, first)):
+            for k in range(first, first + LANES):
+                best, least = (k, values[k]) if values[k] < least else (best, least)
+    return best
 
 
 @inner_kernel

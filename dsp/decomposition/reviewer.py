@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import F32, F64, Records, is_among, join_records, sort_records
+from ..arrays import F32, F64, Records, is_among, join_records, middle_row, sort_records
 from ..conditioning.whiten import TAPS, Whitener
 from ..measures.activity import EPOCH_S
 from .classify.live import Batch, Knowledge
@@ -288,7 +288,7 @@ class Reviewer:
 
 def _scatter(windows: F32) -> F64:
     """The mean square by which each window differs from the usual one."""
-    return ((windows - np.median(windows, axis=0)) ** 2).mean(axis=(1, 2), dtype=float) + 1e-9
+    return ((windows - middle_row(windows)) ** 2).mean(axis=(1, 2), dtype=float) + 1e-9
 
 
 def _names(units: list[Unit]) -> dict[int, int]:

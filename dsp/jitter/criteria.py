@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
-from ..arrays import F32, F64, runs
+from ..arrays import F32, F64, median, middle_row, runs
 from ..conditioning.resample import cut_windows
+from ..kernels import kernel
 
 HIGH_PASS_HZ = 1000.0
 CLINICAL_RATE_HZ = 20_000  # the criteria and the limits were set with a 10 kHz band
@@ -24,18 +25,21 @@ _SHOULDER = 0.25  # of the steepest slope: a second climb by this much within th
 TOO_SMALL, TOO_SLOW, NOTCHED = "is too small", "rises too slowly", "has a notch or a shoulder"
 
 
+@kernel
 def high_passed(rows: F32, step_us: float) -> F32:
     """Along each row, by a first-order filter, as on a clinical machine."""
-    decay = math.exp(-2 * math.pi * HIGH_PASS_HZ * step_us / 1e6)
-    size = 2 * rows.shape[1]
-    response = np.fft.rfft((1 + decay) / 2 * decay ** np.arange(rows.shape[1]), size)
-    steps = np.fft.rfft(np.diff(rows, axis=1, prepend=rows[:, :1]), size)
-    return np.fft.irfft(steps * response)[:, : rows.shape[1]].astype(np.float32)
+    decay, out = math.exp(-2 * math.pi * HIGH_PASS_HZ * step_us / 1e6), np.zeros(rows.shape, np.float32)
+    for i in range(len(rows)):
+        level = 0.0
+        for t in range(1, rows.shape[1]):
+            level = decay * level + (1 + decay) / 2 * (rows[i, t] - rows[i, t - 1])
+            out[i, t] = level
+    return out
 
 
 def least_size(rows: F32, calibrated: bool) -> float:
     """That a spike in these high-passed discharges must have."""
-    return _LEAST_UV if calibrated else _LEAST_SHARE * float(np.median(np.ptp(rows, axis=1)))
+    return _LEAST_UV if calibrated else _LEAST_SHARE * median(np.ptp(rows, axis=1))
 
 
 def objection_to(rows: F32, times: F64, step_us: float, least: float) -> str:
@@ -45,7 +49,7 @@ def objection_to(rows: F32, times: F64, step_us: float, least: float) -> str:
     if not len(timed):
         return TOO_SMALL
     starts = timed * rows.shape[1] + times[timed] - reach
-    spike = np.median(cut_windows(rows.reshape(-1, 1), starts, 2 * reach + 1)[:, :, 0], axis=0)
+    spike = middle_row(cut_windows(rows.reshape(-1, 1), starts, 2 * reach + 1)[:, :, 0])
     slope = np.diff(spike)
     steepest = reach - near + int(slope[reach - near : reach + near].argmax())
     first, last = next(((a, b) for a, b in runs(slope > 0).tolist() if a <= steepest < b), (0, 0))

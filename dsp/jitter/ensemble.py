@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import F32, F64, Mask
+from ..arrays import F32, F64, Mask, middle_row
 from ..conditioning.resample import cut_windows
-from ..kernels import kernel
+from ..kernels import kernel, variable
+from ..linear import ranked
 from .acceleration import accelerate
 
 STEPS = 2.5  # grid points in one SD of the filter; lengths below are in grid points
@@ -34,13 +35,20 @@ def cut_accelerations(signal: F32, starts: F64, points: int, rate_hz: float, sd_
 @kernel
 def robust_sd(values: F64) -> float:
     """SD of the finite values, leaving out wild ones. Infinite if there are too few."""
-    kept = np.sort(values[np.isfinite(values)])
-    if len(kept) < 4:
+    finite, count = np.empty(len(values)), variable(0)
+    for value in values:
+        finite[count], count = value, count + math.isfinite(value)
+    if count < 4:
         return np.inf
-    centre = kept[len(kept) // 2]
-    scale = (kept[(17 * len(kept)) // 20] - kept[(3 * len(kept)) // 20]) / 2.07
-    kept = kept[np.abs(kept - centre) <= 4 * scale + 1e-9]
-    return kept.std() * math.sqrt(len(kept) / max(1, len(kept) - 1))
+    high = ranked(finite, count, 17 * count // 20)
+    centre = ranked(finite, 17 * count // 20 + 1, count // 2)  # each rank leaves the lesser ones before it
+    reach = 4 * (high - ranked(finite, count // 2 + 1, 3 * count // 20)) / 2.07 + 1e-9
+    kept, offsets, squares = 0, 0.0, 0.0
+    for k in range(count):
+        offset = finite[k] - centre
+        if abs(offset) <= reach:
+            kept, offsets, squares = kept + 1, offsets + offset, squares + offset**2
+    return math.sqrt(max(0.0, squares - offsets**2 / kept) / max(1, kept - 1))
 
 
 class Background:
@@ -55,7 +63,7 @@ class Background:
             *range(span[1], points - EDGE - self.LENGTH, self.LENGTH),
         ]
         index = np.array(starts, int)[:, None] + np.arange(self.LENGTH)
-        pieces = ensemble.rows[:, index] - np.median(ensemble.rows[:40], axis=0)[index]
+        pieces = ensemble.rows[:, index] - middle_row(ensemble.rows[:40])[index]
         self.pieces = pieces[ensemble.clear[:, index].all(axis=2)].reshape(-1, self.LENGTH)
         self.rms = math.inf
         if len(self.pieces) >= 5:

@@ -12,8 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import F32, F64, I64, runs
+from ..arrays import F32, F64, I64, median, runs
 from ..kernels import kernel
+from ..lanes import LANES, load, splat, store
+from ..linear import least_at, padded, peak_shift
 from .ensemble import robust_sd
 
 # In grid points, which are 22 µs for a fast source.
@@ -48,32 +50,33 @@ class Segment:
 @kernel
 def _local_lags(rows: F32, centroid: F32, first: int, last: int, search: int) -> F64:
     """(points, discharges): the lag that fits each discharge to the centroid around each point."""
-    lags = np.full((last - first, len(rows)), np.nan)
-    width, shifts = 2 * _HALF_MATCH + 1, 2 * search + 1
-    sums = np.zeros((last - first + width, shifts), np.float32)
-    costs = np.zeros(shifts, np.float32)
+    count, width, shifts = last - first, 2 * _HALF_MATCH + 1, 2 * search + 1
+    lags, energies, stride = np.full((count, len(rows)), np.nan), np.zeros(count), padded(shifts)
+    for k in range(count):
+        for t in range(first + k - _HALF_MATCH, first + k + _HALF_MATCH + 1):
+            energies[k] += centroid[t] ** 2
+    sums = np.zeros((count + width, stride), np.float32)  # of the squared errors up to each point, by shift
+    costs, penalties = np.zeros(stride, np.float32), np.full(stride, np.inf, np.float32)
+    for s in range(shifts):  # a like lobe of the next fibre must not win a near tie
+        penalties[s] = 0.15 * ((s - search) / search) ** 2
+    row, ranks = np.zeros(rows.shape[1] + LANES, np.float32), np.zeros(stride, np.float32)
     for i in range(len(rows)):
-        for k in range(last - first + width - 1):
+        for t in range(rows.shape[1]):
+            row[t] = rows[i, t]
+        for k in range(count + width - 1):
             t = first - _HALF_MATCH + k
-            near = rows[i, t - search : t + search + 1]
-            for s in range(shifts):
-                sums[k + 1, s] = sums[k, s] + (near[s] - centroid[t]) ** 2
-        for k in range(last - first):
-            energy = 0.0
-            for t in range(first + k - _HALF_MATCH, first + k + _HALF_MATCH + 1):
-                energy += centroid[t] ** 2
-            best, least = 0, np.inf
-            for s in range(shifts):
-                costs[s] = sums[k + width, s] - sums[k, s]
-                # A like lobe of the next fibre must not win a near tie.
-                cost = costs[s] + 0.15 * energy * ((s - search) / search) ** 2
-                if cost < least:
-                    best, least = s, cost
+            for s in range(0, stride, LANES):
+                error = load(row, t - search + s) - splat(centroid[t])
+                store(sums, (k + 1) * stride + s, load(sums, k * stride + s) + error * error)
+        for k in range(count):
+            for s in range(0, stride, LANES):
+                store(costs, s, load(sums, (k + width) * stride + s) - load(sums, k * stride + s))
+                store(ranks, s, load(costs, s) + splat(energies[k] + 1e-30) * load(penalties, s))
+            best = least_at(ranks)
             while 0 < best < shifts - 1 and min(costs[best - 1], costs[best + 1]) < costs[best]:
                 best += 1 if costs[best + 1] < costs[best - 1] else -1
-            if 0 < best < shifts - 1 and costs[best] < 0.6 * energy:
-                curve = costs[best - 1] - 2 * costs[best] + costs[best + 1]
-                lags[k, i] = best - search + (costs[best - 1] - costs[best + 1]) / (2 * curve + 1e-30)
+            if 0 < best < shifts - 1 and costs[best] < 0.6 * energies[k]:
+                lags[k, i] = best - search + peak_shift(-costs[best - 1], -costs[best], -costs[best + 1])
     return lags
 
 
@@ -114,7 +117,7 @@ class Scan:
         self._scan[steep] = np.sqrt(np.maximum(squares, 0))
         spreads = _local_jitter(self._lags, steep, np.full(len(steep), steepness.argmax()))
         spreads = spreads[np.isfinite(spreads) & (np.abs(steep - steepness.argmax()) > _ONE_SPIKE)]
-        self._scale = float(np.clip(np.median(spreads) / _REFERENCE_SPREAD, 1, 3)) if len(spreads) else 1.0
+        self._scale = float(np.clip(median(spreads) / _REFERENCE_SPREAD, 1, 3)) if len(spreads) else 1.0
 
     def _segment(self, points: I64) -> Segment:
         scan = self._scan[points - self._first]

@@ -6,7 +6,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..arrays import F32, I64
-from ..kernels import kernel
+from ..kernels import kernel, variable
+from ..lanes import LANES
+from ..linear import add_rows, least_at, padded
+from ..pointers import at
 from .ensemble import Ensemble
 
 _SPIKE = 13  # grid points over which a spike's power is smoothed
@@ -32,15 +35,16 @@ def outlines(rows: F32) -> F32:
 @kernel
 def _shifts(rows: F32, shape: F32, low: int, reach: int) -> I64:
     """The shift of each row that fits a shape best. A like lobe further off must not win a near tie."""
-    shifts, energy = np.zeros(len(rows), np.int64), (shape**2).sum()
+    shifts, energy, count = np.zeros(len(rows), np.int64), (shape**2).sum(), 2 * reach + 1
+    piece = np.zeros(len(shape) + count + LANES, np.float32)
+    costs = np.zeros(padded(count), np.float32)
     for i in range(len(rows)):
-        most = -np.inf
-        for shift in range(-reach, reach + 1):
-            value = -0.15 * energy * (shift / reach) ** 2
-            for k in range(len(shape)):
-                value += rows[i, low + shift + k] * shape[k]
-            if value > most:
-                most, shifts[i] = value, shift
+        for t in range(len(shape) + count - 1):
+            piece[t] = -rows[i, low - reach + t]
+        for s in range(len(costs)):
+            costs[s] = 0.15 * energy * (s / reach - 1) ** 2 if s < count else np.inf
+        add_rows(at(costs, 0), at(piece, 0), variable(1), at(shape, 0), len(shape), len(costs))
+        shifts[i] = least_at(costs) - reach
     return shifts
 
 

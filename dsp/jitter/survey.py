@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import F32
+from ..arrays import F32, median
 from ..measures.polarity import rising
 from .criteria import high_passed, least_size, objection_to
 from .ensemble import EDGE, Background, Ensemble
@@ -63,7 +63,7 @@ class _Candidate:
 
 def find_span(template: F32) -> tuple[int, int]:
     size = np.abs(template)
-    loud = np.flatnonzero(size >= max(0.06 * size.max(), min(6 * float(np.median(size)), 0.6 * size.max())))
+    loud = np.flatnonzero(size >= max(0.06 * size.max(), min(6 * median(size), 0.6 * size.max())))
     return max(EDGE, int(loud[0]) - _MARGIN), min(len(template) - EDGE, int(loud[-1]) + _MARGIN)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import F32, F64, I64, Mask, median
+from ..arrays import F32, F64, I64, Mask, median, middle_row
 from ..conditioning.resample import cut_windows
 from ..kernels import kernel
 from .ensemble import Background, Ensemble, robust_sd, timing_variance, timing_weights, without_noise
@@ -109,7 +109,7 @@ def learn_fibre(rows: F32, at: float, reach: int, background: Background, start:
     if reach < 3:
         return None
     near = slice(centre - HALF, centre + HALF + 1)
-    shape = np.median(rows[:, near], axis=0) if start is None else start[near].copy()
+    shape = middle_row(rows[:, near]) if start is None else start[near].copy()
     aligned, times = rows, np.zeros(0)
     for _ in range(3):
         if not shape.any():

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import F32
+from ..arrays import F32, median
 from ..events import UnitUpdate, Waveform
 from .potential import largest_channel
 
@@ -17,7 +17,7 @@ def rising(waves: F32, rate_hz: float) -> float:
     lag = max(1, round(_EDGE_S * rate_hz))
     slopes = waves[:, lag:] - waves[:, :-lag]
     up, down = slopes.max(axis=1), -slopes.min(axis=1)
-    return float(np.median((up - down) / (up + down + 1e-30)))
+    return median((up - down) / (up + down + 1e-30))
 
 
 def vote_of(template: Waveform | None) -> float:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import F32, F64, median
+from ..decomposition.classify.verdict import MIN_CERTAINTY
 from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
 from ..decomposition.trains.validity import assess, is_interference
@@ -80,7 +81,8 @@ class Watch:
 
     def name(self, unit: Unit) -> str:
         """Find its kind. Returns what that says against it as a motor unit."""
-        layout, spikes, average = self._layout, unit.discharges, self.average
+        layout, average = self._layout, self.average
+        spikes = unit.discharges.compress(unit.discharges["certainty"] >= MIN_CERTAINTY)  # the others are not its own
         self.kind, doubt = "interference" if unit.foreign or is_interference(unit, layout) else "motor_unit", ""
         if self.evoked:
             self.kind = "evoked"
@@ -88,7 +90,7 @@ class Watch:
             with self.measuring("kind"):
                 shadowed = int(np.count_nonzero(spikes["shadowed"]))
                 clear = median(spikes["margin"]) > _CLEAR_MARGIN and shadowed < len(spikes) / 4
-                times_s, sizes = unit.train / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
+                times_s, sizes = spikes["position"] / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
                 others = self._other_trains(unit)
                 self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures, others)
                 if comes_with_the_heart(times_s, self.heart_s):

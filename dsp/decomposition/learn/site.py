@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import F64, Records
+from ...arrays import F32, F64, Records, middle_row
 from ..classify.workspace import OTHER_BACKGROUND
 from ..layout import Layout
 from ..trains.firing import describe_firing
 from .agenda import Agenda
+from .background import ALL_ON
 from .explanation import Explanation
 from .template import Template
 from .terms import Terms
@@ -20,6 +21,7 @@ BEYOND_DOUBT = 12.0  # log odds
 NO_LIMIT = 2**60  # operations
 _TEACHING_CERTAINTY = 0.02  # below it a discharge would have no weight in a template anyway
 _LEAST_BANK = 3  # discharges; of fewer, a mean cannot discount the odd one
+_LEAST_SHOWN = 16  # discharges; fewer may be strays
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +30,18 @@ class Departure:
     into: Unit | None = None  # the unit that takes over its discharges
     shift: float = 0.0  # samples to add to their times
     closed: bool = False  # nothing was wrong with it, but it will not be looked for again
+
+
+def _complete(channel: F32) -> None:
+    """Fill in the windows of a channel that a form has never seen, from the few that show it; or go on without it.
+
+    A mean over both kinds would say that the form has almost nothing there.
+    """
+    shown = channel.any(axis=1)
+    if np.count_nonzero(shown) < _LEAST_SHOWN:
+        channel[shown] = 0
+    else:
+        channel[~shown] = middle_row(channel[shown])
 
 
 class Site:
@@ -109,7 +123,10 @@ class Site:
         anchors = spikes["anchor"].copy()
         fresh = Bank(anchors, self.explanation.windows(anchors, spikes), weights, background.at(anchors))
         self.fill_in(fresh, form)
-        return form.bank.take(kept).followed_by(fresh) if old else fresh
+        bank = form.bank.take(kept).followed_by(fresh) if old else fresh
+        if form.template.blind != ALL_ON:
+            _complete(bank.windows[:, :, form.template.blind])
+        return bank
 
     def fill_in(self, bank: Bank, form: Form) -> None:
         """What a lead did not show of some discharges, because it was off, is taken to be as the form has it."""

@@ -13,7 +13,7 @@ from .buzz import BuzzRemover
 from .heart import Heart
 from .spasms import FRAME_S, Episode, SpasmFinder
 
-_BEAT_S = 0.05  # to either side of a heartbeat, where subtracting it leaves most
+_BEAT_S = 0.08  # to either side of a heartbeat, where subtracting it leaves most
 _FRINGE_S = 0.5
 _CLEAR = 5.0  # log odds
 _TONIC_S = (0.025, 0.3)  # the intervals of a unit in an effort, or of its bursts

@@ -79,7 +79,9 @@ def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_
         return {event.state for event in found if isinstance(event, UnitUpdate)} & {"closed", "merged"}
 
     assert ends() == {"closed"}
-    for unit in state["units"]:  # had they never been seen side by side, they would be one
+    earlier = state["units"][1]  # had it fired long before the other, they would be one
+    earlier["discharges"]["position"] -= 100 * SKIN_HZ
+    for unit in state["units"]:
         unit["apart_from"] = []
     assert ends() == {"merged"}
 

@@ -7,7 +7,7 @@ import numpy as np
 from ....arrays import F32, F64, I64, median
 from ....kernels import inner_kernel, kernel, variable
 from ....lanes import LANES, above, copy_run, distance, dot, load, splat, store
-from ....linear import add_rows, distances
+from ....linear import add_rows, distances, least_at
 from ....pointers import Pointer, at
 from ...classify.model import NO_UNIT, PHASES
 from ..averaging import mean_and_support
@@ -67,14 +67,6 @@ def _slide_distances(signal: F32, first: int, probe: Pointer, size: int, out: F3
 
 
 @inner_kernel
-def _least(values: F32) -> int:
-    best = 0
-    for k in range(len(values)):
-        best = k if values[k] < values[best] else best
-    return best
-
-
-@inner_kernel
 def _rank(nearest: F64, anchors: F64, count: int, apart: float, anchor: float, same: int) -> int:
     """Put a place among the `count` nearest, unless its potential is there with a better one. Returns their count."""
     wanted, k = len(nearest) - 1, count
@@ -108,9 +100,9 @@ def _nearest(signal: F32, peaks: I64, shape: F32, low: int, high: int, wanted: i
         _slide_distances(signal, first, undelayed, size, coarse)
         if not (above(splat(limit), load(coarse, 0)) or above(splat(limit), load(coarse, LANES))):
             continue
-        best = _least(coarse)
+        best = least_at(coarse)
         store(fine, 0, distances(at(signal, (first + best) * channels), at(probes, 0), size, size))
-        step = _least(fine)
+        step = least_at(fine)
         count = _rank(nearest, anchors, count, fine[step], peak - LANES + best + step / PHASES - 1, half)
         limit = (math.sqrt(nearest[wanted - 1]) + slack) ** 2
     return nearest[:count], anchors[:count]
