@@ -182,9 +182,10 @@ def _estimate(
     deviations = deviations_from(whole, slope, windows, low, high)
     observed = observed_changes(deviations, count, learned)
     expected = expected_changes(whole, slope, low, high, count, layout, middle)
-    changes = principal_changes(np.concatenate([observed, expected]), level + layout.preset.slack * power)
+    hidden = level + layout.preset.slack * power  # a change with less variance is not kept, and so flatters nothing
+    numbers = len(profile) * (1 + int(np.count_nonzero(np.einsum("ij,ij->i", observed, observed) > hidden)))
+    changes = principal_changes(np.concatenate([observed, expected]), hidden)
     pool = _make_pool(whole, slope, changes, profile, times, layout.core, PHASE_TAPS, rows)
     misfit = _describe_fit(deviations, levels, pool, rows, len(observed))
-    numbers = len(profile) * (1 + len(observed))
     blind = next((c for c in range(layout.channels) if layout.channels > 1 and not mean[:, c].any()), ALL_ON)
     return Template(mean, low, high, (first, last), energy, power, misfit, level, count, numbers, rows, pool, blind)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....arrays import F64, Mask, median
 from ...trains.firing import EARLY, IRREGULAR, STEADY, may_be_one
-from ..changes import Divide, Join, Offer, Part, Proposal, Proposals
+from ..changes import Divide, Follow, Join, Offer, Part, Proposal, Proposals
 from ..site import Site
 from ..template import Template
 from ..terms import choice_cost, interleaved
@@ -60,6 +60,14 @@ def _has_woken(form: Form) -> bool:
     return bool(gaps[longest] > _SILENCE * median(gaps))
 
 
+def _linking(site: Site, a: F64, b: F64) -> float:
+    """What two trains gain if one follows the other, over the better of being one unit's and being two units'."""
+    if not (len(a) and len(b)):
+        return -np.inf
+    terms = site.terms
+    return terms.following(b, a) - terms.firing(b) - max(0.0, terms.joining(a, b))
+
+
 def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     side = best_division(site, unit, form)
     if side is None:
@@ -75,11 +83,18 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     apart = terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE
     # Unlike shapes that their firing cannot yet tell apart each keep a template, so that it can when both fire.
     waiting = kinship < 0 and halves.promise + kinship > _LEAST_PROMISE and len(unit.forms) == 1 and _has_woken(form)
+    # Unlike shapes that keep one lag are no doublets, but a potential and its satellite.
+    alone = len(unit.forms) == 1 and not unit.leader
+    linked = alone and kinship < 0 and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE
     room = make_room(site, 0.0)
-    if not (apart or waiting) or room is None or any(drop.unit is unit for drop in room):
+    if not (apart or waiting or linked) or room is None or any(drop.unit is unit for drop in room):
         return False
     divide, part = _parting(site, unit, form, halves)
-    if kept := (yield Proposal("split", (*room, divide, part) if apart else (*room, divide))):
+    changes = (divide, part) if apart or linked else (divide,)
+    if linked:
+        smaller_stays = halves.templates[0].energy < halves.templates[1].energy
+        changes = (*changes, Follow(unit, part.new) if smaller_stays else Follow(part.new, unit))
+    if kept := (yield Proposal("split", (*room, *changes))):
         site.agenda.reopen(form, divide.new)
     return kept
 
