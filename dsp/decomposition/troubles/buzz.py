@@ -5,8 +5,9 @@ alive does, and the median of the signal at whole numbers of that period is the 
 """
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from ...arrays import F32, Tape, runs
+from ...arrays import F32, Tape, middle_row, runs
 from ...conditioning.resample import cut_windows
 from ..layout import Layout
 from .spectra import power_spectrum
@@ -16,6 +17,7 @@ PITCH_HZ = _FRAMES / _PERIOD_S
 _CLOCK_ERROR = 0.015  # of the source's sampling rate
 _CHUNK_S = 0.5
 _REACH = 6  # periods to either side
+_EDGE_S, _ONE_SIDED = 0.02, 2.0  # to which its ends are found; and how much less a guess from one side must leave
 _STANDS_OUT = 12.0  # times the power of the frequencies around it, at two of its first three harmonics
 _HARMONICS, _AROUND_HZ = np.array([1, 2, 3]), 40.0
 _RESOLVING = 2**17  # samples that a spectrum is padded to, to find the pitch to 0.01%
@@ -40,6 +42,16 @@ def _period(signal: F32, rate_hz: float) -> float:
     return _FRAMES * rate_hz / hz[near][power[near].argmax()]
 
 
+def _buzz_in(copies: F32, width: int) -> F32:
+    """In the middle one of some copies, a period apart. Near its start or end only those to one side are like it."""
+    own = copies[_REACH]
+    guesses = np.array([middle_row(copies), middle_row(copies[: _REACH + 1]), middle_row(copies[_REACH:]), 0 * own])
+    slopes = np.gradient(own - guesses, axis=1)  # a heartbeat has little, and so does not sway the choice
+    left = uniform_filter1d((slopes**2).sum(axis=2), width, axis=1)
+    left[1:] *= _ONE_SIDED
+    return guesses[left.argmin(axis=0), np.arange(len(own))]
+
+
 class BuzzRemover:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -60,7 +72,7 @@ class BuzzRemover:
             high = min(high, raw.end)
             period = _period(raw.read(low - chunk, high + chunk), rate_hz)
             copies = cut_windows(raw.samples, low - raw.start + period * np.arange(-_REACH, _REACH + 1), high - low)
-            tape.samples[low - tape.start : high - tape.start] -= np.median(copies, axis=0)
+            tape.samples[low - tape.start : high - tape.start] -= _buzz_in(copies, self._layout.samples(_EDGE_S))
             if self._open and self._open[1] < low:
                 over.append(self._open)
                 self._open = None

@@ -158,7 +158,8 @@ class Heart:
         rows = self._windows(tape, beats)
         for channel, shape in enumerate(self.template.T):
             windows = tape.samples[rows, channel].astype(float)
-            heard = np.count_nonzero(windows, axis=1) == windows.shape[1]
+            # A lead that is off gives runs of zeros. Subtracting a buzz leaves single ones.
+            heard = windows.reshape(len(beats), -1, _STEP).any(axis=2).all(axis=1)
             left = ((windows - shape) ** 2).mean(axis=1)
             weights = heard / (left + _CLEANEST * np.mean(shape**2) + 1e-30)
             if not weights.any():

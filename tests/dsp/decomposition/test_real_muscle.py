@@ -74,6 +74,14 @@ def test_slow_potentials_under_a_needle_are_not_taken_for_surface_ones(name):
     assert engine.electrode == "needle"
 
 
+def test_two_units_with_one_spike_are_parted_and_a_late_spike_is_no_doublet():
+    result = decompose(*record("clinic/N2001A01BB05"))
+    large = [unit for unit in result.units.values() if unit.measures["amplitude"] > 400 and unit.valid]
+    assert len(large) == 2
+    for unit, train in result.trains.items():
+        assert not result.units[unit].valid or np.mean(np.diff(train) < 0.03) < 0.05
+
+
 def effort(seconds):
     """Rest, then a crowd of surface units for so long, then rest."""
     crowd = simulate(replace(SURFACE, units=40, sporadic_units=0, rates_hz=(12, 20)), seconds).signal_uv

@@ -9,10 +9,13 @@ from myostream import Engine, Settings, decompose, events
 from myostream.clients.arrays import final_verdicts
 from myostream.clients.scoring import count_common, match_trains
 from myostream.drivers.simulator.scene import SURFACE
+from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.conditioning.highpass import HighPass
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.terms import choice_cost, interleaved
 from myostream.dsp.decomposition.learn.unit import Bank
 from myostream.dsp.decomposition.trains.firing import firing_score
+from myostream.dsp.decomposition.troubles.cleaner import Cleaner
 from support import SKIN_HZ, crowd, decomposed, render, tonic, wave
 
 
@@ -71,6 +74,17 @@ def test_a_movement_adds_nothing_to_silent_units_and_is_no_heart():
     recording, result = decomposed(scene, 200)
     assert sum(np.count_nonzero(train > 41) for train in result.trains.values()) <= 2
     assert min(match.accuracy for match in match_trains(recording.trains, result.trains)) > 0.9
+
+
+def test_a_phone_is_subtracted_to_its_ends_and_the_heart_under_it():
+    scene = replace(SURFACE, units=0, hum_uv=0, heart_uv=400, phone_per_hour=200)
+    signal = simulate(replace(scene, rate_hz=SKIN_HZ), 90).signal_uv
+    cleaner = Cleaner(Layout("surface", SKIN_HZ, 2), spasms=False)
+    _, episodes = cleaner.take(HighPass(20, SKIN_HZ, 2).process(signal), [], 0, [], None, last=True)
+    assert len(episodes) > 1
+    for buzz in episodes:
+        tenths = cleaner.read(buzz.start, buzz.end).reshape(-1, SKIN_HZ // 10, 2)
+        assert tenths.std(axis=1).max() < 4 * scene.noise_uv
 
 
 def test_a_late_phase_beyond_the_window_is_no_second_discharge():

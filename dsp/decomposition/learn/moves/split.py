@@ -64,6 +64,9 @@ def _linking(site: Site, a: F64, b: F64) -> float:
     """What two trains gain if one follows the other, over the better of being one unit's and being two units'."""
     if not (len(a) and len(b)):
         return -np.inf
+    nearest = a[np.searchsorted((a[1:] + a[:-1]) / 2, b)]
+    if median(np.abs(b - nearest - median(b - nearest))) > site.layout.core / 4:
+        return -np.inf  # in a tremor, too, one unit follows another, but loosely
     terms = site.terms
     return terms.following(b, a) - terms.firing(b) - max(0.0, terms.joining(a, b))
 
