@@ -127,6 +127,10 @@ class Terms:
             (t.high - t.low) * self._layout.channels * t.misfit * t.level / (t.count * t.energy) for t in (a, b)
         )
         odds = _KINSHIP_WEIGHT * math.log((self._layout.preset.kinship + noise) / max(unlike, noise, 1e-6))
+        larger, smaller = (a, b) if a.energy > b.energy else (b, a)
+        if odds < 0 and len(larger.parts) > len(smaller.parts):
+            # It may be what is left when the other fibres block. Fibres look alike, so that only lifts the doubt.
+            odds = min(0.0, max(odds, *(self.kinship(part, smaller)[1] for part in larger.parts)))
         return delay, min(odds, _KINSHIP_LIMIT)
 
     def form_kinship(self, a: Form, b: Form) -> tuple[float, float]:

@@ -60,7 +60,8 @@ def swamped_share(site: Site, template: Template, start: float, end: float) -> f
 def count_losses(site: Site) -> None:
     """Note before each open discharge how many were probably missed, and the same since each unit's last."""
     spikes, origin = site.spikes, site.explanation.residual.start
-    signal = site.explanation.restored(spikes.compress(is_doubtful(spikes)))
+    # What is left when a fibre blocks can fit another unit plainly, but does not keep that unit's rhythm.
+    signal = site.explanation.restored(spikes.compress(is_doubtful(spikes) | (spikes["rhythm"] <= 0)))
     for unit in site.units:
         first = max(0, int(np.searchsorted(unit.train, site.start)) - 1)
         if unit.firing.state != "sporadic" and first < len(unit.train):

@@ -130,7 +130,7 @@ def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
     if not found or make_room(site, 0.0) != ():
         return False
     promise, home, side, shift = max(found, key=lambda each: each[0])
-    if promise <= _LEAST_PROMISE:
+    if promise <= 0:
         return False
     divide, part = _parting(site, unit, form, _Halves(side, (form.template, form.template), promise))
     if kept := (yield Proposal("split", (divide, part, Join(part.new, home, shift)))):
