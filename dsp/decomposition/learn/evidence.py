@@ -5,7 +5,7 @@ import itertools
 from ..trains.firing import STEADY, may_be_one
 from .site import Site
 from .terms import choice_cost, interleaved
-from .unit import HISTORY, Form, Unit
+from .unit import HISTORY, RECENT, Form, Unit
 
 _LEAST_SUMS = 3  # discharges
 
@@ -33,6 +33,11 @@ def _is_chance_sum(site: Site, owner: Unit, form: Form) -> bool:
     return filled >= 2
 
 
+def _set_apart(a: Unit, b: Unit) -> None:
+    assert a.id and b.id
+    a.apart_from, b.apart_from = a.apart_from | {b.id}, b.apart_from | {a.id}
+
+
 def _note_apart(site: Site) -> None:
     """Two long, steady trains that clash are two units, whatever their templates later come to.
 
@@ -41,12 +46,26 @@ def _note_apart(site: Site) -> None:
     named = (unit for unit in site.units if unit.id and len(unit.train) >= HISTORY)
     steady = [unit for unit in named if unit.train[0] >= 0 and unit.firing.irregular < STEADY]
     for a, b in itertools.combinations(steady, 2):
-        if a.id and b.id and b.id not in a.apart_from and not may_be_one(a.train, b.train, site.layout.rate_hz):
-            a.apart_from, b.apart_from = a.apart_from | {b.id}, b.apart_from | {a.id}
+        if b.id not in a.apart_from and not may_be_one(a.train, b.train, site.layout.rate_hz):
+            _set_apart(a, b)
+
+
+def _note_unlike(site: Site) -> None:
+    """On the skin, two units of unlike shapes are two once they have outlasted the stretch in which they were born.
+
+    The score remembers few discharges. Over days, a moment comes when those of any two units would pass for one's.
+    """
+    settled = [unit for unit in site.units if unit.id and unit.born < site.start and unit.main_form.seen >= RECENT]
+    for a, b in itertools.combinations(settled, 2):
+        if b.id not in a.apart_from and site.terms.form_kinship(a.main_form, b.main_form)[1] < 0:
+            _set_apart(a, b)
 
 
 def note_evidence(site: Site) -> None:
     _note_apart(site)
-    for unit, form in site.forms() if site.layout.preset.unsteady else ():
+    if not site.layout.preset.unsteady:
+        return
+    _note_unlike(site)
+    for unit, form in site.forms():
         if is_suspect(unit, form) and site.agenda.is_due(form, "sums"):
             form.chance_sum = _is_chance_sum(site, unit, form)

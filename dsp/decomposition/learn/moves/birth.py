@@ -6,17 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import F64, I64, Records
-from ..changes import Add, Proposal, Proposals
+from ..changes import Add, Join, Offer, Proposal, Proposals
 from ..site import Site
 from ..template import Template
 from ..terms import LUCK
 from ..unit import Bank
 from .death import make_room
+from .holes import best_home
 from .unexplained import MIN_MEMBERS, Unexplained
 
 _LARGEST_SEEDS, _OTHER_SEEDS, _EVERY = 12, 12, 3  # the largest peaks, and then every third
 _FAINT = 120.0  # energy; once a birth this faint has failed, the next waits for half as much signal again
 _BIRTHS, _FAILURES = 8, 4  # a round
+_MOSTLY = 0.6  # of its potentials, those that must fill one unit's holes
 _USUAL_INTERVAL_S = 0.1  # a discharge pays about the logarithm of it, in samples, for its time
 
 
@@ -59,6 +61,20 @@ def _seeds(site: Site, pool: Unexplained) -> I64:
     return seeds
 
 
+def _offer(site: Site, found: _Candidate) -> Offer:
+    """As a unit; or else as a form of the unit whose holes it fills, which spares it the cost of its own firing."""
+    if (room := make_room(site, found.promise)) is None:
+        return False
+    unit = site.new_unit(site.new_form(found.bank, found.template))
+    if (yield Proposal("birth", (*room, Add(unit, site.spikes[:0])))):
+        return True
+    hosts = [other for other in site.units if len(other.forms) == 1 and not other.leader]
+    if room or not (home := best_home(site, hosts, found.bank.anchors, found.template, _MOSTLY)):
+        return False
+    unit = site.new_unit(site.new_form(found.bank, found.template))
+    return (yield Proposal("birth", (Add(unit, site.spikes[:0]), Join(unit, home.unit, home.shift))))
+
+
 def births(site: Site) -> Proposals:
     """Each seed gathers a cluster. The tightest go first."""
     pool = Unexplained(site)
@@ -78,11 +94,9 @@ def births(site: Site) -> Proposals:
         anchors, near = pool.cluster(anchors)
         anchors = anchors[(anchors >= site.start) & (anchors < site.end)]
         found = _candidate(site, anchors, pool.fitted, near) if len(anchors) >= MIN_MEMBERS else None
-        if found and found.promise > 0 and (room := make_room(site, found.promise)) is not None:
-            unit = site.new_unit(site.new_form(found.bank, found.template))
-            if (yield Proposal("birth", (*room, Add(unit, pool.fitted[:0])))):
-                born, pool = born + 1, Unexplained(site)
-                continue
+        if found and found.promise > 0 and (yield from _offer(site, found)):
+            born, pool = born + 1, Unexplained(site)
+            continue
         failed.append(np.append(anchors, seed))
         if found and found.template.energy < _FAINT * found.template.level:
             site.agenda.faint_after = site.end + (site.end - site.start) // 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import F64, Mask, median
-from ...trains.firing import EARLY, IRREGULAR, STEADY, may_be_one
+from ...trains.firing import IRREGULAR, may_be_one
 from ..changes import Divide, Follow, Join, Offer, Part, Proposal, Proposals
 from ..site import Site
 from ..template import Template
@@ -13,11 +13,11 @@ from ..terms import choice_cost, interleaved
 from ..unit import RECENT, Form, Unit
 from .death import make_room
 from .groups import CLASH, MIN_SIDE, best_division
+from .holes import best_home
 
 _LEAST_PROMISE = 4.0  # log odds; the best of several divisions promises that much by chance
 _LEAST_AWAKE = 16  # discharges to either side of a silence, that show a shape
 _SILENCE = 40  # intervals
-_LONGEST_HOLE = 4.5  # intervals; a longer one is a pause
 _LEAST_SHARE = 0.2  # of a form's discharges; about so many fall in the holes of any unit that blocks
 
 
@@ -102,38 +102,17 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     return kept
 
 
-def _in_holes(times: F64, unit: Unit) -> Mask:
-    """Which of some times lie where a tonic unit seems to have missed a discharge."""
-    following = unit.train.searchsorted(times).clip(1, len(unit.train) - 1)
-    usual = unit.firing.intervals[following]
-    since, until = (times - unit.train[following - 1]) / usual, (unit.train[following] - times) / usual
-    return (np.minimum(since, until) > EARLY) & (since + until < _LONGEST_HOLE)
-
-
 def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
     """What is left when a fibre blocks looks alike in many units, and makes one train with no rhythm.
 
     The discharges that fill one unit's holes go to it, as a form of its own with the same template.
     """
-    terms, times, found = site.terms, form.bank.anchors + form.offset, []
-    for other in site.units:
-        if other is unit or other.leader is not unit.leader or other.firing.irregular > STEADY:
-            continue
-        side = _in_holes(times, other)
-        if np.count_nonzero(side) >= max(MIN_SIDE, _LEAST_SHARE * len(side)):
-            delay, kinship = terms.kinship(other.main_form.template, form.template)
-            shift = other.main_form.offset - delay
-            theirs = form.bank.anchors[side] + shift
-            promise = terms.joining(other.train, theirs) - terms.joining(times[side], times[~side])
-            promise += kinship - choice_cost(interleaved(other.train, theirs))
-            found.append((promise, other, side, shift))
-    if not found or make_room(site, 0.0) != ():
+    others = [other for other in site.units if other is not unit and other.leader is unit.leader]
+    home = best_home(site, others, form.bank.anchors, form.template, _LEAST_SHARE)
+    if home is None or make_room(site, 0.0) != ():
         return False
-    promise, home, side, shift = max(found, key=lambda each: each[0])
-    if promise <= 0:
-        return False
-    divide, part = _parting(site, unit, form, _Halves(side, (form.template, form.template), promise))
-    if kept := (yield Proposal("split", (divide, part, Join(part.new, home, shift)))):
+    divide, part = _parting(site, unit, form, _Halves(home.side, (form.template, form.template), home.promise))
+    if kept := (yield Proposal("split", (divide, part, Join(part.new, home.unit, home.shift)))):
         site.agenda.reopen(form, divide.new)
     return kept
 
