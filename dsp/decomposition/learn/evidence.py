@@ -55,7 +55,7 @@ def _note_unlike(site: Site) -> None:
 
     The score remembers few discharges. Over days, a moment comes when those of any two units would pass for one's.
     """
-    settled = [unit for unit in site.units if unit.id and unit.born < site.start and unit.main_form.seen >= RECENT]
+    settled = [unit for unit in site.units if unit.id and unit.born < site.start and len(unit.train) >= RECENT]
     for a, b in itertools.combinations(settled, 2):
         if b.id not in a.apart_from and site.terms.form_kinship(a.main_form, b.main_form)[1] < 0:
             _set_apart(a, b)

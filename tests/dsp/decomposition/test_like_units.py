@@ -86,6 +86,16 @@ def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_
     assert ends() == {"merged"}
 
 
+def test_two_settled_units_of_unlike_shapes_are_kept_apart_across_a_restart():
+    """Their trains are too short to show it, and would one day pass for one unit's by chance."""
+    rng, shape = np.random.default_rng(5), wave(80, 110)
+    first, second = (tonic(rng, 0, 60, 0.15), shape), (tonic(rng, 0, 60, 0.9), shape + wave(40, 240, 0.002))
+    engine = Engine(SKIN_HZ, 1, Settings("surface"))
+    engine.push(render(330, first, second, (tonic(rng, 100, 130, 0.15), second[1])))
+    state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
+    assert [(unit["id"], unit["apart_from"]) for unit in state["units"]] == [(1, [2]), (2, [1])]
+
+
 @pytest.mark.parametrize("site_s", [4.56, 5.4, 6.03, 6.38])
 def test_a_unit_of_two_like_spikes_is_not_counted_as_two(site_s):
     recording, engine = simulate(NEEDLE, 18), Engine(NEEDLE.rate_hz, 1, Settings("needle", jitter=False))
