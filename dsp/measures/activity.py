@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import F64, I64
+from ..arrays import F64, I64, median
 from .firing import firing_measures
 
 EPOCH_S = 180.0
@@ -19,7 +19,7 @@ def on_regions(times_s: F64) -> F64:
     if len(times_s) < 2:
         return np.zeros((0, 2))
     intervals = np.diff(times_s)
-    breaks = np.flatnonzero(intervals > np.clip(_OFF_INTERVALS * np.median(intervals), *_OFF_S))
+    breaks = np.flatnonzero(intervals > np.clip(_OFF_INTERVALS * median(intervals), *_OFF_S))
     regions = np.column_stack([times_s[np.append(0, breaks + 1)], times_s[np.append(breaks, -1)]])
     return regions[regions[:, 1] > regions[:, 0]]
 
