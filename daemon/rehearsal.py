@@ -19,11 +19,12 @@ from ..dsp.decomposition.classify.live import Knowledge, LiveClassifier
 from ..dsp.decomposition.layout import Layout
 from ..dsp.decomposition.learn.explanation import Explanation
 from ..dsp.decomposition.learn.likeness import align
-from ..dsp.decomposition.learn.terms import Terms
+from ..dsp.decomposition.learn.terms import Terms, choice_cost
 from ..dsp.decomposition.learn.unit import Bank, build_model
 from ..dsp.decomposition.trains.firing import describe_firing, may_be_one
 from ..dsp.engine import Engine, quick_sizes
 from ..dsp.jitter.aligned import estimate_jitter
+from ..dsp.jitter.criteria import high_passed
 from ..dsp.measures.average import Neighbours, TemplateAverage
 from ..dsp.measures.bursts import bursts_with_another
 from ..dsp.measures.effort import interference_measures
@@ -53,6 +54,7 @@ def run_classifier() -> None:
     live.process(silence)
     Explanation(_LAYOUT).classify([], np.zeros((1, 2)), 0)
     estimate_jitter(_windows()[:, :, 0], _RATE_HZ)
+    high_passed(silence, 1e6 / _RATE_HZ)
 
 
 def run_rest() -> None:
@@ -68,6 +70,7 @@ def run_rest() -> None:
     banks = [Bank(train, each, np.ones(len(train)), np.ones(len(train))) for each in (windows, twice)]
     align(template := banks[0].template(_LAYOUT), banks[1].template(_LAYOUT))
     describe_firing(train, _RATE_HZ)
+    choice_cost(train > train[0])
     may_be_one(train, train, _LAYOUT.rate_hz)
     firing_measures(train / _RATE_HZ)
     bursts_with_another(train / _RATE_HZ, [])

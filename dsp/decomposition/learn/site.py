@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import F32, F64, Mask, Records, median, middle_row
+from ...arrays import F32, F64, Records, middle_row
 from ..classify.workspace import OTHER_BACKGROUND
 from ..layout import Layout
 from ..trains.firing import describe_firing
@@ -22,7 +22,6 @@ NO_LIMIT = 2**60  # operations
 _TEACHING_CERTAINTY = 0.02  # below it a discharge would have no weight in a template anyway
 _LEAST_BANK = 3  # discharges; of fewer, a mean cannot discount the odd one
 _LEAST_SHOWN = 16  # discharges; fewer may be strays
-_ODD_SIZE = (0.05, 5.0)  # from the usual one: at least this share, and so many times the usual difference
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,14 +42,6 @@ def _complete(channel: F32) -> None:
         channel[shown] = 0
     else:
         channel[~shown] = middle_row(channel[shown])
-
-
-def _odd_and_in_doubt(spikes: Records) -> Mask:
-    """These may be a like unit's. If they taught the template to vary towards that one, it would go on taking them."""
-    if len(spikes) < _LEAST_SHOWN:
-        return np.zeros(len(spikes), bool)
-    apart = np.abs(spikes["size_ratio"] - median(spikes["size_ratio"]))
-    return (apart > max(_ODD_SIZE[0], _ODD_SIZE[1] * median(apart))) & (spikes["margin"] < BEYOND_DOUBT)
 
 
 class Site:
@@ -121,8 +112,6 @@ class Site:
         form.paced |= self.layout.preset.unsteady and int(np.count_nonzero(in_rhythm)) >= RECENT
         plain = (spikes["margin"] > BEYOND_DOUBT) & (not form.paced)
         usable &= in_rhythm | plain | (old == 0)
-        if self.layout.preset.shape_modes and not form.template.parts:
-            usable &= ~_odd_and_in_doubt(spikes)
         for outage in background.outages:  # a form that lies mostly under a lead is not taught while that is off
             if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
                 usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)

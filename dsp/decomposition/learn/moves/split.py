@@ -6,7 +6,8 @@ import numpy as np
 
 from ....arrays import F64, Mask, median
 from ...trains.firing import IRREGULAR, may_be_one
-from ..changes import Divide, Follow, Join, Offer, Part, Proposal, Proposals
+from ..changes import Divide, Drop, Follow, Join, Offer, Part, Proposal, Proposals
+from ..likeness import align
 from ..site import Site
 from ..template import Template
 from ..terms import choice_cost, interleaved
@@ -71,6 +72,20 @@ def _linking(site: Site, a: F64, b: F64) -> float:
     return terms.following(b, a) - terms.firing(b) - max(0.0, terms.joining(a, b))
 
 
+def _shed(site: Site, unit: Unit, form: Form, halves: _Halves) -> Offer:
+    """The lesser group may be a like unit's, which the template has learned to vary towards. Try it without them."""
+    if 2 * np.count_nonzero(halves.side) > len(halves.side):
+        halves = _Halves(~halves.side, (halves.templates[1], halves.templates[0]), halves.promise)
+    rest, lesser = halves.templates
+    if halves.promise < _LEAST_PROMISE or rest is form.template or lesser is form.template:
+        return False
+    unlike = align(rest, lesser)[1]
+    if not any(align(other.template, lesser)[1] < unlike for other in site.units if other is not unit):
+        return False
+    divide, _ = _parting(site, unit, form, halves)
+    return (yield Proposal("split", (divide, Drop(unit, divide.new))))
+
+
 def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     side = best_division(site, unit, form)
     if side is None:
@@ -90,7 +105,9 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     alone = len(unit.forms) == 1 and not unit.leader
     linked = alone and kinship < 0 and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE
     room = make_room(site, 0.0)
-    if not (apart or waiting or linked) or room is None or any(drop.unit is unit for drop in room):
+    if not (apart or waiting or linked):
+        return (yield from _shed(site, unit, form, halves))
+    if room is None or any(drop.unit is unit for drop in room):
         return False
     divide, part = _parting(site, unit, form, halves)
     changes = (divide, part) if apart or linked else (divide,)
