@@ -319,9 +319,9 @@ class Capture:
 
     def end_of(self, notice: Notice) -> float:
         """An alarm that has not ended lasts until now."""
-        return notice.end_s or (
-            max(notice.time_s, self.meta["duration_s"]) if notice.kind == "alarm" else notice.time_s
-        )
+        if notice.end_s is not None:
+            return notice.end_s
+        return max(notice.time_s, self.meta["duration_s"]) if notice.kind == "alarm" else notice.time_s
 
     def unseen(self, unit: int) -> F64:
         """Where the analysis could not see this unit."""

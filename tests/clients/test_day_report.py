@@ -12,6 +12,7 @@ from myostream import open_capture
 from myostream.clients.report import render_report
 from myostream.clients.review.wall_clock import WallClock
 from myostream.daemon.capture.store import Store
+from myostream.dsp.events import Notice
 from myostream.dsp.measures.activity import activity_measures, epoch_duty_pct
 from support import rows, succeed
 
@@ -40,6 +41,12 @@ def test_the_first_page_is_the_recording_by_the_clock(night):
         assert words in first_page
     assert "Thickness" not in first_page and "Phases" not in first_page
     assert cells(first_page)[-1][:2] == ["21 Mar 23:58:59", "22 Mar 00:01:00"]
+
+
+def test_an_alarm_that_ends_before_the_first_sample_does_not_last_all_night(night):
+    capture = open_capture(night)
+    assert capture.end_of(Notice("alarm", 0.0, 0.0, "It is sending no samples.")) == 0
+    assert capture.end_of(Notice("alarm", 0.0, None, "It is sending no samples.")) == 660
 
 
 def test_days_and_hours_are_cut_by_the_clock_and_add_up(night):
