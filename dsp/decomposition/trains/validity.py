@@ -10,6 +10,7 @@ from ...arrays import F64, Records, join_records, median
 from ...kernels import kernel
 from ...linear import middle, ranked
 from ...settings import Electrode
+from ..classify.verdict import MIN_CERTAINTY
 from ..layout import Layout
 from ..learn.site import BEYOND_DOUBT
 from ..learn.unit import HISTORY, Unit
@@ -187,11 +188,13 @@ def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period
 
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     """It has a rhythm or stands well clear. Templates that only soak up background or interference get no number."""
-    apart = 1 + np.count_nonzero(np.diff(unit.train) > layout.length)  # one odd shape may be taken for a doublet
+    # Over hours on the skin any template gathers some matches, so only those of the open stretch count there.
+    train = unit.train[len(unit.train) - unit.still_open :] if layout.preset.unsteady else unit.train
+    apart = 1 + np.count_nonzero(np.diff(train) > layout.length)  # one odd shape may be taken for a doublet
     if unit.leader or apart < _LEAST_POTENTIALS:
         return unit.prominence > 0 and len(unit.train) > 0 and not unit.leader
     spikes = unit.discharges
-    margin = median(spikes["margin"])
+    margin = median(spikes["margin"] * (spikes["certainty"] >= MIN_CERTAINTY))  # the unassigned prove nothing
     steady = unit.firing.rhythmic > _STEADY_SHARE and margin > _STEADY_MARGIN and len(spikes) >= _STEADY_DISCHARGES
     clear = (
         margin > BEYOND_DOUBT

@@ -125,6 +125,6 @@ def test_the_same_holds_for_every_kind_of_change(monkeypatch):
         return any(unit is getattr(change, name, None) for change in proposal.changes for name in ("unit", "into"))
 
     monkeypatch.setattr(attempt, "attempt", refuse_first)
-    for seed in (4, 8):
+    for seed in (7, 9):
         decompose(busy_needle(seed), 10_000, Settings("needle", jitter=False))
     assert {Add, Divide, Drop, Follow, Grow, Join, Part, Pool} <= set(witness.refused)

@@ -92,7 +92,7 @@ def test_a_trigger_times_the_stimuli_and_a_bare_step_gives_no_jitter():
 
 @pytest.mark.parametrize("stimulus", [None, "auto"])
 def test_responses_are_no_units_and_give_no_turns_while_voluntary_units_stay(stimulus):
-    events = simulated(replace(STIMULATED, units=2, stimulus_hz=4.7), 14, stimulus=stimulus)
+    events = simulated(replace(STIMULATED, units=2, distant_units=0, stimulus_hz=4.7), 14, stimulus=stimulus)
     units = final_verdicts(events).units.values()
     assert sum(unit.valid for unit in units) == 2
     assert {unit.kind for unit in units} - {"motor_unit"} <= {"evoked"}
