@@ -188,8 +188,10 @@ def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period
 
 def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     """It has a rhythm or stands well clear. Templates that only soak up background or interference get no number."""
-    # Over hours on the skin any template gathers some matches, so only those of the open stretch count there.
-    train = unit.train[len(unit.train) - unit.still_open :] if layout.preset.unsteady else unit.train
+    train = unit.train
+    if layout.preset.unsteady:  # over hours any template gathers some matches, so only those count that it would claim
+        still_open = unit.discharges[len(train) - unit.still_open :]
+        train = still_open["position"][still_open["certainty"] >= MIN_CERTAINTY]
     apart = 1 + np.count_nonzero(np.diff(train) > layout.length)  # one odd shape may be taken for a doublet
     if unit.leader or apart < _LEAST_POTENTIALS:
         return unit.prominence > 0 and len(unit.train) > 0 and not unit.leader

@@ -106,7 +106,7 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     linked = alone and kinship < 0 and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE
     room = make_room(site, 0.0)
     if not (apart or waiting or linked):
-        return (yield from _shed(site, unit, form, halves))
+        return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
     if room is None or any(drop.unit is unit for drop in room):
         return False
     divide, part = _parting(site, unit, form, halves)
