@@ -8,6 +8,7 @@ from .terms import choice_cost, interleaved
 from .unit import HISTORY, RECENT, Form, Unit
 
 _LEAST_SUMS = 3  # discharges
+_UNLIKE = -5.0  # log odds of kinship. A unit's shapes at rest and in an effort may be somewhat against it too
 
 
 def is_suspect(unit: Unit, form: Form) -> bool:
@@ -57,7 +58,7 @@ def _note_unlike(site: Site) -> None:
     """
     settled = [unit for unit in site.units if unit.id and unit.born < site.start and len(unit.train) >= RECENT]
     for a, b in itertools.combinations(settled, 2):
-        if b.id not in a.apart_from and site.terms.form_kinship(a.main_form, b.main_form)[1] < 0:
+        if b.id not in a.apart_from and site.terms.form_kinship(a.main_form, b.main_form)[1] < _UNLIKE:
             _set_apart(a, b)
 
 
