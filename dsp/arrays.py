@@ -76,7 +76,7 @@ def median(values: NDArray[np.floating]) -> float:
 
 
 def middle_row(rows: F32) -> F32:
-    """The median of each column, at a fifth of the cost of `np.median`."""
+    """The median of each column."""
     ordered = np.sort(rows, axis=0)
     return (ordered[len(rows) // 2] + ordered[(len(rows) - 1) // 2]) / 2
 
