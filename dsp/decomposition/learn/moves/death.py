@@ -4,7 +4,8 @@ import numpy as np
 
 from ....arrays import Records
 from ....kernels import kernel
-from ..changes import Drop, Proposal, Proposals
+from ...trains.firing import LATE
+from ..changes import Drop, Offer, Proposal, Proposals
 from ..evidence import is_suspect
 from ..explanation import places_of
 from ..site import NO_LIMIT, Site
@@ -13,6 +14,8 @@ from ..unit import Form, Unit
 
 MAX_FORMS = 40
 _SAMPLE = 12  # discharges on which a form's absence is tried
+_FILLING = 8.0  # log odds a discharge: what that trial misses, if its discharges would fill the holes in another train
+_HOLES = 0.1  # of its intervals: with more, a train may be a part of another
 _NAMED = 4  # times as much as an unnamed form, a named one is worth at the limit: its number has been published
 
 
@@ -47,16 +50,33 @@ def _tried_worth(site: Site, unit: Unit, form: Form) -> float:
     return _standing(site, unit, form) - (float(outcome.gains.sum()) / len(sample) + LUCK) * len(spikes)
 
 
-def _seems_needless(site: Site, unit: Unit, form: Form) -> bool:
-    if _worth(site, unit, form) < 0:
-        return site.end >= site.agenda.spared.get(form, 0)
-    return is_suspect(unit, form) and site.agenda.is_due(form, "death") and _tried_worth(site, unit, form) < 0
+def _has_holes(unit: Unit) -> bool:
+    late = np.diff(unit.train) > LATE * unit.firing.pauses[1:]
+    return np.count_nonzero(late) > _HOLES * len(late)
 
+
+def _of_form(site: Site, unit: Unit, form: Form) -> Offer:
+    """Alone; or with its unit's satellites, as they may be the pieces of a potential that another form has whole."""
+    agenda, fibres = site.agenda, site.layout.preset.fibres
+    if _worth(site, unit, form) < 0:
+        if site.end < agenda.spared.get(form, 0):
+            return False
+        agenda.spared[form], promising = site.end + 2 * site.layout.samples(site.layout.preset.refresh_s), True
+    elif (is_suspect(unit, form) or (fibres and _has_holes(unit))) and DUE(site, form):
+        promising = _tried_worth(site, unit, form) < _FILLING * fibres * len(site.spikes_of(form))
+    else:
+        return False
+    if promising and (yield Proposal("death", (Drop(unit, form),))):
+        return True
+    satellites = [Drop(other, each) for other, each in site.forms() if other.leader is unit]
+    return bool(satellites) and (yield Proposal("death", (Drop(unit, form), *satellites)))
+
+def DUE(site,form): return site.agenda.is_due(form, "death")
 
 def deaths(site: Site) -> Proposals:
     for unit, form in sorted(site.forms(), key=lambda item: len(item[1].bank)):
-        if _seems_needless(site, unit, form) and not (yield Proposal("death", (Drop(unit, form),))):
-            site.agenda.spared[form] = site.end + 2 * site.layout.samples(site.layout.preset.refresh_s)
+        if site.has(unit, form):
+            yield from _of_form(site, unit, form)
 
 
 def impostors(site: Site) -> Proposals:

@@ -53,12 +53,27 @@ def _closest(site: Site, a: Unit, b: Unit) -> tuple[float, float, Form, Form]:
     return max(pairs, key=lambda pair: (pair[0], len(pair[2].bank) + len(pair[3].bank)))
 
 
+def _of_strayed(site: Site, a: Unit, b: Unit) -> list[Proposal]:
+    """Of two that are known to be two. If one template now serves both, one has strayed onto the other's potentials.
+
+    A merge would mix their pasts, so the one that gets fewer discharges is closed. Only shapes can show it: any two
+    sporadic trains are likelier as one.
+    """
+    delay, kinship = site.terms.form_kinship(a.main_form, b.main_form)
+    if kinship < 0 or _pooling(site, a, a.main_form, b.main_form, delay).promise < 0:
+        return []
+    strayed = min((a, b), key=lambda unit: unit.still_open)
+    return [Proposal("death", tuple(Drop(strayed, form, closed=True) for form in strayed.forms))]
+
+
 def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     """The ways in which `b` might join `a`, the most promising first."""
     if a.leader is not b.leader or bool(a.foreign) != bool(b.foreign):
         return []
     if not may_be_one(a.train, b.train, site.layout.rate_hz):
         return []
+    if b.id in a.apart_from:
+        return _of_strayed(site, a, b)
     kinship, delay, mine, theirs = _closest(site, a, b)
     shift = mine.offset - theirs.offset - delay
     joining = site.terms.joining(a.train, b.train + shift)
@@ -70,11 +85,6 @@ def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
         return []
     join, pooling = Join(b, a, shift), _pooling(site, a, mine, theirs, delay)
     as_one = joining + min(0.0, kinship) + pooling.promise
-    if b.id in a.apart_from:
-        # One's template has strayed onto the other's potentials. A merge would mix their pasts, so it is closed.
-        strayed = min((a, b), key=lambda unit: unit.still_open)
-        closing = Proposal("death", tuple(Drop(strayed, form, closed=True) for form in strayed.forms))
-        return [closing] if as_one > 0 else []
     if len(a.forms) + len(b.forms) > _MAX_FORMS or a.foreign:
         as_one, as_forms = max(as_one, as_forms), -np.inf
     ways = sorted([(as_one, (join, pooling.change)), (as_forms, (join,))], key=lambda way: -way[0])
