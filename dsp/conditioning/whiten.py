@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import F32, F64
+from ..arrays import F32, F64, middle_row
 from ..kernels import live_kernel
 from ..lanes import LANES, copy_run, load, load_pair, splat, store
 from ..pointers import at
@@ -61,7 +61,7 @@ def quiet_spectrum(signal: F32, floor: float) -> F64 | None:
     if len(frames) < 16:
         return None
     power = np.abs(np.fft.rfft(frames * _WINDOW, axis=1)).astype(np.float64) ** 2 / np.sum(_WINDOW**2)
-    typical = np.sort(power, axis=0)[len(power) // 2] + 1e-12 * power.mean()
+    typical = middle_row(power) + 1e-12 * power.mean()
     loudness = (power / typical)[:, : int(_BAND_EDGE * _FRAME)].mean(axis=(1, 2))
     quiet = power[np.argsort(loudness)[: int(_QUIET_SHARE * len(frames))]].mean(axis=0)
     quiet[:, ~heard] = quiet[:, heard][:, :1]  # the best guess for a lead that is off

@@ -119,7 +119,8 @@ class Reviewer:
             site.classify(doubts(site, site.start, settling), outdated(site, settling))
         else:
             final = site.start
-        distrust_movement(site, self.cleaner)
+        if self.cleaner.spasms:
+            distrust_movement(site, self.cleaner)
         self._publish([site], findings)
         self._settle(site, final, findings)
         self._judge(site, findings, last)

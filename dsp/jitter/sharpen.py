@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..arrays import F32, I64
+from ..arrays import F32, I64, middle_row
 from ..kernels import kernel, variable
-from ..lanes import LANES
+from ..lanes import LANES, copy_run
 from ..linear import add_rows, least_at, padded
 from ..pointers import at
 from .ensemble import Ensemble
@@ -18,7 +18,7 @@ _SPIKE = 13  # grid points over which a spike's power is smoothed
 def usual_size(ensemble: Ensemble) -> F32:
     """The size that the discharges have at each point, wherever their spikes lie, above that of the baseline."""
     rows = np.where(ensemble.clear, ensemble.rows, 0)[-48:]
-    power = np.sort(uniform_filter1d(rows**2, _SPIKE, axis=1), axis=0)[len(rows) // 2]
+    power = middle_row(uniform_filter1d(rows**2, _SPIKE, axis=1))
     return np.sqrt(np.maximum(power - 0.9 * np.sort(power)[len(power) // 3], 0))
 
 
@@ -28,7 +28,7 @@ def outlines(rows: F32) -> F32:
     Only an overlap then makes one differ from the rest.
     """
     sizes = np.sqrt(np.maximum(0, uniform_filter1d(uniform_filter1d(rows**2, 3 * _SPIKE, axis=1), 3 * _SPIKE, axis=1)))
-    usual = _middle(sizes)
+    usual = middle_row(sizes)
     return np.maximum(sizes, usual - 0.5 * (usual - sizes).clip(0, 0.2 * usual))
 
 
@@ -37,25 +37,22 @@ def _shifts(rows: F32, shape: F32, low: int, reach: int) -> I64:
     """The shift of each row that fits a shape best. A like lobe further off must not win a near tie."""
     shifts, energy, count = np.zeros(len(rows), np.int64), (shape**2).sum(), 2 * reach + 1
     piece = np.zeros(len(shape) + count + LANES, np.float32)
-    costs = np.zeros(padded(count), np.float32)
+    costs, penalties = np.zeros(padded(count), np.float32), np.zeros(padded(count), np.float32)
+    for s in range(len(costs)):
+        penalties[s] = 0.15 * energy * (s / reach - 1) ** 2 if s < count else np.inf
     for i in range(len(rows)):
         for t in range(len(shape) + count - 1):
             piece[t] = -rows[i, low - reach + t]
-        for s in range(len(costs)):
-            costs[s] = 0.15 * energy * (s / reach - 1) ** 2 if s < count else np.inf
+        copy_run(costs, 0, penalties, 0, len(costs))
         add_rows(at(costs, 0), at(piece, 0), variable(1), at(shape, 0), len(shape), len(costs))
         shifts[i] = least_at(costs) - reach
     return shifts
 
 
-def _middle(rows: F32) -> F32:
-    return np.sort(rows, axis=0)[len(rows) // 2]
-
-
 def sharp_template(rows: F32, span: tuple[int, int], reach: int) -> F32:
     """The median discharge, with each burst of power aligned by itself."""
-    template, rows = _middle(rows), rows[-48:]
-    power = _middle(uniform_filter1d(rows**2, _SPIKE, axis=1))
+    template, rows = middle_row(rows), rows[-48:]
+    power = middle_row(uniform_filter1d(rows**2, _SPIKE, axis=1))
     inner = np.arange(max(span[0], reach + 1), min(span[1], len(power) - reach - 1))
     tops = inner[
         (power[inner] > power[inner - 1]) & (power[inner] >= power[inner + 1]) & (power[inner] > 0.02 * power.max())
@@ -71,7 +68,7 @@ def sharp_template(rows: F32, span: tuple[int, int], reach: int) -> F32:
         for _ in range(2):
             shifts = _shifts(rows, shape, low, reach)
             shifts = np.clip(shifts - np.sort(shifts)[len(shifts) // 2], -reach, reach)
-            shape = _middle(np.take_along_axis(rows, shifts[:, None] + np.arange(low, high), axis=1))
+            shape = middle_row(np.take_along_axis(rows, shifts[:, None] + np.arange(low, high), axis=1))
         if shape @ shape > 1.1 * template[low:high] @ template[low:high]:
             blend = np.minimum(1, (1 + np.minimum(np.arange(high - low), np.arange(high - low)[::-1])) / 5)
             template[low:high] += blend * (shape - template[low:high])

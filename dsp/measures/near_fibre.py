@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import F32, F64
+from ..arrays import F32, F64, middle_row
 from ..jitter.acceleration import accelerate, smoothing_us
 from ..kernels import kernel
 from ..pointers import at
@@ -74,7 +74,7 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
     half, reach = round(_HALF_MS * rate_hz / 1000), max(2, round(_REACH_US * rate_hz / 1e6))
     sd = max(_SMOOTHING_US, smoothing_us(source_rate_hz)) * rate_hz / 1e6
     rows = accelerate(discharges[:, : centre + half + half // 2], sd)
-    template = np.sort(rows[:, centre - half : centre + half], axis=0)[len(rows) // 2]
+    template = middle_row(rows[:, centre - half : centre + half])
     loud = np.flatnonzero(np.convolve(template**2 > 0.04 * (template**2).max(), np.ones(2 * int(sd) + 1), "same"))
     if len(loud) < 4:
         return measures

@@ -34,39 +34,37 @@ def _is_chance_sum(site: Site, owner: Unit, form: Form) -> bool:
     return filled >= 2
 
 
-def _set_apart(a: Unit, b: Unit) -> None:
-    assert a.id and b.id
-    a.apart_from, b.apart_from = a.apart_from | {b.id}, b.apart_from | {a.id}
-
-
-def _note_apart(site: Site) -> None:
+def _have_clashed(site: Site, a: Unit, b: Unit) -> bool:
     """Two long, steady trains that clash are two units, whatever their templates later come to.
 
     Times before zero are a checkpoint's, which does not keep how trains lay against each other.
     """
-    named = (unit for unit in site.units if unit.id and len(unit.train) >= HISTORY)
-    steady = [unit for unit in named if unit.train[0] >= 0 and unit.firing.irregular < STEADY]
-    for a, b in itertools.combinations(steady, 2):
-        if b.id not in a.apart_from and not may_be_one(a.train, b.train, site.layout.rate_hz):
-            _set_apart(a, b)
+    if not all(len(unit.train) >= HISTORY and unit.train[0] >= 0 and unit.firing.irregular < STEADY for unit in (a, b)):
+        return False
+    return not may_be_one(a.train, b.train, site.layout.rate_hz)
 
 
-def _note_unlike(site: Site) -> None:
+def _have_stayed_unlike(site: Site, a: Unit, b: Unit) -> bool:
     """On the skin, two units of unlike shapes are two once they have outlasted the stretch in which they were born.
 
     The score remembers few discharges. Over days, a moment comes when those of any two units would pass for one's.
     """
-    settled = [unit for unit in site.units if unit.id and unit.born < site.start and len(unit.train) >= RECENT]
-    for a, b in itertools.combinations(settled, 2):
-        if b.id not in a.apart_from and site.terms.form_kinship(a.main_form, b.main_form)[1] < _UNLIKE:
-            _set_apart(a, b)
+    if not site.layout.preset.unsteady or max(a.born, b.born) >= site.start:
+        return False
+    return site.terms.form_kinship(a.main_form, b.main_form)[1] < _UNLIKE
+
+
+def _note_apart(site: Site) -> None:
+    known = {unit.id: unit for unit in site.units if unit.id and len(unit.train) >= RECENT}
+    for (first, a), (second, b) in itertools.combinations(known.items(), 2):
+        if second not in a.apart_from and (_have_clashed(site, a, b) or _have_stayed_unlike(site, a, b)):
+            a.apart_from, b.apart_from = a.apart_from | {second}, b.apart_from | {first}
 
 
 def note_evidence(site: Site) -> None:
     _note_apart(site)
     if not site.layout.preset.unsteady:
         return
-    _note_unlike(site)
     for unit, form in site.forms():
         if is_suspect(unit, form) and site.agenda.is_due(form, "sums"):
             form.chance_sum = _is_chance_sum(site, unit, form)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F32, F64, I64, Mask
+from ...arrays import F32, F64, I64, Mask, middle_row
 from ...conditioning.resample import cut_windows
 from ...kernels import kernel, variable
 from ...lanes import LANES, dot
@@ -165,7 +165,7 @@ def unstable_parts(windows: F32, layout: Layout) -> list[Part]:
     for p, middle in enumerate(middles):
         low = min(max(0, middle - LANES), layout.length - 2 * LANES)
         near = slice(low, low + 2 * LANES)
-        shape = np.sort(windows[:, near], axis=0)[count // 2]
+        shape = middle_row(windows[:, near])
         if _slide(padded, shape * masks[p, near], pad + low, lags[p], fired[p]) < _LEAST_DISCHARGES:
             return []
         aligned = cut_windows(flat, (starts + low + lags[p])[fired[p]], 2 * LANES)

@@ -29,6 +29,7 @@ RHYTHMS: tuple[State, ...] = ("tonic", "bursts")  # of a motor unit
 
 STEADY, IRREGULAR = 0.3, 0.5  # of `Firing.irregular`: a rhythm that can vouch for a train, and none to speak of
 EARLY, LATE = 0.6, 1.6  # of the mean interval: beyond these a tonic unit's interval is suspect
+LONGEST_HOLE = 4.5  # intervals; within it the rhythm still says where each discharge belongs. A longer one is a pause
 SATELLITE_S = 0.03  # the latest that one comes
 _CLOCKWORK_COV = 0.012
 _LEAST_DISCHARGES = 4

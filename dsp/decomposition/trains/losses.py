@@ -9,11 +9,10 @@ from ..classify.verdict import ACTIVE_ENERGY, cell_energy
 from ..learn.places import is_doubtful
 from ..learn.site import Site
 from ..learn.template import Template
-from .firing import LATE
+from .firing import LATE, LONGEST_HOLE
 
 _HIDING = 0.35  # of a template's loudest cells, what the signal must hold to hide it
-_SHORT_HOLE = 4.5  # intervals; within it, the rhythm still says where each discharge belongs
-_DUE = 0.3  # intervals to either side of that
+_DUE = 0.3  # intervals to either side of where a discharge belongs
 _SPOILING = _HIDING / 4  # activity of half that amplitude changes a potential's shape
 _SPANNED = 3  # pairs of cells in a potential
 
@@ -39,7 +38,7 @@ def _lost(signal: F32, train: F64, intervals: F64, threshold: float) -> F32:
     for i in range(1, len(train)):
         gap = train[i] - train[i - 1]
         cycles = gap / intervals[i]
-        if cycles > _SHORT_HOLE:
+        if cycles > LONGEST_HOLE:
             lost[i] = max(0, (train[i] - max(0, train[i - 1])) / intervals[i] - 1) * _loud_share(
                 signal, train[i - 1], train[i], threshold
             )

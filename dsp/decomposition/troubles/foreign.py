@@ -6,7 +6,7 @@ spikes can be as sharp as a unit's, but always come amid that slow part. A unit'
 
 import numpy as np
 
-from ...arrays import F32, F64, Tape, median
+from ...arrays import F32, F64, Tape, median, middle_row
 from ..layout import Layout
 from ..learn.places import is_doubtful
 from ..learn.site import Site
@@ -36,7 +36,7 @@ def _look_at(form: Form, anchors: F64, cleaner: Cleaner, still: float, layout: L
     odd = each.slow > np.maximum(_MOVING * still, _SLOW_SHARE * each.muscle)
     odd |= cleaner.is_amid_trouble(sample)
     if len(windows) >= _LEAST:  # what is too faint for that may still show in what they have in common
-        usual = bands_of(np.sort(windows, axis=0)[len(windows) // 2], layout)
+        usual = bands_of(middle_row(windows), layout)
         odd |= usual.slow + usual.fast > _OUT_OF_BAND * usual.muscle
     fading = (1 - 1 / _MEMORY) ** len(odd)
     form.looks = (form.looks[0] * fading + len(odd), form.looks[1] * fading + int(odd.sum()))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ....arrays import Records
 from ....kernels import kernel
-from ...trains.firing import LATE
+from ...trains.firing import LATE, may_be_one
 from ..changes import Drop, Offer, Proposal, Proposals
 from ..evidence import is_suspect
 from ..explanation import places_of
@@ -13,7 +13,8 @@ from ..terms import LUCK
 from ..unit import Form, Unit
 
 MAX_FORMS = 40
-_SAMPLE = 12  # discharges on which a form's absence is tried
+_GLANCE, _SAMPLE = 3, 12  # discharges on which a form's absence is tried: at first, and if that leaves a doubt
+_GLANCE_ERROR = 10.0  # log odds a discharge
 _FILLING = 8.0  # log odds a discharge: what that trial misses, if its discharges would fill the holes in another train
 _HOLES = 0.1  # of its intervals: with more, a train may be a part of another
 _NAMED = 4  # times as much as an unnamed form, a named one is worth at the limit: its number has been published
@@ -38,16 +39,25 @@ def _worth(site: Site, unit: Unit, form: Form) -> float:
     return _standing(site, unit, form) + earnings(unit.discharges[len(unit.train) - unit.still_open :], form.key)
 
 
-def _tried_worth(site: Site, unit: Unit, form: Form) -> float:
-    """By classifying a few of its discharges again without it."""
+def _tried_worth(site: Site, unit: Unit, form: Form, count: int) -> float:
+    """By classifying so many of its discharges again without it."""
     spikes = site.spikes_of(form)
     if not len(spikes):
         return _standing(site, unit, form)
-    sample = spikes.take(np.unique(np.arange(_SAMPLE) * len(spikes) // _SAMPLE))
+    sample = spikes.take(np.unique(np.arange(count) * len(spikes) // count))
     spans = site.explanation.spans(places_of(sample), site.start, site.end)
     outcome = site.explanation.classify(site.units, spans, NO_LIMIT, without=form)
     site.agenda.budget -= outcome.spent
     return _standing(site, unit, form) - (float(outcome.gains.sum()) / len(sample) + LUCK) * len(spikes)
+
+
+def _can_be_replaced(site: Site, unit: Unit, form: Form) -> bool:
+    """A glance at a few discharges shows most forms to be far from it."""
+    count = len(site.spikes_of(form))
+    limit = _FILLING * count if site.layout.preset.fibres else 0.0
+    if _tried_worth(site, unit, form, _GLANCE) > limit + _GLANCE_ERROR * count:
+        return False
+    return _tried_worth(site, unit, form, _SAMPLE) < limit
 
 
 def _has_holes(unit: Unit) -> bool:
@@ -55,23 +65,33 @@ def _has_holes(unit: Unit) -> bool:
     return np.count_nonzero(late) > _HOLES * len(late)
 
 
+def _satellites_in_pieces(site: Site, unit: Unit, form: Form) -> list[Drop]:
+    """A form and its unit's satellites may be the pieces of a potential that a larger form has whole."""
+    satellites = [Drop(other, each) for other, each in site.forms() if other.leader is unit]
+    if not satellites:
+        return []
+    for other, whole in site.forms():
+        larger = whole.template.energy > form.template.energy
+        if larger and (other is unit or may_be_one(unit.train, other.train, site.layout.rate_hz)):
+            return satellites
+    return []
+
+
 def _of_form(site: Site, unit: Unit, form: Form) -> Offer:
-    """Alone; or with its unit's satellites, as they may be the pieces of a potential that another form has whole."""
-    agenda, fibres = site.agenda, site.layout.preset.fibres
+    agenda, preset = site.agenda, site.layout.preset
     if _worth(site, unit, form) < 0:
         if site.end < agenda.spared.get(form, 0):
             return False
-        agenda.spared[form], promising = site.end + 2 * site.layout.samples(site.layout.preset.refresh_s), True
-    elif (is_suspect(unit, form) or (fibres and _has_holes(unit))) and DUE(site, form):
-        promising = _tried_worth(site, unit, form) < _FILLING * fibres * len(site.spikes_of(form))
+        agenda.spared[form], promising = site.end + 2 * site.layout.samples(preset.refresh_s), True
+    elif (is_suspect(unit, form) or (preset.fibres and _has_holes(unit))) and agenda.is_due(form, "death"):
+        promising = _can_be_replaced(site, unit, form)
     else:
         return False
     if promising and (yield Proposal("death", (Drop(unit, form),))):
         return True
-    satellites = [Drop(other, each) for other, each in site.forms() if other.leader is unit]
+    satellites = _satellites_in_pieces(site, unit, form)
     return bool(satellites) and (yield Proposal("death", (Drop(unit, form), *satellites)))
 
-def DUE(site,form): return site.agenda.is_due(form, "death")
 
 def deaths(site: Site) -> Proposals:
     for unit, form in sorted(site.forms(), key=lambda item: len(item[1].bank)):

@@ -18,6 +18,7 @@ MIN_SIDE = 4  # discharges
 CLASH = 4.0  # log odds against two close discharges of one unit
 _CLOSE_S = 0.05  # for a unit with no rhythm
 _CROWDED = 0.4  # share of close intervals; two regular trains give about this much
+_OFTEN, _UNEVEN = 0.25, 0.22  # a share of close intervals, and a spread of all, that one unit seldom has
 _DIRECTIONS, _STARTS = 6, 3  # of shape, in which groups are sought; and those of them that a search starts from
 _ROUNDS = 5
 _SURE = 8.0  # the most log odds that one discharge's shape can give
@@ -87,6 +88,18 @@ def _too_close(site: Site, unit: Unit, anchors: F64) -> Mask:
     usual = EARLY * unit.firing.interval if unit.firing.irregular < STEADY else 0
     doublet = layout.samples(preset.doublet_ms / 1000) if preset.doublet_cost < CLASH else 0
     return (gaps < max(usual, layout.samples(_CLOSE_S))) & (gaps > doublet)
+
+
+def is_crowded(site: Site, unit: Unit) -> bool:
+    """A long train whose intervals are often short and always uneven, as when it holds several units.
+
+    Its halves are then mixtures too, and would pass for two forms of one unit. On the skin a unit can fire so.
+    """
+    if len(unit.train) < RECENT or not site.layout.preset.fibres:
+        return False
+    close = np.diff(unit.train[-RECENT:]) < site.layout.samples(_CLOSE_S)
+    uneven = unit.firing.state != "bursts" and unit.firing.spread > _UNEVEN
+    return uneven and np.count_nonzero(close) > _OFTEN * len(close)
 
 
 def best_division(site: Site, unit: Unit, form: Form) -> Mask | None:

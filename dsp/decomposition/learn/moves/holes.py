@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import F64, Mask
-from ...trains.firing import EARLY, STEADY
+from ...trains.firing import EARLY, LONGEST_HOLE, STEADY
 from ..site import Site
 from ..template import Template
 from ..terms import choice_cost, interleaved
 from ..unit import Unit
 from .groups import MIN_SIDE
-
-_LONGEST_HOLE = 4.5  # intervals; a longer one is a pause
 
 
 class Home(NamedTuple):
@@ -26,7 +24,7 @@ def _in_holes(times: F64, unit: Unit) -> Mask:
     following = unit.train.searchsorted(times).clip(1, len(unit.train) - 1)
     usual = unit.firing.intervals[following]
     since, until = (times - unit.train[following - 1]) / usual, (unit.train[following] - times) / usual
-    return (np.minimum(since, until) > EARLY) & (since + until < _LONGEST_HOLE)
+    return (np.minimum(since, until) > EARLY) & (since + until < LONGEST_HOLE)
 
 
 def best_home(site: Site, units: list[Unit], anchors: F64, template: Template, least_share: float) -> Home | None:

@@ -10,7 +10,7 @@ from ....arrays import F64, I64, Mask, Records, is_among, join_records, sort_rec
 from ....kernels import kernel
 from ...trains.firing import SATELLITE_S
 from ..changes import Add, Drop, Follow, Grow, Proposal, Proposals
-from ..site import Site
+from ..site import BEYOND_DOUBT, Site
 from ..unit import RECENT, Form, Unit
 from .death import make_room
 from .unexplained import MIN_MEMBERS
@@ -122,8 +122,12 @@ def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     """Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported."""
     if other is unit or other.leader or unit.leader:
         return None
-    promising = site.terms.following(other.train, unit.train) > site.terms.firing(other.train)
-    return Proposal("satellite", (Follow(other, unit),)) if promising else None
+    terms = site.terms
+    gain = terms.following(other.train, unit.train) - terms.firing(other.train)
+    reversed_gain = terms.following(unit.train, other.train) - terms.firing(unit.train)
+    if reversed_gain > gain + BEYOND_DOUBT:  # the one that fires without the other leads, whatever their sizes
+        unit, other, gain = other, unit, reversed_gain
+    return Proposal("satellite", (Follow(other, unit),)) if gain > 0 else None
 
 
 def _rank(side: _Side) -> tuple[bool, float]:

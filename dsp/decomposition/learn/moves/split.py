@@ -1,25 +1,27 @@
 """Split: one unit becomes two, between its forms or through one of them. It is the reverse of a merge."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ....arrays import F64, Mask, median
 from ...trains.firing import IRREGULAR, may_be_one
-from ..changes import Divide, Drop, Follow, Join, Offer, Part, Proposal, Proposals
+from ..changes import Change, Divide, Drop, Follow, Join, Offer, Part, Proposal, Proposals
 from ..likeness import align
 from ..site import Site
 from ..template import Template
 from ..terms import choice_cost, interleaved
 from ..unit import RECENT, Form, Unit
 from .death import make_room
-from .groups import CLASH, MIN_SIDE, best_division
+from .groups import CLASH, MIN_SIDE, best_division, is_crowded
 from .holes import best_home
 
 _LEAST_PROMISE = 4.0  # log odds; the best of several divisions promises that much by chance
 _LEAST_AWAKE = 16  # discharges to either side of a silence, that show a shape
 _SILENCE = 40  # intervals
 _LEAST_SHARE = 0.2  # of a form's discharges; about so many fall in the holes of any unit that blocks
+
+_Reading = Literal["two units", "two forms", "a potential and its satellite"]
 
 
 class _Halves(NamedTuple):
@@ -86,37 +88,52 @@ def _shed(site: Site, unit: Unit, form: Form, halves: _Halves) -> Offer:
     return (yield Proposal("split", (divide, Drop(unit, divide.new))))
 
 
-def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
-    side = best_division(site, unit, form)
-    if side is None:
-        return False
-    terms, halves = site.terms, _halves(site, form, side)
-    times, leaving = form.bank.anchors[-RECENT:] + form.offset, halves.side[-RECENT:]
+def _trains(unit: Unit, form: Form, side: Mask) -> tuple[F64, F64]:
+    """The unit's recent discharges that would stay, and those that would leave."""
+    times, leaving = form.bank.anchors[-RECENT:] + form.offset, side[-RECENT:]
     of_other_forms = unit.train[(unit.train >= times[0]) & (unit.discharges["form"] != form.key)]
-    mine, theirs = np.sort(np.append(times[~leaving], of_other_forms)), times[leaving]
+    return np.sort(np.append(times[~leaving], of_other_forms)), times[leaving]
+
+
+def _likeliest(site: Site, unit: Unit, form: Form, halves: _Halves) -> _Reading | None:
+    """What two groups of shapes seem to be. None if they are one form."""
+    terms, (mine, theirs) = site.terms, _trains(unit, form, halves.side)
     kinship = terms.kinship(*halves.templates)[1]
+    unlike = kinship < 0 and len(unit.forms) == 1
+    # Unlike shapes that keep one lag are no doublets.
+    if unlike and not unit.leader and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE:
+        return "a potential and its satellite"
     as_one = min(0.0, kinship) - halves.promise
-    if may_be_one(mine, theirs, site.layout.rate_hz):
+    if may_be_one(mine, theirs, site.layout.rate_hz) and not is_crowded(site, unit):
         as_one = max(as_one, kinship - choice_cost(interleaved(mine, theirs)))
-    apart = terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE
+    if terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE:
+        return "two units"
     # Unlike shapes that their firing cannot yet tell apart each keep a template, so that it can when both fire.
-    waiting = kinship < 0 and halves.promise + kinship > _LEAST_PROMISE and len(unit.forms) == 1 and _has_woken(form)
-    # Unlike shapes that keep one lag are no doublets, but a potential and its satellite.
-    alone = len(unit.forms) == 1 and not unit.leader
-    linked = alone and kinship < 0 and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE
-    room = make_room(site, 0.0)
-    if not (apart or waiting or linked):
+    if unlike and halves.promise + kinship > _LEAST_PROMISE and _has_woken(form):
+        return "two forms"
+    return None
+
+
+def _changes(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Reading) -> tuple[Change, ...]:
+    divide, part = _parting(site, unit, form, halves)
+    if reading == "two forms":
+        return (divide,)
+    if reading == "two units":
+        return divide, part
+    smaller_stays = halves.templates[0].energy < halves.templates[1].energy
+    return divide, part, Follow(unit, part.new) if smaller_stays else Follow(part.new, unit)
+
+
+def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
+    if (side := best_division(site, unit, form)) is None:
+        return False
+    halves = _halves(site, form, side)
+    if (reading := _likeliest(site, unit, form, halves)) is None:
         return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
+    room = make_room(site, 0.0)
     if room is None or any(drop.unit is unit for drop in room):
         return False
-    divide, part = _parting(site, unit, form, halves)
-    changes = (divide, part) if apart or linked else (divide,)
-    if linked:
-        smaller_stays = halves.templates[0].energy < halves.templates[1].energy
-        changes = (*changes, Follow(unit, part.new) if smaller_stays else Follow(part.new, unit))
-    if kept := (yield Proposal("split", (*room, *changes))):
-        site.agenda.reopen(form, divide.new)
-    return kept
+    return (yield Proposal("split", (*room, *_changes(site, unit, form, halves, reading))))
 
 
 def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
@@ -129,9 +146,7 @@ def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
     if home is None or make_room(site, 0.0) != ():
         return False
     divide, part = _parting(site, unit, form, _Halves(home.side, (form.template, form.template), home.promise))
-    if kept := (yield Proposal("split", (divide, part, Join(part.new, home.unit, home.shift)))):
-        site.agenda.reopen(form, divide.new)
-    return kept
+    return (yield Proposal("split", (divide, part, Join(part.new, home.unit, home.shift))))
 
 
 def _between(site: Site, unit: Unit) -> Offer:
@@ -151,12 +166,28 @@ def _between(site: Site, unit: Unit) -> Offer:
     return False
 
 
+def _is_due(site: Site, unit: Unit, form: Form) -> bool:
+    """Sooner, if there is a sign of a second unit."""
+    if site.agenda.is_due(form, "split"):
+        return True
+    if not site.agenda.is_due(form, "urgent split"):
+        return False
+    return _has_woken(form) or is_crowded(site, unit)
+
+
+def _through(site: Site, unit: Unit, form: Form) -> Offer:
+    if len(form.bank) < 2 * MIN_SIDE:
+        return False
+    if (yield from _by_shape(site, unit, form)):
+        return True
+    arrhythmic = site.layout.preset.fibres and unit.firing.irregular > IRREGULAR
+    return arrhythmic and (yield from _by_rhythm(site, unit, form))
+
+
 def splits(site: Site) -> Proposals:
+    """Each half of a form that has been divided may hold more, and is looked at afresh."""
     for unit, form in site.forms():
-        due = site.agenda.is_due(form, "split") or (site.agenda.is_due(form, "waking") and _has_woken(form))
-        if not (due and site.has(unit, form)) or (yield from _between(site, unit)):
+        if not (_is_due(site, unit, form) and site.has(unit, form)) or (yield from _between(site, unit)):
             continue
-        if len(form.bank) < 2 * MIN_SIDE or (yield from _by_shape(site, unit, form)):
-            continue
-        if site.layout.preset.fibres and unit.firing.irregular > IRREGULAR:
-            yield from _by_rhythm(site, unit, form)
+        if (yield from _through(site, unit, form)):
+            site.agenda.reopen(form)
