@@ -22,6 +22,7 @@ _RETRY = 1.5  # times the locked discharges with which a link last failed
 _DOUBLETS = 0.35  # of a form's discharges: if fewer are followed by its own at one lag, they are doublets
 _MOSTLY, _WHOLLY = 0.5, 0.8  # shares of a form's discharges that are locked
 _MOSTLY_WEIGHT = 4  # times its energy, in choosing the form that the whole potential replaces
+_LEADING = 0.5  # of a satellite's energy, the least that its leader has
 _LOCK = np.dtype([("evidence", "f8"), ("lag", "f8"), ("count", "i8")])
 
 
@@ -125,9 +126,19 @@ def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     terms = site.terms
     gain = terms.following(other.train, unit.train) - terms.firing(other.train)
     reversed_gain = terms.following(unit.train, other.train) - terms.firing(unit.train)
-    if reversed_gain > gain + BEYOND_DOUBT:  # the one that fires without the other leads, whatever their sizes
+    # The one that fires without the other leads, unless it is faint: a unit is known and measured by its leader.
+    if reversed_gain > gain + BEYOND_DOUBT and other.template.energy > _LEADING * unit.template.energy:
         unit, other, gain = other, unit, reversed_gain
     return Proposal("satellite", (Follow(other, unit),)) if gain > 0 else None
+
+
+def _with_likes(site: Site, main: _Side, part: _Side, lag: float, tolerance: float) -> _Side:
+    """Like fibres of several units can be shared out among several satellites. Any of them may be this part."""
+    keys = [unit.key for unit in site.units if unit.leader and unit not in (main.unit, part.unit)]
+    others = site.spikes.compress(is_among(site.spikes["key"], keys))
+    others = others.compress(_locked(others, main.spikes, -lag, tolerance))
+    spikes = sort_records(join_records(part.spikes, others), "anchor")
+    return part._replace(spikes=spikes, locked=_locked(spikes, main.spikes, -lag, tolerance)) if len(others) else part
 
 
 def _rank(side: _Side) -> tuple[bool, float]:
@@ -156,7 +167,7 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
         # Growing makes it anew from its open discharges, and a few strays must not undo what a silent unit has learned.
         if (itself or max(main.share, part.share) > _MOSTLY) and 2 * len(main.spikes) > len(main.form.bank):
-            yield _as_whole(site, main, part, near, grows=True)
+            yield _as_whole(site, main, _with_likes(site, main, part, lag, tolerance), near, grows=True)
         yield _as_whole(site, main, part, near, grows=False)
     yield _as_satellite(site, main.unit, part.unit)
 
