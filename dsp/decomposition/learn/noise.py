@@ -71,10 +71,9 @@ class UnsteadyNoise:
         self.least_level = 1.0
         self._seen = 0
         self._heard: list[tuple[int, F64, F64]] = []  # when, and the quietest and loudest spectrum, of each review
-        self._extremes: tuple[F64, ...] = ()  # at rest and at the loudest, as of the last review
 
     def forget(self) -> None:
-        self._heard, self._extremes = [], ()
+        self._heard = []
 
     def disregard(self, start: int, end: int) -> None:
         """What was heard of a stretch, which has turned out to be a spasm or an artifact."""
@@ -89,16 +88,23 @@ class UnsteadyNoise:
         quiet, loud = (quiet_spectrum(stretches[k], layout.noise_floor) for _, k in (ranked[0], ranked[-1]))
         if quiet is None or loud is None:
             return
-        for spectrum, known, (_, k) in zip((quiet, loud), self._extremes, (ranked[0], ranked[-1]), strict=False):
+        for spectrum, known, (_, k) in zip((quiet, loud), self._extremes(), (ranked[0], ranked[-1]), strict=False):
             off = ~stretches[k].any(axis=0)  # such a lead will come back with the noise that it had
             spectrum[:, off] = known[:, off]
         oldest = self._seen - layout.samples(layout.preset.history_s)
         self._heard = [*(each for each in self._heard if each[0] > oldest), (self._seen, quiet, loud)]
-        rest, loudest = self._extremes = _extremes_of(self._heard)
+        rest, loudest = self._extremes()
         self.whitener = _retuned(self.whitener, np.logaddexp(loudest, rest))
         # That filter leaves the noise at rest a narrow band, which a template could be made of.
         band = np.quantile(rest - self.whitener.log_power, _LOUD_BAND, axis=0).max()
         self.least_level = _LEEWAY * float(np.exp(band))
+
+    def _extremes(self) -> tuple[F64, ...]:
+        """The spectra at rest and at the loudest, once any have been heard."""
+        if not self._heard:
+            return ()
+        _, quiet, loud = zip(*self._heard, strict=True)
+        return -_highest(-np.array(quiet)), _highest(np.array(loud))
 
     def measure_residual(self, residual: F32) -> None:
         """`Background` does that."""
@@ -108,11 +114,6 @@ def _retuned(whitener: Whitener | None, wanted: F64) -> Whitener:
     if whitener is None or np.sqrt(np.mean((wanted - whitener.log_power) ** 2)) > _RETUNE:
         return Whitener.fit(wanted)
     return whitener
-
-
-def _extremes_of(heard: list[tuple[int, F64, F64]]) -> tuple[F64, F64]:
-    _, quiet, loud = zip(*heard, strict=True)
-    return -_highest(-np.array(quiet)), _highest(np.array(loud))
 
 
 def _highest(spectra: F64) -> F64:

@@ -141,8 +141,8 @@ def following_score(train: F64, leading: F64, rate_hz: float) -> float:
         lags[i] = train[i] - leading[first] if first < len(leading) else np.inf
         ordered[near] = lags[i]
         near += abs(lags[i]) <= reach
-    if not near:
-        return -np.inf
+    if not near:  # all are strays
+        return count * (math.log(_STRAYS * count / (train[-1] - train[0] + reach)) - _STRAYS)
     usual = middle(ordered, near)
     for i in range(near):
         ordered[i] = abs(ordered[i] - usual)

@@ -119,6 +119,10 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     return Proposal("link", (Grow(unit, form, (bank, template), parts, near), *needless))
 
 
+def _has_past(unit: Unit) -> bool:
+    return bool(unit.id) and len(unit.settled) >= RECENT
+
+
 def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     """Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported."""
     if other is unit or other.leader or unit.leader:
@@ -126,10 +130,12 @@ def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     terms = site.terms
     gain = terms.following(other.train, unit.train) - terms.firing(other.train)
     reversed_gain = terms.following(unit.train, other.train) - terms.firing(unit.train)
-    # The one that fires without the other leads, unless it is faint: a unit is known and measured by its leader.
-    if reversed_gain > gain + BEYOND_DOUBT and other.template.energy > _LEADING * unit.template.energy:
-        unit, other, gain = other, unit, reversed_gain
-    return Proposal("satellite", (Follow(other, unit),)) if gain > 0 else None
+    if _has_past(unit) != _has_past(other):
+        reverse = _has_past(other)  # a satellite gives up its number, and so the unit would have had two
+    else:  # the one that fires without the other leads, unless it is faint: a unit is measured by its leader
+        reverse = reversed_gain > gain + BEYOND_DOUBT and other.template.energy > _LEADING * unit.template.energy
+    follow, gain = (Follow(unit, other), reversed_gain) if reverse else (Follow(other, unit), gain)
+    return Proposal("satellite", (follow,)) if gain > 0 else None
 
 
 def _with_likes(site: Site, main: _Side, part: _Side, lag: float, tolerance: float) -> _Side:

@@ -29,6 +29,9 @@ class _Halves(NamedTuple):
     templates: tuple[Template, Template]  # of those that stay, and of those
     promise: float  # by shape and cost
 
+    def exchanged(self) -> "_Halves":
+        return _Halves(~self.side, (self.templates[1], self.templates[0]), self.promise)
+
 
 def _halves(site: Site, form: Form, side: Mask) -> _Halves:
     """With a template for each, and each discharge given to the one that it plainly fits."""
@@ -77,7 +80,7 @@ def _linking(site: Site, a: F64, b: F64) -> float:
 def _shed(site: Site, unit: Unit, form: Form, halves: _Halves) -> Offer:
     """The lesser group may be a like unit's, which the template has learned to vary towards. Try it without them."""
     if 2 * np.count_nonzero(halves.side) > len(halves.side):
-        halves = _Halves(~halves.side, (halves.templates[1], halves.templates[0]), halves.promise)
+        halves = halves.exchanged()
     rest, lesser = halves.templates
     if halves.promise < _LEAST_PROMISE or rest is form.template or lesser is form.template:
         return False
@@ -101,7 +104,8 @@ def _likeliest(site: Site, unit: Unit, form: Form, halves: _Halves) -> _Reading 
     kinship = terms.kinship(*halves.templates)[1]
     unlike = kinship < 0 and len(unit.forms) == 1
     # Unlike shapes that keep one lag are no doublets.
-    if unlike and not unit.leader and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE:
+    may_lead = site.layout.preset.fibres and not unit.leader
+    if unlike and may_lead and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE:
         return "a potential and its satellite"
     as_one = min(0.0, kinship) - halves.promise
     if may_be_one(mine, theirs, site.layout.rate_hz) and not is_crowded(site, unit):
@@ -115,13 +119,12 @@ def _likeliest(site: Site, unit: Unit, form: Form, halves: _Halves) -> _Reading 
 
 
 def _changes(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Reading) -> tuple[Change, ...]:
+    if reading == "a potential and its satellite" and halves.templates[0].energy < halves.templates[1].energy:
+        halves = halves.exchanged()  # the larger leads, and keeps the unit's number
     divide, part = _parting(site, unit, form, halves)
     if reading == "two forms":
         return (divide,)
-    if reading == "two units":
-        return divide, part
-    smaller_stays = halves.templates[0].energy < halves.templates[1].energy
-    return divide, part, Follow(unit, part.new) if smaller_stays else Follow(part.new, unit)
+    return (divide, part) if reading == "two units" else (divide, part, Follow(part.new, unit))
 
 
 def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
