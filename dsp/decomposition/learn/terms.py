@@ -126,7 +126,9 @@ class Terms:
         noise = sum(
             (t.high - t.low) * self._layout.channels * t.misfit * t.level / (t.count * t.energy) for t in (a, b)
         )
-        odds = _KINSHIP_WEIGHT * math.log((self._layout.preset.kinship + noise) / max(unlike, noise, 1e-6))
+        # An effort hides a unit's faint phases and blurs the rest, so up to twice the difference is then allowed.
+        allowed = self._layout.preset.kinship * (2 - min(a.level, b.level) / max(a.level, b.level))
+        odds = _KINSHIP_WEIGHT * math.log((allowed + noise) / max(unlike, noise, 1e-6))
         larger, smaller = (a, b) if a.energy > b.energy else (b, a)
         if odds < 0 and len(larger.parts) > len(smaller.parts):
             # It may be what is left when the other fibres block. Fibres look alike, so that only lifts the doubt.
