@@ -62,6 +62,8 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
     normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - excused) / power))
     relative_distance = max(0.0, 2 * support / total - 1)
     spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / _RHYTHM_DISCOUNT)
+    if excused < 1 and rhythm <= 0:  # and only a rhythm then shows that it is the unit
+        spike["certainty"] = 0
     spike["posterior"], spike["margin"] = support / total, min(_MOST_MARGIN, chosen["score"] - rival)
     spike["misfit"], spike["cost"], spike["rhythm"] = misfit, chosen["cost"][i], rhythm
     spike["timing"], spike["company"], spike["shadowed"] = chosen["timing"][i], -1, False

@@ -15,7 +15,7 @@ from .background import ALL_ON
 from .explanation import Explanation
 from .template import Template
 from .terms import Terms
-from .unit import RECENT, Bank, Form, Unit, bank_rows, history_of
+from .unit import RECENT, WITNESSES, Bank, Form, Unit, bank_rows, history_of
 
 BEYOND_DOUBT = 12.0  # log odds
 NO_LIMIT = 2**60  # operations
@@ -117,6 +117,9 @@ class Site:
                 usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)
         spikes = spikes.compress(usable)
         rows = bank_rows(old + len(spikes))
+        if self.layout.preset.unsteady and rows.searchsorted(old) < min(old, WITNESSES):
+            witnesses = np.arange(max(0, old - WITNESSES), old)
+            rows = np.append(witnesses, rows[len(witnesses) :])
         kept = rows[: rows.searchsorted(old)]
         spikes = spikes.take(rows[len(kept) :] - old)
         weights = spikes["certainty"].astype(float) / (1 + spikes["company"])

@@ -63,6 +63,23 @@ def test_a_satellite_is_joined_to_its_unit():
         assert [len(found) > 130 for found in result.trains.values()] == [True]
 
 
+def test_the_spike_that_always_fires_leads_one_that_is_larger_and_blocks():
+    rng = np.random.default_rng(4)
+    steady = train(rng)
+    blocking = steady[rng.random(len(steady)) < 0.6] + 0.014
+    result = decompose(render((steady, 330, 800), (blocking, -400, 1000)), 10_000)
+    assert len(result.trains) == 1
+    assert match_trains({1: steady[steady < 13.9]}, result.trains)[0].accuracy > 0.97
+
+
+def test_a_unit_with_a_past_keeps_its_number_when_a_larger_spike_joins_it():
+    whole = train(np.random.default_rng(4), count=400)
+    joining = whole[whole > 32] + 0.014
+    result = decompose(render((whole, 150, 800), (joining, -600, 1000), duration_s=38), 10_000)
+    assert [number for number, found in result.trains.items() if len(found)] == [1]
+    assert len(result.trains[1]) == pytest.approx(np.count_nonzero(whole < 38), abs=3)
+
+
 def test_needle_doublets_at_one_interval_stay_discharges_of_their_unit():
     single = train(np.random.default_rng(9))
     both = np.sort(np.append(single, single[50::4] + 0.006))
@@ -120,6 +137,17 @@ def test_surface_units_keep_one_id_through_silences_drift_and_spasms():
     assert len(recording.spasms) > 1
     assert np.allclose(found, recording.spasms, atol=0.5)
     assert any(notice.kind == "artifact" for notice in result.notices)
+
+
+def test_a_spasm_gives_few_live_discharges_to_units_with_no_rhythm():
+    scene = replace(SURFACE, seed=3, units=5, sporadic_units=5, spasms_per_hour=100)
+    recording = simulate(scene, 150)
+    events = Engine(3200, 2, Settings("surface")).push(recording.signal_uv)
+    live = np.concatenate([event.rows for event in events if isinstance(event, Potentials)])
+    assigned = live["time_s"][live["unit"] > 0]
+    within = sum(np.count_nonzero((assigned > start) & (assigned < end)) for start, end in recording.spasms)
+    assert len(recording.spasms) >= 2 and len(assigned) > 100
+    assert within <= 4
 
 
 def test_doublets_are_found():

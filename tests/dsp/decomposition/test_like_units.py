@@ -43,7 +43,7 @@ def test_a_late_unit_that_looks_like_the_sum_of_two_is_its_own():
     assert min(accuracies(100, *zip(trains, (a, b, whole), strict=True))) > 0.93
 
 
-@pytest.mark.parametrize("start_s", [400, 600], ids=["as a sum", "as a silent unit"])
+@pytest.mark.parametrize("start_s", [400, 550, 600], ids=["as a sum", "for minutes", "as a silent unit"])
 def test_units_keep_their_ids_when_newcomers_pass_for_them(start_s):
     signal = wfdb.rdrecord(shared("records/surface_20min.hea").with_suffix(""), sampfrom=3200 * start_s).p_signal
     labels = read_trains(shared("records/surface_20min.firings.csv"))
@@ -84,6 +84,25 @@ def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_
     for unit in state["units"]:
         unit["apart_from"] = []
     assert ends() == {"merged"}
+
+
+def test_a_stray_form_of_one_unit_does_not_close_another_that_is_silent():
+    rng = np.random.default_rng(4)
+    trains = [np.round(np.cumsum(0.05 + rng.exponential(0.2, 400)) * SKIN_HZ) / SKIN_HZ for _ in range(2)]
+    first, second = zip(trains, (wave(80, 110), wave(-40, 160)), strict=True)
+    engine = Engine(SKIN_HZ, 1, Settings("surface"))
+    engine.push(render(120, first, second))
+    state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
+    mine, theirs = state["units"]
+    mine["apart_from"], theirs["apart_from"] = [theirs["id"]], [mine["id"]]
+    main, other = mine["forms"][0], theirs["forms"][0]
+    blend = (main["windows"][:4] + 2 * other["windows"][:4]) / 3
+    held = np.arange(len(main["held"])) < 4
+    mine["forms"] = [main | {"held": ~held}, main | {"windows": blend, "levels": main["levels"][:4], "held": held}]
+
+    engine = Engine(SKIN_HZ, 1, Settings("surface"), resume=state)
+    found = engine.push(render(20, (first[0][first[0] < 19], first[1]))) + engine.finish()
+    assert not {event.state for event in found if isinstance(event, UnitUpdate)} & {"closed", "merged"}
 
 
 def test_two_settled_units_of_unlike_shapes_are_kept_apart_across_a_restart():

@@ -11,7 +11,7 @@ from ....linear import ranked
 from ...trains.firing import EARLY, STEADY
 from ..site import Site
 from ..terms import choice_cost
-from ..unit import RECENT, Form, Unit
+from ..unit import RECENT, WITNESSES, Form, Unit
 from ..variability import differences_from, leading_directions
 
 MIN_SIDE = 4  # discharges
@@ -131,5 +131,6 @@ def best_division(site: Site, unit: Unit, form: Form) -> Mask | None:
             best, most = side, promise
     if best is None:
         return None
-    first_quarter = best[: len(best) // 4]
-    return ~best if first_quarter.mean() > 0.5 else best
+    witnessed = site.layout.preset.unsteady and len(bank) > WITNESSES and bank.anchors[WITNESSES - 1] < site.start
+    earliest = best[: WITNESSES if witnessed else len(best) // 4]
+    return ~best if earliest.mean() > 0.5 else best
