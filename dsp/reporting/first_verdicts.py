@@ -36,6 +36,8 @@ def _describe(
     write_verdicts(spikes, names, shown)
     for k in range(len(spikes)):
         spike, row = spikes[k], rows[k]
+        if spike["drowned"]:  # a spasm may have begun, which only the review can tell
+            shown[k]["unit"] = shown[k]["certainty"] = 0
         shown[k]["id"] = row["id"] = next_id + 2 * k
         row["unit"], row["certainty"] = shown[k]["unit"], shown[k]["certainty"]
         row["time_s"] = origin / rate_hz + spike["position"] / working_hz

@@ -98,6 +98,7 @@ SPIKE = np.dtype(
         ("after", "f4"),  # and to the end
         ("company", "i1"),  # other discharges that overlap its spike
         ("in_effort", "?"),  # the background was well above that at rest
+        ("drowned", "?"),  # it was louder than any that the filter knows, and no rhythm vouches for the discharge
         ("shadowed", "?"),  # a larger discharge overlaps it
         ("explained", "?"),  # it fits as its unit's discharges usually do
     ],

@@ -62,8 +62,7 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
     normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - excused) / power))
     relative_distance = max(0.0, 2 * support / total - 1)
     spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / _RHYTHM_DISCOUNT)
-    if excused < 1 and rhythm <= 0:  # and only a rhythm then shows that it is the unit
-        spike["certainty"] = 0
+    spike["drowned"] = excused < 1 and rhythm <= 0
     spike["posterior"], spike["margin"] = support / total, min(_MOST_MARGIN, chosen["score"] - rival)
     spike["misfit"], spike["cost"], spike["rhythm"] = misfit, chosen["cost"][i], rhythm
     spike["timing"], spike["company"], spike["shadowed"] = chosen["timing"][i], -1, False
@@ -150,7 +149,7 @@ def note_unexplained(
             spike["key"] = spike["form"] = NO_UNIT
             spike["certainty"] = spike["posterior"] = spike["margin"] = spike["cost"] = spike["rhythm"] = 0
             spike["timing"] = spike["size"] = spike["slot"] = spike["company"] = 0
-            spike["explained"] = spike["shadowed"] = spike["in_effort"] = False
+            spike["explained"] = spike["shadowed"] = spike["in_effort"] = spike["drowned"] = False
             spike["energy"], spike["before"], spike["after"] = energy, work["core"], work["core"]
             count += 1
     return count

@@ -23,8 +23,10 @@ _UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at 
 
 def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
     """Clearly and evenly, for most of a stretch. In clonus it is the bursts that come evenly."""
-    train = unit.train[(unit.train >= start) & (unit.train < end) & (unit.discharges["margin"] > _CLEAR)]
-    if describe_firing(train, layout.rate_hz).state not in RHYTHMS:  # a dense random train falls into even groups too
+    within = (unit.train >= start) & (unit.train < end)
+    train = unit.train[within & (unit.discharges["margin"] > _CLEAR)]
+    # A dense random train falls into even groups too, and some of its discharges may keep a rhythm by chance.
+    if any(describe_firing(each, layout.rate_hz).state not in RHYTHMS for each in (train, unit.train[within])):
         return False
     intervals = np.diff(first_of_bursts(train, layout.samples(_TONIC_S[1]))) / layout.rate_hz
     tonic = intervals[(intervals > _TONIC_S[0]) & (intervals < _TONIC_S[1])]
