@@ -62,7 +62,7 @@ def _can_be_replaced(site: Site, unit: Unit, form: Form) -> bool:
 
 def _has_holes(unit: Unit) -> bool:
     late = np.diff(unit.train) > LATE * unit.firing.pauses[1:]
-    return np.count_nonzero(late) > _HOLES * len(late)
+    return bool(np.count_nonzero(late) > _HOLES * len(late))
 
 
 def _satellites_in_pieces(site: Site, unit: Unit, form: Form) -> list[Drop]:

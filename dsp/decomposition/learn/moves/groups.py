@@ -99,7 +99,7 @@ def is_crowded(site: Site, unit: Unit) -> bool:
         return False
     close = np.diff(unit.train[-RECENT:]) < site.layout.samples(_CLOSE_S)
     uneven = unit.firing.state != "bursts" and unit.firing.spread > _UNEVEN
-    return uneven and np.count_nonzero(close) > _OFTEN * len(close)
+    return uneven and bool(np.count_nonzero(close) > _OFTEN * len(close))
 
 
 def best_division(site: Site, unit: Unit, form: Form) -> Mask | None:
