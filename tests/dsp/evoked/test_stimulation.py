@@ -122,7 +122,10 @@ def test_a_train_gets_its_decrement_and_each_response_its_measures(rate_hz, elec
     assert responses.increments_pct() == pytest.approx([0, 50], abs=1.5)
     assert responses.m_wave() == pytest.approx(6000, rel=0.02)
     assert not of(StimulatedJitter, events)
-    assert all(unit.kind == "evoked" and not unit.valid for unit in final_verdicts(events).units.values())
+    units = final_verdicts(events).units.values()
+    if electrode == "surface":
+        assert not units
+    assert all(unit.kind == "evoked" and not unit.valid for unit in units)
 
 
 @pytest.mark.parametrize("fault", ["slip", "jerk", "clipping"])
