@@ -14,7 +14,7 @@ from myostream.drivers.simulator.muscle import needle_unit
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.dsp.jitter import peak_classes, peaks
 from myostream.dsp.jitter.acceleration import smoothing_us
-from myostream.dsp.jitter.ensemble import STEPS, cut_accelerations
+from myostream.dsp.jitter.ensemble import STEPS, cut_sweeps
 
 
 def labelled_peaks(seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +31,7 @@ def labelled_peaks(seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         wave = fibres.sum(axis=0).astype(np.float32)[:, None]
         points = int(len(wave) * unit.step_ms / step_ms)
         shifts = rng.normal(0, blur_us / 1000 / unit.step_ms, 20)
-        template = cut_accelerations(wave, shifts, points, 1000 / unit.step_ms, sd_us).mean(axis=0)
+        template = cut_sweeps(wave, shifts, points, 1000 / unit.step_ms, sd_us)[1].mean(axis=0)
         template += rng.normal(0, 0.002 * np.ptp(template), points).astype(np.float32)
         found = peaks.measure_peaks(template * peaks.polarity(template), 0)
         edges_ms = np.diff(fibres).argmin(axis=1) * unit.step_ms

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..arrays import F32, F64, Records, is_among, join_records, middle_row, sort_records
 from ..conditioning.whiten import TAPS, Whitener
+from ..evoked.locking import is_locked
 from ..measures.activity import EPOCH_S
 from .classify.live import Batch, Knowledge
 from .classify.model import NO_UNIT, SPIKE
+from .classify.workspace import THOROUGH
 from .layout import Layout
 from .learn.attempt import run
 from .learn.background import ALL_ON, Outage
@@ -60,6 +62,7 @@ class Reviewer:
         self.noise = UnsteadyNoise(layout) if layout.preset.unsteady else SteadyNoise(layout)
         self.next_unit = first_unit
         self.cleaner = Cleaner(layout, spasms)
+        self.stimuli_s: F64 = np.zeros(0)  # the recent ones
         self._judged = 0.0  # the end of the last period whose validity has been given
 
     def knowledge(self) -> Knowledge | None:
@@ -75,6 +78,13 @@ class Reviewer:
             1.0 if off == ALL_ON else 1 / self.layout.channels,
             self.noise.least_level,
         )
+
+    def is_evoked(self, unit: Unit) -> bool | None:
+        """Whether its train is locked to the stimuli. None if there is nothing to tell by."""
+        if not len(self.stimuli_s):
+            return None
+        times_s = self._origin_s + unit.train / self.layout.rate_hz
+        return is_locked(times_s, self.stimuli_s, self._origin_s + self.site.end / self.layout.rate_hz)
 
     def review(
         self, signal: F32, live: list[Batch], outages: list[Outage], new_site: int | None, last: bool
@@ -116,7 +126,7 @@ class Reviewer:
         final = site.end if last else self._quiet_before(site.end - layout.samples(layout.preset.history_s))
         if last or final >= site.start + layout.samples(1):
             settling = site.start if last else final
-            site.classify(doubts(site, site.start, settling), outdated(site, settling))
+            site.classify(doubts(site, site.start, settling), outdated(site, settling), effort=THOROUGH)
         else:
             final = site.start
         if self.cleaner.spasms:
@@ -234,7 +244,7 @@ class Reviewer:
             count_losses(site)
             for unit in site.units:
                 of_muscle = unit.foreign is False or self.layout.electrode == "needle"
-                if unit.id is None and of_muscle and has_proved_itself(unit, self.layout):
+                if unit.id is None and of_muscle and has_proved_itself(unit, self.layout) and not self.is_evoked(unit):
                     unit.id, self.next_unit = self.next_unit, self.next_unit + 1
             for gone in site.departures:
                 if gone.unit.id and gone.into and gone.into.id:

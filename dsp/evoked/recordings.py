@@ -5,11 +5,11 @@ from collections import deque
 import numpy as np
 
 from ..arrays import F32
-from ..conditioning.resample import HALF_TAPS, cut_windows
+from ..conditioning.resample import HALF_TAPS
 from ..events import Decrement, StimulatedJitter, Waveform
 from ..jitter.acceleration import smoothing_us
 from ..jitter.criteria import CLINICAL_RATE_HZ
-from ..jitter.ensemble import STEPS, Ensemble, cut_accelerations
+from ..jitter.ensemble import STEPS, Ensemble, cut_sweeps
 from ..jitter.survey import LOW_BANDWIDTH, NO_FIBRE, TOO_FEW
 from ..settings import Settings
 from .compound import BASELINE_S, LEAST_STIMULI, Response, Tail, decrement_of, find_tail, measure
@@ -90,8 +90,7 @@ class Sweeps:
         signal, step = signal - signal[0], self._step_us * self._rate_hz / 1e6
         start = np.array([at - BEFORE_US * self._rate_hz / 1e6 - self.span(at)[0]])
         points = int((BEFORE_US + AFTER_US) / self._step_us)
-        row = cut_accelerations(signal, start, points, self._rate_hz, self._sd_us)[0]
-        sweep = cut_windows(signal, start, points, step)[0, :, 0]
+        (sweep,), (row,) = cut_sweeps(signal, start, points, self._rate_hz, self._sd_us)
         self._bank.append((at / self._rate_hz, variance / step**2, row, sweep))
 
     def update(self, time_s: float, rate_hz: float | None) -> StimulatedJitter:

@@ -7,11 +7,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import F32, F64
 from ..blas import one_thread
-from ..conditioning.resample import cut_windows
 from ..events import FibrePair
 from .acceleration import smoothing_us
 from .criteria import CLINICAL_RATE_HZ, high_passed, least_size, objection_to
-from .ensemble import EDGE, STEPS, Background, Ensemble, cut_accelerations
+from .ensemble import EDGE, STEPS, Background, Ensemble, cut_sweeps
 from .he import SEARCH_US
 from .sharpen import sharp_template, usual_size
 from .survey import MIN_SEPARATION, Pair, find_span, survey
@@ -36,8 +35,7 @@ def _ensemble(rows: F32, rate_hz: float) -> Ensemble:
         raise ValueError(f"Each potential must be at least {6 * EDGE * step_us / 1000:.1f} ms long at this rate.")
     padded = np.pad(rows, ((0, 0), (16, 16)), "edge")
     starts = np.arange(len(rows)) * padded.shape[1] + 16.0
-    accelerations = cut_accelerations(padded.reshape(-1, 1), starts, points, rate_hz, sd_us)
-    signal = cut_windows(padded.reshape(-1, 1), starts, points, step_us * rate_hz / 1e6)[:, :, 0]
+    signal, accelerations = cut_sweeps(padded.reshape(-1, 1), starts, points, rate_hz, sd_us)
     clinical = rate_hz >= CLINICAL_RATE_HZ
     return Ensemble(accelerations, np.ones(accelerations.shape, bool), step_us, signal if clinical else None)
 

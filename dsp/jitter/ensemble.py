@@ -24,12 +24,13 @@ class Ensemble:
     signal: F32 | None = None  # the discharges themselves, on the same grid, where their spikes are to be judged
 
 
-def cut_accelerations(signal: F32, starts: F64, points: int, rate_hz: float, sd_us: float) -> F32:
-    """Accelerations of a one-channel signal, from fractional start positions."""
+def cut_sweeps(signal: F32, starts: F64, points: int, rate_hz: float, sd_us: float) -> tuple[F32, F32]:
+    """Sweeps of a one-channel signal on the grid, from fractional start positions, and their accelerations."""
     step = sd_us / STEPS * rate_hz / 1e6
-    finer = math.ceil(step - 0.1)  # filter before thinning a fast source, or its noise would fold down
-    windows = cut_windows(signal, starts, points * max(1, finer), step / max(1, finer))[:, :, 0]
-    return np.ascontiguousarray(accelerate(windows, STEPS * max(1, finer))[:, :: max(1, finer)])
+    finer = max(1, math.ceil(step - 0.1))  # filter before thinning a fast source, or its noise would fold down
+    windows = cut_windows(signal, starts, points * finer, step / finer)[:, :, 0]
+    accelerations = accelerate(windows, STEPS * finer)
+    return np.ascontiguousarray(windows[:, ::finer]), np.ascontiguousarray(accelerations[:, ::finer])
 
 
 @kernel
@@ -65,15 +66,15 @@ class Background:
         index = np.array(starts, int)[:, None] + np.arange(self.LENGTH)
         pieces = ensemble.rows[:, index] - middle_row(ensemble.rows[:40])[index]
         self.pieces = pieces[ensemble.clear[:, index].all(axis=2)].reshape(-1, self.LENGTH)
+        self._powers = np.einsum("ij,ij->i", self.pieces, self.pieces) / self.LENGTH
         self.rms = math.inf
         if len(self.pieces) >= 5:
-            power = (self.pieces**2).mean(axis=1)
-            self.rms = math.sqrt(np.minimum(power, np.quantile(power, 0.9)).mean()) + 1e-9
+            self.rms = math.sqrt(np.minimum(self._powers, np.quantile(self._powers, 0.9)).mean()) + 1e-9
 
     def covariance(self, max_power: float) -> F64:
         """Over the stretches that are quiet enough to have been accepted beneath a fibre."""
-        pieces = self.pieces[(self.pieces**2).mean(axis=1) <= max(max_power, 2 * self.rms**2)].astype(np.float64)
-        return pieces.T @ pieces / max(1, len(pieces))
+        pieces = self.pieces.compress(self._powers <= max(max_power, 2 * self.rms**2), axis=0)
+        return (pieces.T @ pieces).astype(np.float64) / max(1, len(pieces))
 
 
 def timing_weights(shape: F32) -> F64:

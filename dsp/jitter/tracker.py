@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import F32, F64, Mask
-from ..conditioning.resample import cut_windows
 from ..events import FibrePair, JitterUpdate, Waveform
 from ..measures.potential import largest_channel
 from ..settings import Electrode, Settings
 from .acceleration import smoothing_us
 from .criteria import CLINICAL_RATE_HZ
-from .ensemble import STEPS, Ensemble, cut_accelerations
+from .ensemble import STEPS, Ensemble, cut_sweeps
 from .series import MIN_MCD_US, Series, interval_rows
 from .survey import DISAGREE, LOW_BANDWIDTH, ONE_FIBRE, TOO_FEW, Pair, Survey, survey
 
@@ -105,12 +104,14 @@ class JitterTracker:
     def _cut(self, signal: F32, origin: int, positions: F64, others: F64) -> Ensemble:
         starts = positions - self._half * self._step
         channel = signal[:, self._channel or 0, None]
-        rows = cut_accelerations(channel, starts - origin, 2 * self._half, self._rate_hz, self._sd_us)
+        sweeps, rows = cut_sweeps(channel, starts - origin, 2 * self._half, self._rate_hz, self._sd_us)
+        ends = positions + self._half * self._step
+        hit, by = np.nonzero((others[:, 1] > starts[:, None]) & (others[:, 0] < ends[:, None]))
+        covered = np.round((others[by] - starts[hit, None]) / self._step).astype(int)
         clear = np.ones(rows.shape, bool)
-        ends = np.round((others[None] - starts[:, None, None]) / self._step).astype(int)
-        for k, j in np.argwhere((ends[:, :, 1] > 0) & (ends[:, :, 0] < rows.shape[1])).tolist():
-            clear[k, max(0, ends[k, j, 0]) : ends[k, j, 1]] = False
-        return Ensemble(rows, clear, self._step_us)
+        for k, (first, last) in zip(hit.tolist(), covered.tolist(), strict=True):
+            clear[k, max(0, first) : last] = False
+        return Ensemble(rows, clear, self._step_us, sweeps)
 
     def _banked(self, count: int) -> tuple[F64, Ensemble]:
         times, rows, clear, signal = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
@@ -136,9 +137,9 @@ class JitterTracker:
         if not self._pairs and self._seen < self._next_survey - _BANK // 2 and self._usable >= MIN_DISCHARGES:
             return  # nothing to time, and the next survey is far off
         fresh = self._cut(signal, origin, positions, others)
-        starts = positions - self._half * self._step - origin
-        sweeps = cut_windows(signal[:, self._channel or 0, None], starts, 2 * self._half, self._step)[:, :, 0]
-        self._bank = [*self._bank, *zip(positions.tolist(), fresh.rows, fresh.clear, sweeps, strict=True)][-_BANK:]
+        assert fresh.signal is not None
+        self._bank += zip(positions.tolist(), fresh.rows, fresh.clear, fresh.signal, strict=True)
+        del self._bank[:-_BANK]
         usable = int(fresh.clear[:, self._half - 40 : self._half + 40].all(axis=1).sum())
         self._usable = max(self._usable, usable) if anew else self._usable + usable
         if self._pairs:

@@ -11,7 +11,6 @@ from ..decomposition.learn.unit import Unit
 from ..decomposition.reviewer import Findings, Reviewer
 from ..decomposition.trains.validity import Period, assess, is_interference
 from ..events import Activity, Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
-from ..evoked.locking import is_locked
 from ..measures.average import REACH_S, Neighbours
 from ..settings import Settings
 from .effort import EffortReporter, comes_at_rest
@@ -45,7 +44,6 @@ class Reporter:
         self._excluded = 0.0  # samples
         self._failed: set[str] = set()
         self._past_votes = 0.0  # of the units that have been closed, for which way up the signal is
-        self._stimuli_s = np.zeros(0)
         self.site = site
 
     @property
@@ -56,8 +54,7 @@ class Reporter:
     def _seconds(self, position: float) -> float:
         return float(self._origin_s + position / self._layout.rate_hz)
 
-    def report(self, wide: F32, findings: Findings, stimuli_s: F64, last: bool) -> list[Event]:
-        self._stimuli_s = stimuli_s
+    def report(self, wide: F32, findings: Findings, last: bool) -> list[Event]:
         self._wide.append(wide)
         self._wide.forget_before(int((findings.settled[0] - self._layout.rate_hz / 2) * self._ratio))
         events: list[Event] = [
@@ -155,13 +152,8 @@ class Reporter:
         trains = [other.train for other in self._reviewer.site.units if other.key in keys]
         return np.sort(np.concatenate(trains)) if trains else np.zeros(0)
 
-    def _is_locked(self, unit: Unit, now: int) -> bool | None:
-        if not len(self._stimuli_s):
-            return None
-        return is_locked(self._origin_s + unit.train / self._layout.rate_hz, self._stimuli_s, self._seconds(now))
-
     def _unless_stimulated(self, second: Activity) -> Activity:
-        if not np.ptp(self._stimuli_s.searchsorted([second.time_s, second.end_s])):
+        if not np.ptp(self._reviewer.stimuli_s.searchsorted([second.time_s, second.end_s])):
             return second
         return replace(second, turns_per_s=None, amplitude_per_turn=None, fault="stimulated")
 
@@ -210,7 +202,7 @@ class Reporter:
         """The unit's update first, if one is due."""
         assert unit.id
         layout, now, watch = self._layout, findings.end, self._watch(unit)
-        if (locked := self._is_locked(unit, now)) is not None:
+        if (locked := self._reviewer.is_evoked(unit)) is not None:
             watch.evoked = locked
         if layout.electrode == "needle":
             watch.heart_s = self._beats_besides(unit) / layout.rate_hz

@@ -15,7 +15,7 @@ from .fit import FIT, fit_shapes
 from .model import PHASES
 from .propose import propose
 from .rhythm import IMPOSSIBLE, OUT_OF_RHYTHM, timing_odds
-from .workspace import BRANCHES, HINT, MAX_HYPOTHESES, MAX_SPIKES, WORK_TYPE
+from .workspace import BRANCHES, HINT, MAX_SPIKES, WORK_TYPE
 
 _NONE, _NO_LAG, _HINT = variable(-1), variable(0), variable(HINT)
 _BEAM = 4  # hypotheses of each size that are expanded
@@ -69,7 +69,7 @@ def _score_timing(work: Record, guess: Record) -> float:
 def _try(work: Record, parent: int, without: int, template: int, lag: int) -> int:
     """Score `parent` less one discharge or plus one (-1 for neither), by shape and firing. Returns its index."""
     index = work["tried"]
-    if index == MAX_HYPOTHESES:
+    if index == work["effort"]:
         return parent
     guess, source = work["hypotheses"][index], work["hypotheses"][parent]
     count = mark = 0
@@ -96,7 +96,7 @@ def _try(work: Record, parent: int, without: int, template: int, lag: int) -> in
 def _expand(work: Record, index: int, within: float) -> None:
     """Try the proposals that rank `within` this much of the best."""
     guess = work["hypotheses"][index]
-    if guess["expanded"] or guess["count"] == MAX_SPIKES or work["tried"] == MAX_HYPOTHESES:
+    if guess["expanded"] or guess["count"] == MAX_SPIKES or work["tried"] == work["effort"]:
         return
     guess["expanded"], least = 1, _FIRST_GAIN if guess["count"] == 0 else 0.0
     propose(work, index, least)
@@ -164,7 +164,7 @@ def _search(work: Record) -> int:
         best = _best(work, _NONE)
         if hypotheses[best]["count"] < count - 1:
             break
-        narrow = _is_clean(work, hypotheses[best]) or work["tried"] > MAX_HYPOTHESES // 2
+        narrow = _is_clean(work, hypotheses[best]) or work["tried"] > work["effort"] // 2
         for _ in range(1 if narrow else _BEAM):
             index = best if narrow else _best(work, count)
             if index >= 0:

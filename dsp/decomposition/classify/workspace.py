@@ -25,7 +25,9 @@ from .pool import drift_at, largest_pool, shape_at, times_at
 MAX_WHOLES = 64
 MAX_SPIKES = 7  # discharges in one hypothesis
 MAX_WAVES = 12
-MAX_HYPOTHESES = 64  # this bounds the work that a segment can cost
+# The *effort* of a search: the hypotheses that it may try. This bounds the work that a segment can cost.
+USUAL, THOROUGH = 64, 192  # the second is for a verdict that will not be made again
+MAX_HYPOTHESES = THOROUGH
 HINT = MAX_HYPOTHESES  # one more row holds an earlier verdict
 BRANCHES = 5  # discharges that are tried as the next of a hypothesis
 BLOCKS = 509  # a prime, so that they spread evenly
@@ -109,6 +111,7 @@ WORK = np.dtype(
         *((name, "f8") for name in ("doublet_cost", "tail_weight", "slack", "least_energy")),
         ("least_level", "f8"),  # that the background can have
         ("segment", "i8"),  # cells
+        ("effort", "i8"),
         # Of the model:
         ("model", "i8"),  # counts those that have been loaded
         ("rows", "i8"),
@@ -208,6 +211,7 @@ class Workspace:
             "slack": preset.slack,
             "least_energy": preset.least_energy,
             "least_level": 1.0,
+            "effort": USUAL,
         }.items():
             self.fields[name] = value
 

@@ -16,7 +16,7 @@ from ..classify.model import NO_UNIT, SPIKE
 from ..classify.search import load_search
 from ..classify.spans import ROWS_A_SPAN, Stretch, classify_spans
 from ..classify.verdict import add_wave
-from ..classify.workspace import MAX_SPIKES, Workspace
+from ..classify.workspace import MAX_SPIKES, USUAL, Workspace
 from ..layout import Layout
 from .background import ALL_ON, Background
 from .unit import Bank, Form, Unit, build_model, trains_of
@@ -222,9 +222,12 @@ class Explanation:
         places = places.take(places[:, 0].argsort(kind="stable"), axis=0)
         return _join_spans(places, float(start), float(end), self._layout.core, self._layout.half)
 
-    def classify(self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None = None) -> Outcome:
+    def classify(
+        self, units: Sequence[Unit], spans: F64, budget: int, without: Form | None = None, effort: int = USUAL
+    ) -> Outcome:
         """Classify spans again. `without` asks what the score would be if a form did not exist, and changes nothing."""
         gains, spent, keys = np.zeros(len(spans)), 0, set[int]()
+        self.work.fields["effort"] = effort
         leads_off = self.background.lead_off(spans[:, 0])
         for off in sorted(set(leads_off.tolist())):
             rows = leads_off == off

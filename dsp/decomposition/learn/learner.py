@@ -1,7 +1,8 @@
 """The order in which verdicts are looked at again, templates follow their units, and moves are tried."""
 
-from ...arrays import Records
+from ...arrays import F64, Records
 from ...kernels import kernel
+from ..classify.workspace import THOROUGH, USUAL
 from .attempt import run
 from .evidence import note_evidence
 from .explanation import places_of
@@ -16,7 +17,7 @@ from .site import Site
 from .unit import HISTORY, RECENT
 
 _MOVES = (impostors, links, merges, deaths, splits)
-_CLOSING_ROUNDS = 3
+_CLOSING_ROUNDS = 4
 _ODD_NEWS = 3  # a discharge that does not fit says as much as so many that do
 _STEADY = 0.1  # of its new discharges, the most that are odd while a template serves
 _YOUNG_NEWS = 0.25  # of a young form's bank, the news that its template is made again for
@@ -70,17 +71,22 @@ def learn(site: Site, since: float) -> None:
         run(site, deaths(site))
 
 
+def _look_again(site: Site, places: F64, effort: int) -> None:
+    """With all templates made anew. Every move is then due."""
+    _follow(site, always=True)
+    forms = [form for _, form in site.forms()]
+    site.classify(places, claims(site, *forms), effort=effort)
+    site.agenda.reopen(*forms)
+    site.agenda.locks.clear()
+
+
 def close(site: Site) -> None:
-    """The last pass over a site, with its final templates. It goes on for as long as moves are kept."""
+    """The last pass over a site. It goes on for as long as moves are kept, and ends with a thorough search."""
     site.recount()
     run(site, lone_births(site, site.end - site.layout.samples(LONE_S), site.end))
     for done in range(_CLOSING_ROUNDS):
-        _follow(site, always=True)
-        forms = [form for _, form in site.forms()]
-        site.classify(doubts(site, site.start, site.end) if done else places_of(site.spikes), claims(site, *forms))
-        site.agenda.reopen(*forms)
-        site.agenda.locks.clear()
-        if done == _CLOSING_ROUNDS - 1:
-            run(site, merges(site))
-        elif not any([run(site, births(site)), _try_moves(site)]):
+        _look_again(site, doubts(site, site.start, site.end) if done else places_of(site.spikes), USUAL)
+        if not any([run(site, births(site)), _try_moves(site)]):
             break
+    _look_again(site, doubts(site, site.start, site.end), THOROUGH)
+    run(site, merges(site))

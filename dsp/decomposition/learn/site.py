@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import F32, F64, Records, middle_row
-from ..classify.workspace import OTHER_BACKGROUND
+from ..classify.workspace import OTHER_BACKGROUND, USUAL
 from ..layout import Layout
 from ..trains.firing import describe_firing
 from .agenda import Agenda
@@ -15,7 +15,7 @@ from .background import ALL_ON
 from .explanation import Explanation
 from .template import Template
 from .terms import Terms
-from .unit import RECENT, WITNESSES, Bank, Form, Unit, bank_rows, history_of
+from .unit import RECENT, Bank, Form, Unit, bank_rows, history_of
 
 BEYOND_DOUBT = 12.0  # log odds
 NO_LIMIT = 2**60  # operations
@@ -94,11 +94,12 @@ class Site:
                 if changed:
                     unit.firing = describe_firing(unit.train, self.layout.rate_hz)
 
-    def classify(self, *places: F64, in_full: bool = False) -> None:
+    def classify(self, *places: F64, in_full: bool = False, effort: int = USUAL) -> None:
         """Make the verdicts at some places again, as far as the budget goes unless it must be `in_full`."""
         spans = self.explanation.spans(np.concatenate(places), self.start, self.end)
         if len(spans) and (in_full or self.agenda.budget >= 0):
-            outcome = self.explanation.classify(self.units, spans, NO_LIMIT if in_full else self.agenda.budget)
+            budget = NO_LIMIT if in_full else self.agenda.budget
+            outcome = self.explanation.classify(self.units, spans, budget, effort=effort)
             self.agenda.budget -= outcome.spent
             self.recount(outcome.keys)
 
@@ -116,10 +117,7 @@ class Site:
             if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
                 usable &= (spikes["anchor"] < outage.start) | (spikes["anchor"] >= outage.end)
         spikes = spikes.compress(usable)
-        rows = bank_rows(old + len(spikes))
-        if self.layout.preset.unsteady and rows.searchsorted(old) < min(old, WITNESSES):
-            witnesses = np.arange(max(0, old - WITNESSES), old)
-            rows = np.append(witnesses, rows[len(witnesses) :])
+        rows = bank_rows(old + len(spikes), old if self.layout.preset.unsteady else 0)
         kept = rows[: rows.searchsorted(old)]
         spikes = spikes.take(rows[len(kept) :] - old)
         weights = spikes["certainty"].astype(float) / (1 + spikes["company"])

@@ -56,11 +56,14 @@ class Bank:
         return estimate_template(bank.anchors, bank.windows, bank.weights, bank.levels, layout)
 
 
-def bank_rows(count: int) -> np.ndarray:
-    """Which of so many discharges a bank keeps."""
+def bank_rows(count: int, settled: int = 0) -> np.ndarray:
+    """Which of so many discharges a bank keeps. That is at least WITNESSES of the first `settled`, or all of them."""
     if count <= BANK:
         return np.arange(count)
-    return np.append(np.arange(BANK - RECENT) * (count - RECENT) // (BANK - RECENT), np.arange(count - RECENT, count))
+    rows = np.append(np.arange(BANK - RECENT) * (count - RECENT) // (BANK - RECENT), np.arange(count - RECENT, count))
+    if rows.searchsorted(settled) < (least := min(settled, WITNESSES)):
+        rows[:least] = np.arange(settled - least, settled)
+    return rows
 
 
 @dataclass(slots=True, eq=False, weakref_slot=True)

@@ -51,7 +51,10 @@ class _Presence(NamedTuple):
     def balance(self, going_on: F64) -> tuple[F64, F64, F64]:
         """What has gone, what has come, and for each cut the ratio that _CONTINUING limits."""
         gone, come = (self.before - going_on) * self.was_there, (self.after - going_on) * self.is_there
-        kept = going_on.sum(axis=1) + _ANYWAY * self.before.sum(axis=1)
+        # A unit that fires on in another shape is no newcomer, however faint it is beside those that went.
+        changed = (np.minimum(self.before, self.after) - going_on) * (self.was_there & self.is_there)
+        anyway = np.maximum(0.0, _ANYWAY * self.before.sum(axis=1) - changed.sum(axis=1))
+        kept = going_on.sum(axis=1) + anyway
         return gone, come, kept / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
 
 

@@ -141,7 +141,8 @@ def _tally(unit: Unit, spikes: Records, layout: Layout) -> F64:
     if not len(spikes):
         return np.zeros(1 + len(Signs._fields))
     firing = describe_firing(spikes["position"].copy(), layout.rate_hz)
-    return len(spikes) * np.nan_to_num([1, *_signs(unit, spikes, firing, layout)], nan=1)
+    signs = _signs(unit, spikes, firing, layout)
+    return len(spikes) * np.array([1.0, *(sign if math.isfinite(sign) else 1.0 for sign in signs)])
 
 
 def _mean_signs(tally: F64) -> Signs:

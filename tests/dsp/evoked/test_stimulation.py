@@ -122,10 +122,7 @@ def test_a_train_gets_its_decrement_and_each_response_its_measures(rate_hz, elec
     assert responses.increments_pct() == pytest.approx([0, 50], abs=1.5)
     assert responses.m_wave() == pytest.approx(6000, rel=0.02)
     assert not of(StimulatedJitter, events)
-    units = final_verdicts(events).units.values()
-    if electrode == "surface":
-        assert not units
-    assert all(unit.kind == "evoked" and not unit.valid for unit in units)
+    assert not final_verdicts(events).units
 
 
 @pytest.mark.parametrize("fault", ["slip", "jerk", "clipping"])

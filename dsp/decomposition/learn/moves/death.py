@@ -13,8 +13,8 @@ from ..terms import LUCK
 from ..unit import Form, Unit
 
 MAX_FORMS = 40
-_GLANCE, _SAMPLE = 3, 12  # discharges on which a form's absence is tried: at first, and if that leaves a doubt
-_GLANCE_ERROR = 10.0  # log odds a discharge
+_FIRST, _SAMPLE = 3, 12  # discharges on which a form's absence is tried: at first, and if that leaves a doubt
+_FIRST_ERROR = 10.0  # log odds a discharge
 _FILLING = 8.0  # log odds a discharge: what that trial misses, if its discharges would fill the holes in another train
 _HOLES = 0.1  # of its intervals: with more, a train may be a part of another
 _NAMED = 4  # times as much as an unnamed form, a named one is worth at the limit: its number has been published
@@ -39,25 +39,29 @@ def _worth(site: Site, unit: Unit, form: Form) -> float:
     return _standing(site, unit, form) + earnings(unit.discharges[len(unit.train) - unit.still_open :], form.key)
 
 
-def _tried_worth(site: Site, unit: Unit, form: Form, count: int) -> float:
-    """By classifying so many of its discharges again without it."""
-    spikes = site.spikes_of(form)
-    if not len(spikes):
-        return _standing(site, unit, form)
-    sample = spikes.take(np.unique(np.arange(count) * len(spikes) // count))
-    spans = site.explanation.spans(places_of(sample), site.start, site.end)
+def _loss_without(site: Site, form: Form, spikes: Records) -> float:
+    """What the score would lose if these discharges had to do without their form."""
+    spans = site.explanation.spans(places_of(spikes), site.start, site.end)
     outcome = site.explanation.classify(site.units, spans, NO_LIMIT, without=form)
     site.agenda.budget -= outcome.spent
-    return _standing(site, unit, form) - (float(outcome.gains.sum()) / len(sample) + LUCK) * len(spikes)
+    return -float(outcome.gains.sum())
 
 
 def _can_be_replaced(site: Site, unit: Unit, form: Form) -> bool:
-    """A glance at a few discharges shows most forms to be far from it."""
-    count = len(site.spikes_of(form))
-    limit = _FILLING * count if site.layout.preset.fibres else 0.0
-    if _tried_worth(site, unit, form, _GLANCE) > limit + _GLANCE_ERROR * count:
+    """By a sample of its discharges. The first few show most forms to be far from it."""
+    spikes, standing = site.spikes_of(form), _standing(site, unit, form)
+    if not len(spikes):
+        return standing < 0
+    # The form is in deficit if it saves each of its discharges less than this.
+    needed = LUCK - standing / len(spikes) + (_FILLING if site.layout.preset.fibres else 0.0)
+    sample = spikes.take(np.unique(np.arange(_SAMPLE) * len(spikes) // _SAMPLE))
+    first = np.zeros(len(sample), bool)
+    first[np.arange(_FIRST) * len(sample) // _FIRST] = True
+    loss = _loss_without(site, form, sample.compress(first))
+    if loss / np.count_nonzero(first) > needed + _FIRST_ERROR:
         return False
-    return _tried_worth(site, unit, form, _SAMPLE) < limit
+    loss += _loss_without(site, form, sample.compress(~first))
+    return loss / len(sample) < needed
 
 
 def _has_holes(unit: Unit) -> bool:

@@ -22,7 +22,7 @@ _RETRY = 1.5  # times the locked discharges with which a link last failed
 _DOUBLETS = 0.35  # of a form's discharges: if fewer are followed by its own at one lag, they are doublets
 _MOSTLY, _WHOLLY = 0.5, 0.8  # shares of a form's discharges that are locked
 _MOSTLY_WEIGHT = 4  # times its energy, in choosing the form that the whole potential replaces
-_LEADING = 0.5  # of a satellite's energy, the least that its leader has
+_LEADING = 0.5  # of the other's energy, what the lesser of two needs in order to lead it
 _LOCK = np.dtype([("evidence", "f8"), ("lag", "f8"), ("count", "i8")])
 
 
@@ -90,12 +90,8 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     """One template for both. The main form `grows` into it, or it is a new unit of the locked discharges alone."""
     terms, explanation, unit, form = site.terms, site.explanation, main.unit, main.form
     parts = part.spikes.compress(part.locked)
-    if not grows:
-        mains = main.spikes.compress(main.locked)
-    elif form is part.form:
-        mains = main.spikes.compress(~part.locked)
-    else:
-        mains = main.spikes
+    # A form may follow itself. Its discharges that are parts are then no potentials of their own.
+    mains = main.spikes.compress(~np.isin(main.spikes["anchor"], parts["anchor"]) if grows else main.locked)
     anchors = mains["anchor"][-RECENT:].copy()
     both = sort_records(join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + near[0])), "anchor")
     bank = explanation.bank(anchors, both, near)
@@ -138,8 +134,8 @@ def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     return Proposal("satellite", (follow,)) if gain > 0 else None
 
 
-def _with_likes(site: Site, main: _Side, part: _Side, lag: float, tolerance: float) -> _Side:
-    """Like fibres of several units can be shared out among several satellites. Any of them may be this part."""
+def _with_other_satellites(site: Site, main: _Side, part: _Side, lag: float, tolerance: float) -> _Side:
+    """Like fibres of several units can be shared out among several satellites. Any at this lag counts as the part."""
     keys = [unit.key for unit in site.units if unit.leader and unit not in (main.unit, part.unit)]
     others = site.spikes.compress(is_among(site.spikes["key"], keys))
     others = others.compress(_locked(others, main.spikes, -lag, tolerance))
@@ -173,7 +169,7 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
         # Growing makes it anew from its open discharges, and a few strays must not undo what a silent unit has learned.
         if (itself or max(main.share, part.share) > _MOSTLY) and 2 * len(main.spikes) > len(main.form.bank):
-            yield _as_whole(site, main, _with_likes(site, main, part, lag, tolerance), near, grows=True)
+            yield _as_whole(site, main, _with_other_satellites(site, main, part, lag, tolerance), near, grows=True)
         yield _as_whole(site, main, part, near, grows=False)
     yield _as_satellite(site, main.unit, part.unit)
 
