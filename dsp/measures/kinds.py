@@ -27,7 +27,6 @@ DESCRIPTIONS: dict[Kind, str] = {
 # A motor neuron's successive intervals differ by about a tenth. A fibre that fires by itself is several times steadier.
 _CLOCKWORK = 0.028
 _MIN_INTERVALS = 5
-_MAINS_HZ, _AS_THE_MAINS = (50, 60, 100, 120), 0.003  # and how far its rate strays, in all and from cycle to cycle
 _FIBRILLATION_HZ = 18.0  # they fire at up to 15 Hz, and myotonic discharges from 20
 _LASTS_S = 3.0  # before a fibrillation or a positive wave counts
 _WAXING = 0.12  # change of rate or size, as a share, over a myotonic discharge
@@ -118,9 +117,6 @@ def kind_of(
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals) and not bursts_with_another(times_s, others):
         return "myokymic", ""
     if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:
-        off_mains = min(abs(train["median_rate_hz"] / hz - 1) for hz in _MAINS_HZ)
-        if max(off_mains, train["irregularity"]) < _AS_THE_MAINS:
-            return "interference", ""
         spikes, positive = _spikes(template)
         if train["median_rate_hz"] > _FIBRILLATION_HZ:
             waxing = _waxes(intervals) or _waxes(sizes)

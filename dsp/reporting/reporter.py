@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import F32, F64, Tape
-from ..decomposition.classify.verdict import MIN_CERTAINTY
+from ..decomposition.classify.verdict import is_assigned
 from ..decomposition.learn.site import Departure
 from ..decomposition.learn.unit import Unit
 from ..decomposition.reviewer import Findings, Reviewer
-from ..decomposition.trains.validity import Period, assess, is_interference
+from ..decomposition.trains.machines import is_interference
+from ..decomposition.trains.validity import Period, assess
 from ..events import Activity, Event, Final, Notice, Revisions, UnitState, UnitUpdate, Validity, Waveform
 from ..measures.average import REACH_S, Neighbours
 from ..settings import Settings
@@ -188,7 +189,7 @@ class Reporter:
         """A unit's discharges in a stretch, with the wide-band signal around them."""
         near = self._reviewer.explanation.between(start - self._layout.length, end + self._layout.length)
         times, mine = near["position"], near["key"] == unit.key
-        own = np.sort(times[mine & (near["certainty"] >= MIN_CERTAINTY) & (times >= start) & (times < end)])
+        own = np.sort(times[mine & is_assigned(near) & (times >= start) & (times < end)])
         for other in self._reviewer.site.units:
             if other.leader is unit:
                 mine |= near["key"] == other.key
@@ -275,9 +276,7 @@ class Reporter:
         near = self._reviewer.explanation.between(first - reach, last + reach)
         keys, templates = self._templates
         rows = np.searchsorted(keys[:-1], near["key"])
-        known = np.flatnonzero(
-            (keys[rows] == near["key"]) & (near["key"] != unit.key) & (near["certainty"] >= MIN_CERTAINTY)
-        )
+        known = np.flatnonzero((keys[rows] == near["key"]) & (near["key"] != unit.key) & is_assigned(near))
         known = known[np.argsort(near["position"][known], kind="stable")]
         return Neighbours(near["position"][known] * self._ratio - found.origin, rows[known], templates)
 

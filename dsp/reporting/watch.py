@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import F32, F64, median
-from ..decomposition.classify.verdict import MIN_CERTAINTY
+from ..decomposition.classify.verdict import is_assigned
 from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
-from ..decomposition.trains.validity import assess, is_interference
+from ..decomposition.trains.machines import is_interference
+from ..decomposition.trains.validity import assess
 from ..events import JitterUpdate, Kind, UnitState
 from ..jitter.tracker import MIN_DISCHARGES, JitterTracker
 from ..measures.average import MacroAverage, Neighbours, TemplateAverage
@@ -82,7 +83,7 @@ class Watch:
     def name(self, unit: Unit) -> str:
         """Find its kind. Returns what that says against it as a motor unit."""
         layout, average = self._layout, self.average
-        spikes = unit.discharges.compress(unit.discharges["certainty"] >= MIN_CERTAINTY)  # the others are not its own
+        spikes = unit.discharges.compress(is_assigned(unit.discharges))
         self.kind, doubt = "interference" if unit.foreign or is_interference(unit, layout) else "motor_unit", ""
         if self.evoked:
             self.kind = "evoked"

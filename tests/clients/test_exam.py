@@ -54,8 +54,9 @@ def test_files_are_the_sites_of_an_exam_and_a_potential_seen_twice_counts_once(t
 
 
 def test_ctl_muscle_divides_a_run_and_analyze_follows_it(tmp_path):
-    # The host's timing decides where the site falls. These two units are found wherever that is.
-    succeed("simulate", "needle", "--out", tmp_path / "emg", "--duration", 120, "--units", 2, "--seed", 2)
+    # The host's timing decides where the site falls. These two units are found wherever that is, and a distant one
+    # might be too.
+    write_record(replace(NEEDLE, units=2, distant_units=0, seed=2), 120, tmp_path / "emg")
     with Running(tmp_path / "emg.hea", tmp_path / "run", "--muscle", "biceps", "--speed", 3) as daemon:
         daemon.reach(4)
         succeed("ctl", "muscle", "tibialis", "anterior", "--side", "right", "--control", daemon.control)

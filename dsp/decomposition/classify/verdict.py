@@ -2,7 +2,7 @@
 
 import math
 
-from ...arrays import F32, Record, Records
+from ...arrays import F32, Mask, Record, Records
 from ...kernels import inner_kernel
 from ...lanes import LANES, add_scaled, clear, dot
 from ...linear import add_rows, padded
@@ -27,6 +27,11 @@ _EXPLAINED_STRAIN = 10.0  # squared SDs
 _OVERLAP_RHYTHM = 0.3  # log odds; two templates can cover anything, so in an overlap its rhythm must speak for it
 _MOST_MISFIT = 0.05  # of a template's power: one that usually leaves more is no standard
 _LEFT_SHARE = 0.3  # of a potential's energy; less than that is the remainder of a fit, and no potential
+
+
+def is_assigned(spikes: Records) -> Mask:
+    """Those that count as their unit's. The others are only subtracted."""
+    return spikes["certainty"] >= MIN_CERTAINTY
 
 
 @inner_kernel

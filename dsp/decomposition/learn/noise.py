@@ -88,9 +88,10 @@ class UnsteadyNoise:
         quiet, loud = (quiet_spectrum(stretches[k], layout.noise_floor) for _, k in (ranked[0], ranked[-1]))
         if quiet is None or loud is None:
             return
-        for spectrum, known, (_, k) in zip((quiet, loud), self._extremes(), (ranked[0], ranked[-1]), strict=False):
-            off = ~stretches[k].any(axis=0)  # such a lead will come back with the noise that it had
-            spectrum[:, off] = known[:, off]
+        for which, (spectrum, (_, k)) in enumerate([(quiet, ranked[0]), (loud, ranked[-1])]):
+            off = ~stretches[k].any(axis=0)
+            if off.any() and self._heard:  # such a lead will come back with the noise that it had
+                spectrum[:, off] = self._extremes()[which][:, off]
         oldest = self._seen - layout.samples(layout.preset.history_s)
         self._heard = [*(each for each in self._heard if each[0] > oldest), (self._seen, quiet, loud)]
         rest, loudest = self._extremes()
@@ -99,10 +100,8 @@ class UnsteadyNoise:
         band = np.quantile(rest - self.whitener.log_power, _LOUD_BAND, axis=0).max()
         self.least_level = _LEEWAY * float(np.exp(band))
 
-    def _extremes(self) -> tuple[F64, ...]:
-        """The spectra at rest and at the loudest, once any have been heard."""
-        if not self._heard:
-            return ()
+    def _extremes(self) -> tuple[F64, F64]:
+        """The spectra at rest and at the loudest."""
         _, quiet, loud = zip(*self._heard, strict=True)
         return -_highest(-np.array(quiet)), _highest(np.array(loud))
 

@@ -7,25 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import F64, Records, join_records, median
-from ...kernels import kernel
-from ...linear import middle, ranked
 from ...settings import Electrode
-from ..classify.verdict import MIN_CERTAINTY
+from ..classify.verdict import is_assigned
 from ..layout import Layout
 from ..learn.site import BEYOND_DOUBT
 from ..learn.unit import HISTORY, Unit
 from .firing import EARLY, LATE, Firing, describe_firing
+from .machines import is_interference
 
 MIN_DISCHARGES = 15
 MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
-_MACHINE_JITTER_S, _PUNCTUAL = 4e-5, 40  # over so many discharges
-_MACHINE_HZ = (50.0, 60.0, 100.0, 120.0, 216.7)  # mains, and a GSM phone
-_MAINS = 2  # of those
-_MOSTLY = 0.75  # a quantile of a machine's errors of timing: some of its discharges are mistakes
-_KNOWN_AFTER = 7  # intervals; fewer fit one of those periods by chance
-# For a moment, until it is cancelled, hum passes for a train. It is less sharp, and so less punctual.
-_HUM_RATE, _HUM_JITTER, _HUM_INTERVAL_S, _HUM_S = 0.02, 0.06, 0.045, 1.0  # shares of its period, and seconds
 _EARLY_S = (0.03, 0.07)  # an interval is too short below the first if there is no rhythm, and never above the second
 _FAINTEST, _FAINT_MARGIN = 0.1, 6.0  # a share of the discharges; and log odds that lessen `faint` by a factor of e
 # For a number, a train has this many separate potentials, and is steady or clear:
@@ -48,7 +40,7 @@ class Signs(NamedTuple):
 
 # Errors that each sign stands for, fitted on real records (docs/figures.md, "Validity").
 WEIGHTS: dict[Electrode, Signs] = {
-    "needle": Signs(doubt=2.2, faint=0.36, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6),
+    "needle": Signs(doubt=3.6, faint=0.11, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6),
     "surface": Signs(doubt=1.8, faint=0.06, early=5.0, lost=0.4, arrhythmic=0.4, misfit=2.0, few=0.5),
 }
 MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
@@ -76,35 +68,6 @@ class Period(NamedTuple):
     end: float
     discharges: int
     assessment: Assessment
-
-
-@kernel
-def _is_machine(train: F64, rate_hz: float) -> bool:
-    """A machine may skip cycles, so its intervals are whole numbers of one period: a known one, or the usual."""
-    count = min(len(train), _PUNCTUAL) - 1
-    intervals_s, values = np.empty(count), np.empty(count)
-    for i in range(count):
-        intervals_s[i] = values[i] = max(train[i - count] - train[i - count - 1], 1) / rate_hz
-    usual_s = middle(values, count)
-    for k in range(len(_MACHINE_HZ) + 1):
-        known = k < len(_MACHINE_HZ)
-        guess_s = 1 / _MACHINE_HZ[k] if known else usual_s
-        for i in range(count):
-            values[i] = intervals_s[i] / max(1, round(intervals_s[i] / guess_s))
-        period_s = ranked(values, count, count // 2)
-        for i in range(count):
-            values[i] = abs(intervals_s[i] - max(1, round(intervals_s[i] / guess_s)) * period_s)
-        error_s = ranked(values, count, int(_MOSTLY * count))
-        humming = k < _MAINS and abs(period_s / guess_s - 1) < _HUM_RATE and error_s < _HUM_JITTER * period_s
-        brief = usual_s < _HUM_INTERVAL_S and (len(train) - 1) * usual_s < _HUM_S
-        if (humming and brief) or (error_s < _MACHINE_JITTER_S and (count >= _KNOWN_AFTER or not known)):
-            return True
-    return False
-
-
-def is_interference(unit: Unit, layout: Layout) -> bool:
-    """Too punctual for anything alive."""
-    return len(unit.train) >= _LEAST_POTENTIALS - 1 and _is_machine(unit.train, layout.rate_hz)
 
 
 def _erratic_in_effort(spikes: Records, layout: Layout) -> float:
@@ -192,12 +155,12 @@ def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     train = unit.train
     if layout.preset.unsteady:  # over hours any template gathers some matches, so only those count that it would claim
         still_open = unit.discharges[len(train) - unit.still_open :]
-        train = still_open["position"][still_open["certainty"] >= MIN_CERTAINTY]
+        train = still_open["position"][is_assigned(still_open)]
     apart = 1 + np.count_nonzero(np.diff(train) > layout.length)  # one odd shape may be taken for a doublet
     if unit.leader or apart < _LEAST_POTENTIALS:
         return unit.prominence > 0 and len(unit.train) > 0 and not unit.leader
     spikes = unit.discharges
-    margin = median(spikes["margin"] * (spikes["certainty"] >= MIN_CERTAINTY))  # the unassigned prove nothing
+    margin = median(spikes["margin"] * is_assigned(spikes))  # the unassigned prove nothing
     steady = unit.firing.rhythmic > _STEADY_SHARE and margin > _STEADY_MARGIN and len(spikes) >= _STEADY_DISCHARGES
     clear = (
         margin > BEYOND_DOUBT

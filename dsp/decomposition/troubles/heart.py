@@ -7,7 +7,7 @@ is too quick, and a movement does not keep its shape.
 
 import numpy as np
 
-from ...arrays import F32, F64, I64, Tape, median
+from ...arrays import F32, F64, I64, Tape, median, middle_row
 from ..layout import Layout
 from .spectra import bands_of
 
@@ -125,8 +125,7 @@ class Heart:
         for alike in (_ALIKE, _PLAINLY_ALIKE, _PLAINLY_ALIKE):
             if len(beats) < _FEWEST:
                 break
-            windows = np.sort(tape.samples[self._windows(tape, beats)], axis=0)
-            self.template = windows[len(beats) // 2] * self._taper
+            self.template = middle_row(tape.samples[self._windows(tape, beats)]) * self._taper
             beats = self._find(tape, start, end, alike) if self._is_like_a_beat() else beats[:0]
         if self._keeps_pace(beats, end - start):
             self._weights[:] = 0

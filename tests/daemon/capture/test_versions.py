@@ -41,12 +41,14 @@ def test_a_released_capture_opens_whole_with_its_edits(released):
 def test_a_released_capture_resumes_with_its_units(released, tmp_path):
     valid = [int(row["unit"]) for row in rows(released / "units.csv") if row["valid"] == "true"]
     sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
-    succeed("run", "sim:needle", "--rate", 8000, "--duration", 5, "--speed", 0, "--resume", "--out", released, *sockets)
+    succeed(
+        "run", "sim:needle", "--rate", 8000, "--duration", 10, "--speed", 0, "--resume", "--out", released, *sockets
+    )
     capture = open_capture(released)
     assert len(valid) >= 4
     for unit in valid:
         train = capture.trains[unit]
-        assert np.count_nonzero(train > 6) == pytest.approx(np.count_nonzero(train < 5), rel=0.2)
+        assert np.count_nonzero(train > 6) / 10 == pytest.approx(np.count_nonzero(train < 5) / 5, rel=0.2)
     # The first release also called three distant units valid, which are too close to the background.
     assert all(capture.units[unit].valid for unit in valid[:4])
 

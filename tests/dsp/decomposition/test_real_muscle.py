@@ -51,6 +51,12 @@ def test_each_site_of_an_exam_keeps_its_own_units():
         assert result.units[match.found].site == 1 + (match.reference - 1) // SITE.units
 
 
+def test_a_jump_from_a_busy_site_to_one_faint_unit_is_found():
+    (busy, rate_hz), (faint, _) = record("clinic/N2001C01BB52"), record("clinic/N2001C01BB53")
+    result = decompose(np.concatenate([busy, faint[: round(5 * rate_hz)] - faint[0] + busy[-1]]), rate_hz)
+    assert sites(result) == pytest.approx([len(busy) / rate_hz], abs=0.3)
+
+
 def test_a_strong_effort_is_no_new_site_and_a_unit_lost_in_it_is_not_valid():
     recording, result = decomposed(replace(SITE, efforts_s=((5, 9),)), 11)
     assert not sites(result)

@@ -1,0 +1,41 @@
+"""Links, on sites that are set up by hand."""
+
+import numpy as np
+
+from myostream.dsp.decomposition.layout import Layout
+from myostream.dsp.decomposition.learn.changes import Grow
+from myostream.dsp.decomposition.learn.explanation import Explanation
+from myostream.dsp.decomposition.learn.moves.link import links
+from myostream.dsp.decomposition.learn.site import Site
+
+LAYOUT = Layout("needle", 10_000, 1)
+
+
+def site_of(*units):
+    """A unit for each pair of a train, in whole samples, and a shape."""
+    signal = np.random.default_rng(1).normal(size=(45_000, 1)).astype(np.float32)
+    for train, shape in units:
+        signal[train[:, None] + np.arange(len(shape)) - len(shape) // 2, 0] += shape
+    site = Site(LAYOUT, Explanation(LAYOUT), 0)
+    site.explanation.write(0, signal)
+    site.end = len(signal) - LAYOUT.margin
+    for train, _ in units:
+        bank = site.explanation.bank(train.astype(float), site.spikes, (0, 0))
+        bank.windows[:, np.abs(np.arange(LAYOUT.length) - LAYOUT.half) > LAYOUT.core] = 0  # without its neighbours
+        site.units.append(site.new_unit(site.new_form(bank, bank.template(LAYOUT))))
+    centres = np.concatenate([train for train, _ in units])
+    site.classify(np.column_stack([centres, np.full((len(centres), 2), float(LAYOUT.core))]), in_full=True)
+    return site
+
+
+def test_a_form_that_follows_itself_grows_over_the_satellite_that_takes_its_place_at_times():
+    first = np.cumsum(np.random.default_rng(2).integers(900, 1100, 40))
+    t = np.arange(-10, 11) / 2.5
+    spike = 60 * t * np.exp(-(t**2) / 2)
+    site = site_of((np.sort(np.append(first, first[:30] + 45)), spike), (first[30:] + 45, 0.7 * spike))
+    site.units[1].leader = site.units[0]
+    assert [len(unit.train) for unit in site.units] == [70, 10]
+
+    grow = next(links(site)).changes[0]
+    assert isinstance(grow, Grow) and len(grow.parts) == 40
+    assert np.allclose(grow.grown[0].anchors, first, atol=0.5)
