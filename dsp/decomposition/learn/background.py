@@ -66,7 +66,7 @@ class Background:
         self.start, self.levels = oldest * self.frame, np.concatenate([earlier, levels])
 
     def at(self, positions: F64 | I64) -> F64:
-        if len(self.levels) == 1:
+        if len(self.levels) == 1:  # as under a needle. This is called often
             return self.levels.repeat(len(positions))
         return self.levels.take(((positions - self.start) // self.frame).astype(np.int64), mode="clip")
 
