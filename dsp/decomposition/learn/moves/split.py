@@ -131,6 +131,10 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     if (side := best_division(site, unit, form)) is None:
         return False
     halves = _halves(site, form, side)
+    # Only open discharges can change their unit. Without some, a silent unit would just hand its latest shape to an
+    # empty train, which no merge looks at, and wake under a new number.
+    if np.count_nonzero(halves.side & (form.bank.anchors >= site.start)) < MIN_SIDE:
+        return False
     if (reading := _likeliest(site, unit, form, halves)) is None:
         return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
     room = make_room(site, 0.0)

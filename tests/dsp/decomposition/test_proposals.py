@@ -1,14 +1,18 @@
-"""Links, on sites that are set up by hand."""
+"""What moves propose, on sites that are set up for them."""
 
 import numpy as np
+import pytest
 
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.changes import Grow
 from myostream.dsp.decomposition.learn.explanation import Explanation
 from myostream.dsp.decomposition.learn.moves.link import links
+from myostream.dsp.decomposition.learn.moves.split import splits
 from myostream.dsp.decomposition.learn.site import Site
 
 LAYOUT = Layout("needle", 10_000, 1)
+TIMES = np.arange(-10, 11) / 2.5
+SPIKE = 60 * TIMES * np.exp(-(TIMES**2) / 2)
 
 
 def site_of(*units):
@@ -30,12 +34,20 @@ def site_of(*units):
 
 def test_a_form_that_follows_itself_grows_over_the_satellite_that_takes_its_place_at_times():
     first = np.cumsum(np.random.default_rng(2).integers(900, 1100, 40))
-    t = np.arange(-10, 11) / 2.5
-    spike = 60 * t * np.exp(-(t**2) / 2)
-    site = site_of((np.sort(np.append(first, first[:30] + 45)), spike), (first[30:] + 45, 0.7 * spike))
+    site = site_of((np.sort(np.append(first, first[:30] + 45)), SPIKE), (first[30:] + 45, 0.7 * SPIKE))
     site.units[1].leader = site.units[0]
     assert [len(unit.train) for unit in site.units] == [70, 10]
 
     grow = next(links(site)).changes[0]
     assert isinstance(grow, Grow) and len(grow.parts) == 40
     assert np.allclose(grow.grown[0].anchors, first, atol=0.5)
+
+
+@pytest.mark.parametrize("silent", [False, True])
+def test_a_silent_unit_hands_none_of_its_shapes_to_an_empty_train(silent):
+    first = np.cumsum(np.random.default_rng(2).integers(900, 1100, 40))
+    site = site_of((first, SPIKE), (first + 250, SPIKE * TIMES))
+    bank = site.units[0].form.bank.joined(site.units[1].form.bank)
+    site.units = [site.new_unit(site.new_form(bank, bank.template(LAYOUT)))]
+    site.start = first[-1] + 1000 if silent else 0
+    assert (next(splits(site), None) is None) == silent
