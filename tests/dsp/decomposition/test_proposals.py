@@ -43,11 +43,12 @@ def test_a_form_that_follows_itself_grows_over_the_satellite_that_takes_its_plac
     assert np.allclose(grow.grown[0].anchors, first, atol=0.5)
 
 
-@pytest.mark.parametrize("silent", [False, True])
-def test_a_silent_unit_hands_none_of_its_shapes_to_an_empty_train(silent):
-    first = np.cumsum(np.random.default_rng(2).integers(900, 1100, 40))
-    site = site_of((first, SPIKE), (first + 250, SPIKE * TIMES))
+@pytest.mark.parametrize("firing", [0, 1, 2])
+def test_a_unit_is_split_only_while_both_of_its_shapes_fire(firing):
+    rng = np.random.default_rng(2)
+    early, late = np.cumsum(rng.integers(900, 1100, 20)), np.cumsum(rng.integers(700, 900, 50))
+    site = site_of((early, SPIKE), (late, SPIKE * TIMES))
     bank = site.units[0].form.bank.joined(site.units[1].form.bank)
     site.units = [site.new_unit(site.new_form(bank, bank.template(LAYOUT)))]
-    site.start = first[-1] + 1000 if silent else 0
-    assert (next(splits(site), None) is None) == silent
+    site.start = (late[-1] + 100, early[-1] + 100, 0)[firing]
+    assert (next(splits(site), None) is not None) == (firing == 2)

@@ -98,19 +98,29 @@ def _trains(unit: Unit, form: Form, side: Mask) -> tuple[F64, F64]:
     return np.sort(np.append(times[~leaving], of_other_forms)), times[leaving]
 
 
+def _both_fire(site: Site, form: Form, side: Mask) -> bool:
+    """Whether each group has open discharges. One shape that only follows another may be drift.
+
+    If that were split, the unit's number would stay with a shape that it no longer has.
+    """
+    still_open = side[form.bank.anchors >= site.start]
+    return MIN_SIDE <= int(np.count_nonzero(still_open)) <= len(still_open) - MIN_SIDE
+
+
 def _likeliest(site: Site, unit: Unit, form: Form, halves: _Halves) -> _Reading | None:
     """What two groups of shapes seem to be. None if they are one form."""
     terms, (mine, theirs) = site.terms, _trains(unit, form, halves.side)
     kinship = terms.kinship(*halves.templates)[1]
     unlike = kinship < 0 and len(unit.forms) == 1
+    both_fire = _both_fire(site, form, halves.side)
     # Unlike shapes that keep one lag are no doublets.
-    may_lead = site.layout.preset.fibres and not unit.leader
+    may_lead = both_fire and site.layout.preset.fibres and not unit.leader
     if unlike and may_lead and halves.promise + _linking(site, mine, theirs) > _LEAST_PROMISE:
         return "a potential and its satellite"
     as_one = min(0.0, kinship) - halves.promise
     if may_be_one(mine, theirs, site.layout.rate_hz) and not is_crowded(site, unit):
         as_one = max(as_one, kinship - choice_cost(interleaved(mine, theirs)))
-    if terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE:
+    if both_fire and terms.joining(mine, theirs) + as_one < -_LEAST_PROMISE:
         return "two units"
     # Unlike shapes that their firing cannot yet tell apart each keep a template, so that it can when both fire.
     if unlike and halves.promise + kinship > _LEAST_PROMISE and _has_woken(form):
@@ -131,10 +141,6 @@ def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     if (side := best_division(site, unit, form)) is None:
         return False
     halves = _halves(site, form, side)
-    # Only open discharges can change their unit. Without some, a silent unit would just hand its latest shape to an
-    # empty train, which no merge looks at, and wake under a new number.
-    if np.count_nonzero(halves.side & (form.bank.anchors >= site.start)) < MIN_SIDE:
-        return False
     if (reading := _likeliest(site, unit, form, halves)) is None:
         return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
     room = make_room(site, 0.0)
