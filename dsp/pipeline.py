@@ -214,9 +214,8 @@ class Pipeline:
 
     def _review(self, new: _Snapshot) -> _Outcome:
         self._reviewer.ledger.add_live(new.shown)
-        self._reviewer.stimuli_s = new.stimuli_s
         with one_thread:
-            findings = self._reviewer.review(new.work, new.live, new.outages, new.new_site, new.last)
+            findings = self._reviewer.review(new.work, new.live, new.outages, new.stimuli_s, new.new_site, new.last)
             events = self._reporter.report(new.wide, findings, new.last)
             electrode = self._ask_the_units(findings.end)
             return _Outcome(self._reviewer.knowledge(), events, self._next_period_s(findings), electrode)

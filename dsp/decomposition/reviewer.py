@@ -87,10 +87,11 @@ class Reviewer:
         return is_locked(times_s, self.stimuli_s, self._origin_s + self.site.end / self.layout.rate_hz)
 
     def review(
-        self, signal: F32, live: list[Batch], outages: list[Outage], new_site: int | None, last: bool
+        self, signal: F32, live: list[Batch], outages: list[Outage], stimuli_s: F64, new_site: int | None, last: bool
     ) -> Findings:
         """Take in the working signal since the last review. The ledger has its live verdicts."""
         layout, site, tape = self.layout, self.site, self.cleaner.tape
+        self.stimuli_s = stimuli_s
         self.explanation.forget_before(site.start)
         tape.forget_before(self.explanation.whole.start - TAPS)
         self.explanation.background.outages = outages
@@ -98,15 +99,14 @@ class Reviewer:
         changed, episodes = self.cleaner.take(signal, outages, site.start, known, self.noise.whitener, last)
         since, site.end = site.end, max(site.end, tape.end - (0 if last else layout.margin))
         findings = Findings(site.end, (site.start, site.start), episodes=episodes)
-        self.noise.disregard(min((episode.start for episode in episodes if episode.size), default=since), since)
-        quieter = self._tune(since, site.end)
+        left_out = min((episode.start for episode in episodes if episode.size), default=since)
+        quieter = self._tune(self.noise.disregard(left_out, since), site.end)
         since = max(site.start, min(changed, since - layout.samples(_OVERLAP_S)))
         self._take_in(since, live)
 
         site.agenda.budget = max(0, site.agenda.budget // 2) + round(_BUDGET * max(1.0, len(signal) / layout.rate_hz))
-        if quieter:  # what was too faint for the old filter may now be found
-            site.agenda.seeded, site.agenda.faint_after = np.zeros(0), site.start
-            site.classify(claims(site, *(form for _, form in site.forms())), unnoted(site, site.start))
+        if quieter:
+            self._seek_faint()
         if new_site is not None:
             self._leave_site(min(max(new_site, site.start), site.end), [], findings)
         learn(self.site, since)
@@ -116,7 +116,7 @@ class Reviewer:
         site = self.site
         if spasms := self.cleaner.find_weak_spasms(site.units, last):
             findings.episodes += spasms
-            self._take_in(max(site.start, min(spasm.start for spasm in spasms)), [])
+            self._leave_out(max(site.start, min(spasm.start for spasm in spasms)))
         self.noise.measure_residual(self.explanation.residual.view(since, site.end))
         if last:
             self._close(site)
@@ -139,6 +139,19 @@ class Reviewer:
         findings.baffled = 2 * int(np.count_nonzero(named)) < len(spikes)
         return findings
 
+    def _seek_faint(self) -> None:
+        """What was too faint for the old filter may now be found."""
+        site = self.site
+        site.agenda.seeded, site.agenda.faint_after = np.zeros(0), site.start
+        site.classify(claims(site, *(form for _, form in site.forms())), unnoted(site, site.start))
+
+    def _leave_out(self, start: int) -> None:
+        """A burst from here on was a spasm. The filter may have been made for it, and would hide the small units."""
+        quieter = self._tune(self.noise.disregard(start, self.site.end), self.site.end)
+        self._take_in(start, [])
+        if quieter:
+            self._seek_faint()
+
     def _whiten(self, start: int) -> None:
         """Give the explanation the signal from `start` on, with a margin of silence beyond its end."""
         signal = self.cleaner.read(start - TAPS, self.cleaner.tape.end + self.layout.margin)
@@ -150,7 +163,7 @@ class Reviewer:
         Says whether an effort has just left the open stretch.
         """
         old = self.noise.whitener
-        self.noise.follow(self.cleaner.read(start, end))
+        self.noise.follow(self.cleaner.read(start, end), end)
         new, self.explanation.work.fields["least_level"] = self.noise.whitener, self.noise.least_level
         if new is None or new is old:
             return False

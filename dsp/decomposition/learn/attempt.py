@@ -41,6 +41,7 @@ def attempt(site: Site, proposal: Proposal) -> list[Form] | None:
     forms = [form for _, form in site.forms() if any(form in each.forms for each in opened)]
     site.recount()
     site.classify(*(each.places for each in opened), claims(site, *forms), in_full=True)
+    site.classify(*(each.vacated for each in opened), in_full=True)
     kept = score_of(site) > before
     site.explanation.release(restore=not kept)
     if not kept:

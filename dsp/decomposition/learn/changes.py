@@ -21,6 +21,9 @@ class Opened(NamedTuple):
 
     places: F64 = np.zeros((0, 3))
     forms: tuple[Form, ...] = ()  # they may claim further places
+    # Where pieces of a new template's potentials were. They come last, or other templates would share out a potential
+    # before the search had reached the anchor of its own.
+    vacated: F64 = np.zeros((0, 3))
 
 
 class Change(Protocol):
@@ -78,7 +81,7 @@ class Add:
 
     def apply(self, site: Site) -> Opened:
         site.units = [*site.units, self.unit]
-        return Opened(_withdraw(site, self.replaced), tuple(self.unit.forms))
+        return Opened(forms=tuple(self.unit.forms), vacated=_withdraw(site, self.replaced))
 
 
 @dataclass(frozen=True, slots=True)
@@ -199,12 +202,12 @@ class Grow:
     near: tuple[float, float]
 
     def apply(self, site: Site) -> Opened:
-        places = _withdraw(site, self.parts)
+        vacated = _withdraw(site, self.parts)
         wider = places_of(site.explanation.remove(_held_by(site, self.form)))
         wider[:, 1:] += -self.near[0], self.near[1]
         site.refit(self.form, *self.grown)
         self.unit.generation += 1
-        return Opened(np.concatenate([places, wider]), (self.form,))
+        return Opened(wider, (self.form,), vacated)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,7 @@
 """The noise in the score: the spectrum of the background, and the filter that whitens it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...arrays import F32, F64, median
@@ -33,10 +35,11 @@ class SteadyNoise:
     def forget(self) -> None:
         self._spectrum, self._seen = None, 0
 
-    def disregard(self, start: int, end: int) -> None:
-        """A burst has no say in the quiet signal anyway."""
+    def disregard(self, start: int, end: int) -> int:
+        """A burst has no say in the quiet signal anyway, so nothing need be heard again."""
+        return end
 
-    def follow(self, signal: F32) -> None:
+    def follow(self, signal: F32, end: int) -> None:
         fresh = quiet_spectrum(signal, self._layout.noise_floor)
         if fresh is None:
             return
@@ -59,6 +62,15 @@ class SteadyNoise:
             self._level += _LEVEL_GAIN * (float(np.clip(level, -_LEVEL_LIMIT, _LEVEL_LIMIT)) - self._level)
 
 
+class _Heard(NamedTuple):
+    """A stretch, with its quietest and its loudest spectrum."""
+
+    start: int
+    end: int
+    quiet: F64
+    loud: F64
+
+
 class UnsteadyNoise:
     """On the skin: the loudest background of the open stretch, as units are hardest to tell apart there.
 
@@ -69,18 +81,20 @@ class UnsteadyNoise:
         self._layout = layout
         self.whitener: Whitener | None = None
         self.least_level = 1.0
-        self._seen = 0
-        self._heard: list[tuple[int, F64, F64]] = []  # when, and the quietest and loudest spectrum, of each review
+        self._heard: list[_Heard] = []
 
     def forget(self) -> None:
         self._heard = []
 
-    def disregard(self, start: int, end: int) -> None:
-        """What was heard of a stretch, which has turned out to be a spasm or an artifact."""
-        self._heard = [each for each in self._heard if not start < each[0] <= end]
+    def disregard(self, start: int, end: int) -> int:
+        """From `start` on, what was heard up to `end` had a spasm or an artifact in it. Says where to begin again."""
+        spoiled = [each.start for each in self._heard if each.end > start]
+        self._heard = [each for each in self._heard if each.end <= start]
+        return min(spoiled, default=end)
 
-    def follow(self, signal: F32) -> None:
-        layout, self._seen = self._layout, self._seen + len(signal)
+    def follow(self, signal: F32, end: int) -> None:
+        """Hear a stretch of signal that stops at `end`."""
+        layout = self._layout
         stretches = np.array_split(signal, max(1, len(signal) // layout.samples(_STRETCH_S)))
         ranked = sorted((power, k) for k, stretch in enumerate(stretches) if (power := _quiet_power(stretch)) > 0)
         if not ranked:
@@ -92,8 +106,9 @@ class UnsteadyNoise:
             off = ~stretches[k].any(axis=0)
             if off.any() and self._heard:  # such a lead will come back with the noise that it had
                 spectrum[:, off] = self._extremes()[which][:, off]
-        oldest = self._seen - layout.samples(layout.preset.history_s)
-        self._heard = [*(each for each in self._heard if each[0] > oldest), (self._seen, quiet, loud)]
+        oldest = end - layout.samples(layout.preset.history_s)
+        self._heard = [each for each in self._heard if each.end > oldest]
+        self._heard.append(_Heard(end - len(signal), end, quiet, loud))
         rest, loudest = self._extremes()
         self.whitener = _retuned(self.whitener, np.logaddexp(loudest, rest))
         # That filter leaves the noise at rest a narrow band, which a template could be made of.
@@ -102,8 +117,9 @@ class UnsteadyNoise:
 
     def _extremes(self) -> tuple[F64, F64]:
         """The spectra at rest and at the loudest."""
-        _, quiet, loud = zip(*self._heard, strict=True)
-        return -_highest(-np.array(quiet)), _highest(np.array(loud))
+        quiet = np.array([each.quiet for each in self._heard])
+        loud = np.array([each.loud for each in self._heard])
+        return -_highest(-quiet), _highest(loud)
 
     def measure_residual(self, residual: F32) -> None:
         """`Background` does that."""

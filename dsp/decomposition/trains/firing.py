@@ -40,7 +40,8 @@ _SD_A_MEDIAN, _SPREAD_DOUBT = 1.8, 0.3  # from the median deviation to an SD wit
 _SPREADS = (0.08, 0.3)  # the least and the most
 _LEAST_IRREGULAR, _ARRHYTHMIC = 0.01, 1.2  # the second is for each share of the late intervals with no rhythm
 _STRAYS = 0.03  # of a satellite's discharges, those that come without its leader
-_LEAST_JITTER_S = 2e-4  # of a satellite, as a scale of Cauchy's density
+# A satellite's least and most jitter, as scales of Cauchy's density. Units with one drive follow each other more loosely.
+_JITTER_S = (2e-4, 5e-4)
 # One unit's discharges keep out of each other's way: for about so long, but for some doublets and mistakes.
 _CLASH_S, _CLASHES = 0.03, 0.3
 # One that fires fast or in bursts comes closer, but still not very close. Two units would, a fifth as often.
@@ -146,7 +147,7 @@ def following_score(train: F64, leading: F64, rate_hz: float) -> float:
     usual = middle(ordered, near)
     for i in range(near):
         ordered[i] = abs(ordered[i] - usual)
-    scale = max(middle(ordered, near), _LEAST_JITTER_S * rate_hz)
+    scale = min(max(middle(ordered, near), _JITTER_S[0] * rate_hz), _JITTER_S[1] * rate_hz)
     first = count_before(leading, variable(0), len(leading), train[0] - reach)
     chances = max(near, len(leading) - first)
     share, span = (near + 1) / (chances + 2), max(train[-1], leading[-1]) - train[0] + reach

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import F64, I64, Records
+from ....arrays import F64, I64
 from ..changes import Add, Join, Offer, Proposal, Proposals
 from ..site import Site
 from ..template import Template
@@ -28,17 +28,11 @@ class _Candidate(NamedTuple):
     template: Template
 
 
-def _paid_near(spikes: Records, anchors: F64, near: tuple[float, float]) -> F64:
-    """What the discharges near each anchor pay now for their shapes and times."""
-    paid = np.append(0, np.cumsum(spikes["cost"] - spikes["timing"], dtype=float))
-    return np.diff(paid[np.searchsorted(spikes["anchor"], anchors + np.array(near)[:, None])], axis=0)[0]
-
-
-def _candidate(site: Site, anchors: F64, fitted: Records, near: tuple[int, int]) -> _Candidate | None:
+def _candidate(site: Site, pool: Unexplained, anchors: F64, near: tuple[int, int]) -> _Candidate | None:
     """One new unit in place of the badly fitted discharges near these anchors."""
-    terms, explanation = site.terms, site.explanation
+    terms, explanation, fitted = site.terms, site.explanation, pool.fitted
     bank = explanation.bank(anchors, fitted, near)
-    before = terms.residuals(explanation.windows(anchors, fitted[:0]), bank) - _paid_near(fitted, anchors, near)
+    before = terms.residuals(explanation.windows(anchors, fitted[:0]), bank) - pool.paid_near(anchors, near)
     template = bank.template(site.layout)
     gains = terms.shapes(template, bank) - before
     better = gains > math.log(_USUAL_INTERVAL_S * site.layout.rate_hz)
@@ -93,7 +87,7 @@ def births(site: Site) -> Proposals:
                 continue
         anchors, near = pool.cluster(anchors)
         anchors = anchors[(anchors >= site.start) & (anchors < site.end)]
-        found = _candidate(site, anchors, pool.fitted, near) if len(anchors) >= MIN_MEMBERS else None
+        found = _candidate(site, pool, anchors, near) if len(anchors) >= MIN_MEMBERS else None
         if found and found.promise > 0 and (yield from _offer(site, found)):
             born, pool = born + 1, Unexplained(site)
             continue

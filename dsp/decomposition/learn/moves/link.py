@@ -100,18 +100,18 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     promise -= terms.residuals(explanation.windows(anchors, both[:0]), bank).sum()
     promise *= len(mains) / len(anchors)
     promise += terms.firing(_without(part.unit, parts)) - terms.firing(part.unit.train) - terms.template_cost(template)
+    saved = terms.template_cost(part.form.template) if part.share > _WHOLLY and form is not part.form else 0.0
+    needless = (Drop(part.unit, part.form),) if part.form.credit < saved else ()
     if not grows:
         promise += terms.firing(_without(unit, mains), mains["position"].copy()) - terms.firing(unit.train)
-        if promise <= 0 or (room := make_room(site, promise)) is None:
+        if promise + saved <= 0 or (room := needless or make_room(site, promise)) is None:
             return None
-        return Proposal("link", (*room, Add(site.new_unit(site.new_form(bank, template)), join_records(parts, mains))))
-    saved = terms.template_cost(part.form.template) if part.share > _WHOLLY and form is not part.form else 0.0
+        return Proposal("link", (Add(site.new_unit(site.new_form(bank, template)), join_records(parts, mains)), *room))
     if promise + terms.template_cost(form.template) + saved <= 0:
         return None
     if explanation.background.outages:
         site.fill_in(bank, form)
         template = bank.template(site.layout)
-    needless = (Drop(part.unit, part.form),) if part.form.credit < saved else ()
     return Proposal("link", (Grow(unit, form, (bank, template), parts, near), *needless))
 
 
@@ -164,14 +164,18 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
         return
     if _rank(part) > _rank(main):
         main, part, lag = part, main, -lag
-    if abs(lag) < layout.half - layout.core:
+    within_window = abs(lag) < layout.half - layout.core
+    if within_window:
         near = min(0.0, lag) - tolerance, max(0.0, lag) + tolerance
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
         # Growing makes it anew from its open discharges, and a few strays must not undo what a silent unit has learned.
         if (itself or max(main.share, part.share) > _MOSTLY) and 2 * len(main.spikes) > len(main.form.bank):
             yield _as_whole(site, main, _with_other_satellites(site, main, part, lag, tolerance), near, grows=True)
         yield _as_whole(site, main, part, near, grows=False)
-    yield _as_satellite(site, main.unit, part.unit)
+    # Only single fibres jitter and block. On the skin, a satellite this near would be a patch that lets one unit's
+    # template pass for another unit.
+    if layout.preset.fibres or not within_window:
+        yield _as_satellite(site, main.unit, part.unit)
 
 
 def _releases(site: Site) -> Proposals:

@@ -60,6 +60,16 @@ def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int, level
     return peaks[:count], energies[:count]
 
 
+@kernel
+def _energies_at(signal: F32, peaks: I64) -> F64:
+    """Of the two cells around each."""
+    energies = np.empty(len(peaks))
+    for k in range(len(peaks)):
+        first = peaks[k] * signal.shape[1] - LANES
+        energies[k] = dot(signal, first, signal, first, 2 * LANES)
+    return energies
+
+
 @inner_kernel
 def _slide_distances(signal: F32, first: int, probe: Pointer, size: int, out: F32) -> None:
     for k in range(0, len(out), LANES):
@@ -113,17 +123,35 @@ class Unexplained:
         self._site, self._layout, layout = site, site.layout, site.layout
         spikes = site.spikes
         self.fitted = spikes.compress(~spikes["explained"] & (spikes["form"] != NO_UNIT))  # but badly
+        self._paid = np.append(0, np.cumsum(self.fitted["cost"] - self.fitted["timing"], dtype=float))
         self.signal = site.explanation.restored(self.fitted)
         self._origin = origin = site.explanation.residual.start
         edge = layout.half + layout.core + 2 * LANES
         start, end = max(edge, site.start - origin), min(len(self.signal) - edge, site.end - origin)
         whole = site.explanation.whole.samples
         peaks, energies = _find_peaks(self.signal, whole, start, end, layout.core, *site.explanation.levels())
+        wanting = self._shortfall(peaks) > _PEAK_ENERGY
+        peaks, energies = peaks[wanting], energies[wanting]
         if len(peaks) > _PEAKS:
             age = (end - peaks) / layout.samples(layout.preset.noise_s)
             kept = np.sort(np.argsort(-energies / (1 + age) ** 2)[:_PEAKS])
             peaks, energies = peaks[kept], energies[kept]
         self.peaks, self.energies = peaks + origin, energies
+
+    def paid_near(self, anchors: F64, near: tuple[float, float]) -> F64:
+        """What the badly fitted discharges near each anchor pay now for their shapes and times."""
+        first, last = (self.fitted["anchor"].searchsorted(anchors + edge) for edge in near)
+        return self._paid[last] - self._paid[first]
+
+    def _shortfall(self, peaks: I64) -> F64:
+        """The energy that the present verdicts leave at each peak, and what they pay there, on the same scale.
+
+        A doublet is out of rhythm and so not `explained`, but a new unit could do no better by it. Such discharges are
+        very alike, and would take the turn of a rare unit for hours.
+        """
+        explanation, core, times = self._site.explanation, self._layout.core, peaks + self._origin
+        left = _energies_at(explanation.residual.samples, peaks) / explanation.background.at(times)
+        return left + 2 * self.paid_near(times, (-core, core))
 
     def like(self, shape: F32, low: int, high: int, wanted: int) -> tuple[F64, F64]:
         """Distances from a part of a window, and anchors."""
