@@ -32,6 +32,7 @@ class Trains(NamedTuple):
 
     starts: I64
     times: F64
+    anchors: F64  # these say which lie in a span, as a form's times may be far from its anchors
     sure: Mask
     intervals: F64  # the unit's mean interval around each
 
@@ -51,8 +52,8 @@ def _set_neighbours(work: Record, trains: Trains, low: float, high: float, offse
     """Give the search each unit's discharges to either side of a span."""
     for unit in range(work["units"]):
         rhythm, first, last = work["rhythms"][unit], trains.starts[unit], trains.starts[unit + 1]
-        left = count_before(trains.times, first, last, low) - 1
-        right = count_before(trains.times, left + 1, last, high)
+        left = count_before(trains.anchors, first, last, low) - 1
+        right = count_before(trains.anchors, left + 1, last, high)
         if last > first:
             rhythm["interval"] = trains.intervals[min(right, last - 1)]
         rhythm["latest"] = trains.times[left] - offset if left >= first else -np.inf

@@ -36,3 +36,5 @@ class Agenda:
         for form in forms:
             self._examined.pop(form, None)
             self.spared.pop(form, None)
+        keys = {form.key for form in forms}
+        self.locks = {pair: count for pair, count in self.locks.items() if keys.isdisjoint(pair)}

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...arrays import F64, Mask, Records, join_records, sort_records
-from .explanation import places_of
+from .explanation import places_for, places_of
 from .site import Departure, Site
 from .template import Template
 from .unit import Bank, Form, Unit
@@ -193,21 +193,23 @@ class Part:
 
 @dataclass(frozen=True, slots=True)
 class Grow:
-    """A form's template takes in the verdicts `parts`, which lie so `near` its anchors."""
+    """A form's template takes in the verdicts `parts`. Its anchors then come `delay` later."""
 
     unit: Unit
     form: Form
     grown: tuple[Bank, Template]
     parts: Records
-    near: tuple[float, float]
+    delay: int
 
     def apply(self, site: Site) -> Opened:
+        unit, form = self.unit, self.form
         vacated = _withdraw(site, self.parts)
-        wider = places_of(site.explanation.remove(_held_by(site, self.form)))
-        wider[:, 1:] += -self.near[0], self.near[1]
-        site.refit(self.form, *self.grown)
-        self.unit.generation += 1
-        return Opened(wider, (self.form,), vacated)
+        anchors = site.explanation.remove(_held_by(site, form))["anchor"] + self.delay
+        site.refit(form, *self.grown)
+        if len(unit.settled) or len(unit.forms) > 1:  # its other discharges have fixed the spike that it is timed by
+            form.offset -= self.delay
+        unit.generation += 1
+        return Opened(places_for(form.template, anchors), (form,), vacated)
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,6 +19,7 @@ from ..classify.verdict import add_wave
 from ..classify.workspace import MAX_SPIKES, USUAL, Workspace
 from ..layout import Layout
 from .background import ALL_ON, Background
+from .template import Template
 from .unit import Bank, Form, Unit, build_model, trains_of
 
 
@@ -258,4 +259,11 @@ class Explanation:
 def places_of(spikes: Records) -> F64:
     places = np.empty((len(spikes), 3))
     places[:, 0], places[:, 1], places[:, 2] = spikes["anchor"], spikes["before"], spikes["after"]
+    return places
+
+
+def places_for(template: Template, anchors: F64) -> F64:
+    """That a template would fill at some anchors."""
+    places, half = np.empty((len(anchors), 3)), len(template.mean) // 2
+    places[:, 0], places[:, 1], places[:, 2] = anchors, half - template.loud[0], template.loud[1] - half
     return places

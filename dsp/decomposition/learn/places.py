@@ -10,7 +10,7 @@ from ...pointers import at
 from ..classify.propose import LEAST_SHARE
 from ..classify.verdict import POTENTIAL_ENERGY
 from ..trains.firing import EARLY, IRREGULAR
-from .explanation import places_of
+from .explanation import places_for, places_of
 from .site import BEYOND_DOUBT, Site
 from .unit import Form, trains_of
 
@@ -100,7 +100,5 @@ def claims(site: Site, *forms: Form) -> F64:
         ends = site.start - origin - ahead, site.end - origin - ahead
         in_doubt = _matches(doubted, shape, *ends, LEAST_SHARE, *levels)
         hidden = _matches(explanation.residual.samples, shape, *ends, _HIDDEN_SHARE, *levels)
-        anchors = origin + ahead + np.concatenate([in_doubt, hidden])
-        places.append(found := np.empty((len(anchors), 3)))
-        found[:, 0], found[:, 1:] = anchors, (half - template.loud[0], template.loud[1] - half)
+        places.append(places_for(template, origin + ahead + np.concatenate([in_doubt, hidden])))
     return np.concatenate(places)

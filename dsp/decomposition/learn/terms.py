@@ -99,11 +99,12 @@ class Terms:
         return template.cost
 
     def saving(self, a: Template, b: Template) -> float:
-        """Of two on the same anchors: how much shorter the smaller is when spelt as its difference from the larger."""
+        """Of two on the same anchors: how much shorter the smaller is when spelt as a change of the larger, scaled."""
         if a is b:
             return self.template_cost(a)
         larger, smaller = (a, b) if a.energy > b.energy else (b, a)
-        return max(0.0, self.template_cost(smaller) - self._spelling(smaller, smaller.mean - larger.mean))
+        scale = np.vdot(smaller.mean, larger.mean) / np.float32(larger.energy)
+        return max(0.0, self.template_cost(smaller) - self._spelling(smaller, smaller.mean - scale * larger.mean))
 
     def pair_cost(self, a: Template, b: Template) -> float:
         return self.template_cost(a) + self.template_cost(b) - self.saving(a, b)

@@ -172,6 +172,7 @@ def trains_of(units: Sequence[Unit]) -> Trains:
     return Trains(
         np.array([0, *itertools.accumulate(len(unit.train) for unit in units)]),
         np.concatenate([_NO_TRAIN, *(unit.train for unit in units)]),
+        np.concatenate([_NO_TRAIN, *(unit.discharges["anchor"] for unit in units)]),
         np.concatenate([_NONE_SURE, *(unit.sure for unit in units)]),
         np.concatenate([_NO_TRAIN, *(unit.firing.intervals for unit in units)]),
     )

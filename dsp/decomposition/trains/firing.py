@@ -40,8 +40,9 @@ _SD_A_MEDIAN, _SPREAD_DOUBT = 1.8, 0.3  # from the median deviation to an SD wit
 _SPREADS = (0.08, 0.3)  # the least and the most
 _LEAST_IRREGULAR, _ARRHYTHMIC = 0.01, 1.2  # the second is for each share of the late intervals with no rhythm
 _STRAYS = 0.03  # of a satellite's discharges, those that come without its leader
-# A satellite's least and most jitter, as scales of Cauchy's density. Units with one drive follow each other more loosely.
+# The least and the most that a satellite usually lies from its lag. Units with one drive follow each other more loosely.
 _JITTER_S = (2e-4, 5e-4)
+_WIDTH = 2.26  # over that median deviation: the width of Student's density with 3 degrees of freedom
 # One unit's discharges keep out of each other's way: for about so long, but for some doublets and mistakes.
 _CLASH_S, _CLASHES = 0.03, 0.3
 # One that fires fast or in bursts comes closer, but still not very close. Two units would, a fifth as often.
@@ -147,13 +148,14 @@ def following_score(train: F64, leading: F64, rate_hz: float) -> float:
     usual = middle(ordered, near)
     for i in range(near):
         ordered[i] = abs(ordered[i] - usual)
-    scale = min(max(middle(ordered, near), _JITTER_S[0] * rate_hz), _JITTER_S[1] * rate_hz)
+    jitter = min(max(middle(ordered, near), _JITTER_S[0] * rate_hz), _JITTER_S[1] * rate_hz)
+    width = _WIDTH * jitter
     first = count_before(leading, variable(0), len(leading), train[0] - reach)
     chances = max(near, len(leading) - first)
     share, span = (near + 1) / (chances + 2), max(train[-1], leading[-1]) - train[0] + reach
-    score = (chances - near) * math.log(1 - share) - _STRAYS * count - math.log(2 * reach / scale)
+    score = (chances - near) * math.log(1 - share) - _STRAYS * count - math.log(2 * reach / jitter)
     for lag in lags:
-        locked = share / (math.pi * scale) / (1 + ((lag - usual) / scale) ** 2) if abs(lag) <= reach else 0.0
+        locked = 2 * share / (math.pi * width) / (1 + ((lag - usual) / width) ** 2) ** 2 if abs(lag) <= reach else 0.0
         score += math.log(locked + _STRAYS * count / span)
     return score
 

@@ -105,9 +105,9 @@ class Cleaner:
         return changed, episodes
 
     @property
-    def undecided(self) -> int:
-        """From here on a burst may be under way that will turn out to be a spasm."""
-        return self.spasms.undecided if self.spasms else self.tape.end
+    def suspect(self) -> int:
+        """From here on there may be a burst that will turn out to be a spasm."""
+        return self.spasms.suspect if self.spasms else self.tape.end
 
     def find_weak_spasms(self, units: list[Unit], last: bool) -> list[Episode]:
         """The bursts that no unit has been found to fire through. They are left out from here on."""

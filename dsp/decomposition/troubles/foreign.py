@@ -50,7 +50,7 @@ def look_at_forms(site: Site, cleaner: Cleaner) -> None:
         anchors = unit.discharges["anchor"][unit.discharges["form"] == form.key]
         anchors = anchors[anchors >= max(form.looked_until, site.start)]
         if unit.firing.state not in RHYTHMS:
-            anchors = anchors[anchors < cleaner.undecided]
+            anchors = anchors[anchors < cleaner.suspect]
         looked, odd = form.looks
         if len(anchors) >= max(_LEAST, looked * (_PLAIN if _PLAIN * odd < looked else 1 / _PLAIN)):
             if still is None:

@@ -101,6 +101,11 @@ class SpasmFinder:
         """What a scan excludes from here on may still change."""
         return self._settled * self._frame
 
+    @property
+    def suspect(self) -> int:
+        """From here on a burst is under way or on trial, and may turn out to be a spasm."""
+        return min([self.undecided, *(burst.start for burst in self._on_trial)])
+
     def excluded(self, start: int, end: int) -> list[Episode]:
         return [e for e in self._closed + self._open if e.end > start and e.start < end]
 

@@ -1,5 +1,7 @@
 """Units that can be mistaken for others, or for their sum."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import wfdb
@@ -8,10 +10,10 @@ from myostream import Engine, Settings, decompose
 from myostream.clients.arrays import final_verdicts
 from myostream.clients.scoring import match_trains
 from myostream.clients.trains import read_trains
-from myostream.drivers.simulator.scene import NEEDLE
+from myostream.drivers.simulator.scene import DAY, NEEDLE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import Checkpoint, UnitUpdate
-from support import SKIN_HZ, render, shared, tonic, wave
+from support import SKIN_HZ, decomposed, render, shared, tonic, wave
 
 
 def accuracies(duration_s, *units):
@@ -124,3 +126,10 @@ def test_a_unit_of_two_like_spikes_is_not_counted_as_two(site_s):
     result = final_verdicts(events + engine.push(recording.signal_uv[start:end]) + engine.finish())
     near = [u for u in result.units.values() if u.site == 2 and u.valid and u.measures["amplitude"] > 300]
     assert len(near) == NEEDLE.units
+
+
+@pytest.mark.parametrize("seed", [1, 4, 5], ids=["among doublets", "in two pieces", "another unit and a patch"])
+def test_a_rare_unit_in_a_busy_day_is_learned_whole_within_minutes(seed):
+    recording, result = decomposed(replace(DAY, seed=seed), 400)
+    assert len(result.trains) == DAY.units
+    assert min(match.accuracy for match in match_trains(recording.trains, result.trains)) > 0.85

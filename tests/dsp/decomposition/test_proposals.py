@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from myostream.dsp.decomposition.layout import Layout
+from myostream.dsp.decomposition.learn.attempt import run
 from myostream.dsp.decomposition.learn.changes import Grow
 from myostream.dsp.decomposition.learn.explanation import Explanation
 from myostream.dsp.decomposition.learn.moves.link import links
@@ -41,6 +42,33 @@ def test_a_form_that_follows_itself_grows_over_the_satellite_that_takes_its_plac
     grow = next(links(site)).changes[0]
     assert isinstance(grow, Grow) and len(grow.parts) == 40
     assert np.allclose(grow.grown[0].anchors, first, atol=0.5)
+
+
+@pytest.mark.parametrize("has_past", [False, True])
+def test_a_template_grows_around_its_main_spike_and_a_unit_with_a_past_keeps_its_timing(has_past):
+    first = np.cumsum(np.random.default_rng(2).integers(900, 1100, 40))
+    site = site_of((first + 60, 0.4 * SPIKE * TIMES), (first, SPIKE))
+    late, main = site.units
+    main.leader = late
+    late.settled = late.discharges[:1].copy() if has_past else late.settled
+    for name in ("anchor", "position"):
+        late.settled[name] -= 1000
+    site.recount()
+
+    assert run(site, links(site)) and site.units == [late]
+    assert np.allclose(site.spikes["anchor"], first, atol=3)
+    assert np.allclose(site.spikes["position"], first + 60 * has_past, atol=3)
+
+
+@pytest.mark.parametrize(("spread_ms", "linked"), [(0.1, True), (0.8, True), (6, False)])
+def test_a_unit_that_shares_its_drive_with_another_is_no_satellite(spread_ms, linked):
+    rng = np.random.default_rng(2)
+    first = np.cumsum(rng.integers(800, 1200, 40))
+    second = first + np.round(rng.normal(150, 10 * spread_ms, 40)).astype(int)
+    site = site_of((first, SPIKE), (second, 0.5 * SPIKE * TIMES))
+    site.units[1].leader = site.units[0]
+    run(site, links(site))
+    assert (site.units[1].leader is not None) == linked
 
 
 @pytest.mark.parametrize("firing", [0, 1, 2])

@@ -69,6 +69,20 @@ def test_a_burst_of_potentials_at_random_is_no_effort(seed):
     assert spasms(decompose(signal, SKIN_HZ, Settings("surface"))) == [pytest.approx((40, 44), abs=0.6)]
 
 
+def test_a_spasm_that_is_recognised_late_makes_no_unit_and_hides_none_afterwards():
+    rng = np.random.default_rng(1)
+    small = tonic(rng, 0, 159, 0.15)
+    signal = render(160, (tonic(rng, 0, 159, 0.6), wave(2500, 150)), (small, wave(30, 110)))
+    for start_s in (40, 120):  # the second would keep the filter that the first had set
+        signal[start_s * SKIN_HZ : (start_s + 5) * SKIN_HZ] += crowd(rng, 5, 300)
+    engine = Engine(SKIN_HZ, 1, Settings("surface"))
+    result = final_verdicts(found := engine.push(signal) + engine.finish())
+    assert len(spasms(result)) == 2
+    assert {event.unit for event in found if isinstance(event, events.UnitUpdate)} == {1, 2}
+    between = small[(small > 46) & (small < 119)]
+    assert max(count_common(between, train) for train in result.trains.values()) > 0.97 * len(between)
+
+
 def test_a_movement_adds_nothing_to_silent_units_and_is_no_heart():
     scene = replace(SURFACE, units=4, sporadic_units=0, doublets=0, pauses_s=((40, 200),), slips_per_hour=300)
     recording, result = decomposed(scene, 200)

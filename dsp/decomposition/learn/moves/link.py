@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import F64, I64, Mask, Records, is_among, join_records, sort_records
+from ....arrays import F32, F64, I64, Mask, Records, is_among, join_records, middle_row, sort_records
 from ....kernels import kernel
+from ...layout import Layout
 from ...trains.firing import SATELLITE_S
 from ..changes import Add, Drop, Follow, Grow, Proposal, Proposals
 from ..site import BEYOND_DOUBT, Site
@@ -23,6 +24,7 @@ _DOUBLETS = 0.35  # of a form's discharges: if fewer are followed by its own at 
 _MOSTLY, _WHOLLY = 0.5, 0.8  # shares of a form's discharges that are locked
 _MOSTLY_WEIGHT = 4  # times its energy, in choosing the form that the whole potential replaces
 _LEADING = 0.5  # of the other's energy, what the lesser of two needs in order to lead it
+_PLAINLY_LARGER = 1.5  # times in size
 _LOCK = np.dtype([("evidence", "f8"), ("lag", "f8"), ("count", "i8")])
 
 
@@ -86,6 +88,16 @@ class _Side(NamedTuple):
         return float(self.locked.mean())
 
 
+def _delay_to_main_spike(windows: F32, layout: Layout) -> int:
+    """From the middle of some windows to a spike that is plainly larger than the one there, or else 0.
+
+    A template around a lesser spike would cut the potential short, and time it by what shows least.
+    """
+    sizes = np.abs(middle_row(windows)).max(axis=1)
+    there = sizes[layout.half - layout.core : layout.half + layout.core].max()
+    return int(sizes.argmax()) - layout.half if sizes.max() > _PLAINLY_LARGER * there else 0
+
+
 def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], grows: bool) -> Proposal | None:
     """One template for both. The main form `grows` into it, or it is a new unit of the locked discharges alone."""
     terms, explanation, unit, form = site.terms, site.explanation, main.unit, main.form
@@ -94,7 +106,9 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     mains = main.spikes.compress(~np.isin(main.spikes["anchor"], parts["anchor"]) if grows else main.locked)
     anchors = mains["anchor"][-RECENT:].copy()
     both = sort_records(join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + near[0])), "anchor")
-    bank = explanation.bank(anchors, both, near)
+    delay = _delay_to_main_spike(explanation.windows(anchors, both, near), site.layout)
+    anchors += delay
+    bank = explanation.bank(anchors, both, (near[0] - delay, near[1] - delay))
     template = bank.template(site.layout)
     promise = terms.shapes(template, bank).sum() + both["cost"].sum()
     promise -= terms.residuals(explanation.windows(anchors, both[:0]), bank).sum()
@@ -112,7 +126,7 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     if explanation.background.outages:
         site.fill_in(bank, form)
         template = bank.template(site.layout)
-    return Proposal("link", (Grow(unit, form, (bank, template), parts, near), *needless))
+    return Proposal("link", (Grow(unit, form, (bank, template), parts, delay), *needless))
 
 
 def _has_past(unit: Unit) -> bool:
