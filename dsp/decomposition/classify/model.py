@@ -19,7 +19,7 @@ MAX_SHIFT = 7  # samples that a part may lie from its usual place
 MAX_PARTS = 4
 MAX_POINTS = 160  # discharges that a template is made from, and so the points of its drift
 NO_UNIT = -1
-REMEMBERED = 8  # times at which a rhythm's odds are kept, as the hypotheses of a segment keep asking for the same
+REMEMBERED = 32  # times at which a rhythm's odds are kept, as the hypotheses of a segment keep asking for the same
 
 # A template's numbers are in its *pool*: see `pool.py`.
 TEMPLATE = np.dtype(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Record
 from ...kernels import inner_kernel
-from ...lanes import LANES, above, clear, dot, larger, load, splat, store, unless_positive
+from ...lanes import LANES, above, clear, larger, load, splat, store, unless_positive
 from ...linear import SLIDE, energies, padded, peak_shift, slide
 from ...pointers import Pointer, at
 from .fit import part_freedom
@@ -59,18 +59,17 @@ def _screen_parts(work: Record, residual: Pointer, u: int, low: int, high: int) 
 
 
 @inner_kernel
-def _offer(work: Record, residual: Pointer, u: int, values: Pointer, t: int) -> None:
+def _offer(work: Record, u: int, values: Pointer, t: int) -> None:
     """Keep a peak if it is among the best BRANCHES."""
     template, proposals = work["templates"][u], work["proposals"]
     shift, worst = peak_shift(values[t - 1], values[t], values[t + 1]), proposals[BRANCHES - 1]["gain"]
     rise = (values[t + 1] - values[t - 1]) / 2 * shift / 2  # of the parabola, above the sample
-    first = t * work["channels"] + template["first"]
-    present = dot(residual, first, residual, first, template["size"])
+    cell = (t * work["channels"] + template["first"] + LANES // 2) // LANES
+    present = work["energy_before"][cell + template["size"] // LANES] - work["energy_before"][cell]
     if template["parts"]:
         removed, missing = values[t] + rise, work["missing"][t]
     else:
-        product = dot(residual, first, work["pool"], template["pool"], template["size"])
-        removed, missing = 2 * (product + rise) - template["energy"], 0.0
+        removed, missing = 2 * (values[t] + rise) - template["screen_energy"], 0.0
     floor = _GAIN * work["level"]
     ratio = (present + floor) / (max(present - removed, work["slack"] * present) + floor)
     if _GAIN * (ratio - 1) + _MOST_ODDS <= worst:  # a bound on the logarithm
@@ -115,5 +114,5 @@ def propose(work: Record, index: int, least_gain: float) -> None:
             t = first  # `peaks` has a bit for each anchor from here on
             while peaks and t < high:
                 if peaks & 1:
-                    _offer(work, residual, u, values, t)
+                    _offer(work, u, values, t)
                 peaks, t = peaks >> 1, t + 1
