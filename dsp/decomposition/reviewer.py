@@ -93,6 +93,7 @@ class Reviewer:
         layout, site, tape = self.layout, self.site, self.cleaner.tape
         self.stimuli_s = stimuli_s
         self.explanation.forget_before(site.start)
+        self.noise.forget_before(site.start)
         tape.forget_before(self.explanation.whole.start - TAPS)
         self.explanation.background.outages = outages
         known = [unit for unit in site.units if unit.id]

@@ -35,6 +35,9 @@ class SteadyNoise:
     def forget(self) -> None:
         self._spectrum, self._seen = None, 0
 
+    def forget_before(self, position: int) -> None:
+        """The spectrum fades by itself."""
+
     def disregard(self, start: int, end: int) -> int:
         """A burst has no say in the quiet signal anyway, so nothing need be heard again."""
         return end
@@ -86,6 +89,10 @@ class UnsteadyNoise:
     def forget(self) -> None:
         self._heard = []
 
+    def forget_before(self, position: int) -> None:
+        """An effort counts until its last verdict is final. Under the filter of a rest they would be spoiled."""
+        self._heard = [each for each in self._heard if each.end > position]
+
     def disregard(self, start: int, end: int) -> int:
         """From `start` on, what was heard up to `end` had a spasm or an artifact in it. Says where to begin again."""
         spoiled = [each.start for each in self._heard if each.end > start]
@@ -106,8 +113,6 @@ class UnsteadyNoise:
             off = ~stretches[k].any(axis=0)
             if off.any() and self._heard:  # such a lead will come back with the noise that it had
                 spectrum[:, off] = self._extremes()[which][:, off]
-        oldest = end - layout.samples(layout.preset.history_s)
-        self._heard = [each for each in self._heard if each.end > oldest]
         self._heard.append(_Heard(end - len(signal), end, quiet, loud))
         rest, loudest = self._extremes()
         self.whitener = _retuned(self.whitener, np.logaddexp(loudest, rest))

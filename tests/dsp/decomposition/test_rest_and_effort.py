@@ -83,6 +83,15 @@ def test_a_spasm_that_is_recognised_late_makes_no_unit_and_hides_none_afterwards
     assert max(count_common(between, train) for train in result.trains.values()) > 0.97 * len(between)
 
 
+def test_an_effort_that_a_long_rest_follows_is_settled_under_its_own_filter():
+    rng = np.random.default_rng(1)
+    train = tonic(rng, 70, 82, 0.1)
+    signal = render(360, (train, wave(90, 130)))
+    signal[70 * SKIN_HZ : 82 * SKIN_HZ] += crowd(rng, 12, 25)
+    result = decompose(signal, SKIN_HZ, Settings("surface", spasms=False))
+    assert match_trains({1: train}, result.trains)[0].accuracy > 0.95
+
+
 def test_a_movement_adds_nothing_to_silent_units_and_is_no_heart():
     scene = replace(SURFACE, units=4, sporadic_units=0, doublets=0, pauses_s=((40, 200),), slips_per_hour=300)
     recording, result = decomposed(scene, 200)
