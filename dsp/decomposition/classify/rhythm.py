@@ -4,6 +4,7 @@ import math
 
 from ...arrays import Record
 from ...kernels import inner_kernel
+from ..trains.firing import STEADY
 from .model import REMEMBERED
 
 IMPOSSIBLE = -1e30
@@ -49,6 +50,13 @@ def _rhythm_odds(rhythm: Record, at: float) -> float:
         if since + until > _HOLE * rhythm["interval"]:
             odds *= 1 + (_HOLE_ODDS - 1) * (1 - irregular)
     return math.log(max(odds, irregular * math.sqrt(irregular)))
+
+
+@inner_kernel
+def is_missing(rhythm: Record, at: float) -> bool:
+    """Whether a regular train has a hole, and a discharge at this time would fill it."""
+    hole = (rhythm["soonest"] - rhythm["latest"]) / rhythm["interval"]
+    return rhythm["irregular"] < STEADY and _HOLE < hole < _SILENT_INTERVALS and _rhythm_odds(rhythm, at) > 0
 
 
 @inner_kernel

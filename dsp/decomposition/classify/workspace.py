@@ -134,6 +134,7 @@ WORK = np.dtype(
         ("tried", "i8"),  # hypotheses
         ("marks", "i8", MAX_HYPOTHESES),  # equal for hypotheses with the same templates
         ("hypotheses", HYPOTHESIS, MAX_HYPOTHESES + 1),
+        ("halves", PROPOSAL, BRANCHES),  # of a sum that is being tried
         # For `fit.py` and `deform.py`:
         ("noise_cells", "f4", _CELLS),
         ("part_products", "f4", 2 * LANES),

@@ -108,10 +108,10 @@ class Site:
         spikes, background = self.credible_spikes_of(form), self.explanation.background
         usable, old = spikes["certainty"] > _TEACHING_CERTAINTY, int(form.bank.anchors.searchsorted(self.start))
         # While a unit is silent its template gets only strays, such as sums of other units. They must not teach it, so
-        # once it has a past a discharge needs a rhythm to vouch or, if its form has never kept one, a plain shape.
+        # once it has a past a discharge needs a rhythm to vouch. If its form never kept one, it must be plain and alone.
         in_rhythm = spikes["rhythm"] > 0
         form.paced |= self.layout.preset.unsteady and int(np.count_nonzero(in_rhythm)) >= RECENT
-        plain = (spikes["margin"] > BEYOND_DOUBT) & (not form.paced)
+        plain = (spikes["margin"] > BEYOND_DOUBT) & (spikes["company"] == 0) & (not form.paced)
         usable &= in_rhythm | plain | (old == 0)
         for outage in background.outages:  # a form that lies mostly under a lead is not taught while that is off
             if 2 * (form.template.mean[:, outage.channel] ** 2).sum() > form.template.energy:
