@@ -66,7 +66,6 @@ RHYTHM = np.dtype(
         ("following", "f8"),  # and its next, where that is known
         ("latest", "f8"),  # its last discharge, sure or not
         ("soonest", "f8"),  # and its next
-        ("missing", "i8"),  # whether its train has a hole where the search is trying a sum
         ("log_interval", "f8"),
         ("asked_in", "i8", REMEMBERED),  # the segment,
         ("asked_at", "i8", REMEMBERED),  # the time in it,

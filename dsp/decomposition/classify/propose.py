@@ -86,7 +86,7 @@ def _offer(work: Record, u: int, values: Pointer, t: int) -> None:
 
 
 @inner_kernel
-def propose(work: Record, index: int, least_gain: float, only_missing: bool) -> None:
+def propose(work: Record, index: int, least_gain: float) -> None:
     """Rank the places where each template would take most out of a hypothesis's residual."""
     residual, low, high, energy = at(work["hypotheses"][index]["residual"], 0), work["low"], work["high"], 0.0
     for k in range(BRANCHES):
@@ -100,8 +100,6 @@ def propose(work: Record, index: int, least_gain: float, only_missing: bool) -> 
         template = work["templates"][u]
         needed = LEAST_SHARE * template["energy"] / (1 + template["parts"]) + work["level"] * template["size"] / 2
         if template["jitter"] > 0 or energy < needed:
-            continue
-        if only_missing and not work["rhythms"][template["owner"]]["missing"]:
             continue
         if template["parts"]:
             _screen_parts(work, residual, u, low - 1, high + 1)

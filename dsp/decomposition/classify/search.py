@@ -11,20 +11,20 @@ import numpy as np
 
 from ...arrays import Record
 from ...kernels import Linked, inner_kernel, variable
+from ...pointers import at
 from .fit import FIT, fit_shapes
 from .model import PHASES
+from .pairs import place_pair
 from .propose import propose
 from .rhythm import IMPOSSIBLE, OUT_OF_RHYTHM, is_missing, timing_odds
 from .workspace import BRANCHES, HINT, MAX_SPIKES, WORK_TYPE
 
 _NONE, _NO_LAG, _HINT = variable(-1), variable(0), variable(HINT)
-_ALL, _ONLY_MISSING = np.bool_(False), np.bool_(True)  # not literals, which would each compile their own copy
 _BEAM = 4  # hypotheses of each size that are expanded
 _REBUILDS = 4  # times that the best set is taken apart
 _SAME_LAG = 3  # phases
 _CLOSE_RIVAL, _ANY_RIVAL = 8.0, 1000.0  # log odds behind the best proposal
 _FIRST_GAIN = -3.0  # log odds: a first discharge is tried even if it seems to lose, since its fit will improve
-_HALF_GAIN = -20.0  # the same for the first of two that are missing, since they may cancel in part
 _LARGE_ENERGY = 300.0  # over the background's variance; two such potentials are not mistaken for other pairs
 _CLEAN_MISFIT = 1.6  # of the usual misfit
 _PLAIN_STRAIN = 6.0  # squared SDs
@@ -77,8 +77,8 @@ def _try(work: Record, parent: int, without: int, template: int, lag: int) -> in
     count = mark = 0
     for i in range(source["count"] + (template >= 0)):
         if i != without:
-            u, at = (source["template"][i], source["lag"][i]) if i < source["count"] else (template, lag)
-            guess["template"][count], guess["lag"][count], guess["proposed"][count] = u, at, at
+            u, place = (source["template"][i], source["lag"][i]) if i < source["count"] else (template, lag)
+            guess["template"][count], guess["lag"][count], guess["proposed"][count] = u, place, place
             count, mark = count + 1, mark + (u + _MARK_BASE) ** 3
     guess["count"], guess["expanded"], guess["reduced"], work["marks"][index] = count, 0, 0, mark
     twin = _find_twin(work, index)
@@ -101,7 +101,7 @@ def _expand(work: Record, index: int, within: float) -> None:
     if guess["expanded"] or guess["count"] == MAX_SPIKES or work["tried"] == work["effort"]:
         return
     guess["expanded"], least = 1, _FIRST_GAIN if guess["count"] == 0 else 0.0
-    propose(work, index, least, _ALL)
+    propose(work, index, least)
     for k in range(BRANCHES):
         proposal = work["proposals"][k]
         if proposal["gain"] <= least:
@@ -148,46 +148,56 @@ def _is_plain(work: Record, guess: Record) -> bool:
 
 
 @inner_kernel
-def _mark_missing(work: Record, guess: Record, time: float) -> int:
-    """Mark the units that a hypothesis lacks, and whose trains have a hole at this time. Returns their count."""
-    for unit in range(work["units"]):
-        work["rhythms"][unit]["missing"] = is_missing(work["rhythms"][unit], time)
-    for i in range(guess["count"]):
-        work["rhythms"][work["templates"][guess["template"][i]]["owner"]]["missing"] = False
-    count = 0
-    for unit in range(work["units"]):
-        count += work["rhythms"][unit]["missing"]
+def _list_missing(work: Record, guess: Record) -> int:
+    """Count and list the templates of the units that a hypothesis lacks, and whose trains have a hole here."""
+    count, middle = 0, (work["low"] + work["high"]) / 2
+    for row in range(work["rows"]):
+        template = work["templates"][row]
+        lacking = template["jitter"] == 0 and is_missing(work["rhythms"][template["owner"]], middle)
+        for i in range(guess["count"] if lacking else 0):
+            lacking &= work["templates"][guess["template"][i]]["owner"] != template["owner"]
+        if lacking:
+            work["missing_rows"][count] = row
+            count += 1
     return count
 
 
 @inner_kernel
-def _try_missing_pairs(work: Record, index: int) -> None:
-    """Add two of the units that are marked as missing. Either alone may fit so poorly that no beam would keep it."""
-    propose(work, index, _HALF_GAIN, _ONLY_MISSING)
-    for k in range(BRANCHES):
-        work["halves"][k] = work["proposals"][k]
-    for k in range(BRANCHES):
-        half = work["halves"][k]
-        if half["gain"] <= _HALF_GAIN:
-            break
-        first = _try(work, index, _NONE, half["template"], half["lag"])
-        propose(work, first, 0.0, _ONLY_MISSING)
-        other = work["proposals"][0]
-        if other["gain"] > 0:
-            _try(work, first, _NONE, other["template"], other["lag"])
+def _try_pair(work: Record, parent: int, first: int, second: int) -> None:
+    """Add two templates at once, where they fit best together."""
+    source, both = work["hypotheses"][parent], work["hypotheses"][HINT]
+    a, b, count = work["templates"][first], work["templates"][second], source["count"]
+    if a["owner"] == b["owner"] or count + 2 > MAX_SPIKES or work["tried"] == work["effort"]:
+        return
+    anchor_a, anchor_b, removed = place_pair(work, at(source["residual"], 0), a, b)
+    if removed <= 0:
+        return
+    for i in range(count):
+        both["template"][i], both["lag"][i] = source["template"][i], source["lag"][i]
+    both["template"][count], both["lag"][count] = first, anchor_a * PHASES
+    both["template"][count + 1], both["lag"][count + 1] = second, anchor_b * PHASES
+    both["count"] = count + 2
+    _try(work, _HINT, _NONE, _NONE, _NO_LAG)
 
 
 @inner_kernel
-def _try_as_sums(work: Record, index: int) -> None:
-    """A discharge that no rhythm vouches for may be the sum of two that are missing from regular trains.
+def _try_missing_pairs(work: Record, index: int) -> None:
+    """Two discharges that regular trains are missing may be here: unexplained, or as one that no rhythm vouches for.
 
     Over hours two units meet at every lag, and at one of them they look like a third. Its template would claim those
     sums, and in a long silence learn them.
     """
     guess = work["hypotheses"][index]
-    for i in range(guess["count"] if guess["count"] < MAX_SPIKES else 0):
-        if guess["rhythm"][i] <= 0 and _mark_missing(work, guess, guess["lag"][i] / PHASES) >= 2:
-            _try_missing_pairs(work, _try(work, index, i, _NONE, _NO_LAG))
+    missing = _list_missing(work, guess)
+    if missing < 2:
+        return
+    for without in range(-1, guess["count"]):
+        if _is_clean(work, guess) if without < 0 else guess["rhythm"][without] > 0:
+            continue
+        rest = _try(work, index, without, _NONE, _NO_LAG)
+        for j in range(missing):
+            for k in range(j):
+                _try_pair(work, rest, work["missing_rows"][k], work["missing_rows"][j])
 
 
 def _search(work: Record) -> int:
@@ -203,7 +213,7 @@ def _search(work: Record) -> int:
     while best != previous:
         _expand(work, best, _CLOSE_RIVAL)
         best, previous = _best(work, _NONE), best
-    _try_as_sums(work, best)
+    _try_missing_pairs(work, best)
     best = _best(work, _NONE)
     if _is_clean(work, hypotheses[best]) and _is_plain(work, hypotheses[best]):
         return best

@@ -28,7 +28,7 @@ MAX_WAVES = 12
 # The *effort* of a search: the hypotheses that it may try. This bounds the work that a segment can cost.
 USUAL, THOROUGH = 64, 192  # the second is for a verdict that will not be made again
 MAX_HYPOTHESES = THOROUGH
-HINT = MAX_HYPOTHESES  # one more row holds an earlier verdict
+HINT = MAX_HYPOTHESES  # one more row holds an earlier verdict, or a set of discharges that is about to be tried
 BRANCHES = 5  # discharges that are tried as the next of a hypothesis
 BLOCKS = 509  # a prime, so that they spread evenly
 SPARE_CELLS = 3  # between the furthest support and each end of a segment, for rounding and for lags that move
@@ -134,7 +134,6 @@ WORK = np.dtype(
         ("tried", "i8"),  # hypotheses
         ("marks", "i8", MAX_HYPOTHESES),  # equal for hypotheses with the same templates
         ("hypotheses", HYPOTHESIS, MAX_HYPOTHESES + 1),
-        ("halves", PROPOSAL, BRANCHES),  # of a sum that is being tried
         # For `fit.py` and `deform.py`:
         ("noise_cells", "f4", _CELLS),
         ("part_products", "f4", 2 * LANES),
@@ -145,6 +144,9 @@ WORK = np.dtype(
         ("energies", "f4", _CELLS),  # of each cell of a residual
         ("energy_before", "f8", _CELLS),
         *((name, "f4", _SIZE) for name in ("products", "removed", "missing")),  # by anchor
+        # For `pairs.py`:
+        ("missing_rows", "i8", MAX_WHOLES),
+        ("pair_products", "f4", (2, _SIZE)),  # by anchor
         # The model:
         ("rhythms", RHYTHM, MAX_WHOLES),
         ("templates", TEMPLATE, _ROWS),

@@ -108,7 +108,7 @@ class Site:
         spikes, background = self.credible_spikes_of(form), self.explanation.background
         usable, old = spikes["certainty"] > _TEACHING_CERTAINTY, int(form.bank.anchors.searchsorted(self.start))
         # While a unit is silent its template gets only strays, such as sums of other units. They must not teach it, so
-        # once it has a past a discharge needs a rhythm to vouch. If its form never kept one, it must be plain and alone.
+        # once it has a past a discharge needs a rhythm to vouch or, if its form never kept one, to be plain and alone.
         in_rhythm = spikes["rhythm"] > 0
         form.paced |= self.layout.preset.unsteady and int(np.count_nonzero(in_rhythm)) >= RECENT
         plain = (spikes["margin"] > BEYOND_DOUBT) & (spikes["company"] == 0) & (not form.paced)

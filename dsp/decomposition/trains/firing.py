@@ -40,7 +40,7 @@ _SD_A_MEDIAN, _SPREAD_DOUBT = 1.8, 0.3  # from the median deviation to an SD wit
 _SPREADS = (0.08, 0.3)  # the least and the most
 _LEAST_IRREGULAR, _ARRHYTHMIC = 0.01, 1.2  # the second is for each share of the late intervals with no rhythm
 _STRAYS = 0.03  # of a satellite's discharges, those that come without its leader
-# The least and the most that a satellite usually lies from its lag. Units with one drive follow each other more loosely.
+# The least and the most that a satellite usually lies from its lag. Units with one drive keep time more loosely.
 _JITTER_S = (2e-4, 5e-4)
 _WIDTH = 2.26  # over that median deviation: the width of Student's density with 3 degrees of freedom
 # One unit's discharges keep out of each other's way: for about so long, but for some doublets and mistakes.

@@ -67,6 +67,16 @@ def test_potentials_that_often_coincide_and_nearly_cancel_are_no_third_unit():
     assert min(accuracies(100, (a, wave(120, 110)), (b, wave(-110, 135)))) > 0.95
 
 
+def test_a_silent_unit_does_not_claim_the_sums_of_two_that_look_like_it():
+    rng, a, b = np.random.default_rng(1), wave(120, 110), wave(-120, 110, 0.001)
+    rare = np.cumsum(0.1 + rng.exponential(0.6, 80))
+    rare = rare[rare < 50]
+    units = (tonic(rng, 0, 199, 0.11), a), (tonic(rng, 0, 199, 0.13), b), (rare, a + b + wave(12, 200, -0.004))
+    found = decompose(render(200, *units), SKIN_HZ, Settings("surface")).trains
+    (match,) = match_trains({1: rare}, found)
+    assert match.false <= 1 and match.hits > 0.85 * len(rare)
+
+
 def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_not_mixed():
     rng = np.random.default_rng(4)
     first, second = (tonic(rng, 0, 69, 0.11), wave(80, 110)), (tonic(rng, 0, 69, 0.13), wave(-70, 160))

@@ -4,8 +4,8 @@ import numpy as np
 
 from ....arrays import Records
 from ....kernels import kernel
-from ...trains.firing import LATE, may_be_one
-from ..changes import Drop, Offer, Proposal, Proposals
+from ...trains.firing import LATE
+from ..changes import Drop, Proposal, Proposals
 from ..evidence import is_suspect
 from ..explanation import places_of
 from ..site import NO_LIMIT, Site
@@ -69,38 +69,21 @@ def _has_holes(unit: Unit) -> bool:
     return bool(np.count_nonzero(late) > _HOLES * len(late))
 
 
-def _satellites_in_pieces(site: Site, unit: Unit, form: Form) -> list[Drop]:
-    """A form and its unit's satellites may be the pieces of a potential that a larger form has whole."""
-    satellites = [Drop(other, each) for other, each in site.forms() if other.leader is unit]
-    if not satellites:
-        return []
-    for other, whole in site.forms():
-        larger = whole.template.energy > form.template.energy
-        if larger and (other is unit or may_be_one(unit.train, other.train, site.layout.rate_hz)):
-            return satellites
-    return []
-
-
-def _of_form(site: Site, unit: Unit, form: Form) -> Offer:
+def _is_worth_trying(site: Site, unit: Unit, form: Form) -> bool:
     agenda, preset = site.agenda, site.layout.preset
     if _worth(site, unit, form) < 0:
         if site.end < agenda.spared.get(form, 0):
             return False
-        agenda.spared[form], promising = site.end + 2 * site.layout.samples(preset.refresh_s), True
-    elif (is_suspect(unit, form) or (preset.fibres and _has_holes(unit))) and agenda.is_due(form, "death"):
-        promising = _can_be_replaced(site, unit, form)
-    else:
-        return False
-    if promising and (yield Proposal("death", (Drop(unit, form),))):
+        agenda.spared[form] = site.end + 2 * site.layout.samples(preset.refresh_s)
         return True
-    satellites = _satellites_in_pieces(site, unit, form)
-    return bool(satellites) and (yield Proposal("death", (Drop(unit, form), *satellites)))
+    doubted = is_suspect(unit, form) or (preset.fibres and _has_holes(unit))
+    return doubted and agenda.is_due(form, "death") and _can_be_replaced(site, unit, form)
 
 
 def deaths(site: Site) -> Proposals:
     for unit, form in sorted(site.forms(), key=lambda item: len(item[1].bank)):
-        if site.has(unit, form):
-            yield from _of_form(site, unit, form)
+        if site.has(unit, form) and _is_worth_trying(site, unit, form):
+            yield Proposal("death", (Drop(unit, form),))
 
 
 def impostors(site: Site) -> Proposals:

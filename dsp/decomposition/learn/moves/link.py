@@ -148,15 +148,6 @@ def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     return Proposal("satellite", (follow,)) if gain > 0 else None
 
 
-def _with_other_satellites(site: Site, main: _Side, part: _Side, lag: float, tolerance: float) -> _Side:
-    """Like fibres of several units can be shared out among several satellites. Any at this lag counts as the part."""
-    keys = [unit.key for unit in site.units if unit.leader and unit not in (main.unit, part.unit)]
-    others = site.spikes.compress(is_among(site.spikes["key"], keys))
-    others = others.compress(_locked(others, main.spikes, -lag, tolerance))
-    spikes = sort_records(join_records(part.spikes, others), "anchor")
-    return part._replace(spikes=spikes, locked=_locked(spikes, main.spikes, -lag, tolerance)) if len(others) else part
-
-
 def _rank(side: _Side) -> tuple[bool, float]:
     """The whole potential replaces a form that was mostly a part of it: the larger, where both were."""
     weight = (_MOSTLY_WEIGHT if side.share > _MOSTLY else 1) * (2 if side.unit.id else 1)
@@ -184,7 +175,7 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
         # Growing makes it anew from its open discharges, and a few strays must not undo what a silent unit has learned.
         if (itself or max(main.share, part.share) > _MOSTLY) and 2 * len(main.spikes) > len(main.form.bank):
-            yield _as_whole(site, main, _with_other_satellites(site, main, part, lag, tolerance), near, grows=True)
+            yield _as_whole(site, main, part, near, grows=True)
         yield _as_whole(site, main, part, near, grows=False)
     # Only single fibres jitter and block. On the skin, a satellite this near would be a patch that lets one unit's
     # template pass for another unit.

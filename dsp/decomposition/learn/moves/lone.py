@@ -38,7 +38,7 @@ def _energies(tape: Tape, peak: int, layout: Layout) -> tuple[float, float]:
 
 def lone_births(site: Site, start: float, end: float) -> Proposals:
     layout, explanation = site.layout, site.explanation
-    start, end = max(int(start), site.start), min(int(end), site.end - layout.half)
+    start, end = max(int(start), site.start + layout.length), min(int(end), site.end - layout.half)
     if not layout.preset.fibres or end <= start or len(site.forms()) >= MAX_FORMS - MIN_MEMBERS:
         return
     residual = np.abs(explanation.residual.read(start, end)).max(axis=1)

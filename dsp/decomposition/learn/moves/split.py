@@ -128,9 +128,17 @@ def _likeliest(site: Site, unit: Unit, form: Form, halves: _Halves) -> _Reading 
     return None
 
 
+def _following_gain(site: Site, times: F64, leader: Unit) -> float:
+    return site.terms.following(times, leader.train) - site.terms.firing(times)
+
+
 def _changes(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Reading) -> tuple[Change, ...]:
     if reading == "a potential and its satellite" and halves.templates[0].energy < halves.templates[1].energy:
         halves = halves.exchanged()  # the larger leads, and keeps the unit's number
+    if reading == "two units" and unit.leader:
+        staying, leaving = (_following_gain(site, times, unit.leader) for times in _trains(unit, form, halves.side))
+        if leaving > staying:
+            halves = halves.exchanged()  # the one that keeps time with the leader stays its satellite
     divide, part = _parting(site, unit, form, halves)
     if reading == "two forms":
         return (divide,)
