@@ -9,7 +9,7 @@ from .unit import HISTORY, RECENT, Form
 # By task: the new discharges that it waits for, as a share of those so far and at most. Another unit may creep into a
 # form at any age, whereas a duplicate or a sum is young, and is tried on its own account.
 _PATIENCE = {"split": (0.3, RECENT), "doubts": (0.5, HISTORY)} | dict.fromkeys(("merge", "death", "sums"), (0.5, 1000))
-_PATIENCE["urgent split"] = (0.3, RECENT // 4)
+_PATIENCE |= {"urgent split": (0.3, RECENT // 4), "exchange": (0.5, HISTORY)}
 _LEAST_NEWS = 4  # discharges
 
 

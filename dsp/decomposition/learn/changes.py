@@ -191,6 +191,36 @@ class Part:
         return Opened()
 
 
+class Share(NamedTuple):
+    """What one unit has after an exchange."""
+
+    unit: Unit
+    bank: Bank
+    template: Template
+    given_up: F64  # the anchors of the discharges that go to the other
+
+
+@dataclass(frozen=True, slots=True)
+class Exchange:
+    """Two units of one form each trade some discharges. The second's anchors come `delay` later in a potential."""
+
+    first: Share
+    second: Share
+    delay: float
+
+    def apply(self, site: Site) -> Opened:
+        trades = (self.first, self.second.unit, self.delay), (self.second, self.first.unit, -self.delay)
+        for share, other, delay in trades:
+            given = np.append(share.given_up, np.inf)
+            anchors = site.explanation.spikes["anchor"]
+            leaving = given[given.searchsorted(anchors - 1)] < anchors + 1
+            _relabel(site, _held_by(site, share.unit.form) & leaving, other, other.form, delay)
+            site.refit(share.unit.form, share.bank, share.template)
+            share.unit.generation += 1
+        forms = self.first.unit.form, self.second.unit.form
+        return Opened(np.concatenate([places_of(site.spikes_of(form)) for form in forms]), forms)
+
+
 @dataclass(frozen=True, slots=True)
 class Grow:
     """A form's template takes in the verdicts `parts`. Its anchors then come `delay` later."""

@@ -10,6 +10,7 @@ from .evidence import note_evidence
 from .explanation import places_of
 from .moves.birth import births
 from .moves.death import deaths, impostors
+from .moves.exchange import exchanges
 from .moves.link import links
 from .moves.lone import LONE_S, lone_births
 from .moves.merge import merges
@@ -18,7 +19,7 @@ from .places import claims, doubts, is_doubtful, unvouched
 from .site import Site
 from .unit import HISTORY, RECENT, Form
 
-_MOVES = (impostors, links, merges, deaths, splits)
+_MOVES = (impostors, links, merges, deaths, splits, exchanges)
 _CLOSING_ROUNDS = 4
 _UNSETTLING = 0.1  # of a form's discharges, gained or lost in one such round
 _ODD_NEWS = 3  # a discharge that does not fit says as much as so many that do

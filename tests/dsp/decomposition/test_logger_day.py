@@ -110,7 +110,7 @@ def test_a_troubled_day_does_not_depend_on_block_size():
 
 def test_nothing_is_revised_once_it_is_final():
     final_s, times_s = 0.0, {}
-    found = all_events(simulate(replace(NEEDLE, rate_hz=10_000, units=3), 24).signal_uv, 10_000)
+    found = all_events(simulate(replace(NEEDLE, rate_hz=10_000, units=3), 30).signal_uv, 10_000)
     for event in found:
         if isinstance(event, events.Final):
             assert event.time_s >= final_s
@@ -119,7 +119,7 @@ def test_nothing_is_revised_once_it_is_final():
             for id_, time_s in zip(event.rows["id"], event.rows["time_s"], strict=True):
                 assert min(time_s, times_s.get(id_, time_s)) >= final_s
                 times_s[id_] = time_s
-    assert final_s == 24 and sum(isinstance(event, events.Final) for event in found) > 5
+    assert final_s == 30 and sum(isinstance(event, events.Final) for event in found) > 5
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,23 @@ from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.decomposition import reviewer
 from myostream.dsp.decomposition.learn import attempt, learner
-from myostream.dsp.decomposition.learn.changes import Add, Divide, Drop, Follow, Grow, Join, Part, Pool, Proposal
+from myostream.dsp.decomposition.learn.changes import (
+    Add,
+    Divide,
+    Drop,
+    Exchange,
+    Follow,
+    Grow,
+    Join,
+    Part,
+    Pool,
+    Proposal,
+)
 from myostream.dsp.decomposition.learn.score import score_of
 from myostream.dsp.decomposition.learn.unit import Form, Unit
 
 ATTEMPT, RUN = attempt.attempt, attempt.run
+LOOK_ALIKES = replace(NEEDLE, rate_hz=16_000, units=3, near_fibres=(1, 3), distant_units=2, jiggle=0.15, jitter_us=80)
 CACHES = {"cost", "without"}  # of a template
 
 
@@ -111,7 +123,8 @@ def test_the_same_holds_for_every_kind_of_change(monkeypatch):
     witness.watch(alone, NEEDLE.rate_hz, "needle")
     for seed in (1, 5):
         witness.watch(busy_needle(seed), 10_000, "needle")
-    assert {"birth", "lone birth", "split", "merge", "link", "satellite", "death"} <= set(witness.kept)
+    witness.watch(simulate(LOOK_ALIKES, 10).signal_uv, LOOK_ALIKES.rate_hz, "needle")
+    assert {"birth", "lone birth", "split", "merge", "exchange", "link", "satellite", "death"} <= set(witness.kept)
 
     def refuse_first(site, proposal):
         """By adding the death of every unit, which no score can stand."""
@@ -122,9 +135,12 @@ def test_the_same_holds_for_every_kind_of_change(monkeypatch):
         return ATTEMPT(site, proposal)
 
     def touched(proposal, unit):
+        if isinstance(change := proposal.changes[0], Exchange):
+            return unit in (change.first.unit, change.second.unit)
         return any(unit is getattr(change, name, None) for change in proposal.changes for name in ("unit", "into"))
 
     monkeypatch.setattr(attempt, "attempt", refuse_first)
     for seed in (7, 9):
         decompose(busy_needle(seed), 10_000, Settings("needle", jitter=False))
-    assert {Add, Divide, Drop, Follow, Grow, Join, Part, Pool} <= set(witness.refused)
+    decompose(simulate(LOOK_ALIKES, 10).signal_uv, LOOK_ALIKES.rate_hz, Settings("needle", jitter=False))
+    assert {Add, Divide, Drop, Exchange, Follow, Grow, Join, Part, Pool} <= set(witness.refused)

@@ -5,7 +5,6 @@ import pytest
 
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.attempt import run
-from myostream.dsp.decomposition.learn.changes import Grow
 from myostream.dsp.decomposition.learn.explanation import Explanation
 from myostream.dsp.decomposition.learn.moves.link import links
 from myostream.dsp.decomposition.learn.moves.split import splits
@@ -33,15 +32,14 @@ def site_of(*units):
     return site
 
 
-def test_a_form_that_follows_itself_grows_over_the_satellite_that_takes_its_place_at_times():
+def test_a_form_that_follows_itself_grows_although_a_satellite_takes_its_place_at_times():
     first = np.cumsum(np.random.default_rng(2).integers(900, 1100, 40))
     site = site_of((np.sort(np.append(first, first[:30] + 45)), SPIKE), (first[30:] + 45, 0.7 * SPIKE))
     site.units[1].leader = site.units[0]
     assert [len(unit.train) for unit in site.units] == [70, 10]
 
-    grow = next(links(site)).changes[0]
-    assert isinstance(grow, Grow) and len(grow.parts) == 40
-    assert np.allclose(grow.grown[0].anchors, first, atol=0.5)
+    assert run(site, links(site))
+    assert np.allclose(site.units[0].train, first, atol=0.5)
 
 
 @pytest.mark.parametrize("has_past", [False, True])

@@ -17,6 +17,7 @@ from .groups import CLASH, MIN_SIDE, best_division, is_crowded
 from .holes import best_home
 
 _LEAST_PROMISE = 4.0  # log odds; the best of several divisions promises that much by chance
+_CROWDED_ROUNDS = 5  # of sorting a train that is surely mixed: each half's template is at first a mixture too
 _LEAST_AWAKE = 16  # discharges to either side of a silence, that show a shape
 _SILENCE = 40  # intervals
 _LEAST_SHARE = 0.2  # of a form's discharges; about so many fall in the holes of any unit that blocks
@@ -33,7 +34,7 @@ class _Halves(NamedTuple):
         return _Halves(~self.side, (self.templates[1], self.templates[0]), self.promise)
 
 
-def _halves(site: Site, form: Form, side: Mask) -> _Halves:
+def _halves(site: Site, form: Form, side: Mask, rounds: int) -> _Halves:
     """With a template for each, and each discharge given to the one that it plainly fits."""
     terms, bank = site.terms, form.bank
     undivided = terms.shapes(form.template, bank)
@@ -45,8 +46,10 @@ def _halves(site: Site, form: Form, side: Mask) -> _Halves:
         return (template, fit) if fit[rows].sum() > undivided[rows].sum() else (form.template, undivided)
 
     (rest, stay), (new, leave) = best_for(~side), best_for(side)
-    refined = np.where(np.abs(leave - stay) > CLASH, leave > stay, side)
-    if (refined != side).any() and MIN_SIDE <= refined.sum() <= len(side) - MIN_SIDE:
+    for _ in range(rounds):
+        refined = np.where(np.abs(leave - stay) > CLASH, leave > stay, side)
+        if (refined == side).all() or not MIN_SIDE <= refined.sum() <= len(side) - MIN_SIDE:
+            break
         side, (rest, stay), (new, leave) = refined, best_for(~refined), best_for(refined)
     fit = float(np.where(side, leave, stay).sum() - undivided.sum())
     return _Halves(side, (rest, new), fit + terms.template_cost(form.template) - terms.pair_cost(rest, new))
@@ -148,7 +151,7 @@ def _changes(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Read
 def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
     if (side := best_division(site, unit, form)) is None:
         return False
-    halves = _halves(site, form, side)
+    halves = _halves(site, form, side, _CROWDED_ROUNDS if is_crowded(site, unit) else 1)
     if (reading := _likeliest(site, unit, form, halves)) is None:
         return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
     room = make_room(site, 0.0)
