@@ -1,7 +1,8 @@
 """The search for the discharges in one segment, superpositions included.
 
 A beam adds one discharge at a time. The best set is then taken apart and rebuilt, one discharge at
-a time. Every set that was scored stays in the workspace, as a rival for the certainty.
+a time. Where two regular trains have a hole, their discharges are also added together.
+Every set that was scored stays in the workspace, as a rival for the certainty.
 """
 
 from collections.abc import Callable
@@ -191,8 +192,9 @@ def _try_missing_pairs(work: Record, index: int) -> None:
     missing = _list_missing(work, guess)
     if missing < 2:
         return
-    for without in range(-1, guess["count"]):
-        if _is_clean(work, guess) if without < 0 else guess["rhythm"][without] > 0:
+    for without in range(-1, guess["count"]):  # at first, none is taken out
+        accounted_for = _is_clean(work, guess) if without < 0 else guess["rhythm"][without] > 0
+        if accounted_for:
             continue
         rest = _try(work, index, without, _NONE, _NO_LAG)
         for j in range(missing):

@@ -90,7 +90,8 @@ def _matches(signal: F32, shape: F32, start: int, end: int, share: float, levels
 
 def claims(site: Site, *forms: Form) -> F64:
     """Places where these forms might explain what is unexplained or in doubt."""
-    places, explanation, spikes = [np.zeros((0, 3))], site.explanation, site.spikes
+    places: list[F64] = [np.zeros((0, 3))]
+    explanation, spikes = site.explanation, site.spikes
     if not forms:
         return places[0]
     half, origin, levels = site.layout.half, explanation.residual.start, explanation.levels()

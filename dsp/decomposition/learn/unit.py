@@ -15,6 +15,7 @@ from ..classify.verdict import SURE_POSTERIOR, SURE_RHYTHM
 from ..layout import Layout
 from ..trains.firing import Firing, describe_firing
 from .background import ALL_ON
+from .delays import delayed
 from .template import Template, estimate_template
 
 BANK = MAX_POINTS  # discharges that a form keeps
@@ -47,6 +48,10 @@ class Bank:
     def joined(self, other: "Bank") -> "Bank":
         both = self.followed_by(other)
         return both.take(both.anchors.argsort(kind="stable"))
+
+    def moved(self, delay: float) -> "Bank":
+        """The same discharges, so much later in their windows."""
+        return replace(self, anchors=self.anchors - delay, windows=delayed(self.windows, delay))
 
     def thinned(self) -> "Bank":
         return self if len(self) <= BANK else self.take(bank_rows(len(self)))

@@ -5,15 +5,13 @@ regular, no single verdict gains by changing, and neither a merge nor a split wo
 """
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 
 from ..changes import Exchange, Proposal, Proposals, Share
-from ..delays import delayed
 from ..site import Site
 from ..terms import interleaved
-from ..unit import Bank, Form, Unit
+from ..unit import Unit
 from .groups import MIN_SIDE, best_division
 
 _IN_DOUBT = 0.02  # the mean chance that a discharge is another unit's
@@ -28,24 +26,21 @@ def _is_in_doubt(unit: Unit) -> bool:
     return bool(unit.discharges["posterior"].mean() < 1 - _IN_DOUBT)
 
 
-def _moved(bank: Bank, delay: float) -> Bank:
-    return replace(bank, anchors=bank.anchors - delay, windows=delayed(bank.windows, delay))
-
-
 def _sorted_anew(site: Site, a: Unit, b: Unit) -> Proposal | None:
     delay, kinship = site.terms.kinship(a.template, b.template)
     if kinship < 0:
         return None
-    theirs = _moved(b.form.bank, delay)
-    both, now = a.form.bank.joined(theirs), interleaved(a.form.bank.anchors, theirs.anchors)
-    side = best_division(site, a, Form(-1, both, both.template(site.layout), site.end))
+    aligned = b.form.bank.moved(delay)
+    both = a.form.bank.joined(aligned)
+    now = interleaved(a.form.bank.anchors, aligned.anchors)  # the discharges that are the second's, as is `side`
+    side = best_division(site, a, both, both.template(site.layout))
     if side is None:
         return None
     if 2 * np.count_nonzero(side != now) > len(side):  # each keeps most of what it has
         side = ~side
     if np.count_nonzero(side != now) < _LEAST_TRADED * len(side):
         return None
-    mine, theirs = both.take(~side), _moved(both.take(side), -delay)
+    mine, theirs = both.take(~side), both.take(side).moved(-delay)
     first = Share(a, mine, mine.template(site.layout), both.anchors[side & ~now])
     second = Share(b, theirs, theirs.template(site.layout), both.anchors[now & ~side] + delay)
     return Proposal("exchange", (Exchange(first, second, delay),))

@@ -10,8 +10,9 @@ from ....lanes import add_scaled, dot
 from ....linear import ranked
 from ...trains.firing import EARLY, STEADY
 from ..site import Site
+from ..template import Template
 from ..terms import choice_cost
-from ..unit import RECENT, WITNESSES, Form, Unit
+from ..unit import RECENT, WITNESSES, Bank, Unit
 from ..variability import differences_from, leading_directions
 
 MIN_SIDE = 4  # discharges
@@ -102,9 +103,9 @@ def is_crowded(site: Site, unit: Unit) -> bool:
     return uneven and bool(np.count_nonzero(close) > _OFTEN * len(close))
 
 
-def best_division(site: Site, unit: Unit, form: Form) -> Mask | None:
-    """The most promising way to divide a form's bank, if any promises a gain. The later group is marked."""
-    bank, template, terms = form.bank, form.template, site.terms
+def best_division(site: Site, unit: Unit, bank: Bank, template: Template) -> Mask | None:
+    """The most promising way to divide a bank of this unit's, if any promises a gain. The later group is marked."""
+    terms = site.terms
     rows = differences_from(template.mean, bank.windows, template.low, template.high)
     norms, close = _cut_down(rows, len(bank)), _too_close(site, unit, bank.anchors)
     scores = np.ascontiguousarray(leading_directions(rows, len(bank), _DIRECTIONS)[1][:, : len(bank)].T)

@@ -118,7 +118,8 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     needless = (Drop(part.unit, part.form),) if part.form.credit < saved else ()
     if not grows:
         promise += terms.firing(_without(unit, mains), mains["position"].copy()) - terms.firing(unit.train)
-        if promise + saved <= 0 or (room := needless or make_room(site, promise)) is None:
+        room = needless or make_room(site, promise)
+        if promise + saved <= 0 or room is None:
             return None
         return Proposal("link", (Add(site.new_unit(site.new_form(bank, template)), join_records(parts, mains)), *room))
     if promise + terms.template_cost(form.template) + saved <= 0:

@@ -1,7 +1,6 @@
 """Merge: two trains become one unit, with one pooled template or with a form for each."""
 
 import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from ...trains.firing import may_be_one
 from ..background import ALL_ON
 from ..changes import Drop, Join, Pool, Proposal, Proposals
-from ..delays import delayed
 from ..site import Site
 from ..terms import choice_cost, interleaved
 from ..unit import Form, Unit
@@ -26,7 +24,7 @@ class _Pooling(NamedTuple):
 
 def _pooling(site: Site, unit: Unit, a: Form, b: Form, delay: float) -> _Pooling:
     terms = site.terms
-    moved = replace(b.bank, anchors=b.bank.anchors - delay, windows=delayed(b.bank.windows, delay))
+    moved = b.bank.moved(delay)
     # A form that was learned while a lead was off takes that channel from the other.
     if (channel := b.template.blind) != ALL_ON:
         moved.windows[:, :, channel] = a.template.mean[:, channel]

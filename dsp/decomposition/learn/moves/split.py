@@ -149,7 +149,7 @@ def _changes(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Read
 
 
 def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
-    if (side := best_division(site, unit, form)) is None:
+    if (side := best_division(site, unit, form.bank, form.template)) is None:
         return False
     halves = _halves(site, form, side, _CROWDED_ROUNDS if is_crowded(site, unit) else 1)
     if (reading := _likeliest(site, unit, form, halves)) is None:

@@ -138,7 +138,7 @@ class Unexplained:
             peaks, energies = peaks[kept], energies[kept]
         self.peaks, self.energies = peaks + origin, energies
 
-    def paid_near(self, anchors: F64, near: tuple[float, float]) -> F64:
+    def paid_near(self, anchors: F64 | I64, near: tuple[float, float]) -> F64:
         """What the badly fitted discharges near each anchor pay now for their shapes and times."""
         first, last = (self.fitted["anchor"].searchsorted(anchors + edge) for edge in near)
         return self._paid[last] - self._paid[first]
