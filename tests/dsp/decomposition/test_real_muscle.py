@@ -114,3 +114,10 @@ def test_a_measure_that_fails_costs_only_itself(monkeypatch):
     assert sum(unit.valid and unit.measures["amplitude"] > 0 for unit in result.units.values()) >= SITE.units
     assert all("broken" in update.reason for update in result.jitter.values()) and result.jitter
     assert sum("broken" in notice.text for notice in result.notices) == 1
+
+
+def test_a_large_unit_is_never_pooled_with_its_own_faint_tail():
+    signal, rate_hz = record("clinic/N2001C01BB69")
+    (train,) = read_trains(shared("clinic/N2001C01BB69.firings.csv")).values()
+    result = decompose(signal[: round(3 * rate_hz)], rate_hz)
+    assert match_trains({1: train[train < 3]}, result.trains)[0].accuracy > 0.95

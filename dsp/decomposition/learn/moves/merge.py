@@ -14,6 +14,8 @@ from ..unit import Form, Unit
 from .unexplained import MIN_MEMBERS
 
 _MAX_FORMS = 4  # of one unit; with more, anything that comes while it is silent could join it
+# Times the energy. Pooled with a far smaller one, a shape would hide cheaply among the template's changes.
+_DWARFING = 8.0
 _KNOWN = 20  # discharges; two such shapes that are unlike will not gain by being pooled
 
 
@@ -81,9 +83,13 @@ def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     as_forms = joining + kinship - choice_cost(interleaved(a.train, b.train + shift))
     if max(kinship, as_forms) < 0 and min(len(mine.bank), len(theirs.bank)) >= _KNOWN:
         return []
+    has_room = len(a.forms) + len(b.forms) <= _MAX_FORMS and not a.foreign
+    smaller, larger = sorted(form.template.energy for form in (mine, theirs))
+    if kinship < 0 and larger > _DWARFING * smaller:
+        return [Proposal("merge", (Join(b, a, shift),))] if as_forms > 0 and has_room else []
     join, pooling = Join(b, a, shift), _pooling(site, a, mine, theirs, delay)
     as_one = joining + min(0.0, kinship) + pooling.promise
-    if len(a.forms) + len(b.forms) > _MAX_FORMS or a.foreign:
+    if not has_room:
         as_one, as_forms = max(as_one, as_forms), -np.inf
     ways = sorted([(as_one, (join, pooling.change)), (as_forms, (join,))], key=lambda way: -way[0])
     return [Proposal("merge", changes) for promise, changes in ways if promise > 0]
