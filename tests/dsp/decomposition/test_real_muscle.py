@@ -116,8 +116,9 @@ def test_a_measure_that_fails_costs_only_itself(monkeypatch):
     assert sum("broken" in notice.text for notice in result.notices) == 1
 
 
-def test_a_large_unit_is_never_pooled_with_its_own_faint_tail():
+def test_a_large_unit_is_not_pooled_with_a_faint_one_in_its_first_seconds():
     signal, rate_hz = record("clinic/N2001C01BB69")
     (train,) = read_trains(shared("clinic/N2001C01BB69.firings.csv")).values()
     result = decompose(signal[: round(3 * rate_hz)], rate_hz)
-    assert match_trains({1: train[train < 3]}, result.trains)[0].accuracy > 0.95
+    (match,) = match_trains({1: train[train < 3]}, result.trains)
+    assert len(result.trains) == 2 and match.missed == 0 and match.false <= 3
