@@ -5,6 +5,7 @@ import pytest
 
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.attempt import run
+from myostream.dsp.decomposition.learn.changes import Grow
 from myostream.dsp.decomposition.learn.explanation import Explanation
 from myostream.dsp.decomposition.learn.moves.link import links
 from myostream.dsp.decomposition.learn.moves.split import splits
@@ -40,6 +41,14 @@ def test_a_form_that_follows_itself_grows_although_a_satellite_takes_its_place_a
 
     assert run(site, links(site))
     assert np.allclose(site.units[0].train, first, atol=0.5)
+
+
+def test_a_link_does_not_ask_for_the_death_of_a_form_that_mostly_fires_alone():
+    rng = np.random.default_rng(2)
+    first = np.cumsum(rng.integers(1800, 2200, 20))
+    site = site_of((first, SPIKE), (np.sort(np.append(first + 45, first + 1000)), 0.2 * SPIKE * TIMES))
+    site.units[1].form.credit = -1.0  # as a split may leave it
+    assert [type(change) for change in next(links(site)).changes] == [Grow]
 
 
 @pytest.mark.parametrize("has_past", [False, True])

@@ -114,8 +114,9 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     promise -= terms.residuals(explanation.windows(anchors, both[:0]), bank).sum()
     promise *= len(mains) / len(anchors)
     promise += terms.firing(_without(part.unit, parts)) - terms.firing(part.unit.train) - terms.template_cost(template)
-    saved = terms.template_cost(part.form.template) if part.share > _WHOLLY and form is not part.form else 0.0
-    needless = (Drop(part.unit, part.form),) if part.form.credit < saved else ()
+    used_up = part.share > _WHOLLY and form is not part.form
+    saved = terms.template_cost(part.form.template) if used_up else 0.0
+    needless = (Drop(part.unit, part.form),) if used_up and part.form.credit < saved else ()
     if not grows:
         promise += terms.firing(_without(unit, mains), mains["position"].copy()) - terms.firing(unit.train)
         room = needless or make_room(site, promise)
