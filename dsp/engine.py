@@ -188,11 +188,13 @@ class Engine:
         samples, warnings = self._wild.process(samples)
         events = [*self._take_notices(), *warnings]
         while len(samples):
-            blanked = self._leads.blanked
+            blanked, off = self._leads.blanked, {fault.channel for fault in self._leads.useless}
             count, alarms = self._leads.watch(samples)
             events += self._take(samples[:count], blanked) + alarms
             samples = samples[count:]
-            for channel in set(blanked) ^ set(self._leads.blanked):
+            # Beside the flat line of a lead that was off, its ordinary signal would seem a spasm to the canceller.
+            back = off - {fault.channel for fault in self._leads.useless}
+            for channel in back | (set(blanked) ^ set(self._leads.blanked)):
                 self._mains.restart(channel)
             if alarms and self._pipeline:
                 self._pipeline.do_without(self._leads.useless)
