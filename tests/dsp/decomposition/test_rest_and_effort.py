@@ -93,12 +93,12 @@ def test_an_effort_that_a_long_rest_follows_is_settled_under_its_own_filter():
 
 
 def test_hum_is_cancelled_again_as_soon_as_a_flat_lead_is_back():
-    signal = simulate(replace(SURFACE, units=0, hum_uv=20), 40).signal_uv
+    signal = simulate(replace(SURFACE, units=2, sporadic_units=0, noise_uv=8, hum_uv=10), 40).signal_uv
     signal[10 * SURFACE.rate_hz : 25 * SURFACE.rate_hz, 1] = 0
     signal[:, 0] = np.random.default_rng(1).normal(0, 3, len(signal))  # so that the hum is the second lead's
     engine = Engine(SURFACE.rate_hz, 2)
     engine.push(signal)
-    assert engine.quality["hum_rms"] == pytest.approx(20 * np.sqrt(1.09 / 2), rel=0.1)
+    assert engine.quality["hum_rms"] == pytest.approx(10 * np.sqrt(1.09 / 2), rel=0.1)
 
 
 def test_a_movement_adds_nothing_to_silent_units_and_is_no_heart():
