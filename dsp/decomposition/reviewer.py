@@ -164,6 +164,7 @@ class Reviewer:
         Says whether an effort has just left the open stretch.
         """
         old = self.noise.whitener
+        start = min(start, max(self.site.start, start - self.noise.overlap))
         self.noise.follow(self.cleaner.read(start, end), end)
         new, self.explanation.work.fields["least_level"] = self.noise.whitener, self.noise.least_level
         if new is None or new is old:

@@ -12,6 +12,7 @@ from ..layout import Layout
 
 _RETUNE = 0.3  # RMS change of the log spectrum that calls for a new filter
 _STRETCH_S = 4.0  # about the shortest effort
+_STEPS = 4  # stretches that start within the length of one, so that some stretch lies within any effort
 _NEARLY = np.log(2.0)  # spectra this close in mean log power are of one background
 _LOUD_BAND, _LEEWAY = 0.85, 0.6  # a quantile of the frequencies; and how far below it the level may be found to lie
 _FASTEST = 0.25  # the most weight that one review's spectrum gets, once several have been heard
@@ -24,6 +25,7 @@ class SteadyNoise:
     """Under a needle: the quiet signal of the last few seconds."""
 
     least_level = 1.0
+    overlap = 0
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -84,6 +86,7 @@ class UnsteadyNoise:
         self._layout = layout
         self.whitener: Whitener | None = None
         self.least_level = 1.0
+        self.overlap = layout.samples(_STRETCH_S)  # samples that are heard again, as a review may cut an effort in two
         self._heard: list[_Heard] = []
 
     def forget(self) -> None:
@@ -102,15 +105,12 @@ class UnsteadyNoise:
     def follow(self, signal: F32, end: int) -> None:
         """Hear a stretch of signal that stops at `end`."""
         layout = self._layout
-        stretches = np.array_split(signal, max(1, len(signal) // layout.samples(_STRETCH_S)))
-        ranked = sorted((power, k) for k, stretch in enumerate(stretches) if (power := _quiet_power(stretch)) > 0)
-        if not ranked:
-            return
-        quiet, loud = (quiet_spectrum(stretches[k], layout.noise_floor) for _, k in (ranked[0], ranked[-1]))
+        stretches = _quietest_and_loudest(signal, layout.samples(_STRETCH_S))
+        quiet, loud = (quiet_spectrum(stretch, layout.noise_floor) for stretch in stretches)
         if quiet is None or loud is None:
             return
-        for which, (spectrum, (_, k)) in enumerate([(quiet, ranked[0]), (loud, ranked[-1])]):
-            off = ~stretches[k].any(axis=0)
+        for which, (spectrum, stretch) in enumerate(zip((quiet, loud), stretches, strict=True)):
+            off = ~stretch.any(axis=0)
             if off.any() and self._heard:  # such a lead will come back with the noise that it had
                 spectrum[:, off] = self._extremes()[which][:, off]
         self._heard.append(_Heard(end - len(signal), end, quiet, loud))
@@ -142,9 +142,16 @@ def _highest(spectra: F64) -> F64:
     return spectra[powers > powers.max() - _NEARLY].mean(axis=0)
 
 
-def _quiet_power(signal: F32) -> float:
-    """Of the slope in a stretch's quieter frames. A movement has little."""
+def _quietest_and_loudest(signal: F32, length: int) -> tuple[F32, F32]:
+    """Two stretches of that length, by the power of the slope in their quieter frames. A movement has little."""
     slope = np.diff(signal, axis=0)
     frames = slope[: len(slope) // _FRAME * _FRAME].reshape(-1, _FRAME * signal.shape[1])
-    powers = np.einsum("ij,ij->i", frames, frames)
-    return float(np.sort(powers)[int(_QUIET * len(powers))]) if len(powers) else 0.0
+    width = length // _FRAME
+    if len(frames) <= width:
+        return signal, signal
+    firsts = np.arange(len(frames) - width, -1, -(width // _STEPS))
+    stretches = np.einsum("ij,ij->i", frames, frames)[firsts[:, None] + np.arange(width)]
+    powers = np.sort(stretches, axis=1)[:, int(_QUIET * width)]
+    quietest = np.where(powers > 0, powers, np.inf).argmin()  # one with no power is mostly gap
+    first, second = _FRAME * firsts[[quietest, powers.argmax()]]
+    return signal[first : first + length], signal[second : second + length]

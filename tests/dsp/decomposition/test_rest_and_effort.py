@@ -14,6 +14,7 @@ from myostream.dsp.conditioning.highpass import HighPass
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.terms import choice_cost, interleaved
 from myostream.dsp.decomposition.learn.unit import Bank
+from myostream.dsp.decomposition.reviewer import Reviewer
 from myostream.dsp.decomposition.trains.firing import firing_score
 from myostream.dsp.decomposition.troubles.cleaner import Cleaner
 from support import SKIN_HZ, crowd, decomposed, render, tonic, wave
@@ -90,6 +91,18 @@ def test_an_effort_that_a_long_rest_follows_is_settled_under_its_own_filter():
     signal[70 * SKIN_HZ : 82 * SKIN_HZ] += crowd(rng, 12, 25)
     result = decompose(signal, SKIN_HZ, Settings("surface", spasms=False))
     assert match_trains({1: train}, result.trains)[0].accuracy > 0.95
+
+
+@pytest.mark.parametrize("start_s", range(10, 18))
+def test_a_short_effort_sets_the_filter_wherever_the_reviews_cut_it(start_s):
+    rng = np.random.default_rng(1)
+    signal = rng.normal(0, 2, (30 * SKIN_HZ, 1)).astype(np.float32)
+    signal[start_s * SKIN_HZ : (start_s + 5) * SKIN_HZ, 0] += crowd(rng, 5, 25)
+    reviewer, powers = Reviewer(Layout("surface", SKIN_HZ, 1), False, 1, 1, 0.0), []
+    for piece in np.split(signal, 4):
+        reviewer.review(piece, [], [], np.zeros(0), None, last=False)
+        powers.append(reviewer.noise.whitener.log_power.max())
+    assert powers[-1] > powers[0] + np.log(10)
 
 
 def test_hum_is_cancelled_again_as_soon_as_a_flat_lead_is_back():
