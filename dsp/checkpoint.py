@@ -2,7 +2,7 @@
 
 Version 1, which has no `version` key, holds one set of `windows` for each unit. Version 2 holds its `forms`.
 Version 3 adds each window's background, each unit's tally for validity and the units that it is apart from,
-the heart, and the ordinary levels that a spasm stands out from.
+the heart, and the ordinary levels that a spasm stands out from. Version 4 has one sign fewer in the tally.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ from .decomposition.learn.unit import HISTORY, TALLY, Bank, Unit
 from .decomposition.reviewer import Reviewer
 from .decomposition.trains.validity import whole_tally
 
-VERSION = 3
+VERSION = 4
 _WINDOWS = 50
 _KEPT = ("position", "margin", "posterior", "certainty", "lost", "explained", "in_effort")  # of each discharge
 
@@ -63,6 +63,11 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
     discharges = {"position": saved["train"], "margin": saved["margin"], "posterior": sure, "certainty": sure}
     form = {"windows": saved["windows"], "offset": 0.0, "held": np.ones(len(saved["train"]), bool)}
     return {"id": saved["id"], "forms": [form], "discharges": discharges | {"explained": True}}
+
+
+def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
+    count, doubt, _faint, *others = saved["tally"]
+    return saved | {"tally": [count, doubt, *others]}
 
 
 def _numbers(values: Any, shape: tuple[int | None, ...], what: str, limit: float = 1e15) -> np.ndarray:
@@ -119,7 +124,8 @@ def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
     if state["electrode"] != layout.electrode:
         raise BadCheckpoint(f"they are of {state['electrode']} signal")
     reviewer.noise.whitener = Whitener.fit(_numbers(state["log_power"], (BINS, layout.channels), "filters", 150))
-    for saved in state["units"] if "version" in state else map(_from_version_1, state["units"]):
+    upgrade = {1: _from_version_1, 3: _from_version_3}.get(state.get("version", 1), dict)
+    for saved in map(upgrade, state["units"]):
         _restore(site, saved, _number(saved, reviewer.next_unit, {unit.id for unit in site.units}))
         if len(site.forms()) > MAX_FORMS + 4:
             raise BadCheckpoint("they are more than the classifier holds")

@@ -75,11 +75,12 @@ def slope_frequency(signal: F32, rate_hz: float) -> float | None:
     return _edge_hz(hz, usual) if peaks > _SPIKY * between > 0 else None
 
 
-def template_frequency(template: Waveform) -> float:
-    """The same of a unit's mean potential. Its first frame shows the noise."""
+def template_frequency(template: Waveform) -> float | None:
+    """The same of a unit's mean potential. Its first frame shows the noise, whose chance peaks would seem sharp."""
     middle = round((-template.start_ms / 1000 - _FRAME_S / 2) * template.rate_hz)
     hz, (noise, potential) = _slope_spectra(template.samples, np.array([0, middle]), template.rate_hz)
-    return _edge_hz(hz, potential - 3 * np.convolve(noise, np.ones(3) / 3, "same"))
+    excess = potential - 3 * np.convolve(noise, np.ones(3) / 3, "same")
+    return _edge_hz(hz, excess) if excess.sum() > 0 else None
 
 
 def by_source(rate_hz: float, channels: int) -> Choice | None:
@@ -92,7 +93,7 @@ def by_source(rate_hz: float, channels: int) -> Choice | None:
 
 def by_units(chosen: Electrode, templates: list[Waveform], rate_hz: float) -> Electrode | None:
     """What the valid units say, if anything. One sharp unit proves a needle; slow ones may only be far from it."""
-    speeds = np.array([template_frequency(template) for template in templates]) / _limit_hz(rate_hz)
+    speeds = np.array([hz for hz in map(template_frequency, templates) if hz]) / _limit_hz(rate_hz)
     if chosen == "surface":
         return "needle" if 2 * np.count_nonzero(speeds > _SURE) > len(speeds) else None
     if (speeds > 1).any():

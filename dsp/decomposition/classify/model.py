@@ -85,7 +85,7 @@ SPIKE = np.dtype(
         ("size", "i4"),  # its elements
         ("slot", "i4"),  # and the row that holds it
         ("certainty", "f4"),
-        ("posterior", "f4"),
+        ("posterior", "f4"),  # the chance that it is this unit's
         ("margin", "f4"),  # log odds over the best explanation without this discharge
         ("misfit", "f4"),  # the mean square that it leaves, over the background's
         ("cost", "f4"),  # what the discharge paid for its lag and deformation

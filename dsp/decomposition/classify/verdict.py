@@ -20,7 +20,12 @@ SURE_POSTERIOR, SURE_RHYTHM = 0.7, -3.0  # above both, a discharge anchors its u
 _TEMPERATURE = 1.5  # the noise model is approximate, so its odds are discounted
 _MOST_MARGIN = 1e4  # log odds, where there was no rival
 _HOPELESS = 20.0  # log odds behind the best; such a hypothesis adds nothing to a posterior
-_RHYTHM_DISCOUNT = 6.0  # log odds against a discharge's time that lower its certainty by a factor of e
+# Fitted on labelled needle records, for `_stranger_chance`:
+_SHAPE_TAIL = 3.4  # the power of the shape's log odds with which strangers become rare
+_SHAPE_SCALE = 8.0  # log odds, beyond which that holds
+_CLEAN_MISFIT = 0.77  # of the most that is expected; a larger misfit discounts the shape's odds in proportion
+_RHYTHM_WEIGHT = 0.7
+_LEAST_RHYTHM = -5.5  # log odds; a doublet is charged more in the search, but is no likelier to be a stranger
 # A discharge is `explained` within these:
 _EXPLAINED_CERTAINTY = 0.3
 _EXPLAINED_STRAIN = 10.0  # squared SDs
@@ -38,6 +43,17 @@ def is_assigned(spikes: Records) -> Mask:
 def cell_energy(signal: F32, cell: int) -> float:
     """Energy of the two cells that meet at the start of `cell`."""
     return dot(signal, (cell - 1) * LANES, signal, (cell - 1) * LANES, 2 * LANES)
+
+
+@inner_kernel
+def _stranger_chance(margin: float, rhythm: float, misfit_ratio: float) -> float:
+    """That a discharge is of no known unit, and that this template merely covers it.
+
+    No hypothesis stands for such a potential, so the margin overrates the shape. The rhythm is not misled in that way.
+    """
+    rhythm = max(rhythm, _LEAST_RHYTHM)
+    by_shape = max(0.0, margin - rhythm) / max(1.0, misfit_ratio / _CLEAN_MISFIT)
+    return 1 / (1 + (1 + by_shape / _SHAPE_SCALE) ** _SHAPE_TAIL * math.exp(_RHYTHM_WEIGHT * rhythm))
 
 
 @inner_kernel
@@ -61,14 +77,16 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
         if not agrees:
             rival = max(rival, guess["score"])
     misfit, rhythm = chosen["misfit"][i], chosen["rhythm"][i]
-    power = template["power"] / work["level"]
+    margin, power = min(_MOST_MARGIN, chosen["score"] - rival), template["power"] / work["level"]
+    stranger = _stranger_chance(margin, rhythm, misfit / (template["misfit"] + work["slack"] * power))
     # A background far above the one that was whitened may be a spasm, in which any template fits somewhere.
     excused = min(1.0, OTHER_BACKGROUND / work["level"])
     normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - excused) / power))
     relative_distance = max(0.0, 2 * support / total - 1)
-    spike["certainty"] = normalised_distance * relative_distance * math.exp(min(0.0, rhythm) / _RHYTHM_DISCOUNT)
+    firing_consistency = max(0.0, 1 - 2 * stranger)
+    spike["certainty"] = normalised_distance * relative_distance * firing_consistency
     spike["drowned"] = excused < 1 and rhythm <= 0
-    spike["posterior"], spike["margin"] = support / total, min(_MOST_MARGIN, chosen["score"] - rival)
+    spike["posterior"], spike["margin"] = (1 - stranger) * support / total, margin
     spike["misfit"], spike["cost"], spike["rhythm"] = misfit, chosen["cost"][i], rhythm
     spike["timing"], spike["company"], spike["shadowed"] = chosen["timing"][i], -1, False
     for j in range(chosen["count"]):

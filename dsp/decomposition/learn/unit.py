@@ -22,7 +22,7 @@ BANK = MAX_POINTS  # discharges that a form keeps
 HISTORY = 400  # discharges that a unit remembers
 RECENT = 128  # of a full bank, the latest discharges; the rest are spread over the time before them
 WITNESSES = 8  # on the skin, the settled discharges that a bank keeps at least: they show whose its number is
-TALLY = 8  # a count of discharges, and the sum of each sign of error in them
+TALLY = 7  # a count of discharges, and the sum of each sign of error in them
 _LATELY = 30  # discharges that say which form a unit has now
 _NO_TRAIN, _NONE_SURE = np.zeros(0), np.zeros(0, bool)
 

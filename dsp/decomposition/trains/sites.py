@@ -7,7 +7,7 @@ rest has *gone* or *come*. The needle has jumped where
     going on < _CONTINUING × min(gone, come)
 
 summed over the units. One that could no longer be made out, as in a strong contraction, has not gone; nor has it
-come when that ends.
+come when that ends. Nor has one that the site knew before, and that is only back from a pause.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import F64, I64
+from ...arrays import F64, I64, Mask
 from ..learn.likeness import align, unlikeness
 from ..learn.site import Site
 from ..learn.unit import Unit
@@ -45,17 +45,25 @@ class _Presence(NamedTuple):
 
     before: F64
     after: F64
-    was_there: np.ndarray
-    is_there: np.ndarray
+    paused: F64  # what it lacks before the cut, of what it has had at this site
+    was_there: Mask
+    is_there: Mask
 
     def balance(self, going_on: F64) -> tuple[F64, F64, F64]:
         """What has gone, what has come, and for each cut the ratio that _CONTINUING limits."""
-        gone, come = (self.before - going_on) * self.was_there, (self.after - going_on) * self.is_there
+        gone = (self.before - going_on) * self.was_there
+        come = np.maximum(0.0, self.after - going_on - self.paused) * self.is_there
         # A unit that fires on in another shape is no newcomer, however faint it is beside those that went.
         changed = (np.minimum(self.before, self.after) - going_on) * (self.was_there & self.is_there)
         anyway = np.maximum(0.0, _ANYWAY * self.before.sum(axis=1) - changed.sum(axis=1))
         kept = going_on.sum(axis=1) + anyway
         return gone, come, kept / (np.minimum(gone.sum(axis=1), come.sum(axis=1)) + 1e-12)
+
+
+def _clear_train(unit: Unit) -> F64:
+    """The discharges that show that it was there. One that a template has yet to catch up with still keeps its rhythm."""
+    spikes = unit.discharges
+    return unit.train[(spikes["explained"] | (spikes["rhythm"] > 0)) & (spikes["margin"] > _CLEAR)]
 
 
 def _weight(unit: Unit) -> float:
@@ -69,7 +77,9 @@ def _presence(site: Site, trains: list[F64], times: F64, cuts: I64) -> _Presence
     earlier, later = at_cut - at_start, np.array([len(train) for train in trains]) - at_cut
     before = weights * earlier / np.maximum(times[cuts - 1] - starts, layout.rate_hz)[:, None]
     after = weights * later / (site.end - times[cuts])[:, None]
-    return _Presence(before, after, earlier >= _MIN_DISCHARGES, later >= _MIN_DISCHARGES)
+    usual = weights / np.array([unit.firing.interval for unit in site.units])
+    paused = np.maximum(0.0, usual - before) * (at_start >= _MIN_DISCHARGES)
+    return _Presence(before, after, paused, earlier >= _MIN_DISCHARGES, later >= _MIN_DISCHARGES)
 
 
 def _sameness(unlike: F64 | float) -> F64:
@@ -141,7 +151,7 @@ def _in_view(site: Site, presence: F64, start: float, end: float) -> float:
 def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     """Where the needle moved, and the units that came after."""
     layout, units = site.layout, site.units
-    trains = [u.train[u.discharges["explained"] & (u.discharges["margin"] > _CLEAR)] for u in units]
+    trains = [_clear_train(unit) for unit in units]
     times, latest = np.sort(np.concatenate([np.zeros(0), *trains])), site.end - layout.samples(_EVIDENCE_S)
     earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(_SEARCHED_S))
     cuts = np.arange(*times.searchsorted((earliest, latest)))  # each is the row of the first discharge after it
@@ -160,7 +170,8 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
         return None
     last, first = float(times[cuts[best] - 1]), float(times[cuts[best]])
     went = _in_view(site, gone[best], first, site.end) / presence.before[best].sum()
-    came = _in_view(site, come[best], max(site.start, last - layout.samples(_EVIDENCE_S)), last) / come[best].sum()
+    since = max(site.start, last - layout.samples(_EVIDENCE_S))  # after a long pause, the signal before it is gone
+    came = _in_view(site, come[best], since, since + layout.samples(_EVIDENCE_S)) / come[best].sum()
     if went < _SEEN_TO_GO or came < _SEEN_TO_COME:
         return None
     position = int(max((last + first) / 2, first - layout.samples(_LEAD_S)))

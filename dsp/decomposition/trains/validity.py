@@ -19,7 +19,6 @@ MIN_DISCHARGES = 15
 MIN_ACCURACY = 0.9
 _CLEAR_MARGIN = 25.0  # log odds; two discharges this clear are a doublet, and not two units
 _EARLY_S = (0.03, 0.07)  # an interval is too short below the first if there is no rhythm, and never above the second
-_FAINTEST, _FAINT_MARGIN = 0.1, 6.0  # a share of the discharges; and log odds that lessen `faint` by a factor of e
 # For a number, a train has this many separate potentials, and is steady or clear:
 _LEAST_POTENTIALS = 5
 _STEADY_SHARE, _STEADY_MARGIN, _STEADY_DISCHARGES = 0.7, 3.0, 8
@@ -29,8 +28,7 @@ _MOST_EARLY = 0.1  # of a clear one's intervals
 class Signs(NamedTuple):
     """Signs of error in a train, each from 0 to 1."""
 
-    doubt: float  # mean chance that a discharge is another unit's
-    faint: float  # how near its least clear tenth comes to the next best explanation
+    doubt: float  # expected wrong verdicts, for each discharge: assigned but another's, or unassigned but its own
     early: float  # share of intervals too short for its rhythm
     lost: float  # holes that could hide a discharge, for each discharge
     arrhythmic: float  # share of the train that follows no rhythm; on the skin, where it should
@@ -40,13 +38,12 @@ class Signs(NamedTuple):
 
 # Errors that each sign stands for, fitted on real records (docs/figures.md, "Validity").
 WEIGHTS: dict[Electrode, Signs] = {
-    "needle": Signs(doubt=3.6, faint=0.11, early=1.1, lost=0.9, arrhythmic=0.65, misfit=2.0, few=0.6),
-    "surface": Signs(doubt=1.8, faint=0.06, early=5.0, lost=0.4, arrhythmic=0.4, misfit=2.0, few=0.5),
+    "needle": Signs(doubt=3.0, early=0.9, lost=0.6, arrhythmic=0.5, misfit=2.7, few=0.7),
+    "surface": Signs(doubt=1.3, early=5.0, lost=0.4, arrhythmic=0.4, misfit=2.0, few=0.5),
 }
-MIXED, _UNCLEAR = "its firing suggests a mixed train", "too close to the background or to another unit"
+MIXED = "its firing suggests a mixed train"
 _REASONS = (
-    _UNCLEAR,
-    _UNCLEAR,
+    "too close to the background or to another unit",
     MIXED,
     "too many discharges are missing",
     MIXED,
@@ -78,34 +75,37 @@ def _erratic_in_effort(spikes: Records, layout: Layout) -> float:
     return (2 * len(train) / len(spikes) - 1) * max(0.0, 1 - 2 * describe_firing(train, layout.rate_hz).rhythmic)
 
 
-def _signs(unit: Unit, spikes: Records, firing: Firing, layout: Layout) -> Signs:
+def _early_share(spikes: Records, firing: Firing, layout: Layout) -> float:
     """Of some of a unit's discharges, which `firing` ends with."""
-    needle = layout.electrode == "needle"
     count, gaps, margins = len(spikes), np.diff(spikes["position"]), spikes["margin"]
     usual, pauses = firing.intervals[-count:][1:], firing.pauses[-count:][1:]
     least, most = map(layout.samples, _EARLY_S)
     early = gaps < (least if firing.state == "sporadic" else np.minimum(usual / 2, most))
     early |= (gaps > LATE * usual) & (gaps < EARLY * pauses)  # neither in a burst nor between two
-    clear = np.minimum(margins[1:], margins[:-1]) > _CLEAR_MARGIN * needle
+    clear = np.minimum(margins[1:], margins[:-1]) > _CLEAR_MARGIN * (layout.electrode == "needle")
     early &= ~(clear & (gaps < layout.samples(layout.preset.doublet_ms / 1000)))
-    return Signs(
-        1 - float(spikes["posterior"].sum()) / count,
-        math.exp(-max(0.0, float(np.sort(margins)[int(_FAINTEST * count)])) / _FAINT_MARGIN),
-        np.count_nonzero(early) / count,
-        float(spikes["lost"].sum()) / count,
-        1 - firing.rhythmic if needle else _erratic_in_effort(spikes, layout),
-        (unit.template.misfit - 1) * unit.template.level / unit.template.power,
-        1 / count,
-    )
+    return np.count_nonzero(early) / count
 
 
 def _tally(unit: Unit, spikes: Records, layout: Layout) -> F64:
-    """The count of some discharges, then each sign times that count. Such rows add up over periods."""
-    if not len(spikes):
+    """The count of those of some discharges that are assigned, then each sign times that count.
+
+    Such rows add up over periods. The train that is judged is the one that is published.
+    """
+    assigned, template = is_assigned(spikes), unit.template
+    own = spikes.compress(assigned)
+    if not len(own):
         return np.zeros(1 + len(Signs._fields))
-    firing = describe_firing(spikes["position"].copy(), layout.rate_hz)
-    signs = _signs(unit, spikes, firing, layout)
-    return len(spikes) * np.array([1.0, *(sign if math.isfinite(sign) else 1.0 for sign in signs)])
+    firing = describe_firing(own["position"].copy(), layout.rate_hz)
+    signs = Signs(
+        doubt=float(np.abs(assigned - spikes["posterior"]).sum()) / len(own),
+        early=_early_share(own, firing, layout),
+        lost=float(spikes["lost"].sum()) / len(own),
+        arrhythmic=1 - firing.rhythmic if layout.electrode == "needle" else _erratic_in_effort(own, layout),
+        misfit=(template.misfit - 1) * template.level / template.power,
+        few=1 / len(own),
+    )
+    return len(own) * np.array([1.0, *(sign if math.isfinite(sign) else 1.0 for sign in signs)])
 
 
 def _mean_signs(tally: F64) -> Signs:
@@ -145,8 +145,8 @@ def judge_periods(unit: Unit, edges: list[float], layout: Layout) -> list[Period
         spikes = unit.settled[slice(*positions.searchsorted((unit.judged_until, end)))]
         tally = _tally(unit, spikes, layout)
         unit.tally, unit.judged_until = unit.tally + tally, end
-        if len(spikes):
-            periods.append(Period(unit, start, end, len(spikes), _verdict(tally, layout)))
+        if tally[0]:
+            periods.append(Period(unit, start, end, int(tally[0]), _verdict(tally, layout)))
     return periods
 
 
@@ -165,6 +165,6 @@ def has_proved_itself(unit: Unit, layout: Layout) -> bool:
     clear = (
         margin > BEYOND_DOUBT
         and spikes["shadowed"].mean() < 0.5
-        and _signs(unit, spikes[-HISTORY:], unit.firing, layout).early < _MOST_EARLY
+        and _early_share(spikes[-HISTORY:], unit.firing, layout) < _MOST_EARLY
     )
     return bool(steady or clear) and not is_interference(unit, layout)

@@ -72,5 +72,5 @@ def distrust_movement(site: Site, cleaner: Cleaner) -> None:
     spikes = site.spikes
     distrusted = cleaner.is_moving(spikes["anchor"]) & is_doubtful(spikes) & (spikes["rhythm"] <= 0)
     if spikes["certainty"][distrusted].any():
-        spikes["certainty"][distrusted] = 0
+        spikes["certainty"][distrusted] = spikes["posterior"][distrusted] = 0
         site.recount()

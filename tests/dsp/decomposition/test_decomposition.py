@@ -127,6 +127,32 @@ def test_a_jump_closes_the_units_and_a_pause_keeps_them():
     assert mean_accuracy(recording.trains, result.trains) > 0.95
 
 
+def test_a_jump_is_found_after_a_pause_that_outlasts_the_open_stretch():
+    rng = np.random.default_rng(1)
+    old, new = train(rng, count=50), 26 + train(rng, count=50)
+    signal = render((old, 300, 900), (old[0] + train(rng, 0.13, 35), -200, 500), (new, 400, 300), duration_s=31)
+    result = decompose(signal, 10_000)
+    assert [notice.time_s for notice in result.notices if notice.kind == "site"] == [pytest.approx(26, abs=0.5)]
+
+
+def test_a_unit_that_is_back_from_a_pause_is_no_sign_of_a_jump():
+    rng = np.random.default_rng(1)
+    first, second = train(rng), train(rng, 0.12)
+    signal = render((first[(first < 4) | (first > 9)], 400, 900), (second[second < 9], -400, 400))
+    result = decompose(signal, 10_000)
+    assert not [notice for notice in result.notices if notice.kind == "site"]
+    assert len(result.trains) == 2
+
+
+def test_a_stranger_out_of_rhythm_is_unassigned_and_a_doublet_is_not():
+    own = train(np.random.default_rng(1), count=130)
+    doublets, strangers = own[[30, 60, 90]] + 0.012, own[[40, 70, 100]] + 0.045
+    result = decompose(render((own, 45, 900), (doublets, 45, 900), (strangers, 36, 700)), 10_000)
+    (found,) = result.trains.values()
+    assert np.abs(found - doublets[:, None]).min(axis=1).max() < 0.001
+    assert np.abs(found - strangers[:, None]).min() > 0.01
+
+
 def test_surface_units_keep_one_id_through_silences_drift_and_spasms():
     scene = replace(SURFACE, seed=3, on_off_s=80, drift=0.2, drift_period_s=900, spasms_per_hour=40, phone_per_hour=25)
     recording = simulate(scene, 450)

@@ -13,6 +13,7 @@ from myostream.clients.scoring import count_common, match_trains
 from myostream.drivers.simulator import troubles
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.conditioning.electrode import by_units
 from support import decomposed
 
 FEW = replace(SURFACE, units=4, sporadic_units=0, doublets=0)
@@ -186,6 +187,12 @@ def test_a_pop_at_rest_does_not_make_a_needle_exam(rate_hz):
     signal = resample_poly(signal, rate_hz // 3200, 1)
     signal[2 * rate_hz :] += 400 * np.exp(-np.arange(12 * rate_hz) / rate_hz / 0.016)
     assert choices(decompose(signal, rate_hz)) == ["surface"]
+
+
+def test_the_noise_in_a_template_does_not_make_it_sharp():
+    for seed in range(50):
+        noise = np.random.default_rng(seed).normal(size=(320, 2)).astype(np.float32)
+        assert by_units("surface", [events.Waveform(noise, 3200, -50)], 3200) is None
 
 
 def test_a_needle_on_a_logger_is_put_right_by_its_units():

@@ -5,9 +5,10 @@ import pytest
 
 from myostream.dsp.decomposition.layout import Layout
 from myostream.dsp.decomposition.learn.attempt import run
-from myostream.dsp.decomposition.learn.changes import Grow
+from myostream.dsp.decomposition.learn.changes import Grow, Join
 from myostream.dsp.decomposition.learn.explanation import Explanation
 from myostream.dsp.decomposition.learn.moves.link import links
+from myostream.dsp.decomposition.learn.moves.merge import merges
 from myostream.dsp.decomposition.learn.moves.split import splits
 from myostream.dsp.decomposition.learn.site import Site
 
@@ -87,3 +88,22 @@ def test_a_unit_is_split_only_while_both_of_its_shapes_fire(firing):
     site.units = [site.new_unit(site.new_form(bank, bank.template(LAYOUT)))]
     site.start = (late[-1] + 100, early[-1] + 100, 0)[firing]
     assert (next(splits(site), None) is not None) == (firing == 2)
+
+
+@pytest.mark.parametrize("unlikeness", [0.2, 0.45])
+def test_a_newcomer_is_offered_first_to_the_unit_that_it_is_most_like(unlikeness):
+    rng = np.random.default_rng(2)
+    first, second = np.cumsum(rng.integers(900, 1100, (2, 25)), axis=1)
+    late = second[-1] + np.cumsum(rng.integers(900, 1100, 15))
+    site = site_of((first + 400, SPIKE + unlikeness * SPIKE * TIMES), (second, SPIKE), (late, SPIKE))
+    other, same, newcomer = site.units
+    other.id, same.id = 1, 2
+    spikes = site.explanation.spikes
+    for unit, which in (
+        (same, np.isin(np.round(spikes["anchor"]), second)),
+        (newcomer, spikes["anchor"] > second[-1] + 500),
+    ):
+        site.explanation.relabel(which, unit.key, unit.form.key, 0.0)
+    site.recount()
+    join = next(merges(site)).changes[0]
+    assert isinstance(join, Join) and (join.unit, join.into) == (newcomer, same)

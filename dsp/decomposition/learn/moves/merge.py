@@ -66,12 +66,13 @@ def _of_strayed(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     return [Proposal("death", tuple(Drop(strayed, form, closed=True) for form in strayed.forms))]
 
 
+def _may_join(site: Site, a: Unit, b: Unit) -> bool:
+    of_one_sort = a.leader is b.leader and bool(a.foreign) == bool(b.foreign)
+    return of_one_sort and may_be_one(a.train, b.train, site.layout.rate_hz)
+
+
 def _of_units(site: Site, a: Unit, b: Unit) -> list[Proposal]:
     """The ways in which `b` might join `a`, the most promising first."""
-    if a.leader is not b.leader or bool(a.foreign) != bool(b.foreign):
-        return []
-    if not may_be_one(a.train, b.train, site.layout.rate_hz):
-        return []
     if b.id in a.apart_from:
         return _of_strayed(site, a, b)
     kinship, delay, mine, theirs = _closest(site, a, b)
@@ -103,12 +104,30 @@ def _of_forms(site: Site, unit: Unit, a: Form, b: Form) -> Proposal | None:
     return Proposal("merge", (pooling.change,)) if promise > 0 else None
 
 
-def merges(site: Site) -> Proposals:
-    """The unit that was named first keeps its number."""
-    due = {form for _, form in site.forms() if site.agenda.is_due(form, "merge")}
+def _has_kin(site: Site, unit: Unit, others: list[Unit]) -> bool:
+    return any(_may_join(site, other, unit) and _closest(site, other, unit)[0] > 0 for other in others)
+
+
+def _pairs(site: Site, due: set[Form]) -> list[tuple[Unit, Unit]]:
+    """Of units that may be one, the likest first. The first of each was named first, and keeps its number.
+
+    Any train fits into a silence, so one that has the shape of some unit is not offered to an unlike one.
+    """
     ranked = sorted(site.units, key=lambda unit: (unit.id or np.inf, -len(unit.train), unit.key))
-    for a, b in itertools.combinations(ranked, 2) if due else ():
-        if not due.isdisjoint(a.forms + b.forms) and a in site.units and b in site.units:
+    pairs: dict[tuple[Unit, Unit], float] = {}
+    for rank, b in enumerate(ranked):
+        hosts = [a for a in ranked[:rank] if not due.isdisjoint(a.forms + b.forms) and _may_join(site, a, b)]
+        for a in hosts:
+            kinship = _closest(site, a, b)[0]
+            if kinship > 0 or not _has_kin(site, b, ranked[:rank]):
+                pairs[a, b] = kinship
+    return sorted(pairs, key=lambda pair: -pairs[pair])
+
+
+def merges(site: Site) -> Proposals:
+    due = {form for _, form in site.forms() if site.agenda.is_due(form, "merge")}
+    for a, b in _pairs(site, due):
+        if a in site.units and b in site.units and _may_join(site, a, b):
             for proposal in _of_units(site, a, b):
                 if (yield proposal):
                     break
