@@ -68,6 +68,12 @@ def runs(mask: Mask) -> I64:
     return (edged[1:] != edged[:-1]).nonzero()[0].reshape(-1, 2)
 
 
+def is_near(times: F64, others: F64, reach: float) -> Mask:
+    """Which of some times have one of the sorted `others` within reach."""
+    padded = np.append(others, np.inf)
+    return padded[padded.searchsorted(times - reach)] < times + reach
+
+
 def median(values: NDArray[np.floating]) -> float:
     """The median of a short vector, at a tenth of the cost of `np.median`."""
     ordered = values.copy()

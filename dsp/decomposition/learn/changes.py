@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...arrays import F64, Mask, Records, join_records, sort_records
+from ...arrays import F64, Mask, Records, is_near, join_records, sort_records
 from .explanation import places_for, places_of
 from .site import Departure, Site
 from .template import Template
@@ -211,9 +211,7 @@ class Exchange:
     def apply(self, site: Site) -> Opened:
         trades = (self.first, self.second.unit, self.delay), (self.second, self.first.unit, -self.delay)
         for share, other, delay in trades:
-            given = np.append(share.given_up, np.inf)
-            anchors = site.explanation.spikes["anchor"]
-            leaving = given[given.searchsorted(anchors - 1)] < anchors + 1
+            leaving = is_near(site.explanation.spikes["anchor"], share.given_up, 1)
             _relabel(site, _held_by(site, share.unit.form) & leaving, other, other.form, delay)
             site.refit(share.unit.form, share.bank, share.template)
             share.unit.generation += 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import F64, Records, is_among
+from ...arrays import F64, Records, is_among, is_near
 from ...kernels import kernel
 from ..classify.workspace import THOROUGH, USUAL
 from .attempt import run
@@ -94,7 +94,7 @@ def _unsettled(site: Site, before: dict[Form, F64]) -> list[Form]:
     forms = []
     for form, now in _anchors_by_form(site).items():
         earlier = before.get(form, now[:0])
-        kept = np.count_nonzero(np.diff(np.sort(np.append(earlier, now))) < site.layout.core)
+        kept = np.count_nonzero(is_near(now, earlier, site.layout.core))
         if len(earlier) + len(now) - 2 * kept > _UNSETTLING * len(now):
             forms.append(form)
     return forms

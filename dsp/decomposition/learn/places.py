@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import F32, F64, Mask, Records, is_among
+from ...arrays import F32, F64, Mask, Records, is_among, is_near
 from ...kernels import kernel
 from ...lanes import LANES, dot
 from ...linear import SLIDE, slide
@@ -63,8 +63,7 @@ def unnoted(site: Site, start: int) -> F64:
     loud = np.flatnonzero(energies > POTENTIAL_ENERGY * explanation.background.levels.min())
     centres = start + layout.cell * (2.0 * loud + 1)
     centres = centres[energies[loud] > POTENTIAL_ENERGY * explanation.background.at(centres)]
-    anchors, reach = np.append(explanation.spikes["anchor"], np.inf), _NOTED * layout.core
-    centres = centres[anchors[anchors.searchsorted(centres - reach)] > centres + reach]
+    centres = centres[~is_near(centres, explanation.spikes["anchor"], _NOTED * layout.core)]
     return np.column_stack([centres, np.full((len(centres), 2), layout.core)])
 
 

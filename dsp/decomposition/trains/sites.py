@@ -61,7 +61,7 @@ class _Presence(NamedTuple):
 
 
 def _clear_train(unit: Unit) -> F64:
-    """The discharges that show that it was there. One that a template has yet to catch up with still keeps its rhythm."""
+    """The discharges that show that it was there. One whose template lags behind it still keeps the rhythm."""
     spikes = unit.discharges
     return unit.train[(spikes["explained"] | (spikes["rhythm"] > 0)) & (spikes["margin"] > _CLEAR)]
 

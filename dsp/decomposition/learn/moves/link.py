@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import F32, F64, I64, Mask, Records, is_among, join_records, middle_row, sort_records
+from ....arrays import F32, F64, I64, Mask, Records, is_among, is_near, join_records, middle_row, sort_records
 from ....kernels import kernel
 from ...layout import Layout
 from ...trains.firing import SATELLITE_S
@@ -55,8 +55,7 @@ def _find_locks(anchors: F64, forms: I64, reach: float, step: float, locks: Reco
 
 
 def _locked(mine: Records, theirs: Records, lag: float, tolerance: float) -> Mask:
-    padded = np.append(theirs["anchor"], np.inf)
-    return padded[np.searchsorted(padded, mine["anchor"] + lag - tolerance)] < mine["anchor"] + lag + tolerance
+    return is_near(mine["anchor"] + lag, theirs["anchor"], tolerance)
 
 
 def _in_one_order(

@@ -111,7 +111,7 @@ def _has_kin(site: Site, unit: Unit, others: list[Unit]) -> bool:
 def _pairs(site: Site, due: set[Form]) -> list[tuple[Unit, Unit]]:
     """Of units that may be one, the likest first. The first of each was named first, and keeps its number.
 
-    Any train fits into a silence, so one that has the shape of some unit is not offered to an unlike one.
+    Any train fits into a silence, so one that has some unit's shape is not offered to an unlike unit.
     """
     ranked = sorted(site.units, key=lambda unit: (unit.id or np.inf, -len(unit.train), unit.key))
     pairs: dict[tuple[Unit, Unit], float] = {}

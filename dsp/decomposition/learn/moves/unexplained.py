@@ -30,6 +30,13 @@ def _power(signal: F32, t: int) -> float:
     return signal[t, 0] ** 2 + (signal[t, 1] ** 2 if signal.shape[1] > 1 else 0)
 
 
+@inner_kernel
+def _energy_at(signal: F32, t: int) -> float:
+    """Of the two cells around a sample."""
+    first = t * signal.shape[1] - LANES
+    return dot(signal, first, signal, first, 2 * LANES)
+
+
 @kernel
 def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int, levels: F64, frame: int) -> tuple[I64, F64]:
     """Samples that are the largest within `reach`, and the energy around each over its background's variance.
@@ -48,9 +55,8 @@ def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int, level
             continue
         power = _power(signal, t)
         if power > _PEAK_POWER * level:
-            first = t * channels - LANES
-            energy = dot(signal, first, signal, first, 2 * LANES)
-            top = energy > max(_PEAK_ENERGY * level, _REMAINDER * dot(whole, first, whole, first, 2 * LANES))
+            energy = _energy_at(signal, t)
+            top = energy > max(_PEAK_ENERGY * level, _REMAINDER * _energy_at(whole, t))
             k = t - reach
             while top and k <= t + reach:
                 top, k = power >= _power(signal, k), k + 1
@@ -62,11 +68,9 @@ def _find_peaks(signal: F32, whole: F32, start: int, end: int, reach: int, level
 
 @kernel
 def _energies_at(signal: F32, peaks: I64) -> F64:
-    """Of the two cells around each."""
     energies = np.empty(len(peaks))
     for k in range(len(peaks)):
-        first = peaks[k] * signal.shape[1] - LANES
-        energies[k] = dot(signal, first, signal, first, 2 * LANES)
+        energies[k] = _energy_at(signal, peaks[k])
     return energies
 
 
