@@ -113,7 +113,11 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     promise -= terms.residuals(explanation.windows(anchors, both[:0]), bank).sum()
     promise *= len(mains) / len(anchors)
     promise += terms.firing(_without(part.unit, parts)) - terms.firing(part.unit.train) - terms.template_cost(template)
-    used_up = part.share > _WHOLLY and form is not part.form
+    # A template of separate spikes also stands for the part alone, as when the main fibre blocks.
+    alone = part.spikes["anchor"][~part.locked] - (near[0] + near[1]) + form.offset
+    filling = terms.joining(unit.train, alone) if grows and template.parts and unit is not part.unit else 0.0
+    promise += max(0.0, filling)
+    used_up = (part.share > _WHOLLY or filling > 0) and form is not part.form
     saved = terms.template_cost(part.form.template) if used_up else 0.0
     needless = (Drop(part.unit, part.form),) if used_up and part.form.credit < saved else ()
     if not grows:
@@ -155,6 +159,12 @@ def _rank(side: _Side) -> tuple[bool, float]:
     return side.unit.leader is None, side.form.template.energy * weight
 
 
+def _shown_at(site: Site, side: _Side) -> int:
+    """From their anchors to what the locked discharges show. The spike at the anchor may be blocked, or have faded."""
+    spikes = side.spikes.compress(side.locked)[-RECENT:]
+    return _delay_to_main_spike(site.explanation.windows(spikes["anchor"].copy(), spikes), site.layout)
+
+
 def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: float) -> Iterator[Proposal | None]:
     """In which two forms might be linked, the simplest first."""
     layout, itself = site.layout, first[1] is second[1]
@@ -170,7 +180,7 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
         return
     if _rank(part) > _rank(main):
         main, part, lag = part, main, -lag
-    within_window = abs(lag) < layout.half - layout.core
+    within_window = abs(lag + _shown_at(site, part)) < layout.half - layout.core
     if within_window:
         near = min(0.0, lag) - tolerance, max(0.0, lag) + tolerance
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
