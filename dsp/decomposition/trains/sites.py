@@ -114,14 +114,14 @@ def _changes_of_shape(site: Site, unit: Unit, moments: F64) -> F64:
     return changes
 
 
-def _going_on(site: Site, presence: _Presence, moments: F64) -> F64 | None:
-    """None as soon as it is plain that too much does, at every cut."""
+def _going_on(site: Site, presence: _Presence, moments: F64, proven: Mask) -> F64 | None:
+    """None as soon as it is plain that too much does, at every cut that enough signal has followed."""
     lesser = np.minimum(presence.before, presence.after)
     benefit = _benefit(lesser.sum(axis=1), np.abs(presence.after - presence.before).sum(axis=1))
     main, going_on = np.argsort(-lesser.max(axis=0))[:_MAIN_UNITS], lesser.copy()
     going_on[:, main] = 0  # until its shape has been looked at
     for k in main.tolist():
-        if presence.balance(going_on)[2].min() >= _CONTINUING:
+        if presence.balance(going_on)[2][proven].min() >= _CONTINUING:
             return None
         going_on[:, k] = lesser[:, k] * _sameness(_changes_of_shape(site, site.units[k], moments) / benefit)
     return going_on
@@ -154,16 +154,18 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     trains = [_clear_train(unit) for unit in units]
     times, latest = np.sort(np.concatenate([np.zeros(0), *trains])), site.end - layout.samples(_EVIDENCE_S)
     earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(_SEARCHED_S))
-    cuts = np.arange(*times.searchsorted((earliest, latest)))  # each is the row of the first discharge after it
-    cuts = cuts[(cuts >= _MIN_DISCHARGES) & (cuts <= len(times) - _MIN_DISCHARGES)]
-    if not len(cuts):
+    # Each cut is the row of the first discharge after it.
+    cuts = np.arange(max(_MIN_DISCHARGES, int(times.searchsorted(earliest))), len(times) - _MIN_DISCHARGES + 1)
+    # A cut that is a little too early shows a jump as well. So the newer ones, which prove nothing yet, may place it.
+    proven = times[cuts] < latest
+    if not proven.any():
         return None
     presence = _presence(site, trains, times, cuts)
-    if (going_on := _going_on(site, presence, times[cuts] - 1)) is None:
+    if (going_on := _going_on(site, presence, times[cuts] - 1, proven)) is None:
         return None
     gone, come, ratios = presence.balance(going_on)
     best = int(ratios.argmin())
-    if ratios[best] >= _CONTINUING:
+    if ratios[proven].min() >= _CONTINUING:
         return None
     renamed = _renamed(site, gone[best], come[best], going_on[best].sum())
     if going_on[best].sum() + renamed >= _CONTINUING * (min(gone[best].sum(), come[best].sum()) - renamed):
