@@ -78,7 +78,9 @@ def _weigh(work: Record, best: int, i: int, spike: Record) -> None:
             rival = max(rival, guess["score"])
     misfit, rhythm = chosen["misfit"][i], chosen["rhythm"][i]
     margin, power = min(_MOST_MARGIN, chosen["score"] - rival), template["power"] / work["level"]
-    stranger = _stranger_chance(margin, rhythm, misfit / (template["misfit"] + work["slack"] * power))
+    # The rhythm's odds are over a random train of the unit's own rate, but strangers are no rarer beside a slow unit.
+    rarity = math.log(max(1.0, work["rhythms"][template["owner"]]["interval"] / work["slow"]))
+    stranger = _stranger_chance(margin, rhythm - rarity, misfit / (template["misfit"] + work["slack"] * power))
     # A background far above the one that was whitened may be a spasm, in which any template fits somewhere.
     excused = min(1.0, OTHER_BACKGROUND / work["level"])
     normalised_distance = max(0.0, 1 - math.sqrt(max(0.0, misfit - excused) / power))

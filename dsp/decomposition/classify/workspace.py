@@ -33,6 +33,7 @@ BRANCHES = 5  # discharges that are tried as the next of a hypothesis
 BLOCKS = 509  # a prime, so that they spread evenly
 SPARE_CELLS = 3  # between the furthest support and each end of a segment, for rounding and for lags that move
 OTHER_BACKGROUND = 2.5  # times the variance: more than a steady background wavers
+_SLOW_S = 0.2  # the longest usual interval of a voluntary unit
 _READ_AHEAD = LANES * LANES  # elements; `energies` takes eight cells at once
 
 
@@ -107,7 +108,7 @@ PROPOSAL = np.dtype([("gain", "f8"), ("template", "i8"), ("lag", "i8")])
 WORK = np.dtype(
     [
         # From the layout:
-        *((name, "i8") for name in ("channels", "core", "refractory", "doublet", "least_guard")),
+        *((name, "i8") for name in ("channels", "core", "refractory", "doublet", "slow", "least_guard")),
         *((name, "f8") for name in ("doublet_cost", "tail_weight", "slack", "least_energy")),
         ("least_level", "f8"),  # that the background can have
         ("segment", "i8"),  # cells
@@ -209,6 +210,7 @@ class Workspace:
             "doublet": layout.samples(preset.doublet_ms / 1000),
             "least_guard": layout.samples(preset.guard_ms / 1000),
             "segment": layout.segment,
+            "slow": layout.samples(_SLOW_S),
             "doublet_cost": preset.doublet_cost,
             "tail_weight": preset.tail_weight,
             "slack": preset.slack,
