@@ -10,10 +10,9 @@ from .model import PHASES
 from .search import search
 from .verdict import (
     ACTIVE_ENERGY,
-    SURE_POSTERIOR,
-    SURE_RHYTHM,
     add_wave,
     cell_energy,
+    is_sure,
     note_unexplained,
     write_verdict,
 )
@@ -114,7 +113,7 @@ def classify(
             add_wave(at(signal, 0), origin * work["channels"], signal.size, spike, waves, -1.0)
             u = template["owner"]
             recent[u, 1] = max(recent[u, 1], spike["position"])
-            if spike["posterior"] > SURE_POSTERIOR and spike["rhythm"] > SURE_RHYTHM:
+            if is_sure(spike):
                 recent[u, 0] = max(recent[u, 0], spike["position"])
             count += 1
         count = note_unexplained(work, signal, whole, origin, cell, decide, out, first, count)

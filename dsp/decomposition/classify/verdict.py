@@ -16,7 +16,7 @@ NOISE_ENERGY = 14.0  # of the background alone, give or take 5
 ACTIVE_ENERGY = 36.0
 POTENTIAL_ENERGY = 90.0  # what an unexplained peak needs to be reported
 MIN_CERTAINTY = 0.1  # below it a potential stays unassigned
-SURE_POSTERIOR, SURE_RHYTHM = 0.7, -3.0  # above both, a discharge anchors its unit's rhythm
+_ANCHORING_RHYTHM = -3.0  # log odds
 _TEMPERATURE = 1.5  # the noise model is approximate, so its odds are discounted
 _MOST_MARGIN = 1e4  # log odds, where there was no rival
 _HOPELESS = 20.0  # log odds behind the best; such a hypothesis adds nothing to a posterior
@@ -37,6 +37,12 @@ _LEFT_SHARE = 0.3  # of a potential's energy; less than that is the remainder of
 def is_assigned(spikes: Records) -> Mask:
     """Those that count as their unit's. The others are only subtracted."""
     return spikes["certainty"] >= MIN_CERTAINTY
+
+
+@inner_kernel
+def is_sure(spike: Record) -> bool:
+    """Whether a discharge anchors its unit's rhythm: it is assigned, and is no doublet or stray."""
+    return spike["certainty"] >= MIN_CERTAINTY and spike["rhythm"] > _ANCHORING_RHYTHM
 
 
 @inner_kernel

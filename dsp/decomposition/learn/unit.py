@@ -11,7 +11,7 @@ from ...arrays import F32, F64, Mask, Records
 from ...kernels import kernel
 from ..classify.model import MAX_POINTS, PACE, SPIKE, TEMPLATE, TIE, Model
 from ..classify.spans import Trains
-from ..classify.verdict import SURE_POSTERIOR, SURE_RHYTHM
+from ..classify.verdict import is_sure
 from ..layout import Layout
 from ..trains.firing import Firing, describe_firing
 from .background import ALL_ON
@@ -202,6 +202,6 @@ def history_of(settled: Records, spikes: Records, key: int, known: F64, core: in
             rows[j] = spikes[k]
     for k in range(len(rows)):
         train[k] = rows[k]["position"]
-        sure[k] = rows[k]["posterior"] > SURE_POSTERIOR and rows[k]["rhythm"] > SURE_RHYTHM
+        sure[k] = is_sure(rows[k])
         changed = changed or abs(train[k] - known[k]) > core
     return rows, count, train, sure, changed

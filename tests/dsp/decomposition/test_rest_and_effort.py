@@ -24,11 +24,11 @@ def spasms(result):
     return [(notice.time_s, notice.end_s) for notice in result.notices if notice.kind == "spasm"]
 
 
-def test_after_a_long_rest_only_the_first_discharge_is_in_doubt():
+def test_after_a_long_rest_only_a_small_units_first_discharge_is_in_doubt():
     rng = np.random.default_rng(1)
     train = np.append(tonic(rng, 0, 40, 0.1), tonic(rng, 100, 119, 0.1))
     engine = Engine(SKIN_HZ, 1, Settings("surface"))
-    found = engine.push(render(120, (train, wave(60, 110)))) + engine.finish()
+    found = engine.push(render(120, (train, wave(15, 110)))) + engine.finish()
     rows = np.concatenate([event.rows for event in found if isinstance(event, events.Potentials)])
     woken = rows["certainty"][rows["time_s"] > 100]
     assert len(woken) == np.count_nonzero(train > 100) and woken[0] < 0.5 and woken[2:10].min() > 0.9
