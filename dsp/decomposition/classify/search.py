@@ -111,6 +111,10 @@ def _expand(work: Record, index: int, within: float) -> None:
             guess["expanded"] = 0
             break
         _try(work, index, _NONE, proposal["template"], proposal["lag"])
+        # A template with like spikes may have been placed one spike off. What is left then asks for it again.
+        for i in range(guess["count"]):
+            if guess["template"][i] == proposal["template"]:
+                _try(work, index, i, proposal["template"], proposal["lag"])
 
 
 @inner_kernel
