@@ -45,4 +45,6 @@ def _is_machine(train: F64, rate_hz: float) -> bool:
 
 
 def is_interference(unit: Unit, layout: Layout) -> bool:
-    return len(unit.train) >= _FEWEST and _is_machine(unit.train, layout.rate_hz)
+    """By all its discharges, or by the first of each cluster: a long pulse may be taken for two."""
+    firsts = unit.train[np.diff(unit.train, prepend=-np.inf) > layout.length]
+    return any(len(train) >= _FEWEST and _is_machine(train, layout.rate_hz) for train in (unit.train, firsts))
