@@ -23,7 +23,7 @@ def _is_in_doubt(unit: Unit) -> bool:
     """Of a unit with one form, whose discharges can all still change."""
     if len(unit.forms) > 1 or len(unit.settled) or unit.leader or len(unit.form.bank) < _LEAST_BANK:
         return False
-    return bool(unit.discharges["posterior"].mean() < 1 - _IN_DOUBT)
+    return bool(unit.discharges["posterior"].sum() < (1 - _IN_DOUBT) * len(unit.discharges))
 
 
 def _sorted_anew(site: Site, a: Unit, b: Unit) -> Proposal | None:

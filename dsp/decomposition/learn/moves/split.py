@@ -209,9 +209,12 @@ def _through(site: Site, unit: Unit, form: Form) -> Offer:
 
 
 def splits(site: Site) -> Proposals:
-    """Each half of a form that has been divided may hold more, and is looked at afresh."""
+    """Each half of a form that has been divided may hold more, and is looked at afresh.
+
+    Forms are parted as soon as their firing tells, while the discharges that must change their number are still open.
+    """
+    for unit in site.units:
+        yield from _between(site, unit)
     for unit, form in site.forms():
-        if not (_is_due(site, unit, form) and site.has(unit, form)) or (yield from _between(site, unit)):
-            continue
-        if (yield from _through(site, unit, form)):
+        if _is_due(site, unit, form) and site.has(unit, form) and (yield from _through(site, unit, form)):
             site.agenda.reopen(form)
