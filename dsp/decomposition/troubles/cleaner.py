@@ -40,7 +40,7 @@ def _steepest(units: list[Unit], whitener: Whitener | None, off: int, layout: La
 
     A template with no rhythm that is found mostly in bursts may be a piece of a spasm, and would hide the next ones.
     """
-    units = [u for u in units if u.firing.state in RHYTHMS or 2 * u.discharges["in_effort"].sum() <= len(u.train)]
+    units = [u for u in units if u.firing.state in RHYTHMS or 2 * u.discharges["in_effort"].sum() < len(u.train)]
     if not units or whitener is None:
         return 0.0
     difference = np.zeros((TAPS, layout.channels), np.float32)
@@ -95,10 +95,13 @@ class Cleaner:
         if self.spasms:
             changed = min(changed, self.spasms.undecided)
 
-            def largest_at(position: int) -> float:
-                return _steepest(known, whitener, int(lead_off(outages, np.array([position]))[0]), self._layout)
+            def largest_in(burst: Episode) -> float:
+                # The newest signal is learned from before it is scanned, and a piece of a spasm must not excuse it.
+                earlier = [unit for unit in known if unit.born <= burst.start]
+                (off,) = lead_off(outages, np.array([(burst.start + burst.end) // 2]))
+                return _steepest(earlier, whitener, int(off), self._layout)
 
-            ended = self.spasms.scan(tape, clean, largest_at, last)
+            ended = self.spasms.scan(tape, clean, largest_in, last)
             self._movements = [span for span in self._movements if span[1] > tape.start]
             self._movements += [(episode.start, episode.end) for episode in ended if episode.size is None]
             episodes += ended

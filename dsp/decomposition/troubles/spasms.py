@@ -9,7 +9,7 @@ ordinary signal, with hardly any return to baseline. What it is depends on the u
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -109,10 +109,10 @@ class SpasmFinder:
     def excluded(self, start: int, end: int) -> list[Episode]:
         return [e for e in self._closed + self._open if e.end > start and e.start < end]
 
-    def scan(self, tape: Tape, end: int, largest_at: Callable[[int], float], last: bool) -> list[Episode]:
+    def scan(self, tape: Tape, end: int, largest_in: Callable[[Episode], float], last: bool) -> list[Episode]:
         """Look at the new signal up to `end`. Returns the episodes that have ended.
 
-        `largest_at` gives the mean square slope of the largest known unit's steepest frame, as the leads would show it.
+        `largest_in` gives the mean square slope of the largest known unit's steepest frame, as a burst would show it.
         """
         frame, first = self._frame, self._settled
         signal = tape.read(first * frame - 1, max(first, end // frame) * frame)
@@ -129,14 +129,16 @@ class SpasmFinder:
         ended, self._open, endless, usual = [], [], False, None
         for a, b in runs(found).tolist():
             whole = self._episode(signal, a, b)
-            largest = largest_at((whole.start + whole.end) // 2)
+            largest = largest_in(whole)
             parts = _drowning_parts(steepness[a:b], largest) if largest else []
             drowning = [self._episode(signal, a + c, a + d) for c, d in parts if not _is_steady(power[a + c : a + d])]
             drowning = [whole] if whole.kind == "artifact" and not largest else drowning
             steady = whole.kind == "spasm" and _is_steady(power[a:b])
             endless |= (b - a) * FRAME_S > _LONGEST_S
             if b > horizon and not endless:
-                self._open += drowning
+                # One that is under way is taken to go on through the newest signal, which cannot be scanned yet.
+                scanned = (first + len(power)) * frame
+                self._open += [replace(each, end=tape.end) if each.end == scanned else each for each in drowning]
                 horizon = min(horizon, a)
                 continue
             ended, horizon = ended + drowning, max(horizon, b)

@@ -138,8 +138,9 @@ def _has_past(unit: Unit) -> bool:
     return bool(unit.id) and len(unit.settled) >= RECENT
 
 
-def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
+def _as_satellite(site: Site, main: _Side, part: _Side) -> Proposal | None:
     """Beyond the window, or too loosely tied for one template: a linked train, subtracted but not reported."""
+    unit, other = main.unit, part.unit
     if other is unit or other.leader or unit.leader:
         return None
     terms = site.terms
@@ -150,7 +151,9 @@ def _as_satellite(site: Site, unit: Unit, other: Unit) -> Proposal | None:
     else:  # the one that fires without the other leads, unless it is faint: a unit is measured by its leader
         reverse = reversed_gain > gain + BEYOND_DOUBT and other.template.energy > _LEADING * unit.template.energy
     follow, gain = (Follow(unit, other), reversed_gain) if reverse else (Follow(other, unit), gain)
-    return Proposal("satellite", (follow,)) if gain > 0 else None
+    # A train that mostly fires alone is a unit, though its template may also stand for a spike of the other.
+    accompanied = (main if reverse else part).share > _MOSTLY
+    return Proposal("satellite", (follow,)) if gain > 0 and accompanied else None
 
 
 def _rank(side: _Side) -> tuple[bool, float]:
@@ -191,7 +194,7 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
     # Only single fibres jitter and block. On the skin, a satellite this near would be a patch that lets one unit's
     # template pass for another unit.
     if layout.preset.fibres or not within_window:
-        yield _as_satellite(site, main.unit, part.unit)
+        yield _as_satellite(site, main, part)
 
 
 def _releases(site: Site) -> Proposals:
