@@ -148,16 +148,21 @@ def _changes(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Read
     return (divide, part) if reading == "two units" else (divide, part, Follow(part.new, unit))
 
 
-def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
-    if (side := best_division(site, unit, form.bank, form.template)) is None:
-        return False
-    halves = _halves(site, form, side, _CROWDED_ROUNDS if is_crowded(site, unit) else 1)
-    if (reading := _likeliest(site, unit, form, halves)) is None:
-        return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
+def _divide(site: Site, unit: Unit, form: Form, halves: _Halves, reading: _Reading) -> Offer:
     room = make_room(site, 0.0)
     if room is None or any(drop.unit is unit for drop in room):
         return False
     return (yield Proposal("split", (*room, *_changes(site, unit, form, halves, reading))))
+
+
+def _by_shape(site: Site, unit: Unit, form: Form) -> Offer:
+    if (side := best_division(site, unit, form.bank, form.template)) is None:
+        return False
+    halves = _halves(site, form, side, _CROWDED_ROUNDS if is_crowded(site, unit) else 1)
+    reading = _likeliest(site, unit, form, halves)
+    if reading and (yield from _divide(site, unit, form, halves, reading)):
+        return True
+    return bool(site.layout.preset.shape_modes) and (yield from _shed(site, unit, form, halves))
 
 
 def _by_rhythm(site: Site, unit: Unit, form: Form) -> Offer:
