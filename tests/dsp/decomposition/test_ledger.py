@@ -18,6 +18,7 @@ RECORDING = simulate(SCENE, 8)
 
 @settings(max_examples=8)
 @example([1.7890625])  # a merge comes while verdicts are on their way
+@example([5.53])  # a site is declared before the jump has been found
 @given(st.lists(st.floats(1.5, 7.9), max_size=2))
 def test_nothing_published_vanishes_without_a_revision_whenever_a_site_ends(declared_s):
     engine, events = Engine(SCENE.rate_hz), []

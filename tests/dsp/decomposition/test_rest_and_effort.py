@@ -61,6 +61,18 @@ def test_a_spasm_that_drowns_the_lead_that_is_on_is_left_out_at_once():
     assert spasms(final_verdicts(found)) == [pytest.approx((100, 106), abs=0.5)]
 
 
+@pytest.mark.parametrize("start_s", [4.5, 7, 8.7, 10.3])
+def test_an_early_spasm_is_not_excused_by_the_units_that_it_is_made_of(start_s):
+    rng = np.random.default_rng(1)
+    small, units = tonic(rng, 0, 59, 0.15), []
+    for hz, interval_s in ((90, 0.045), (130, 0.05), (170, 0.055), (220, 0.06)):
+        train = np.append(tonic(rng, start_s, start_s + 5, interval_s), tonic(rng, 40, 45, interval_s))
+        units.append((train, wave(400, hz)))
+    result = decompose(render(60, (small, wave(40, 110)), *units), SKIN_HZ, Settings("surface"))
+    assert spasms(result) == [pytest.approx((start_s, start_s + 5), abs=0.5), pytest.approx((40, 45), abs=0.5)]
+    assert len(result.trains) == 1
+
+
 @pytest.mark.parametrize("seed", range(10, 14))
 def test_a_burst_of_potentials_at_random_is_no_effort(seed):
     rng = np.random.default_rng(seed)

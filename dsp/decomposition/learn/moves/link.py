@@ -12,7 +12,8 @@ from ...layout import Layout
 from ...trains.firing import SATELLITE_S
 from ..changes import Add, Drop, Follow, Grow, Proposal, Proposals
 from ..site import BEYOND_DOUBT, Site
-from ..unit import RECENT, Form, Unit
+from ..template import Template
+from ..unit import RECENT, Bank, Form, Unit
 from .death import make_room
 from .unexplained import MIN_MEMBERS
 
@@ -86,6 +87,10 @@ class _Side(NamedTuple):
     def share(self) -> float:
         return float(self.locked.mean())
 
+    @property
+    def accompanied(self) -> Records:
+        return self.spikes.compress(self.locked)
+
 
 def _delay_to_main_spike(windows: F32, layout: Layout) -> int:
     """From the middle of some windows to a spike that is plainly larger than the one there, or else 0.
@@ -97,12 +102,18 @@ def _delay_to_main_spike(windows: F32, layout: Layout) -> int:
     return int(sizes.argmax()) - layout.half if sizes.max() > _PLAINLY_LARGER * there else 0
 
 
-def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], grows: bool) -> Proposal | None:
-    """One template for both. The main form `grows` into it, or it is a new unit of the locked discharges alone."""
-    terms, explanation, unit, form = site.terms, site.explanation, main.unit, main.form
-    parts = part.spikes.compress(part.locked)
-    # A form may follow itself. Its discharges that are parts are then no potentials of their own.
-    mains = main.spikes.compress(~np.isin(main.spikes["anchor"], parts["anchor"]) if grows else main.locked)
+class _Whole(NamedTuple):
+    """One template for both sides."""
+
+    bank: Bank
+    template: Template
+    delay: int  # from the main side's anchors to its own
+    promise: float
+
+
+def _whole(site: Site, mains: Records, part: _Side, near: tuple[float, float]) -> _Whole:
+    """Of some discharges of the main side, with the parts that lie `near` them."""
+    terms, explanation, parts = site.terms, site.explanation, part.accompanied
     anchors = mains["anchor"][-RECENT:].copy()
     both = sort_records(join_records(mains[-RECENT:], parts.compress(parts["anchor"] > anchors[0] + near[0])), "anchor")
     delay = _delay_to_main_spike(explanation.windows(anchors, both, near), site.layout)
@@ -113,25 +124,49 @@ def _as_whole(site: Site, main: _Side, part: _Side, near: tuple[float, float], g
     promise -= terms.residuals(explanation.windows(anchors, both[:0]), bank).sum()
     promise *= len(mains) / len(anchors)
     promise += terms.firing(_without(part.unit, parts)) - terms.firing(part.unit.train) - terms.template_cost(template)
+    return _Whole(bank, template, delay, promise)
+
+
+def _dropping(site: Site, main: _Side, part: _Side, used_up: bool) -> tuple[float, tuple[Drop, ...]]:
+    """What is saved if the part's form is used up, and the change that drops it unless its past has paid for it."""
+    if not used_up or main.form is part.form:
+        return 0.0, ()
+    saved = site.terms.template_cost(part.form.template)
+    return saved, (Drop(part.unit, part.form),) if part.form.credit < saved else ()
+
+
+def _by_growing(site: Site, main: _Side, part: _Side, lag: float, near: tuple[float, float]) -> Iterator[Proposal]:
+    """The main form grows into the whole potential."""
+    terms, unit, form, parts = site.terms, main.unit, main.form, part.accompanied
+    # A form may follow itself. Its discharges that are parts are then no potentials of their own.
+    mains = main.spikes.compress(~np.isin(main.spikes["anchor"], parts["anchor"]))
+    bank, template, delay, promise = _whole(site, mains, part, near)
     # A template of separate spikes also stands for the part alone, as when the main fibre blocks.
-    alone = part.spikes["anchor"][~part.locked] - (near[0] + near[1]) + form.offset
-    filling = terms.joining(unit.train, alone) if grows and template.parts and unit is not part.unit else 0.0
-    promise += max(0.0, filling)
-    used_up = (part.share > _WHOLLY or filling > 0) and form is not part.form
-    saved = terms.template_cost(part.form.template) if used_up else 0.0
-    needless = (Drop(part.unit, part.form),) if used_up and part.form.credit < saved else ()
-    if not grows:
-        promise += terms.firing(_without(unit, mains), mains["position"].copy()) - terms.firing(unit.train)
-        room = needless or make_room(site, promise)
-        if promise + saved <= 0 or room is None:
-            return None
-        return Proposal("link", (Add(site.new_unit(site.new_form(bank, template)), join_records(parts, mains)), *room))
-    if promise + terms.template_cost(form.template) + saved <= 0:
-        return None
-    if explanation.background.outages:
+    alone = part.spikes["anchor"][~part.locked] - lag + form.offset
+    filling = max(0.0, terms.joining(unit.train, alone)) if template.parts and unit is not part.unit else 0.0
+    saved, needless = _dropping(site, main, part, part.share > _WHOLLY or filling > 0)
+    if promise + filling + terms.template_cost(form.template) + saved <= 0:
+        return
+    if site.explanation.background.outages:
         site.fill_in(bank, form)
         template = bank.template(site.layout)
-    return Proposal("link", (Grow(unit, form, (bank, template), parts, delay), *needless))
+    grow = Grow(unit, form, (bank, template), parts, delay)
+    yield Proposal("link", (grow, *needless))
+    if needless and part.share <= _WHOLLY:  # those that fire alone may be a unit's of their own after all
+        yield Proposal("link", (grow,))
+
+
+def _as_new_unit(site: Site, main: _Side, part: _Side, near: tuple[float, float]) -> Proposal | None:
+    """The locked discharges alone become a unit of the whole potential."""
+    terms, unit, mains = site.terms, main.unit, main.accompanied
+    bank, template, _, promise = _whole(site, mains, part, near)
+    promise += terms.firing(_without(unit, mains), mains["position"].copy()) - terms.firing(unit.train)
+    saved, needless = _dropping(site, main, part, part.share > _WHOLLY)
+    room = needless or make_room(site, promise)
+    if promise + saved <= 0 or room is None:
+        return None
+    new = site.new_unit(site.new_form(bank, template))
+    return Proposal("link", (Add(new, join_records(part.accompanied, mains)), *room))
 
 
 def _has_past(unit: Unit) -> bool:
@@ -152,8 +187,8 @@ def _as_satellite(site: Site, main: _Side, part: _Side) -> Proposal | None:
         reverse = reversed_gain > gain + BEYOND_DOUBT and other.template.energy > _LEADING * unit.template.energy
     follow, gain = (Follow(unit, other), reversed_gain) if reverse else (Follow(other, unit), gain)
     # A train that mostly fires alone is a unit, though its template may also stand for a spike of the other.
-    accompanied = (main if reverse else part).share > _MOSTLY
-    return Proposal("satellite", (follow,)) if gain > 0 and accompanied else None
+    follower = main if reverse else part
+    return Proposal("satellite", (follow,)) if gain > 0 and follower.share > _MOSTLY else None
 
 
 def _rank(side: _Side) -> tuple[bool, float]:
@@ -164,7 +199,7 @@ def _rank(side: _Side) -> tuple[bool, float]:
 
 def _shown_at(site: Site, side: _Side) -> int:
     """From their anchors to what the locked discharges show. The spike at the anchor may be blocked, or have faded."""
-    spikes = side.spikes.compress(side.locked)[-RECENT:]
+    spikes = side.accompanied[-RECENT:]
     return _delay_to_main_spike(site.explanation.windows(spikes["anchor"].copy(), spikes), site.layout)
 
 
@@ -189,8 +224,8 @@ def _ways(site: Site, first: tuple[Unit, Form], second: tuple[Unit, Form], lag: 
         # Fibres look alike, so a form may also stand for those of other units. It cannot then grow.
         # Growing makes it anew from its open discharges, and a few strays must not undo what a silent unit has learned.
         if (itself or max(main.share, part.share) > _MOSTLY) and 2 * len(main.spikes) > len(main.form.bank):
-            yield _as_whole(site, main, part, near, grows=True)
-        yield _as_whole(site, main, part, near, grows=False)
+            yield from _by_growing(site, main, part, lag, near)
+        yield _as_new_unit(site, main, part, near)
     # Only single fibres jitter and block. On the skin, a satellite this near would be a patch that lets one unit's
     # template pass for another unit.
     if layout.preset.fibres or not within_window:
