@@ -33,7 +33,9 @@ _WAXING = 0.12  # change of rate or size, as a share, over a myotonic discharge
 _FASCICULATION_HZ = 2.0
 _HEART_HZ = (0.5, 3.6)
 _BEAT_S, _WITH_BEATS = 0.06, 0.8  # to either side of a part of a QRS complex; and a share of the discharges
-_HEART_RISE_MS = 4.0  # peak to peak at the steepest slope; even a distant unit is quicker
+# From peak to peak at the steepest slope:
+_SHARP_MS = 2.2  # nearly all real potentials are quicker, and pieces of a heartbeat or a movement seldom are
+_HEART_RISE_MS = 4.0  # even a distant unit is quicker
 _MOTOR_UNIT_MS = (5.0, 32.0)  # a single fibre's spike is shorter, and the needle's own movement longer
 
 
@@ -71,11 +73,17 @@ def _spikes(template: Waveform) -> tuple[int, bool]:
     return spikes, bool(edges[0] < 0.45 * edges[1] and thickness_ms > 2)
 
 
-def _is_slow(template: Waveform) -> bool:
+def _rise_ms(template: Waveform) -> float:
     wave = template.samples[:, largest_channel(template)]
     step = max(1, round(template.rate_hz / 1000))
     steepest = np.abs(wave[step:] - wave[:-step]).max() * template.rate_hz / 1000 / step
-    return bool(np.ptp(wave) > _HEART_RISE_MS * steepest)
+    return float(np.ptp(wave) / (steepest + 1e-30))
+
+
+def _is_paced(intervals: F64) -> bool:
+    """Like a heart. One beat may be taken for several potentials."""
+    beats = intervals[intervals > 1 / _HEART_HZ[1]]
+    return len(beats) > 1 and median(beats) < 1 / _HEART_HZ[0] and median(np.abs(beats / median(beats) - 1)) < 0.2
 
 
 def _waxes(values: F64) -> bool:
@@ -107,13 +115,26 @@ def kind_of(
 
     `clear` says that its discharges stand well above the background. `others` are the other units' trains.
     """
-    intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
     if template is None:
         return "motor_unit", ""
-    if _is_slow(template):
-        beats = intervals[intervals > 1 / _HEART_HZ[1]]  # one beat may be taken for several potentials
-        paced = len(beats) > 1 and median(beats) < 1 / _HEART_HZ[0] and median(np.abs(beats / median(beats) - 1)) < 0.2
-        return "heart" if paced else "interference", ""
+    rise_ms = _rise_ms(template)
+    if rise_ms > _HEART_RISE_MS:
+        return "heart" if _is_paced(np.diff(times_s)) else "interference", ""
+    kind, doubt = _by_firing(times_s, sizes, clear, template, measures, others)
+    if kind != "motor_unit" and rise_ms > _SHARP_MS:
+        return "motor_unit", f"it may be {DESCRIPTIONS[kind]}, but is too blunt to tell from the heart or a movement"
+    return kind, doubt
+
+
+def _by_firing(
+    times_s: F64,
+    sizes: F64,
+    clear: bool,
+    template: Waveform,
+    measures: Callable[[], dict[str, Any]],
+    others: Iterable[F64],
+) -> tuple[Kind, str]:
+    intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals) and not bursts_with_another(times_s, others):
         return "myokymic", ""
     if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:

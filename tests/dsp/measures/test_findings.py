@@ -11,7 +11,7 @@ from myostream.drivers.simulator import troubles
 from myostream.drivers.simulator.scene import HEALTHY
 from myostream.dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Waveform
 from myostream.dsp.jitter.blocking import blocking_interval
-from myostream.dsp.measures.kinds import comes_with_the_heart
+from myostream.dsp.measures.kinds import comes_with_the_heart, kind_of
 from myostream.dsp.measures.polarity import is_from_outside, negative_sign
 from myostream.dsp.measures.potential import shape_measures
 from myostream.dsp.measures.twins import first_sightings
@@ -68,6 +68,14 @@ def test_a_unit_is_known_again_at_the_next_site_and_its_neighbour_is_not_taken_f
     assert (first[4], first[6]) == (2, 6) and sorted((first[3], first[5])) in ([1, 3], [1, 5])
     moved = first_sightings([*units[:2], units[3], replace(units[5], site=2)])  # nothing shows that it has stayed
     assert moved == {number: number for number in moved}
+
+
+@pytest.mark.parametrize(("edge_ms", "expected"), [(0.3, "myokymic"), (3, "motor_unit"), (6, "heart")])
+def test_bursts_at_a_hearts_pace_are_myokymia_only_if_their_potential_is_sharp(edge_ms, expected):
+    times_s = (0.8 * np.arange(12)[:, None] + [0, 0.02, 0.04]).ravel()
+    template = unit_of(np.interp(MS, [-12, 0, edge_ms, 20], [0, 100, -100, 0])).template
+    kind, doubt = kind_of(times_s, np.ones(len(times_s)), True, template, dict, [])
+    assert kind == expected and ("too blunt" in doubt) == (kind == "motor_unit")
 
 
 def spike(at_ms, size, width_ms=0.09):
