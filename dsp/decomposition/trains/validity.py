@@ -38,7 +38,7 @@ class Signs(NamedTuple):
 
 # Errors that each sign stands for, fitted on real records (docs/figures.md, "Validity").
 WEIGHTS: dict[Electrode, Signs] = {
-    "needle": Signs(doubt=3.0, early=0.9, lost=0.6, arrhythmic=0.5, misfit=2.7, few=0.7),
+    "needle": Signs(doubt=2.7, early=0.85, lost=0.6, arrhythmic=0.45, misfit=2.7, few=0.7),
     "surface": Signs(doubt=1.3, early=5.0, lost=0.4, arrhythmic=0.4, misfit=2.0, few=0.5),
 }
 MIXED = "its firing suggests a mixed train"
