@@ -5,6 +5,7 @@ import numpy as np
 from ...arrays import F32, F64, Mask, Tape, median
 from ...conditioning.whiten import TAPS, Whitener
 from ...measures.bursts import first_of_bursts
+from ..classify.verdict import is_assigned
 from ..layout import Layout
 from ..learn.background import Outage, lead_off
 from ..learn.unit import Unit
@@ -18,6 +19,7 @@ _FRINGE_S = 0.5
 _CLEAR = 5.0  # log odds
 _TONIC_S = (0.025, 0.3)  # the intervals of a unit in an effort, or of its bursts
 _LEAST_INTERVALS, _THROUGH = 5, 0.4  # of that kind; and the share of the stretch that they fill
+_LEAST_DISCHARGES = 4  # that show a unit outside a spasm
 _UNEVEN = 0.3  # the usual change from one interval to the next, as a share; at random it is about 1
 
 
@@ -35,12 +37,17 @@ def _fires_through(unit: Unit, start: int, end: int, layout: Layout) -> bool:
     return median(np.abs(np.diff(intervals))) < _UNEVEN * median(intervals)
 
 
+def _has_fired_before(unit: Unit, position: int) -> bool:
+    earlier = unit.discharges[: unit.train.searchsorted(position)]
+    return int(np.count_nonzero(is_assigned(earlier))) >= _LEAST_DISCHARGES
+
+
 def _steepest(units: list[Unit], whitener: Whitener | None, off: int, layout: Layout) -> float:
     """The mean square slope of the largest unit's steepest frame, without the channel that is `off`.
 
     A template with no rhythm that is found mostly in bursts may be a piece of a spasm, and would hide the next ones.
     """
-    units = [u for u in units if u.firing.state in RHYTHMS or 2 * u.discharges["in_effort"].sum() < len(u.train)]
+    units = [u for u in units if u.firing.state in RHYTHMS or 2 * u.discharges["in_effort"].sum() <= len(u.train)]
     if not units or whitener is None:
         return 0.0
     difference = np.zeros((TAPS, layout.channels), np.float32)
@@ -94,14 +101,13 @@ class Cleaner:
             clean = tape.end if last else self.heart.done
         if self.spasms:
             changed = min(changed, self.spasms.undecided)
+            # The newest signal is learned from before it is scanned, and a piece of a spasm must not excuse it.
+            ordinary = [unit for unit in known if _has_fired_before(unit, self.spasms.scanned)]
 
-            def largest_in(burst: Episode) -> float:
-                # The newest signal is learned from before it is scanned, and a piece of a spasm must not excuse it.
-                earlier = [unit for unit in known if unit.born <= burst.start]
-                (off,) = lead_off(outages, np.array([(burst.start + burst.end) // 2]))
-                return _steepest(earlier, whitener, int(off), self._layout)
+            def largest_at(position: int) -> float:
+                return _steepest(ordinary, whitener, int(lead_off(outages, np.array([position]))[0]), self._layout)
 
-            ended = self.spasms.scan(tape, clean, largest_in, last)
+            ended = self.spasms.scan(tape, clean, largest_at, last)
             self._movements = [span for span in self._movements if span[1] > tape.start]
             self._movements += [(episode.start, episode.end) for episode in ended if episode.size is None]
             episodes += ended

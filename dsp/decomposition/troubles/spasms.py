@@ -87,6 +87,7 @@ class SpasmFinder:
         self._frame = layout.samples(FRAME_S)
         self.levels: F64 | None = None  # log power of the baseline, and of loud ordinary frames
         self._inherited = 0.0  # frames that those stood for at the start
+        self.scanned = 0  # the signal before this has been looked at
         self._settled = 0  # frames before this have been looked at for the last time
         self._closed: list[Episode] = []
         self._open: list[Episode] = []
@@ -109,15 +110,16 @@ class SpasmFinder:
     def excluded(self, start: int, end: int) -> list[Episode]:
         return [e for e in self._closed + self._open if e.end > start and e.start < end]
 
-    def scan(self, tape: Tape, end: int, largest_in: Callable[[Episode], float], last: bool) -> list[Episode]:
+    def scan(self, tape: Tape, end: int, largest_at: Callable[[int], float], last: bool) -> list[Episode]:
         """Look at the new signal up to `end`. Returns the episodes that have ended.
 
-        `largest_in` gives the mean square slope of the largest known unit's steepest frame, as a burst would show it.
+        `largest_at` gives the mean square slope of the largest known unit's steepest frame, as the leads would show it.
         """
         frame, first = self._frame, self._settled
         signal = tape.read(first * frame - 1, max(first, end // frame) * frame)
         signal, slope = signal[1:], np.diff(signal, axis=0)
         power, steepness = ((each.reshape(-1, frame * each.shape[1]) ** 2).mean(axis=1) for each in (signal, slope))
+        self.scanned = (first + len(power)) * frame
         if np.count_nonzero(power) < _UNDECIDED_FRAMES:
             self._settled = max(first, first + len(power) - _UNDECIDED_FRAMES)
             return []
@@ -129,7 +131,7 @@ class SpasmFinder:
         ended, self._open, endless, usual = [], [], False, None
         for a, b in runs(found).tolist():
             whole = self._episode(signal, a, b)
-            largest = largest_in(whole)
+            largest = largest_at((whole.start + whole.end) // 2)
             parts = _drowning_parts(steepness[a:b], largest) if largest else []
             drowning = [self._episode(signal, a + c, a + d) for c, d in parts if not _is_steady(power[a + c : a + d])]
             drowning = [whole] if whole.kind == "artifact" and not largest else drowning
@@ -137,8 +139,7 @@ class SpasmFinder:
             endless |= (b - a) * FRAME_S > _LONGEST_S
             if b > horizon and not endless:
                 # One that is under way is taken to go on through the newest signal, which cannot be scanned yet.
-                scanned = (first + len(power)) * frame
-                self._open += [replace(each, end=tape.end) if each.end == scanned else each for each in drowning]
+                self._open += [replace(each, end=tape.end) if each.end == self.scanned else each for each in drowning]
                 horizon = min(horizon, a)
                 continue
             ended, horizon = ended + drowning, max(horizon, b)

@@ -73,6 +73,14 @@ def test_an_early_spasm_is_not_excused_by_the_units_that_it_is_made_of(start_s):
     assert len(result.trains) == 1
 
 
+def test_a_rising_effort_that_recruits_ever_larger_units_is_no_spasm():
+    rng = np.random.default_rng(1)
+    units = [(tonic(rng, 0, 25, 0.13), wave(40, 110))]
+    for k in range(8):
+        units.append((tonic(rng, 6 + k, 16, 0.07 + 0.004 * k), wave(60 * (-1.35) ** k, 90 + 17 * k)))
+    assert not spasms(decompose(render(26, *units), SKIN_HZ, Settings("surface")))
+
+
 @pytest.mark.parametrize("seed", range(10, 14))
 def test_a_burst_of_potentials_at_random_is_no_effort(seed):
     rng = np.random.default_rng(seed)
