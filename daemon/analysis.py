@@ -180,6 +180,8 @@ class Analysis(threading.Thread):
                 state["next_potential"] = max(state["next_potential"], int(event.rows["id"].max()) + 2)
             elif isinstance(event, Notice) and event.kind == "alarm":
                 self._lead_alarms ^= {dataclasses.replace(event, end_s=None)}
+            elif isinstance(event, Notice) and event.kind == "site":
+                state["site"] = state.get("site", 1) + 1
             elif isinstance(event, UnitUpdate):
                 state["next_unit"] = max(state["next_unit"], event.unit + 1)
             elif isinstance(event, Stimulus):

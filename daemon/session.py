@@ -18,6 +18,7 @@ from ..drivers.pacing import between, paced
 from ..drivers.ring import Ring
 from ..drivers.source import Counts, Gap, Marker, Source, SourceInfo, Trouble, UserError
 from ..dsp.events import Event, Notice, Potentials, UnitUpdate
+from ..dsp.reporting.told import Told
 from .alarms import Alarms, LossMeter
 from .analysis import Analysis
 from .capture.compress import Compressor, clear_spares
@@ -71,7 +72,7 @@ class Session:
             self._start = last.end
         with writing_in(folder):
             first_id = store.begin_run(self._meta, self._start / info.rate_hz)
-        notices = self._recall()
+        notices, told = self._recall()
         state, self._damaged = store.engine_state()
         self._next_unit = state["next_unit"]
         compiling = not is_compiled()
@@ -79,7 +80,7 @@ class Session:
         self._ring = Ring(round(max(first, _RING_S * info.rate_hz)), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
         self._compressor = Compressor(folder / SIGNAL) if config.compress else None
-        state["next_potential"] = first_id
+        state |= {"next_potential": first_id, "told": told}
         self.analysis = Analysis(info, self._settings, self._ring.reader(), state, self.emit, compiling)
         self._results = ResultRecorder(folder, store, self._current_meta)
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
@@ -102,13 +103,15 @@ class Session:
                 )
         self._meta = {key: value for key, value in earlier.items() if key != "runs"} | {"finished": False}
 
-    def _recall(self) -> list[Notice]:
-        """Put what earlier runs found in the snapshot. Returns their notices."""
+    def _recall(self) -> tuple[list[Notice], Told]:
+        """Put what earlier runs found in the snapshot. Returns their notices, and what they said of the units."""
         with Results(self._folder) as results:
-            notices = results.notices()
-            for event in (*results.jitter().values(), *results.units().values(), *notices):
-                self._publisher.remember(event)
-        return notices
+            notices, updates = results.notices(), [*results.jitter().values(), *results.units().values()]
+        for event in (*updates, *notices):
+            self._publisher.remember(event)
+        told = Told()
+        told.note(updates)
+        return notices, told
 
     @property
     def time_s(self) -> float:

@@ -115,7 +115,7 @@ def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
         form.credit = site.terms.template_cost(form.template) + float(unit.settled["margin"][held].sum())
 
 
-def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
+def _restore_all(reviewer: Reviewer, state: dict[str, Any], ended: set[int]) -> None:
     layout, site, heart = reviewer.layout, reviewer.site, reviewer.cleaner.heart
     if state.get("version", 1) > VERSION:
         raise BadCheckpoint("a later version of myostream saved them")
@@ -126,7 +126,9 @@ def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
     reviewer.noise.whitener = Whitener.fit(_numbers(state["log_power"], (BINS, layout.channels), "filters", 150))
     upgrade = {1: _from_version_1, 3: _from_version_3}.get(state.get("version", 1), dict)
     for saved in map(upgrade, state["units"]):
-        _restore(site, saved, _number(saved, reviewer.next_unit, {unit.id for unit in site.units}))
+        number = _number(saved, reviewer.next_unit, {unit.id for unit in site.units})
+        if number not in ended:
+            _restore(site, saved, number)
         if len(site.forms()) > MAX_FORMS + 4:
             raise BadCheckpoint("they are more than the classifier holds")
     if heart and "heart" in state:
@@ -138,10 +140,10 @@ def _restore_all(reviewer: Reviewer, state: dict[str, Any]) -> None:
 
 
 @one_thread
-def restore_units(reviewer: Reviewer, state: dict[str, Any]) -> None:
-    """After a `BadCheckpoint` the reviewer is of no use."""
+def restore_units(reviewer: Reviewer, state: dict[str, Any], ended: set[int]) -> None:
+    """All but those that have `ended` since they were saved. After a `BadCheckpoint` the reviewer is of no use."""
     try:
-        _restore_all(reviewer, state)
+        _restore_all(reviewer, state, ended)
     except BadCheckpoint:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):

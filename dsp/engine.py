@@ -19,6 +19,7 @@ from .counters import counters_of
 from .events import Activity, Checkpoint, Event, Final, Notice, Potentials
 from .evoked.stage import Released, Stimulation
 from .pipeline import Pipeline
+from .reporting.told import Told
 from .settings import MIN_NEEDLE_RATE_HZ, Electrode, Settings, check_signal
 
 NO_UNIT_YET = "No motor unit has been found so far: no potential recurs clearly above the noise."
@@ -53,6 +54,7 @@ class Engine:
         self._rate_hz, self._inputs, self._executor = float(rate_hz), channels, executor
         self._channels = channels = channels - (self._settings.stimulus == "trigger")
         self._state: dict[str, Any] = (resume or {}) | counters_of(resume or {})
+        self._told: Told = self._state.pop("told", None) or Told()  # the daemon's outlives any one engine
         self._position = start
         self._notices: list[Event] = []  # that wait for the next push
         self._corrections = 0
@@ -133,7 +135,9 @@ class Engine:
         if self._corrections >= _CORRECTIONS:
             settings = replace(settings, electrode=electrode)
         try:
-            pipeline = Pipeline(electrode, self._rate_hz, self._channels, settings, origin, self._state, self._executor)
+            pipeline = Pipeline(
+                electrode, self._rate_hz, self._channels, settings, origin, self._state, self._told, self._executor
+            )
         except BadCheckpoint as error:
             text = f"The units learned so far cannot be used, as {error}. They will be learned again, with new numbers."
             self._notices.append(Notice("warning", origin / self._rate_hz, text=text))

@@ -26,6 +26,7 @@ from .decomposition.trains.ledger import VERDICT, move_unit
 from .events import ADDED, REVISION, Checkpoint, Event, Potentials, Revisions, UnitUpdate
 from .reporting.first_verdicts import FirstVerdicts
 from .reporting.reporter import Reporter
+from .reporting.told import Told
 from .settings import Electrode, Settings
 
 TICK_S = 0.002  # the live classifier runs on whole ticks
@@ -63,9 +64,10 @@ class Pipeline:
         settings: Settings,
         origin: int,
         state: dict[str, Any],
+        told: Told,
         executor: Executor | None,
     ) -> None:
-        """Raises `BadCheckpoint` if the state's units do not fit."""
+        """Raises `BadCheckpoint` if the state's units do not fit. It keeps `told` up to date."""
         self.layout = layout = Layout(electrode, rate_hz, 1 if settings.macro else channels)
         self._rate_hz, self._settings, self._origin, self._executor = rate_hz, settings, origin, executor
         self._resampler = Resampler(rate_hz, layout.rate_hz, layout.channels)
@@ -73,12 +75,13 @@ class Pipeline:
         spasms = layout.preset.spasms if settings.spasms is None else settings.spasms
         self._live = LiveClassifier(layout)
         self._reviewer = Reviewer(layout, spasms, state["next_unit"], state["next_potential"], origin / rate_hz)
-        self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"])
+        self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"], told)
+        self._told = told
         self._tick, look_ahead = max(1, round(TICK_S * rate_hz)), self._resampler.look_ahead
         self._first = FirstVerdicts(
             layout, rate_hz, origin, look_ahead, self._tick, state["next_potential"], settings.waveforms
         )
-        restore_units(self._reviewer, state)
+        restore_units(self._reviewer, state, told.ended)
         if knowledge := self._reviewer.knowledge():
             self._adopt(knowledge)
 
@@ -173,6 +176,7 @@ class Pipeline:
         rows = ledger.withdraw(self._reviewer.site.start, start * ratio)
         rows["time_s"] = self._origin / self._rate_hz + rows["time_s"] / self.layout.rate_hz
         events: list[Event] = [*self._reporter.withdraw(), *([Revisions(rows)] if len(rows) else [])]
+        self._told.note(events)
         return self._origin + start, events
 
     def state(self) -> dict[str, Any]:
@@ -236,6 +240,7 @@ class Pipeline:
     def _take_review(self) -> list[Event]:
         assert self._job is not None
         (knowledge, events, self._period_s, electrode), self._job = self._job.result(), None
+        self._told.note(events)
         self.contradicted = electrode not in (None, self.layout.electrode)
         for event in events:
             if isinstance(event, UnitUpdate) and event.merged_into:  # it moves the verdicts made meanwhile too

@@ -189,7 +189,9 @@ class Store:
             state, damaged = {}, True
         counters = counters_of(state)
         counters["next_unit"] = max(counters["next_unit"], (unit or 0) + 1)
-        counters["site"] = max(counters["site"], site or 1)
+        # The newest site may have had no unit yet.
+        (moves,) = self._database.execute("SELECT count(*) FROM events WHERE kind = 'site'").fetchone()
+        counters["site"] = max(counters["site"], site or 1, moves + 1)
         (train,) = self._database.execute("SELECT max(train) FROM stimuli").fetchone()
         return state | counters | {"next_train": (train or 0) + 1}, damaged
 

@@ -87,6 +87,10 @@ class TemplateAverage:
         """Whether so many more discharges would be worth a new average."""
         return self._fresh + count > min(_BANK, len(self._bank) + count) // 3
 
+    def is_as_good_as(self, count: int) -> bool:
+        """Whether the template can take the place of one of so many discharges."""
+        return len(self._averaged) >= min(_BANK, count)
+
     def add(self, signal: F32, positions: F64, others: Neighbours, anew: bool = False) -> None:
         """Other units' potentials are taken out first: their slow tails would blur the onset and the end.
 

@@ -16,6 +16,7 @@ from ..measures.average import REACH_S, Neighbours
 from ..settings import Settings
 from .effort import EffortReporter, comes_at_rest
 from .heart import HeartReporter
+from .told import Told
 from .watch import Discharges, Watch
 
 _NO_KEY = -2
@@ -28,7 +29,14 @@ _OVERLAP_ENERGY = 0.03  # a neighbour smaller than this share of a unit counts a
 
 class Reporter:
     def __init__(
-        self, reviewer: Reviewer, rate_hz: float, channels: int, settings: Settings, origin_s: float, site: int
+        self,
+        reviewer: Reviewer,
+        rate_hz: float,
+        channels: int,
+        settings: Settings,
+        origin_s: float,
+        site: int,
+        told: Told,
     ) -> None:
         self._reviewer, self._layout = reviewer, reviewer.layout
         self._rate_hz, self._settings, self._origin_s = rate_hz, settings, origin_s
@@ -37,6 +45,7 @@ class Reporter:
         self._remeasures = self._layout.electrode == "needle" and not settings.macro
         self._wide = Tape(channels)
         self._watches: dict[int, Watch] = {}
+        self._inherited = {unit: (update, told.jitter.get(unit)) for unit, update in told.units.items()}
         self._effort = EffortReporter(rate_hz, settings.calibrated, origin_s)
         heart = reviewer.cleaner.heart
         self._heart = HeartReporter(heart, self._layout, rate_hz, settings) if heart else None
@@ -132,6 +141,8 @@ class Reporter:
             earlier, watch = watch, Watch(unit, self._reviewer.site, self._rate_hz, self._settings, self._origin_s)
             if earlier:
                 watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
+            elif unit.id in self._inherited:
+                watch.inherit(*self._inherited.pop(unit.id))
             self._watches[unit.key] = watch
         if unit in self._reviewer.site.units:  # it may have come along to a new site
             watch.site = self._reviewer.site
@@ -296,8 +307,7 @@ class Reporter:
             accuracy,
             reason,
             watch.measures(unit),
-            watch.average.template,
-            watch.macro.waveform if watch.macro else None,
+            *watch.waveforms,
             gone.into.id if gone and gone.into else None,
             gone.shift / self._layout.rate_hz if gone else 0.0,
             kind,

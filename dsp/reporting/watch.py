@@ -12,7 +12,7 @@ from ..decomposition.learn.site import Site
 from ..decomposition.learn.unit import Unit
 from ..decomposition.trains.machines import is_interference
 from ..decomposition.trains.validity import assess
-from ..events import JitterUpdate, Kind, UnitState
+from ..events import JitterUpdate, Kind, UnitState, UnitUpdate, Waveform
 from ..jitter.tracker import MIN_DISCHARGES, JitterTracker
 from ..measures.average import MacroAverage, Neighbours, TemplateAverage
 from ..measures.bursts import tremor_hz
@@ -59,6 +59,28 @@ class Watch:
         self.evoked = False  # it is locked to a stimulus
         self.heart_s: F64 = np.zeros(0)  # the discharges of the other trains that are the heart's
         self.failures: dict[str, str] = {}
+        self._inherited: UnitUpdate | None = None
+        self._inherited_jitter = False  # an estimate from before stands, and there is no new one yet
+
+    def inherit(self, update: UnitUpdate, jitter: JitterUpdate | None) -> None:
+        """Take over what was said before a restart or a long gap. It stands until it has been measured again."""
+        pairs = jitter.pairs if jitter else ()
+        self._inherited, self._inherited_jitter = update, any(pair.whole for pair in pairs)
+        self.jitter.next_pair = 1 + max((pair.pair for pair in pairs), default=0)
+        self.at_rest, self.evoked = update.kind == "fasciculation", update.kind == "evoked"
+
+    @property
+    def _earlier(self) -> UnitUpdate | None:
+        """The inherited update, while its shape rests on more discharges than the new average."""
+        update = self._inherited
+        return update if update and not self.average.is_as_good_as(update.measures.get("averaged") or 0) else None
+
+    @property
+    def waveforms(self) -> tuple[Waveform | None, Waveform | None]:
+        """The template and the macro potential."""
+        if earlier := self._earlier:
+            return earlier.template, earlier.macro
+        return self.average.template, self.macro.waveform if self.macro else None
 
     @contextlib.contextmanager
     def measuring(self, what: str) -> Iterator[None]:
@@ -110,25 +132,38 @@ class Watch:
             self.voluntary, self._kept_at = self.kind == "motor_unit", len(unit.train)
 
     def judge(self, unit: Unit) -> Verdict:
+        if (earlier := self._earlier) and self.average.template is None:  # it has not fired since
+            return Verdict(earlier.kind, earlier.accuracy, earlier.reason)
         doubt, (accuracy, reason) = self.name(unit), assess(unit, self._layout)
         self.jitter.objection = reason = doubt or self.failures.get("kind", reason)
         return Verdict(self.kind, accuracy, reason)
 
     def measures(self, unit: Unit) -> dict[str, Any]:
+        earlier = self._earlier
+        if earlier and self.average.template is None:
+            return earlier.measures
         times_s = unit.train / self._layout.rate_hz
+        firing = firing_measures(times_s[-101:]) | train_measures(times_s)
+        firing["tremor_hz"] = tremor_hz(times_s[-_FOR_TREMOR:], self._other_trains(unit))
+        if earlier:
+            return earlier.measures | firing
         shape: dict[str, Any] = {}
         with self.measuring("shape"):
             shape = self.average.measures
         if "shape" in self.failures:
             shape = {"duration_reason": self.failures["shape"]}
-        measures: dict[str, Any] = shape | firing_measures(times_s[-101:]) | train_measures(times_s)
-        measures["tremor_hz"] = tremor_hz(times_s[-_FOR_TREMOR:], self._other_trains(unit))
-        measures["fibre_count"] = self.jitter.fibre_count
+        measures: dict[str, Any] = shape | firing | {"fibre_count": self.jitter.fibre_count}
         if self.macro and (macro := self.macro.waveform):
             measures |= macro_measures(macro, measures["rate_hz"])
         return measures
 
     def jitter_update(self, time_s: float, unit: int, site: int, due: bool) -> JitterUpdate | None:
+        update = self._measure_jitter(time_s, unit, site, due)
+        if update and any(pair.whole for pair in update.pairs):
+            self._inherited_jitter = False
+        return None if self._inherited_jitter else update
+
+    def _measure_jitter(self, time_s: float, unit: int, site: int, due: bool) -> JitterUpdate | None:
         if "jitter" not in self.failures:
             with self.measuring("jitter"):
                 return self.jitter.update(time_s, unit, site)
