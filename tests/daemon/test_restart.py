@@ -63,6 +63,18 @@ def test_as_many_discharges_do():
         assert new.whole.n > old.whole.n and new.pair > old.pair
 
 
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_needle_that_moved_during_a_gap_is_at_a_new_site(moved):
+    scene = replace(NEEDLE, jumps_s=(12,) * moved)
+    before, after = across_a_gap(NEEDLE, simulate(scene, 18).signal_uv[round(12 * scene.rate_hz) :])
+    sites_s = [event.time_s for event in after if isinstance(event, events.Notice) and event.kind == "site"]
+    assert sites_s == pytest.approx([72] * moved, abs=0.3)
+    valid = [unit for unit, update in latest(before, events.UnitUpdate).items() if update.valid]
+    updates = latest(after, events.UnitUpdate)
+    assert len(valid) >= 4
+    assert all(updates[unit].valid and (updates[unit].state == "closed") == moved for unit in valid)
+
+
 def replay(folder, signal_uv, duration_s):
     """Record the next seconds of a needle's signal."""
     np.save(folder / "signal.npy", signal_uv)

@@ -153,7 +153,9 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     layout, units = site.layout, site.units
     trains = [_clear_train(unit) for unit in units]
     times, latest = np.sort(np.concatenate([np.zeros(0), *trains])), site.end - layout.samples(_EVIDENCE_S)
-    earliest = max(site.start + layout.samples(_EVIDENCE_S), latest - layout.samples(_SEARCHED_S))
+    # Units from before a restart or a long gap have their discharges before the start, and the gap may be the cut.
+    began = times.min(initial=site.start)
+    earliest = max(site.start, began + layout.samples(_EVIDENCE_S), latest - layout.samples(_SEARCHED_S))
     # Each cut is the row of the first discharge after it.
     cuts = np.arange(max(_MIN_DISCHARGES, int(times.searchsorted(earliest))), len(times) - _MIN_DISCHARGES + 1)
     # A cut that is a little too early shows a jump as well. So the newer ones, which prove nothing yet, may place it.
@@ -176,6 +178,6 @@ def find_jump(site: Site) -> tuple[int, list[Unit]] | None:
     came = _in_view(site, come[best], since, since + layout.samples(_EVIDENCE_S)) / come[best].sum()
     if went < _SEEN_TO_GO or came < _SEEN_TO_COME:
         return None
-    position = int(max((last + first) / 2, first - layout.samples(_LEAD_S)))
+    position = int(max(site.start, (last + first) / 2, first - layout.samples(_LEAD_S)))
     fresh = presence.before[best] < _NEWCOMER * presence.after[best]
     return position, [unit for unit, new in zip(units, fresh, strict=True) if new and unit.born > position]
