@@ -46,7 +46,7 @@ def analyse(record: Path, out: Path) -> np.ndarray:
 def view_times(out: Path, duration_s: float) -> None:
     with subprocess.Popen([*COMMAND, "monitor", out, "--port", "0"], stdout=subprocess.PIPE, text=True) as monitor:
         began = time.monotonic()
-        address = monitor.stdout.readline().split()[-1]
+        address, _, token = monitor.stdout.readline().split()[-1].partition("?")
         starting_s, taken = time.monotonic() - began, []
         lengths = [length for length in (duration_s, duration_s / 10, 100, 20, 0.2) if length <= duration_s]
         for query in (
@@ -55,7 +55,8 @@ def view_times(out: Path, duration_s: float) -> None:
             *(f"stretch?start_s={(duration_s - s) * 0.9}&end_s={(duration_s - s) * 0.9 + s}" for s in lengths),
         ):
             began = time.monotonic()
-            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{address}api/{query}") as answer:
+            url = f"{address}api/{query}{'&' if '?' in query else '?'}{token}"
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
                 assert not answer.read().startswith(b'{"error"')
             taken.append(time.monotonic() - began)
         monitor.terminate()

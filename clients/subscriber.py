@@ -1,30 +1,38 @@
 """Receiving the daemon's messages, and asking things of it."""
 
+import contextlib
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from ..daemon.codec import pack, unpack
 from ..daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB, TOPICS
-from ..daemon.network.security import connect, full_endpoint
+from ..daemon.network.security import connect, full_endpoint, ways_in
 from ..drivers.source import UserError
+from .link import Link
 from .messages import Message, Snapshot, Status, typed_message, typed_snapshot
 
 
 def request(
     control: str, command: str, text: str = "", keys: str | Path | None = None, timeout_s: float = 3.0, side: str = ""
 ) -> dict[str, Any]:
-    with zmq.Context.instance().socket(zmq.REQ) as socket:
-        socket.linger = 0
-        connect(socket, control, keys)
-        socket.send(pack({"command": command, "text": text, "side": side}))
-        if not socket.poll(round(1000 * timeout_s)):
-            raise UserError(f"No daemon answers at {control}. Check that it runs, and its --control and --keys.")
-        reply = unpack(socket.recv())
+    with contextlib.ExitStack() as stack:
+        poller = zmq.Poller()
+        for way in ways_in(control, keys):  # only the one that is let in delivers the request
+            socket = stack.enter_context(zmq.Context.instance().socket(zmq.REQ))
+            socket.linger = 0
+            connect(socket, control, way)
+            with contextlib.suppress(zmq.Again):  # it has been refused already
+                socket.send(pack({"command": command, "text": text, "side": side}), zmq.NOBLOCK)
+            poller.register(socket, zmq.POLLIN)
+        if not (answered := poller.poll(round(1000 * timeout_s))):
+            raise UserError(
+                f"No daemon answers at {control}. Check that it runs under this account, and its --control and --keys."
+            )
+        reply = unpack(answered[0][0].recv())
     if not reply["ok"]:
         raise UserError(reply["error"])
     return reply
@@ -60,36 +68,22 @@ class Subscriber:
         self.missed = dict.fromkeys([topics] if isinstance(topics, str) else topics, 0)  # in all, by topic
         if unknown := set(self.missed) - set(TOPICS):
             raise ValueError(f"There is no topic {unknown.pop()!r}. Choose from {', '.join(TOPICS)}.")
-        self._socket = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.rcvhwm, self._socket.rcvbuf, self._socket.linger = 2000, 1 << 17, 0
-        self._link = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
-        self._connected = False
-        self._socket.tcp_keepalive = self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 1
-        self._socket.tcp_keepalive_cnt = 3
-        for topic in self.missed:
-            self._socket.subscribe(topic)
-        try:
-            connect(self._socket, pub, keys)
-        except UserError:
-            self.close()
-            raise
+        self._link = Link(pub, self.missed, keys)
 
     @property
     def connected(self) -> bool:
         """Whether a daemon is at the other end. It tells a quiet topic from a dead link."""
-        while self._link.poll(0):
-            self._connected = recv_monitor_message(self._link)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
-        return self._connected
+        return self._link.tend()
 
     def receive(self, timeout_s: float | None = None) -> Message | None:
         """The next message, or None if none comes in time."""
         deadline = None if timeout_s is None else time.monotonic() + timeout_s
-        while self._socket.poll(None if deadline is None else max(0, round(1000 * (deadline - time.monotonic())))):
-            name, data = self._socket.recv_multipart()
+        while frames := self._link.receive(deadline):
+            name, data = frames
             topic, body = name.decode(), unpack(data)
             if body["run"] != self._run:
                 self._next = dict.fromkeys(self.missed, 0) if self._run else {}
-                self._run, self._connected = body["run"], self.connected  # so that the link's news cannot pile up
+                self._run = body["run"]
             expected = self._next.setdefault(topic, body["seq"])
             if topic not in self.missed or (
                 self._max_age_s is not None and time.time() - body["sent"] > self._max_age_s
@@ -114,10 +108,7 @@ class Subscriber:
         return request(self._control, "marker", text, self._keys)["time_s"]
 
     def close(self) -> None:
-        if not self._socket.closed:
-            self._socket.disable_monitor()
-        self._link.close(0)
-        self._socket.close()
+        self._link.close()
 
     def __enter__(self) -> Self:
         return self

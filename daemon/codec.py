@@ -49,12 +49,12 @@ def _decode(value: dict[str, Any]) -> Any:
 
 
 def pack(value: Any) -> bytes:
-    return msgpack.packb(value, default=_encode) or b""
+    return msgpack.packb(value, default=_encode, unicode_errors="replace") or b""
 
 
 def packer() -> Callable[[Any], bytes]:
     """As `pack`, for one thread at a time. It keeps its buffer, which costs more than a short message."""
-    return msgpack.Packer(default=_encode).pack
+    return msgpack.Packer(default=_encode, unicode_errors="replace").pack
 
 
 def unpack(data: bytes) -> Any:

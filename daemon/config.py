@@ -122,9 +122,11 @@ class Config:
     baud: int | None = _option(None, number(300, 2e7, whole=True), "N", "default: the protocol's", "device")
     bits: int = _option(16, one_of(16, 24), "16|24", "of a soundcard (default: 16)", "device")
 
-    pub: str = _option(DEFAULT_PUB, str, "ENDPOINT", f"where messages go out (default: {DEFAULT_PUB})", "daemon")
-    control: str = _option(
-        DEFAULT_CONTROL, str, "ENDPOINT", f"where requests come in (default: {DEFAULT_CONTROL})", "daemon"
+    pub: str | None = _option(
+        None, str, "ENDPOINT", f"send messages here, as plain ZeroMQ (default: {DEFAULT_PUB}, private)", "daemon"
+    )
+    control: str | None = _option(
+        None, str, "ENDPOINT", f"take requests here, likewise (default: {DEFAULT_CONTROL}, private)", "daemon"
     )
     web: int | None = _option(None, number(0, 65535, whole=True), "PORT", "also serve the monitor", "daemon")
     speed: float = _option(
@@ -187,5 +189,5 @@ def _read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"))
     except OSError as error:
         raise UserError(f"Cannot read the configuration {path}: {error.strerror}.") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise UserError(f"{path} is not valid TOML in UTF-8: {error}.") from None

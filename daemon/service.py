@@ -76,6 +76,7 @@ class Daemon:
                 contextlib.closing(ControlServer(context, guard, config.control, self._obey))
             )
             self.pub, self.control = self._publisher.endpoint, self._control.endpoint
+            log.info("Messages are %s. Control is %s.", guard.reach["--pub"], guard.reach["--control"])
             server = threading.Thread(target=self._serve, name="control", daemon=True)
             server.start()
             stack.callback(server.join)

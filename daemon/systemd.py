@@ -6,6 +6,8 @@ import os
 import socket
 import sys
 
+from ..dsp.text import printable_lines
+
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
 
@@ -18,7 +20,7 @@ def notify(message: str) -> None:
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        text = super().format(record)
+        text = printable_lines(super().format(record))
         if "JOURNAL_STREAM" in os.environ:  # it adds the time itself, and reads a priority from each line
             return "\n".join(f"<{_PRIORITIES.get(record.levelno, 3)}>{line}" for line in text.splitlines())
         return text if record.levelno <= logging.INFO else f"{record.levelname.lower()}: {text}"

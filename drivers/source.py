@@ -15,6 +15,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..dsp.text import printable
+
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
 GATHER_S = 0.2
 _LISTED = 12
@@ -41,6 +43,9 @@ class Channel:
     gain: float = 1.0  # counts in one mV or, if it is not calibrated, in one of the source's own units
     zero: int = 0
     calibrated: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", printable(self.name))
 
 
 @dataclass(frozen=True)

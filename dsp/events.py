@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .arrays import F32, F64, Records
+from .text import printable
 
 UNASSIGNED = 0  # units are numbered from 1
 
@@ -124,6 +125,9 @@ class Notice:
     lost_to: str = ""  # of a gap: "signal" if the source lost it, else only "capture" or "analysis"
     side: str = ""  # of a muscle, whose name is the text
     channel: int = 0  # of an alarm about a lead, from 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", printable(self.text))
 
 
 @dataclass(frozen=True, slots=True)

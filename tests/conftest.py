@@ -22,6 +22,11 @@ def pytest_sessionstart():
     compile_kernels()  # once, before any worker or daemon needs them
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _keys_of_the_tests(tmp_path_factory):
+    os.environ["MYOSTREAM_KEYS"] = str(tmp_path_factory.mktemp("home") / "keys")
+
+
 @pytest.fixture(scope="session")
 def needle_record(tmp_path_factory):
     path = tmp_path_factory.mktemp("record") / "needle"

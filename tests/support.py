@@ -1,7 +1,9 @@
 """What tests share: the command line, a daemon in its own process, and recordings."""
 
+import contextlib
 import csv
 import functools
+import http.client
 import os
 import shutil
 import subprocess
@@ -11,9 +13,12 @@ import threading
 import time
 import tty
 from pathlib import Path
+from urllib.parse import urlsplit
 
+import msgpack
 import numpy as np
 import pytest
+import zmq
 
 from myostream import Subscriber, UserError, decompose
 from myostream.clients.subscriber import request
@@ -221,3 +226,23 @@ def crowd(rng, duration_s, rms):
     """Potentials too many to tell apart."""
     signal = np.convolve(rng.normal(size=duration_s * SKIN_HZ), wave(1, 110), "same")
     return rms * signal / signal.std()
+
+
+def ask_page(address, method, path, body="{}", token=True, **headers):
+    """The status and body of one request to the page that is served at a printed address."""
+    parts = urlsplit(address)
+    with contextlib.closing(http.client.HTTPConnection(parts.netloc)) as connection:
+        target = f"{path}?{parts.query}" if token else path
+        connection.request(method, target, body, {"Content-Type": "application/json"} | headers)
+        answer = connection.getresponse()
+        return answer.status, answer.read()
+
+
+def answers_plainly(control):
+    """Whether a client with no keys, as of another account, is answered."""
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        socket.linger = 0
+        socket.connect(control)
+        with contextlib.suppress(zmq.Again):
+            socket.send(msgpack.packb({"command": "status"}), zmq.NOBLOCK)
+        return bool(socket.poll(1500))

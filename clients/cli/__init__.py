@@ -64,6 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     from ...daemon.systemd import start_logging
     from ...drivers.source import UserError
+    from ...dsp.text import printable
 
     start_logging()
     try:
@@ -75,5 +76,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except (UserError, OSError, sqlite3.DatabaseError) as error:
         text = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else str(error)
-        print("myostream:", " ".join(text.splitlines()), file=sys.stderr)
+        print("myostream:", printable(text), file=sys.stderr)
         return 1

@@ -19,6 +19,7 @@ from ...daemon.capture.results import Results
 from ...daemon.config import make_config, number
 from ...daemon.offline import DEFAULT_BLOCK_MS, analyze_exam
 from ...drivers.source import UserError
+from ...dsp.text import printable
 from .options import add_config_flags, typed
 
 
@@ -73,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
     asked, console = _asked(args), Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         if args.exam or (len(args.files) == 1 and not args.dask):
-            task = progress.add_task(escape(args.files[0].name), total=None)
+            task = progress.add_task(escape(printable(args.files[0].name)), total=None)
             analyze_exam(
                 args.files,
                 out,
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
         for outcome in analyze_files(args.files, out, config, args.block_ms, args.jobs, args.dask):
             failures += outcome.state == "failed"
             print(
-                f"{outcome.state}: {outcome.path} {outcome.error}".strip(),
+                printable(f"{outcome.state}: {outcome.path} {outcome.error}").strip(),
                 file=sys.stderr if outcome.error else sys.stdout,
             )
             progress.advance(task)
@@ -117,4 +118,4 @@ def _summary(out: Path) -> str:
         text += f" {sum(gaps):.3g} s of signal is missing: see the gaps in events.csv."
     if strong := sum(second.effort == "strong" for second in activity):
         text += f" For {strong} s the effort is too strong to decompose: see activity.csv."
-    return f"{text} Results are in {out}.\nRead: {meta['reading']}."
+    return f"{text} Results are in {out}.\nRead: {printable(meta['reading'])}."

@@ -1,6 +1,7 @@
 """Run a day of needle exams from the browser. Ctrl-C ends it, and closes the exam in hand.
 
 SOURCE is as for `run`. Each exam becomes an ordinary capture inside --exams, beside the laboratory's limits.
+Its sockets are private, whatever their endpoints.
 """
 
 import argparse
@@ -13,6 +14,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...daemon.config import Config, make_config
+from ...daemon.network.keys import own_keys
+from ...daemon.network.protocol import DEFAULT_PUB
 from ...daemon.warmup import compile_kernels
 from ...drivers.source import UserError
 from ...drivers.sources import is_device, open_source
@@ -38,7 +41,7 @@ def serve(
 
     async def until_over() -> None:
         port = DEFAULT_PORT if config.web is None else config.web
-        monitor = Monitor(None, config.pub, config.control, config.keys, desk)
+        monitor = Monitor(None, config.pub or DEFAULT_PUB, config.control, config.keys, desk)
         server = asyncio.create_task(monitor.serve("127.0.0.1", port, announce, "--web"))
         while not (await asyncio.wait([server], timeout=0.2))[0] and not over():
             pass
@@ -57,12 +60,13 @@ def run(args: argparse.Namespace) -> None:
     config = make_config(vars(args), args.config)
     if not config.source:
         raise UserError("Give a SOURCE, on the command line or in the --config file.")
-    if config.resume or any(endpoint.rpartition(":")[2] in ("0", "*") for endpoint in (config.pub, config.control)):
+    ports = [endpoint.rpartition(":")[2] for endpoint in (config.pub, config.control) if endpoint]
+    if config.resume or {"0", "*"} & set(ports):
         raise UserError(
             "bedside needs fixed sockets, and resumes an exam from the page. Leave out --resume and port 0."
         )
     if not is_device(config.source):  # a device may well be plugged in later
         open_source(config.source, config.source_options()).close()
     threading.Thread(target=compile_kernels, daemon=True).start()  # it may be done before the first patient comes
-    config = dataclasses.replace(config, electrode=config.electrode or "needle")
+    config = dataclasses.replace(config, electrode=config.electrode or "needle", keys=config.keys or str(own_keys()))
     serve(config, Desk(config, args.exams), lambda _: None)

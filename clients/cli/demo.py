@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ...daemon.capture.folder import holds_results
 from ...daemon.config import make_config
+from ...daemon.network.keys import own_keys
 from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
 from ...drivers.source import UserError
 from ..bedside.desk import Desk
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep that exam's capture here (default: discard it)")
     parser.add_argument("--web", metavar="PORT", help=f"default: {DEFAULT_PORT}, or any free port")
     for name, usual in (("pub", DEFAULT_PUB), ("control", DEFAULT_CONTROL)):
-        parser.add_argument(f"--{name}", metavar="ENDPOINT", help=f"default: {usual}, or any free port")
+        parser.add_argument(f"--{name}", metavar="ENDPOINT", help=f"plain ZeroMQ (default: {usual}, private)")
     parser.add_argument("--duration", metavar="SECONDS", help="stop after this long")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
 
@@ -55,10 +56,10 @@ def _open_browser(address: str) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    sockets = {
-        "pub": args.pub or _usual_or_free(DEFAULT_PUB),
-        "control": args.control or _usual_or_free(DEFAULT_CONTROL),
-    }
+    sockets = {"pub": args.pub, "control": args.control}
+    if not (args.pub or args.control):
+        free = {"pub": _usual_or_free(DEFAULT_PUB), "control": _usual_or_free(DEFAULT_CONTROL)}
+        sockets = free | {"keys": str(own_keys())}
     web = args.web or (DEFAULT_PORT if _is_free(DEFAULT_PORT) else 0)
     flags = {"source": _SOURCES[args.kind], "web": web, "duration": args.duration}
     config = make_config(sockets | flags | {"stimulus": "auto" if args.kind in _STIMULATED else None})

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ...drivers.source import UserError
 from ..export import FORMATS, export
+from ..review.anonymous import anonymous
 from ..review.capture import open_capture
 
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output of `run` or `analyze`")
     parser.add_argument("--format", choices=FORMATS, help="default: from the suffix of --out")
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/export with the format's suffix")
-    parser.add_argument("--anonymous", action="store_true", help="leave out the patient's details")
+    parser.add_argument("--anonymous", action="store_true", help="leave out the patient, the source and free text")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -30,7 +31,5 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(f"Give --format ({', '.join(FORMATS)}), or an --out that ends in {', '.join(by_suffix)}.")
     path = args.out or args.folder / f"export{FORMATS[kind]}"
     capture = open_capture(args.folder)
-    if args.anonymous:
-        capture.patient = None
-    export(capture, kind, path)
+    export(anonymous(capture) if args.anonymous else capture, kind, path)
     print(f"Wrote {path}.")

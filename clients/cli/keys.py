@@ -6,7 +6,7 @@ A client on another machine needs only client.key_secret and server.key.
 import argparse
 from pathlib import Path
 
-from ...daemon.network.security import make_keys
+from ...daemon.network.keys import make_keys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,6 @@
 """Serve the monitor: for a running daemon or, given DIR, for a capture to review. Ctrl-C ends it.
 
-On any --host but loopback, the printed address carries a token that the page needs.
+The printed address carries a token that the page needs.
 """
 
 import argparse

@@ -13,6 +13,7 @@ from rich.text import Text
 from ...daemon.config import positive
 from ...drivers.source import UserError
 from ...dsp.events import JitterUpdate, UnitUpdate
+from ...dsp.text import printable
 from ..labels import figure
 from ..messages import Jitter, Status, Unit, typed_snapshot
 from ..subscriber import Subscriber, control_of, request
@@ -64,7 +65,7 @@ def _draw(
                 _jitter_text(jitter.get(number)),
                 style="" if unit.valid else "dim",
             )
-    return Group(Text(title, "bold"), *(Text(alarm, "bold red") for alarm in alarms), table)
+    return Group(Text(printable(title), "bold"), *(Text(printable(alarm), "bold red") for alarm in alarms), table)
 
 
 def run(args: argparse.Namespace) -> None:

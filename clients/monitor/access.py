@@ -1,4 +1,4 @@
-"""Who may load the page. Another site must not reach it through the examiner's browser."""
+"""Who may load the page: no other account on the machine, and no other site through the examiner's browser."""
 
 import secrets
 from urllib.parse import urlsplit
@@ -24,13 +24,13 @@ def _hostname(host: str) -> str:
         return ""
 
 
-def guard(token: str | None) -> Middleware:
-    """Without a token the Host must be loopback, which defeats DNS rebinding. With one, the token does."""
+def guard(token: str, loopback: bool) -> Middleware:
+    """Every request needs the token, in its address or in the cookie that the first one set."""
     cookie = f"myostream-{secrets.token_hex(4)}"
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if token is None and not is_loopback(_hostname(request.host)):
+        if loopback and not is_loopback(_hostname(request.host)):
             raise web.HTTPForbidden(text="This monitor answers only to localhost.")
         if request.headers.get("Origin", f"http://{request.host}") not in (
             f"http://{request.host}",
@@ -38,8 +38,8 @@ def guard(token: str | None) -> Middleware:
         ):
             raise web.HTTPForbidden(text="Requests from other sites are refused.")
         offered = request.query.get("token") or request.cookies.get(cookie, "")
-        if token and not secrets.compare_digest(offered.encode("utf-8", "replace"), token.encode()):
-            raise web.HTTPForbidden(text="Open the address that `myostream monitor` printed, with its token.")
+        if not secrets.compare_digest(offered.encode("utf-8", "replace"), token.encode()):
+            raise web.HTTPForbidden(text="Open the address that myostream printed, with its token.")
         if request.method == "POST" and request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="Send JSON.")
         try:
@@ -49,7 +49,7 @@ def guard(token: str | None) -> Middleware:
             response = web.json_response({"error": str(error)})
         if not response.prepared:
             response.headers.update(_HEADERS)
-            if token and "token" in request.query:
+            if "token" in request.query:
                 response.set_cookie(cookie, token, httponly=True, samesite="Strict")
         return response
 

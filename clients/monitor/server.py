@@ -138,7 +138,7 @@ class Monitor:
     async def _post(self, request: web.Request) -> web.Response:
         try:
             body = dict(await request.json())
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, LookupError, RecursionError):  # the last two: an unknown charset, deep nesting
             raise web.HTTPBadRequest(text="The body must be a JSON object.") from None
         self._check_exam(body.pop("exam", None))
         match request.match_info["name"]:
@@ -166,8 +166,8 @@ class Monitor:
         async def page(_: web.Request) -> web.Response:
             return web.Response(body=(_STATIC / "index.html").read_bytes(), content_type="text/html")
 
-        token = None if is_loopback(host) else secrets.token_urlsafe(18)
-        app = web.Application(middlewares=[guard(token)], client_max_size=1 << 14)
+        token = secrets.token_urlsafe(18)
+        app = web.Application(middlewares=[guard(token, is_loopback(host))], client_max_size=1 << 14)
         app.add_routes(
             [
                 web.get("/", page),
@@ -186,7 +186,7 @@ class Monitor:
                 cause = "the port is in use" if "in use" in str(error) else error.strerror
                 raise UserError(f"Cannot serve on {host}:{port}: {cause}. Choose another with {flag}.") from None
             name = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-            announce(f"http://{name}:{runner.addresses[0][1]}/" + (f"?token={token}" if token else ""))
+            announce(f"http://{name}:{runner.addresses[0][1]}/?token={token}")
             await (self._relay.pump() if self._relay else asyncio.Event().wait())
         finally:
             await runner.cleanup()

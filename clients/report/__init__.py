@@ -5,6 +5,7 @@ from importlib import resources
 from pathlib import Path
 
 from ...drivers.source import UserError
+from ..review.anonymous import anonymous
 from ..review.capture import Capture
 from . import day, exam, long_term, muscles, provenance
 from .first_page import first_page
@@ -58,7 +59,8 @@ def _day(capture: Capture, options: ReportOptions) -> list[Html]:
 
 def render_report(capture: Capture, options: ReportOptions | None = None) -> str:
     options, needle = (options or ReportOptions()).turned(capture.negative), capture.meta["electrode"] == "needle"
-    patient = None if options.anonymous else capture.patient
+    capture = anonymous(capture) if options.anonymous else capture
+    patient = capture.patient
     # A file's name tells a reader more than its folder's, and a folder's more than a port's.
     origin = capture.folder.resolve() if capture.meta["kind"] == "run" else Path(capture.meta["source"])
     name = patient.id if patient else "" if options.anonymous else origin.name
@@ -66,7 +68,7 @@ def render_report(capture: Capture, options: ReportOptions | None = None) -> str
     sections = [provenance.overview(capture, patient)]
     sections += _exam(capture, options) if needle else _day(capture, options)
     sections += stimulation_sections(capture, options)
-    sections.append(provenance.details(capture, options))
+    sections.append(provenance.details(capture))
     style = resources.files(__name__).joinpath("report.css").read_text("utf-8")
     head = tag(
         "head",

@@ -112,14 +112,14 @@ def _event_lanes(capture: Capture) -> dict[str, tuple[list[Notice], str]]:
     return lanes | {name: lane for name, lane in rarer.items() if lane[0]}
 
 
-def _marks(capture: Capture, top: float, options: ReportOptions) -> list[Html]:
+def _marks(capture: Capture, top: float) -> list[Html]:
     """Markers and marked periods, with as many of their texts as have room."""
     duration_s = capture.meta["duration_s"]
     marks = [(n.time_s, n.time_s, n.text) for n in capture.notices if n.kind == "marker"]
     marks += [(period["start_s"], period["end_s"], period["name"]) for period in capture.periods]
     parts, free = [text(_LEFT - 6, top + 10, "Markers" if marks else "Markers: none", "end")], 0.0
     parts.append(_spans([mark[:2] for mark in marks], top + 7, "#3F8FD2", 9, duration_s))
-    for start_s, _, words in sorted(marks) if not options.anonymous else ():
+    for start_s, _, words in sorted(marks):
         x = _LEFT + start_s * _PLOT / duration_s
         if x >= free:
             parts.append(text(min(x, _WIDTH - 5.2 * len(words[:24])), top + 22, words[:24]))
@@ -137,7 +137,7 @@ def _chart(capture: Capture, units: list[int], options: ReportOptions) -> Html:
         parts.append(text(_LEFT - 6, top + 10, name if notices else f"{name}: none", "end"))
         parts.append(_spans([(n.time_s, capture.end_of(n)) for n in notices], top + 7, colour, 9, duration_s))
         top += _EVENT_ROW
-    parts += _marks(capture, top, options)
+    parts += _marks(capture, top)
     top += 2 * _EVENT_ROW
     axis = [(_LEFT + at * _PLOT / duration_s, label) for at, label in ticks(capture, 9)]
     grid = path((f"M{x:.1f} 10V{top + 3:.1f}" for x, _ in axis), "#ddd", 0.5)

@@ -158,7 +158,7 @@ def _effort(capture: Capture, muscle: Muscle) -> list[Html]:
 
 def _trace(capture: Capture, saved: Edit, options: ReportOptions) -> Html:
     start, end = (round(saved[edge] * capture.info.rate_hz) for edge in ("start_s", "end_s"))
-    caption = f"At {clock(saved['start_s'])}" + f": {saved['name']}" * bool(saved["name"] and not options.anonymous)
+    caption = f"At {clock(saved['start_s'])}" + f": {saved['name']}" * bool(saved["name"])
     try:
         signal = conditioned(capture.source, capture.info, start, max(end, start + 2))[:, 0]
     except UserError:

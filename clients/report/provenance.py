@@ -9,7 +9,6 @@ from ..labels import clock, counted, figure
 from ..review.capture import Capture
 from ..review.patient import Patient
 from .html import Html, facts, note, table, tag
-from .options import ReportOptions
 from .times import moment
 from .wording import edit_text, folded, settings_text
 
@@ -58,10 +57,10 @@ def overview(capture: Capture, patient: Patient | None) -> Html:
     )
 
 
-def details(capture: Capture, options: ReportOptions) -> Html:
+def details(capture: Capture) -> Html:
     meta = capture.meta
     about = [
-        ("Source", "left out" if options.anonymous else meta["source"]),
+        ("Source", meta["source"]),
         ("Capture", meta["capture"]),
         ("Version", f"analysis {meta['version']}, report {__version__}"),
     ]
@@ -82,24 +81,24 @@ def details(capture: Capture, options: ReportOptions) -> Html:
             )
         )
     about.append(("Settings", settings_text(meta["settings"])))
-    parts = [tag("h2", "Settings and calibration"), facts(about), *_events(capture, options)]
+    parts = [tag("h2", "Settings and calibration"), facts(about), *_events(capture)]
     if capture.edits:
-        edits = (tag("li", edit_text(edit, options.anonymous)) for edit in capture.edits)
+        edits = (tag("li", edit_text(edit)) for edit in capture.edits)
         parts += [tag("h2", "Edits"), tag("ol", *edits)]
     return tag("section", *parts, class_="page")
 
 
-def _event_row(capture: Capture, alike: list[Notice], anonymous: bool) -> list[str]:
+def _event_row(capture: Capture, alike: list[Notice]) -> list[str]:
     first, lengths = alike[0], [notice.end_s - notice.time_s for notice in alike if notice.end_s]
     kind, when = first.kind, moment(capture, first.time_s)
     length = f"{sum(lengths):.3f}" if lengths else "–"
     if len(alike) > 1:
         kind, when = counted(len(alike), first.kind), f"{when} to {moment(capture, alike[-1].time_s)}"
         length += " in all" * bool(lengths)
-    return [kind, when, length, "" if anonymous and first.kind == "marker" else first.text]
+    return [kind, when, length, first.text]
 
 
-def _events(capture: Capture, options: ReportOptions) -> list[Html]:
+def _events(capture: Capture) -> list[Html]:
     """Those that are not told elsewhere."""
     told = ("spasm", "site", "muscle")
     groups = folded([n for n in _standing(capture) if n.kind not in told and n.text != NEW_SITE and not is_asking(n)])
@@ -107,6 +106,6 @@ def _events(capture: Capture, options: ReportOptions) -> list[Html]:
         return []
     # If they are too many, artifacts give way first, and then gaps.
     kept = sorted(groups, key=lambda group: (group[0].kind == "artifact", group[0].kind == "gap"))[:_MAX_EVENTS]
-    rows = (_event_row(capture, group, options.anonymous) for group in sorted(kept, key=lambda g: g[0].time_s))
+    rows = (_event_row(capture, group) for group in sorted(kept, key=lambda g: g[0].time_s))
     parts = [tag("h2", "Gaps, markers, alarms and warnings"), table(["Kind", "Time", "Length s", "Text"], rows)]
     return parts + [note("events.csv lists each of them.")] * (len(groups) > _MAX_EVENTS or any(g[1:] for g in groups))

@@ -58,7 +58,7 @@ def settings_text(settings: dict[str, Any]) -> str:
     return ". ".join([*said, *["Jitter was not estimated"] * (settings.get("jitter") is False)]) or "the defaults"
 
 
-def edit_text(edit: Edit, anonymous: bool) -> str:
+def edit_text(edit: Edit) -> str:
     words = {name.removesuffix("_s"): clock(edit[name]) for name in ("time_s", "start_s", "end_s") if name in edit}
     words |= {
         "owner": f"unit {edit['unit']}" if edit.get("unit") else "no unit",
@@ -69,8 +69,6 @@ def edit_text(edit: Edit, anonymous: bool) -> str:
         "rated": GRADED.get(edit.get("name", ""), ""),
         "value": edit.get("value") or "no more",
     }
-    if anonymous and edit["kind"] in ("rename", "period"):
-        words["name"] = "(left out)"
     return _EDITS[edit["kind"]].format_map(edit | words)
 
 

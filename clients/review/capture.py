@@ -42,6 +42,7 @@ class Capture:
         self.folder = folder
         self.edits, self.undone = load_edits(folder)
         self.patient = load_patient(folder)
+        self._age = self.patient.age if self.patient else None  # it chooses the limits, in an anonymous report too
         self._loaded: Records | None = None  # the automatic verdicts, read when they are first needed
         self._merged: set[int] = set()
         self._averages: dict[tuple[int, bytes], Any] = {}
@@ -52,7 +53,7 @@ class Capture:
     @property
     def source(self) -> Signal | ExamSignal:
         if self._source is None:
-            self._source = (ExamSignal if "files" in self._meta else Signal)(self.folder, self._meta, self.info)
+            self._source = (ExamSignal if "files" in self._meta else Signal)(self.folder, self._meta, self._info)
         return self._source
 
     def refresh(self) -> None:
@@ -62,7 +63,8 @@ class Capture:
             self._meta = results.meta
             if "rate_hz" not in self._meta:
                 raise UserError(f"{self.folder} holds no results yet.")
-            self.info, self._notices, self.activity = results.info, results.notices(), results.activity()
+            self.info = self._info = results.info
+            self._notices, self.activity = results.notices(), results.activity()
             self._units, self._jitter = results.units(), results.jitter()
             self.responses = results.responses()
             self._stored, self._validity = results.trains(), None
@@ -116,7 +118,7 @@ class Capture:
         self.ratings: list[tuple[float, str, str]] = []
         self.chosen: dict[int, bool] = {}
         self.traces: list[Edit] = []
-        self._measures: dict[int, dict[str, Any]] = {}
+        self._activities: dict[int, dict[str, Any]] = {}
         self._regions: dict[int, F64] = {}
         self._moved: Records | None = None  # the verdicts, if an edit has changed any
         self._edit_trains()
@@ -303,14 +305,13 @@ class Capture:
 
     def measures(self, unit: int) -> dict[str, Any]:
         """A unit's measures over the whole capture, as in units.csv."""
-        if unit not in self._measures:
-            update = self.units[unit]
+        update = self.units[unit]
+        if unit not in self._activities:
             if self._stored and self._moved is None and unit in self._stored[1]:
-                activity = self._stored[1][unit]
+                self._activities[unit] = self._stored[1][unit]
             else:
-                activity = whole_activity(update, self.trains[unit], self.notices, self.meta)
-            self._measures[unit] = whole_measures(update, activity, self.meta, self.responses)
-        return self._measures[unit]
+                self._activities[unit] = whole_activity(update, self.trains[unit], self.notices, self.meta)
+        return whole_measures(update, self._activities[unit], self.meta, self.responses)
 
     def on_regions(self, unit: int) -> F64:
         if unit not in self._regions:
@@ -343,7 +344,7 @@ class Capture:
     def reference(self, muscle: str) -> Reference | None:
         """The laboratory's limits for a muscle of this patient."""
         references = load_references(self.folder.resolve().parent)
-        return reference_for(references, muscle, self.patient.age if self.patient else None)
+        return reference_for(references, muscle, self._age)
 
     def muscles(self) -> list[Muscle]:
         return summarise_muscles(self.findings(), lambda name: (found := self.reference(name)) and found.jitter)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...daemon.capture.folder import replace_file
 from ...drivers.source import UserError
+from ...dsp.text import printable_lines
 
 
 def damaged(path: Path) -> UserError:
@@ -18,7 +19,7 @@ def checked_texts(values: dict[str, Any], longest: dict[str, int], whose: str) -
     for name, text in texts.items():
         if not isinstance(text, str) or len(text) > longest[name]:
             raise UserError(f"The {whose}'s {name} is text of at most {longest[name]} characters.")
-    return texts
+    return {name: printable_lines(text) for name, text in texts.items()}
 
 
 def load_document(path: Path, version: int) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def load_document(path: Path, version: int) -> dict[str, Any]:
         stored = json.loads(path.read_bytes())
         if stored["version"] > version:
             raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise damaged(path) from None
     return stored
 

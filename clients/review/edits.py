@@ -8,6 +8,7 @@ from ...daemon.capture.muscles import RATINGS
 from ...daemon.capture.visits import ASKED
 from ...daemon.network.protocol import SIDES
 from ...drivers.source import UserError
+from ...dsp.text import printable
 from .documents import damaged, load_document, save_document
 
 FILE = "edits.json"
@@ -70,7 +71,8 @@ def checked(edit: Any) -> Edit:
         raise UserError(f"The grades are: {'; '.join(name + ' ' + ', '.join(each) for name, each in RATINGS.items())}.")
     if edit["kind"] == "trace" and edit["end_s"] - edit["start_s"] > LONGEST_TRACE_S:
         raise UserError(f"A saved trace lasts at most {LONGEST_TRACE_S:g} s. Zoom in first.")
-    return {name: edit[name] for name in ("kind", *_FIELDS[edit["kind"]])}
+    own = {name: edit[name] for name in ("kind", *_FIELDS[edit["kind"]])}
+    return {name: printable(value) if isinstance(value, str) else value for name, value in own.items()}
 
 
 def load_edits(folder: Path) -> tuple[list[Edit], list[Edit]]:

@@ -18,6 +18,7 @@ from ...dsp.measures.firing import FIRING_MEASURES
 from ...dsp.measures.kinds import KIND_MEASURES
 from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
 from ...dsp.measures.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
+from ...dsp.text import printable
 from .folder import private
 from .muscles import COLUMNS, Findings, Muscle, summarise_muscles
 from .results import Results, whole_activity, whole_measures
@@ -47,12 +48,10 @@ def _cell(value: Any) -> Any:
         return "true" if value else "false"
     if isinstance(value, float):
         return round(value, 4) if abs(value) >= 1 else f"{value:.4g}"
-    # A spreadsheet would run this as a formula.
-    return (
-        "'" + value
-        if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
-    )
+    if isinstance(value, str):
+        text = printable(value)
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text  # a spreadsheet would run it
+    return value
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ...drivers.source import UserError
 from ...dsp.events import Notice
+from ...dsp.text import printable
 from .anatomy import name_and_side
 
 # The markers that say what is asked from then on. Quiet signal alone is no rest: the needle may be in the air.
@@ -22,7 +23,7 @@ class Visit(NamedTuple):
 
 
 def muscle_name(text: str) -> str:
-    name = " ".join(text.split())
+    name = " ".join(printable(text).split())
     if not 0 < len(name) <= _MAX_NAME:
         raise UserError(f"A muscle needs a name of up to {_MAX_NAME} characters.")
     return name
@@ -30,7 +31,7 @@ def muscle_name(text: str) -> str:
 
 def visits(meta: dict[str, Any], notices: Sequence[Notice]) -> list[Visit]:
     settings = meta["settings"]
-    first = Visit(0.0, *name_and_side(settings.get("muscle") or "", settings.get("side") or ""))
+    first = Visit(0.0, *name_and_side(printable(settings.get("muscle") or ""), settings.get("side") or ""))
     return [first, *(Visit(n.time_s, *name_and_side(n.text, n.side)) for n in notices if n.kind == "muscle")]
 
 

@@ -21,7 +21,7 @@ _DISCONNECT_BYTES = 4 << 20  # a sender of more is dropped unheard
 
 class ControlServer:
     def __init__(
-        self, context: zmq.Context, guard: Guard, endpoint: str, obey: Callable[[str, str, str], dict[str, Any]]
+        self, context: zmq.Context, guard: Guard, endpoint: str | None, obey: Callable[[str, str, str], dict[str, Any]]
     ) -> None:
         self._obey = obey
         self._socket = context.socket(zmq.REP)

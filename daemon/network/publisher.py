@@ -38,7 +38,7 @@ _KEPT_FIRINGS = 4000
 class Publisher:
     """Safe to call from any thread. It never waits for a subscriber."""
 
-    def __init__(self, context: zmq.Context, guard: Guard, endpoint: str, capture: str) -> None:
+    def __init__(self, context: zmq.Context, guard: Guard, endpoint: str | None, capture: str) -> None:
         self._socket = context.socket(zmq.XPUB)  # a PUB socket that says what is subscribed to
         self._socket.sndhwm, self._socket.sndbuf, self._socket.linger = _QUEUE, 1 << 17, 1000
         self._socket.maxmsgsize = 1024  # a subscriber only ever sends topics

@@ -1,8 +1,7 @@
-"""Who may connect: loopback by default, and CURVE keys beyond it."""
+"""Who may connect. A default socket admits only its owner; one that the user names is plain, unless keys are given."""
 
 import contextlib
 import ipaddress
-import os
 import re
 import socket as sockets
 import sys
@@ -10,12 +9,14 @@ import threading
 from pathlib import Path
 
 import zmq
-import zmq.auth
 from zmq.utils import z85
 
 from ...drivers.source import UserError
+from .keys import ClientKeys, client_keys, load_key, local_client_keys, own_keys, own_keys_folder
+from .protocol import DEFAULT_CONTROL, DEFAULT_PUB
 
 _CLOSING_MS = 200  # the longest that closing waits
+_DEFAULTS = {"--pub": DEFAULT_PUB, "--control": DEFAULT_CONTROL}
 
 
 def full_endpoint(text: str) -> str:
@@ -36,25 +37,9 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def make_keys(folder: Path) -> None:
-    names = [f"{side}.key{kind}" for side in ("server", "client") for kind in ("", "_secret")]
-    if any((folder / name).exists() for name in names):
-        raise UserError(f"{folder} already holds keys. Choose another folder.")
-    previous = os.umask(0o077)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for side in ("server", "client"):
-            zmq.auth.create_certificates(folder, side)
-    finally:
-        os.umask(previous)
-
-
-def _load(folder: str | Path, name: str) -> tuple[bytes, bytes]:
-    try:
-        public, secret = zmq.auth.load_certificate(Path(folder) / name)
-    except (OSError, ValueError):
-        raise UserError(f"Cannot read the key {Path(folder) / name}. Make keys with `myostream keys DIR`.") from None
-    return public, secret or b""
+def is_local(endpoint: str) -> bool:
+    """Of a full endpoint."""
+    return endpoint.startswith("ipc://") or is_loopback(endpoint.removeprefix("tcp://").rpartition(":")[0])
 
 
 def _is_served(path: str) -> bool:
@@ -95,24 +80,26 @@ class _Doorman:
 
 
 class Guard:
-    """Binds the daemon's sockets. With keys, only the holder of the client key gets in."""
+    """Binds the daemon's sockets. To one with keys, only the holder of the client key gets in."""
 
     def __init__(self, context: zmq.Context, keys: str | None, insecure: bool) -> None:
-        self._insecure = insecure
-        self._server = _load(keys, "server.key_secret") if keys else None
-        self._doorman = _Doorman(context, _load(keys, "client.key")[0]) if keys else None
+        self._context, self._keys, self._insecure = context, keys, insecure
+        self._doorman: _Doorman | None = None
+        self.reach: dict[str, str] = {}  # who can connect, by flag
 
-    def bind(self, socket: zmq.Socket, endpoint: str, flag: str) -> str:
-        endpoint = full_endpoint(endpoint)
-        local = endpoint.startswith("ipc://") or is_loopback(endpoint.removeprefix("tcp://").rpartition(":")[0])
-        if not (local or self._server or self._insecure):
+    def bind(self, socket: zmq.Socket, named: str | None, flag: str) -> str:
+        endpoint = full_endpoint(named or _DEFAULTS[flag])
+        own = Path(self._keys) == own_keys_folder() if self._keys else not named
+        keys = own_keys() if own else self._keys
+        if not (is_local(endpoint) or keys or self._insecure):
             raise UserError(
                 f"{flag} {endpoint} reaches beyond this machine. Add --keys DIR (see `myostream keys`), or --insecure."
             )
         if endpoint.startswith("ipc://") and _is_served(endpoint.removeprefix("ipc://")):
             raise UserError(f"Cannot bind {endpoint}: the path is in use. Choose another with {flag}.")
-        if self._server:
-            socket.curve_publickey, socket.curve_secretkey = self._server
+        if keys:
+            self._doorman = self._doorman or _Doorman(self._context, load_key(keys, "client.key")[0])
+            socket.curve_publickey, socket.curve_secretkey = load_key(keys, "server.key_secret")
             socket.curve_server = True
         try:
             socket.ipv6 = "[" in endpoint
@@ -120,6 +107,7 @@ class Guard:
         except zmq.ZMQError as error:
             cause = "the port is in use" if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno or 0)
             raise UserError(f"Cannot bind {endpoint}: {cause}. Choose another with {flag}.") from None
+        self.reach[flag] = _who_can_reach(endpoint, keys)
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def close(self) -> None:
@@ -127,10 +115,24 @@ class Guard:
             self._doorman.close()
 
 
-def connect(socket: zmq.Socket, endpoint: str, keys: str | Path | None) -> None:
+def _who_can_reach(endpoint: str, keys: str | Path | None) -> str:
     if keys:
-        socket.curve_publickey, socket.curve_secretkey = _load(keys, "client.key_secret")
-        socket.curve_serverkey = _load(keys, "server.key")[0]
+        return f"private to the holders of the keys in {keys}"
+    if endpoint.startswith("ipc://"):
+        return "open to every account that may write to that path"
+    return "open to every account on this machine" if is_local(endpoint) else "open to anyone on the network"
+
+
+def ways_in(endpoint: str, keys: str | Path | None) -> list[ClientKeys | None]:
+    """The keys that a client should try. None is a plain connection. A daemon takes just one of them."""
+    if keys:
+        return [client_keys(keys)]
+    return [*local_client_keys(), None] if is_local(full_endpoint(endpoint)) else [None]
+
+
+def connect(socket: zmq.Socket, endpoint: str, keys: ClientKeys | None) -> None:
+    if keys:
+        socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = keys
     try:
         socket.ipv6 = "[" in endpoint
         socket.connect(full_endpoint(endpoint))

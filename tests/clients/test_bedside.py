@@ -1,5 +1,4 @@
 import contextlib
-import http.client
 import json
 import subprocess
 
@@ -9,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from myostream import Subscriber, open_capture
-from support import COMMAND, next_message, rows, succeed, until
+from support import COMMAND, answers_plainly, ask_page, next_message, rows, succeed, until
 
 AWKWARD = "=<img src=x>/../Müller"
 INKED = """(id) => {
@@ -160,10 +159,8 @@ def test_one_muscle_with_the_keyboard_alone_through_a_crash(page, tmp_path):
 
 def test_the_new_routes_are_guarded(tmp_path):
     def ask(method, path, body=None, **headers):
-        with contextlib.closing(http.client.HTTPConnection(address.split("/")[2])) as connection:
-            connection.request(method, path, json.dumps(body or {}), {"Content-Type": "application/json"} | headers)
-            answer = connection.getresponse()
-            return json.load(answer).get("error") if answer.status == 200 else answer.status
+        status, answer = ask_page(address, method, path, json.dumps(body or {}), **headers)
+        return json.loads(answer).get("error") if status == 200 else status
 
     (tmp_path / "results.sqlite").touch()
     with bedside(tmp_path) as (_, address):
@@ -188,10 +185,9 @@ def test_the_new_routes_are_guarded(tmp_path):
 @pytest.mark.parametrize("how", ["terminate", "kill"])
 def test_an_exam_is_closed_when_the_bedside_ends(how, tmp_path):
     with bedside(tmp_path) as (process, address), Subscriber(f"ipc://{tmp_path}/p", topics=["raw"]) as listener:
-        with contextlib.closing(http.client.HTTPConnection(address.split("/")[2])) as connection:
-            connection.request("POST", "/api/exam", '{"do": "start", "id": "a"}', {"Content-Type": "application/json"})
-            connection.getresponse()
+        ask_page(address, "POST", "/api/exam", '{"do": "start", "id": "a"}')
         until(lambda: listener.receive(0.1))
+        assert not answers_plainly(f"ipc://{tmp_path}/c")
         getattr(process, how)()
         until(lambda: (exams(tmp_path)[0] / "muscles.csv").exists())
     assert open_capture(exams(tmp_path)[0]).meta["finished"]

@@ -1,6 +1,5 @@
 import asyncio
 import contextlib
-import http.client
 import re
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from playwright.sync_api import expect
 from myostream import open_capture
 from myostream.clients.monitor.access import guard
 from myostream.clients.review.impression import load_impression
-from support import COMMAND, Running, until
+from support import COMMAND, Running, ask_page, until
 
 INK = "id => document.getElementById(id).toDataURL()"
 BLANK = """id => {
@@ -210,11 +209,7 @@ def test_review(page, analysis):
 
 def test_other_hosts_and_origins_are_refused(analysis):
     def status(method, path, **headers):
-        with contextlib.closing(http.client.HTTPConnection(address.split("/")[2])) as connection:
-            connection.request(
-                method, path, "{}" if method == "POST" else None, {k.replace("_", "-"): v for k, v in headers.items()}
-            )
-            return connection.getresponse().status
+        return ask_page(address, method, path, **{k.replace("_", "-"): v for k, v in headers.items()})[0]
 
     with monitor(analysis) as address:
         assert status("GET", "/api/summary") == status("POST", "/api/undo", Content_Type="application/json") == 200
@@ -223,12 +218,29 @@ def test_other_hosts_and_origins_are_refused(analysis):
         assert status("POST", "/api/undo", Content_Type="text/plain") == 415
 
 
+def test_nothing_is_served_without_the_token(analysis):
+    with monitor(analysis) as address:
+        for method, path in (("GET", "/"), ("GET", "/api/report"), ("GET", "/live"), ("POST", "/api/impression")):
+            assert ask_page(address, method, path, '{"text": "forged"}', token=False)[0] == 403
+        assert ask_page(address, "GET", "/")[0] == 200
+    assert not load_impression(analysis).text
+
+
+@pytest.mark.parametrize("depth", [400, 900, 8000])
+def test_deeply_nested_json_is_refused_plainly(depth, analysis):
+    nest = "[" * depth + "]" * depth
+    with monitor(analysis) as address:
+        for path, body in (("edit", nest), ("edit", f'{{"kind": {nest}}}'), ("impression", f'{{"text": {nest}}}')):
+            status, text = ask_page(address, "POST", f"/api/{path}", body)
+            assert status == 400 or (status == 200 and b"error" in text)
+
+
 def test_a_token_is_needed_once():
     async def statuses():
         async def hello(_):
             return web.Response()
 
-        app = web.Application(middlewares=[guard("secret")])
+        app = web.Application(middlewares=[guard("secret", loopback=True)])
         app.router.add_get("/", hello)
         async with TestClient(TestServer(app)) as client:
             return [(await client.get(path)).status for path in ("/", "/?token=wrong", "/?token=secret", "/")]
