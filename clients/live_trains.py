@@ -4,6 +4,7 @@ import bisect
 
 import numpy as np
 
+from ..daemon.network.protocol import TRAIN_TOPICS
 from ..dsp.arrays import F64
 from .messages import Final, Message, Potential, Revision, Unit
 
@@ -14,7 +15,7 @@ class Trains:
     With `keep_s`, it forgets final discharges that are older than that.
     """
 
-    TOPICS = ("potential", "revision", "unit", "final")
+    TOPICS = TRAIN_TOPICS
 
     def __init__(self, keep_s: float | None = None) -> None:
         self._keep_s = keep_s
@@ -27,17 +28,22 @@ class Trains:
         self.missed = 0  # messages that never arrived. Unless it is 0, the trains may differ from the daemon's
         self._open: dict[int, tuple[float, int]] = {}  # time and unit, by the potential's id
         self._final: dict[int, list[float]] = {}
+        self._last: Message | None = None
 
     def add(self, message: Message) -> list[tuple[float, int]]:
         """Returns the time and unit of each discharge that this message makes final, in time order."""
         if message.capture != self._capture:
             self._capture = message.capture
             self._clear()
-        self.missed += message.missed * (message.topic in self.TOPICS)
+        if message.topic in self.TOPICS:
+            self.missed += self._missed_before(message)
+            if self._last and self._last.run != message.run:
+                self._open = {}  # what a kill left open is analysed again, and comes back under new ids
+            self._last = message
         if isinstance(message, Potential | Revision):
             if message.unit is None:
                 self._open.pop(message.id, None)
-            else:
+            elif message.id in self._open or message.time_s >= self.final_s:
                 self._open[message.id] = (message.time_s, message.unit)
         elif isinstance(message, Unit):
             self.units[message.unit] = message
@@ -55,6 +61,16 @@ class Trains:
             trains.setdefault(unit, []).append(time_s)
         return {unit: np.sort(trains[unit]) for unit in sorted(trains)}
 
+    def _missed_before(self, message: Message) -> int:
+        last = self._last
+        if last is None:
+            return 0
+        if last.run == message.run:
+            return max(0, message.train_seq - last.train_seq - 1)
+        # A run's last word makes all verdicts final. Without it, no one can say how much more it sent.
+        ended = isinstance(last, Final) and not self._open
+        return message.train_seq + (not ended)
+
     def _merge(self, unit: int, into: int, shift_s: float) -> None:
         del self.units[unit]
         self._open |= {key: (time_s + shift_s, into) for key, (time_s, of) in self._open.items() if of == unit}
@@ -62,7 +78,7 @@ class Trains:
         self._final[into] = sorted(self._final.get(into, []) + moved)
 
     def _settle(self, final_s: float) -> list[tuple[float, int]]:
-        self.final_s = final_s
+        self.final_s = max(self.final_s, final_s)
         settled = sorted(
             self._open.pop(key) for key in [k for k, (time_s, _) in self._open.items() if time_s < final_s]
         )

@@ -46,6 +46,7 @@ class Message:
     time_s: float
     sent: float
     missed: int  # messages of this topic that this subscriber lost just before this one
+    train_seq: int = dataclasses.field(default=0, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,12 +1,14 @@
 """Alarms: whatever makes the recording worthless while it lasts. Each has a start and an end."""
 
 import logging
+import math
 import os
 import queue
 import shlex
 import shutil
 import subprocess
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,12 +16,13 @@ from pathlib import Path
 
 from ..drivers.source import UserError
 from ..dsp.events import Notice
+from .capture.system import kill_with_children
 
 log = logging.getLogger(__name__)
 
 _COMMAND_S = 60.0  # the longest that the user's command may take
-_LAST_S = 5.0  # and that the end of a run waits for it
-_WAITING = 100  # calls
+_LAST_S = 15.0  # and once the run has ended
+_WAITING = 30  # calls; past these, further alarms are only logged
 _LOSS_WINDOW_S, _LOSS_GAPS, _LOSS_SHARE = 60.0, 10, 0.1
 
 
@@ -75,27 +78,48 @@ class AlarmCommand:
             raise UserError(f"--on-alarm names no program that can be run: {command!r}. Give its full path.")
         self._folder = folder
         self._calls: queue.SimpleQueue[Notice | None] = queue.SimpleQueue()
+        self._untold: set[Notice] = set()
+        self._closed_s = math.inf
         self._thread = threading.Thread(target=self._serve, name="alarm command", daemon=True)
         self._thread.start()
 
     def call(self, alarm: Notice) -> None:
-        if self._calls.qsize() < _WAITING:
+        """If it is told of an alarm's start, it is always told of its end."""
+        began = replace(alarm, end_s=None)
+        if alarm.end_s is None and self._calls.qsize() >= _WAITING:
+            self._untold.add(began)
+        elif began in self._untold:
+            self._untold.remove(began)
+        else:
             self._calls.put(alarm)
 
     def close(self) -> None:
+        """Returns when every call has been made."""
+        self._closed_s = time.monotonic()
         self._calls.put(None)
-        self._thread.join(_LAST_S)
+        self._thread.join()
 
     def _serve(self) -> None:
         while alarm := self._calls.get():
-            about = {
-                "MYOSTREAM_ALARM": alarm.text.replace("\0", " "),
-                "MYOSTREAM_ALARM_STATE": "start" if alarm.end_s is None else "end",
-                "MYOSTREAM_FOLDER": str(self._folder.resolve()),
-            }
             try:
-                subprocess.run(
-                    self._words, env=os.environ | about, stdin=subprocess.DEVNULL, timeout=_COMMAND_S, check=True
-                )
+                self._run(alarm)
             except (OSError, subprocess.SubprocessError) as error:
                 log.warning("The --on-alarm command failed: %s", error)
+
+    def _run(self, alarm: Notice) -> None:
+        about = {
+            "MYOSTREAM_ALARM": alarm.text,
+            "MYOSTREAM_ALARM_STATE": "start" if alarm.end_s is None else "end",
+            "MYOSTREAM_FOLDER": str(self._folder.resolve()),
+        }
+        began_s = time.monotonic()
+        with subprocess.Popen(
+            self._words, env=os.environ | about, stdin=subprocess.DEVNULL, start_new_session=True
+        ) as process:
+            while process.poll() is None:
+                if time.monotonic() > min(began_s + _COMMAND_S, max(began_s, self._closed_s) + _LAST_S):
+                    kill_with_children(process.pid)
+                    raise subprocess.TimeoutExpired(self._words[0], round(time.monotonic() - began_s))
+                time.sleep(0.05)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, self._words[0])

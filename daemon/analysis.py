@@ -1,4 +1,4 @@
-"""Feeding the engine from the ring. If the engine fails, it starts again; the recording never notices.
+"""Feeding the engine. If the engine fails, it starts again; the recording never notices.
 
 Waking a thread costs more than classifying a block. So while the analysis is level with the source, the source's own
 thread does it; whatever could take long or wait is left to this one. Blocks that cannot yet give a verdict stay in the
@@ -17,11 +17,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ..drivers.ring import OVERRUN, Reader
+from ..drivers.files.capture import NOT_RECORDED, UNWRITTEN
+from ..drivers.files.flac import DAMAGED
 from ..drivers.source import Counts, Gap, SourceInfo
 from ..dsp.engine import Engine, quick_sizes
 from ..dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, Stimulus, UnitUpdate
 from ..dsp.settings import Settings
+from .backlog import Backlog
 from .setup import gap_notice
 from .warmup import compile_kernels, load_kernels
 
@@ -39,16 +41,17 @@ class Analysis(threading.Thread):
         self,
         info: SourceInfo,
         settings: Settings,
-        reader: Reader,
+        reader: Backlog,
         state: dict[str, Any],
-        emit: Callable[[Event], None],
+        emit: Callable[[list[Event]], None],
         compiling: bool = False,
     ) -> None:
         super().__init__(name="analysis", daemon=True)
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
         self._worker = ThreadPoolExecutor(1, "review")  # at a lower priority it would starve on a busy machine
         self._commands: deque[tuple[str, int]] = deque()  # each with the sample at which it was given
-        self._paused_s: float | None = None
+        self._paused = False
+        self.restarts = 0  # after a failure
         self._failure = (-_ALARM_S, "")
         self._lead_alarms: set[Notice] = set()  # that have begun and not ended
         self._turn, self._woken = threading.Lock(), threading.Event()
@@ -56,10 +59,6 @@ class Analysis(threading.Thread):
         self._quick = range(0)  # and the stream positions at which it should
         self.compiling = compiling
         self.engine = self._make_engine(learned=False)  # restoring units takes kernels
-
-    @property
-    def paused(self) -> bool:
-        return self._paused_s is not None
 
     @property
     def alarm(self) -> str:
@@ -113,8 +112,8 @@ class Analysis(threading.Thread):
         """Take one piece, if there is any."""
         start, most = self.reader.position, round(_BLOCK_S * self._info.rate_hz)
         while self._commands and self._commands[0][1] <= start:
-            self._obey(self._commands.popleft()[0], start / self._info.rate_hz)
-        piece = self.reader.read(max(1, min(most, self._commands[0][1] - start)) if self._commands else most, 0)
+            self._obey(self._commands.popleft()[0])
+        piece = self.reader.read(max(1, min(most, self._commands[0][1] - start)) if self._commands else most)
         if piece is not None:
             self._guarded(self._analyse, start, piece)
             sizes, end = quick_sizes(self.engine), self.reader.position
@@ -136,27 +135,23 @@ class Analysis(threading.Thread):
                     pass
             if not self.reader.finished:
                 self._woken.wait(1)
-        self._obey("resume", self.engine.time_s)
         self._guarded(lambda: self._pass_on(self.engine.finish()))
         self._worker.shutdown()
 
-    def _obey(self, name: str, now_s: float) -> None:
+    def _obey(self, name: str) -> None:
         if name == "new-site":
             self.engine.new_site()
         elif name == "restart-count":
             self.engine.restart_count()
-        elif name == "pause" and self._paused_s is None:
-            self._paused_s = now_s
-        elif name == "resume" and self._paused_s is not None:
-            self._emit(Notice("pause", self._paused_s, now_s, "The analysis was paused"))
-            self._paused_s = None
+        else:
+            self._paused = name == "pause"
 
     def _analyse(self, start: int, piece: Counts | Gap) -> None:
         if isinstance(piece, Gap):
             self.engine.skip(piece.samples)
-            if piece.reason == OVERRUN:
-                self._emit(gap_notice(start, piece, self._info.rate_hz, "analysis"))
-        elif self.paused:
+            if piece.reason in (NOT_RECORDED, UNWRITTEN, DAMAGED):
+                self._emit([gap_notice(start, piece, self._info.rate_hz, "analysis")])
+        elif self._paused:
             self.engine.skip(len(piece))
         else:
             sys.setswitchinterval(_HOLD_S)
@@ -186,20 +181,24 @@ class Analysis(threading.Thread):
                 state["next_unit"] = max(state["next_unit"], event.unit + 1)
             elif isinstance(event, Stimulus):
                 state["next_train"] = event.train + 1
-            self._emit(event)
+        if events:
+            self._emit(events)
 
     def _guarded(self, action: Callable[..., None], *arguments: Any) -> None:
+        analysed_s = self.engine.time_s
         try:
             action(*arguments)
         except Exception as error:
+            self.restarts += 1
             text = f"The analysis failed and was restarted: {type(error).__name__}: {error}"
             if self.alarm:  # it failed again: perhaps the learned units are the cause
                 self._state = {key: value for key, value in self._state.items() if key != "units"}
             else:
                 log.exception("The analysis failed. The recording goes on.")
-                self._emit(Notice("warning", self.reader.position / self._info.rate_hz, text=text))
+                self._emit([Notice("warning", self.reader.position / self._info.rate_hz, text=text)])
             self._failure, now_s = (time.monotonic(), text), self.reader.position / self._info.rate_hz
-            self._pass_on([dataclasses.replace(alarm, end_s=now_s) for alarm in self._lead_alarms])
+            lost = [Notice("gap", analysed_s, now_s, "the analysis failed", lost_to="analysis")] * (now_s > analysed_s)
+            self._pass_on([*lost, *(dataclasses.replace(alarm, end_s=now_s) for alarm in self._lead_alarms)])
             try:
                 self.engine = self._make_engine()
             except Exception:

@@ -18,15 +18,15 @@ from ..drivers.sources import is_device, open_source
 from ..dsp.events import Notice
 from .alarms import AlarmCommand, Alarms
 from .analysis import SWITCH_S
-from .capture.folder import DATABASE, SIGNAL, Folder, holds_results
-from .capture.store import Store, Unwritable, writing_in
-from .capture.visits import muscle_name
+from .capture.folder import SIGNAL, Folder, holds_results
+from .capture.store import Unwritable, writing_in
 from .config import Config
 from .network.control import ControlServer
 from .network.publisher import Publisher
 from .network.security import Guard
+from .resume import earlier_capture_id
 from .session import Session
-from .setup import NEW_COUNT, NEW_SITE, engine_settings, log_notice, new_capture_id
+from .setup import engine_settings, log_notice, new_capture_id
 from .systemd import notify
 
 log = logging.getLogger(__name__)
@@ -97,15 +97,8 @@ class Daemon:
         if not self._config.resume:
             advice = "Choose another --out" + ", or go on with it with --resume" * (self.folder / SIGNAL).exists()
             raise UserError(f"{self.folder} already holds a capture. {advice}.")
-        meta = {}
-        if (self.folder / DATABASE).exists():
-            with writing_in(self.folder), contextlib.closing(Store(self.folder, durable=True)) as store:
-                meta = store.meta
-        if meta.get("kind", "run") != "run":
-            raise UserError(
-                f"{self.folder} holds an analysis, not a capture that can be resumed. Choose another --out."
-            )
-        return meta.get("capture") or new_capture_id()
+        with writing_in(self.folder):
+            return earlier_capture_id(self.folder) or new_capture_id()
 
     def _on_alarm(self, alarm: Notice) -> None:
         if self._command:
@@ -218,13 +211,4 @@ class Daemon:
         session = self._session
         if session is None:
             raise UserError(f"The daemon is still {self._state}, and has no signal yet.")
-        now_s = session.time_s
-        if command == "muscle":
-            session.emit(Notice("muscle", now_s, text=muscle_name(text), side=side))
-            command = "new-site"
-        markers = {"marker": text, "new-site": NEW_SITE, "restart-count": NEW_COUNT}
-        if command in markers:
-            session.emit(Notice("marker", now_s, text=markers[command]))
-        if command != "marker":
-            session.analysis.command(command, now_s)
-        return {"time_s": now_s}
+        return {"time_s": session.obey(command, text, side)}

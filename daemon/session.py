@@ -1,46 +1,48 @@
 """One source flowing through the ring to the capture, the analysis and the `raw` topic."""
 
+import contextlib
 import dataclasses
 import logging
 import sqlite3
 import threading
 import time
 from collections.abc import Callable
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..drivers.device import rate_alarm
-from ..drivers.files.capture import read_segments
 from ..drivers.pacing import between, paced
 from ..drivers.ring import Ring
-from ..drivers.source import Counts, Gap, Marker, Source, SourceInfo, Trouble, UserError
-from ..dsp.events import Event, Notice, Potentials, UnitUpdate
+from ..drivers.source import GATHER_S, Counts, Gap, Marker, Source, SourceInfo, Trouble, UserError
+from ..dsp.events import Event, JitterUpdate, Notice, Potentials, UnitUpdate
 from ..dsp.reporting.told import Told
 from .alarms import Alarms, LossMeter
 from .analysis import Analysis
-from .capture.compress import Compressor, clear_spares
-from .capture.folder import SIGNAL
+from .backlog import Backlog
+from .capture.anatomy import muscle_key
+from .capture.compress import Compressor
+from .capture.folder import DATABASE, SIGNAL
+from .capture.journal import Damage, Entry, NewUnit, Seam, append_entries
 from .capture.recorder import ResultRecorder, SignalRecorder, disk_state
-from .capture.results import Results
-from .capture.store import ClockReading, Store, writing_in
+from .capture.store import ClockReading, is_passing, writing_in
 from .capture.views import write_views
-from .capture.visits import visits
+from .capture.visits import muscle_name, visits
 from .config import Config
 from .network.outlet import LslOutlet
 from .network.publisher import Publisher
-from .setup import describe_capture, engine_settings, gap_notice, log_notice
+from .resume import take_up
+from .retelling import Retelling
+from .setup import NEW_COUNT, NEW_SITE, analysis_digest, describe_capture, engine_settings, gap_notice, log_notice
 from .warmup import is_compiled
 
 log = logging.getLogger(__name__)
 
 _RING_S = 120.0
-_FIRST_RING_S, _FIRST_RING_SAMPLES = 900.0, 60_000_000  # while the analysis waits for its kernels to be compiled
 _CLOCK_S = 10.0
 _STUCK_S = 10.0
-_DAMAGED = "The checkpoint is damaged. The units will be learned again, with new numbers."
+_DAMAGE_ALARM_S = 60.0  # the least that it lasts, so that a look once a minute sees it
 
 
 class Session:
@@ -59,63 +61,102 @@ class Session:
         self._settings = engine_settings(config, info, live=True)
         self.info = info = dataclasses.replace(info, electrode=self._settings.electrode)
         self._outlet = LslOutlet(config.lsl_outlet, capture) if config.lsl_outlet else None
-        self._meta = describe_capture("run", capture, config, info)
+        self._asked = describe_capture("run", capture, config, info)
         with writing_in(folder):
-            store = Store(folder, durable=True)
-            self._continue(store.meta)
-            clear_spares(folder / SIGNAL)
-        self._start, self._stopped_at = 0, store.last_clock()
-        for last in read_segments(folder / SIGNAL)[-1:]:
-            # A run that was killed at once has left signal, but no reading of the clock.
-            began = datetime.fromisoformat(last.header.comments["started"]).timestamp()
-            self._stopped_at = self._stopped_at or ClockReading(last.start / info.rate_hz, began, None)
-            self._start = last.end
-        with writing_in(folder):
-            first_id = store.begin_run(self._meta, self._start / info.rate_hz)
-        notices, told = self._recall()
-        state, self._damaged = store.engine_state()
-        self._next_unit = state["next_unit"]
-        compiling = not is_compiled()
-        first = compiling * min(_FIRST_RING_S * info.rate_hz, _FIRST_RING_SAMPLES / len(info.channels))
-        self._ring = Ring(round(max(first, _RING_S * info.rate_hz)), len(info.channels), self._start)
+            self._earlier = earlier = take_up(folder, source, info, self._asked, analysis_digest(self._settings))
+        self._meta, self._start = dict(earlier.meta), earlier.end
+        self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
         self._compressor = Compressor(folder / SIGNAL) if config.compress else None
-        state |= {"next_potential": first_id, "told": told}
-        self.analysis = Analysis(info, self._settings, self._ring.reader(), state, self.emit, compiling)
-        self._results = ResultRecorder(folder, store, self._current_meta)
+        self._results = ResultRecorder(folder, earlier.store, self._current_meta)
+        self.analysis = self._make_analysis()
+        self._retelling = Retelling(earlier.final_s, self.time_s, earlier.withdrawn)
+        self._next_unit, self._restarts = earlier.state["next_unit"], 0
+        self._stopped_at = earlier.clock if source.live else None  # until the device sends again
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
-        self._clock_due = 0.0
+        self._began_s, self._clock_due = time.monotonic(), 0.0
         self._trouble = ""
-        gaps_s = [(notice.end_s or 0) - notice.time_s for notice in notices if notice.kind == "gap"]
+        self._paused_s: float | None = None
+        self._commanding = threading.Lock()
+        gaps_s = [(notice.end_s or 0) - notice.time_s for notice in earlier.notices if notice.kind == "gap"]
         self._gaps, self._earlier_gaps = [len(gaps_s), sum(gaps_s)], len(gaps_s)
         self._low_disk = False
-        self._muscle = visits(self._meta, notices)[-1][1:]
-        publisher.waveform_rate_hz = info.rate_hz
+        self._muscle = visits(self._meta, earlier.notices)[-1][1:]
+        publisher.waveform_rate_hz, publisher.final_s = info.rate_hz, earlier.final_s
+        for event in (*earlier.updates, *earlier.notices):
+            publisher.remember(event)
+        self._open()
 
-    def _continue(self, earlier: dict[str, Any]) -> None:
-        if not earlier:
+    def _make_analysis(self) -> Analysis:
+        earlier, told = self._earlier, Told()
+        told.note(earlier.updates)
+        backlog = Backlog(self._ring.reader(), self._folder / SIGNAL, len(self.info.channels), earlier.start)
+        state = earlier.state | {"told": told}
+        analysis = Analysis(self.info, self._settings, backlog, state, self._take_results, not is_compiled())
+        for command in earlier.commands:
+            analysis.command(*command)
+        return analysis
+
+    def _open(self) -> None:
+        """Say what the user must know of this start."""
+        earlier = self._earlier
+        for alarm in earlier.unended:
+            self._on_alarm(alarm)
+        self._alarms.update(self._troubles(), self.time_s)
+        said = {notice.text for notice in earlier.notices}
+        for text in (*(note for note in self.info.notes if note not in said), *earlier.warnings):
+            self.emit(Notice("warning", self.time_s, text=text))
+        if earlier.previous is None:
             return
-        for key in ("rate_hz", "channels"):
-            if earlier[key] != self._meta[key]:
-                raise UserError(
-                    f"The capture in {self._folder} has other {key.removesuffix('_hz')} settings "
-                    f"({earlier[key]}). Choose another --out."
-                )
-        self._meta = {key: value for key, value in earlier.items() if key != "runs"} | {"finished": False}
-
-    def _recall(self) -> tuple[list[Notice], Told]:
-        """Put what earlier runs found in the snapshot. Returns their notices, and what they said of the units."""
-        with Results(self._folder) as results:
-            notices, updates = results.notices(), [*results.jitter().values(), *results.units().values()]
-        for event in (*updates, *notices):
-            self._publisher.remember(event)
-        told = Told()
-        told.note(updates)
-        return notices, told
+        # A service starts with the same flags each time, so only a change in them says anything.
+        (_, *named), (_, *before) = visits(self._asked, [])[0], visits(earlier.previous, [])[0]
+        name, side = named[0] or self._muscle[0], named[1]
+        other = muscle_key(name) != muscle_key(self._muscle[0]) or side not in ("", self._muscle[1])
+        if name and named != before and other:
+            self.obey("muscle", name, side)
+        elif self._source.live and earlier.previous["source"] != self.info.name:
+            text = f"{self.info.name} is not the last run's source, so the units are learned afresh."
+            self.emit(Notice("warning", self.time_s, text=text))
+            self.obey("new-site", "", "")
 
     @property
     def time_s(self) -> float:
         return self._ring.position / self.info.rate_hz
+
+    def _position_now(self) -> int:
+        """Of the present moment in the stream. While a device sends nothing, the host's clock has to say."""
+        position, wall_s = self._latest
+        if clock := self._stopped_at:
+            position, wall_s = round(clock.time_s * self.info.rate_hz), clock.wall_s
+        silent_s = time.time() - wall_s
+        if not (self._source.live and self._ring.position and silent_s > 2 * GATHER_S):
+            return self._ring.position
+        rate_hz = (clock or self._source).measured_rate_hz or self.info.rate_hz
+        return max(self._ring.position, position + round(silent_s * rate_hz))
+
+    def obey(self, command: str, text: str, side: str) -> float:
+        """A request of docs/protocol.md. Returns the stream time from which it holds."""
+        name = muscle_name(text) if command == "muscle" else ""
+        with self._commanding:
+            now_s = self._position_now() / self.info.rate_hz
+            if command != "marker":
+                self.analysis.command("new-site" if name else command, now_s)
+            if name:
+                self.emit(Notice("muscle", now_s, text=name, side=side))
+            markers = {"marker": text, "muscle": NEW_SITE, "new-site": NEW_SITE, "restart-count": NEW_COUNT}
+            if command in markers:
+                self.emit(Notice("marker", now_s, text=markers[command]))
+            elif command == "pause" and self._paused_s is None:
+                self._paused_s = now_s
+            elif command == "resume":
+                self._end_pause(now_s)
+        self._results.commit()  # what has been acknowledged outlives a kill
+        return now_s
+
+    def _end_pause(self, now_s: float) -> None:
+        if self._paused_s is not None:
+            self.emit(Notice("pause", self._paused_s, max(now_s, self._paused_s), "The analysis was paused"))
+        self._paused_s = None
 
     def _wall_of(self, position: int) -> float:
         latest, wall_s = self._latest
@@ -131,20 +172,39 @@ class Session:
             "measured_rate_hz": measured,
         }
 
-    def emit(self, event: Event) -> None:
-        self._results.add(Potentials(event.rows, None) if isinstance(event, Potentials) else event)
-        if isinstance(event, UnitUpdate) and event.unit >= self._next_unit:
-            self._next_unit = event.unit + 1
+    def _take_results(self, events: list[Event]) -> None:
+        entries: list[Entry] = []
+        newest = max((event.unit for event in events if isinstance(event, UnitUpdate)), default=0)
+        if newest >= self._next_unit:
+            entries.append(NewUnit(newest))
+            self._next_unit = newest + 1
+        analysed_s = self.analysis.reader.position / self.info.rate_hz
+        if self.analysis.restarts > self._restarts:
+            entries.append(Seam(analysed_s))
+            self._restarts = self.analysis.restarts
+        self._results.add([Potentials(e.rows, None) if isinstance(e, Potentials) else e for e in events], entries)
+        if entries:
             self._results.commit()  # or after a kill, a number that has been published could be given again
-        self._publisher.publish(event)
-        if isinstance(event, Potentials) and self._outlet:
-            self._outlet.send(event, self.time_s)
-        elif isinstance(event, Notice):
-            self._note(event)
+        news = self._retelling.news(events, analysed_s)
+        for event in events:
+            if isinstance(event, UnitUpdate | JitterUpdate | Notice) and not any(event is each for each in news):
+                self._publisher.remember(event)
+        for event in news:
+            self._publisher.publish(event)
+            if isinstance(event, Potentials) and self._outlet:
+                self._outlet.send(event, self.time_s)
+            elif isinstance(event, Notice):
+                self._note(event)
+
+    def emit(self, notice: Notice) -> None:
+        """A notice that is not the analysis's."""
+        self.keep(notice)
+        self._publisher.publish(notice)
+        self._note(notice)
 
     def keep(self, notice: Notice) -> None:
-        """Store something that was published before there was a session."""
-        self._results.add(notice)
+        """Store it. The signal has its own list of gaps, so the journal needs none."""
+        self._results.add([notice], [notice] * (notice.kind != "gap"))
 
     def _note(self, event: Notice) -> None:
         log_notice(log, event)
@@ -173,6 +233,8 @@ class Session:
             self._pump(stop)
         finally:
             self._source.close()
+            with self._commanding:
+                self._end_pause(self.time_s)
             self._ring.close()
             self.analysis.wake()
             self._signal.ending.set()
@@ -186,19 +248,24 @@ class Session:
             self._alarms.update({}, self.time_s, last=True)
             self._meta["finished"] = True
             self._results.finish()
-        if alarm := self._signal.alarm or self._results.alarm:
-            raise UserError(f"{alarm}. The end of the capture in {self._folder} is missing.")
+        if self._signal.alarm:
+            raise UserError(f"{self._signal.alarm}. The end of the capture in {self._folder} is missing.")
+        if self._results.alarm:
+            raise UserError(f"{self._results.alarm}. The signal in {self._folder} is stored.")
         try:
             write_views(self._folder)
-        except (OSError, sqlite3.OperationalError) as error:
+        except (OSError, sqlite3.Error) as error:
             cause = getattr(error, "strerror", None) or error
+            if not is_passing(error):
+                with contextlib.suppress(OSError):
+                    append_entries(self._folder, [Damage("is damaged")])
+                raise UserError(f"{DATABASE} is damaged: {cause}. --resume makes it again from the signal.") from None
             raise UserError(f"The capture is whole, but its CSV files cannot be written: {cause}.") from None
 
     def _pump(self, stop: threading.Event) -> None:
         source, rate_hz = self._source, self.info.rate_hz
-        for note in (*self.info.notes, *[_DAMAGED] * self._damaged):
-            self.emit(Notice("warning", self.time_s, text=note))
         skipped = 0 if source.live else self._start
+        marked = {notice for notice in self._earlier.notices if notice.kind == "marker"}  # a file's may come again
         end = skipped + round(self._config.duration * rate_hz) if self._config.duration else None
         pieces = between(source.pieces(stop), skipped, end)
         if not source.live:
@@ -211,11 +278,20 @@ class Session:
             elif isinstance(piece, Gap):
                 self._skip(piece)
             elif isinstance(piece, Marker):
-                self.emit(Notice("marker", self.time_s if piece.time_s is None else piece.time_s, text=piece.text))
+                marker = Notice("marker", self.time_s if piece.time_s is None else piece.time_s, text=piece.text)
+                if marker not in marked:
+                    self.emit(marker)
             elif isinstance(piece, Trouble):
                 self._trouble = piece.text
                 self._alarms.update(self._troubles(), self.time_s)  # now, before a gap moves the clock on
                 self.emit(Notice("warning", self.time_s, text=piece.text or f"{self.info.name} is sending again."))
+        if (
+            stop.is_set()
+            and (self._trouble or self._stopped_at)
+            and (lost := self._position_now() - self._ring.position)
+        ):
+            self._skip(Gap(lost, "no signal came until the run was stopped"))
+            self._latest = (self._ring.position, time.time())
 
     def _skip(self, gap: Gap) -> None:
         self.emit(gap_notice(self._ring.position, gap, self.info.rate_hz))
@@ -224,16 +300,11 @@ class Session:
 
     def _take(self, counts: Counts) -> None:
         now, rate_hz = time.time(), self.info.rate_hz
-        if self._source.live and (clock := self._stopped_at):
-            self._stopped_at = None
-            lost = (
-                round(clock.time_s * rate_hz + (now - clock.wall_s) * (clock.measured_rate_hz or rate_hz))
-                - self._start
-                - len(counts)
-            )
+        if self._stopped_at:
+            lost = self._position_now() - self._ring.position - len(counts)
             self._skip(Gap(max(1, lost), "the daemon was not running"))
         position = self._ring.write(counts)
-        self._latest = (position + len(counts), now)
+        self._latest, self._stopped_at = (position + len(counts), now), None
         self._publisher.send_raw(position, rate_hz, self.info.unit, self.info.physical(counts))
         self.analysis.nudge(position + len(counts))
         if now >= self._clock_due:
@@ -243,7 +314,7 @@ class Session:
         position, wall_s = self._latest
         if position > self._start:
             self._clock_due = wall_s + _CLOCK_S
-            self._results.add(ClockReading(position / self.info.rate_hz, wall_s, self._source.measured_rate_hz))
+            self._results.add([ClockReading(position / self.info.rate_hz, wall_s, self._source.measured_rate_hz)])
 
     @property
     def healthy(self) -> bool:
@@ -254,7 +325,9 @@ class Session:
 
     def _troubles(self) -> dict[str, str]:
         """The text of each alarm by its cause, but for the leads, which the engine watches."""
+        mending = self.analysis.reader.position < self._start or time.monotonic() - self._began_s < _DAMAGE_ALARM_S
         return {
+            "damage": self._earlier.alarm if mending else "",
             "source": self._trouble,
             "signal": self._signal.alarm,
             "stuck": "" if self.healthy else "The signal is not being recorded: the disk does not answer",
@@ -273,7 +346,7 @@ class Session:
     def condition(self) -> dict[str, Any]:
         """The part of the status whose changes go out at once."""
         troubles = self._troubles()
-        state = "compiling" if self.analysis.compiling else "paused" if self.analysis.paused else "running"
+        state = "compiling" if self.analysis.compiling else "running" if self._paused_s is None else "paused"
         return {
             "state": "stalled" if self._trouble else state,
             "ending": self._signal.ending.is_set(),

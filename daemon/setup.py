@@ -1,12 +1,14 @@
 """What `run` and `analyze` share: the engine's settings, the capture's description, and how pieces reach the engine."""
 
 import dataclasses
+import hashlib
 import logging
 import uuid
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
-from .. import __version__
+from .. import __version__, dsp
 from ..drivers.source import Gap, SourceInfo, UserError
 from ..dsp.events import Notice
 from ..dsp.settings import Settings, check_signal
@@ -33,6 +35,14 @@ def engine_settings(config: Config, info: SourceInfo, live: bool) -> Settings:
     except ValueError as error:
         raise UserError(f"{info.name}: {error}") from None
     return settings
+
+
+def analysis_digest(settings: Settings) -> str:
+    """Two runs with the same digest make the same results of the same signal."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for path in sorted(Path(dsp.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def settings_of(kind: str, config: Config) -> dict[str, Any]:

@@ -85,45 +85,61 @@ class Ring:
             self._closed = True
             self._changed.notify_all()
 
-    def _read(self, reader: "Reader", limit: int, timeout_s: float) -> Counts | Gap | None:
-        capacity = len(self._data)
+    def _read(self, reader: "Reader", limit: int, timeout_s: float) -> list[Counts | Gap]:
+        """The next piece, if any. After an overrun, all that is left of the ring, before the writer takes that too."""
         with self._lock:
             if timeout_s:
-                self._wait(lambda: self._closed or reader.position < self._written + self._offset, timeout_s)
-            if reader.position == self._written + self._offset:
+                self._wait(lambda: self._closed or reader.cursor < self._written + self._offset, timeout_s)
+            if reader.cursor == self._written + self._offset:
                 reader.finished = self._closed
-                return None
-            overrun = reader.index < self._written - capacity
-            if overrun:  # go well inside the ring, or the next write would overrun it again
-                reader.index = self._written - capacity // 2
-            offset, reason, end = self._first_offset, OVERRUN, self._written
-            for index, after, why in reversed(self._marks):
-                if index <= reader.index:
-                    offset, reason = after, OVERRUN if overrun else why
-                    break
-                end = index
-            if lost := reader.index + offset - reader.position:
-                reader.position += lost
-                reader.overruns += overrun
-                return Gap(lost, reason)
-            at = reader.index % capacity
-            counts = self._data[at : at + min(limit, end - reader.index)].copy()
-            reader.index += len(counts)
-            reader.position += len(counts)
-            if self._waiting:
-                self._changed.notify_all()
-            return counts
+                return []
+            if reader.index >= self._written - len(self._data):
+                return [self._next(reader, limit)]
+            reader.index, reader.overruns = self._written - len(self._data), reader.overruns + 1
+            pieces = [self._next(reader, limit, OVERRUN)]
+            while reader.cursor < self._written + self._offset:
+                pieces.append(self._next(reader, len(self._data)))
+            return pieces
+
+    def _next(self, reader: "Reader", limit: int, cause: str = "") -> Counts | Gap:
+        offset, reason, end = self._first_offset, OVERRUN, self._written
+        for index, after, why in reversed(self._marks):
+            if index <= reader.index:
+                offset, reason = after, why
+                break
+            end = index
+        if lost := reader.index + offset - reader.cursor:
+            reader.cursor += lost
+            return Gap(lost, cause or reason)
+        at = reader.index % len(self._data)
+        counts = self._data[at : at + min(limit, end - reader.index)].copy()
+        reader.index += len(counts)
+        reader.cursor += len(counts)
+        if self._waiting:
+            self._changed.notify_all()
+        return counts
 
 
 class Reader:
     def __init__(self, ring: Ring) -> None:
         self._ring = ring
         self.index = ring._written
-        self.position = ring._written + ring._offset  # in the stream, of the next piece
+        self.cursor = ring._written + ring._offset  # in the stream, of what it takes from the ring next
+        self.position = self.cursor  # and of what it gives next
+        self._taken: deque[Counts | Gap] = deque()
         self.overruns = 0
         self.paces = True  # a source that can wait does so for this reader
         self.finished = False  # the ring is closed and all of it has been read
 
     def read(self, limit: int, timeout_s: float) -> Counts | Gap | None:
         """The next samples or gap. None if there is none in time."""
-        return self._ring._read(self, limit, timeout_s)
+        if not self._taken:
+            self._taken += self._ring._read(self, limit, timeout_s)
+        if not self._taken:
+            return None
+        piece = self._taken.popleft()
+        if isinstance(piece, np.ndarray) and len(piece) > limit:
+            self._taken.appendleft(piece[limit:])
+            piece = piece[:limit]
+        self.position += piece.samples if isinstance(piece, Gap) else len(piece)
+        return piece

@@ -50,6 +50,15 @@ class Revisions:
     rows: Records
 
 
+def as_revisions(potentials: Potentials) -> Revisions:
+    """For verdicts that are too late to be called live."""
+    rows = np.zeros(len(potentials.rows), REVISION)
+    for name in ("id", "time_s", "unit", "certainty"):
+        rows[name] = potentials.rows[name]
+    rows["change"] = ADDED
+    return Revisions(rows)
+
+
 @dataclass(frozen=True, slots=True)
 class Waveform:
     samples: F32  # (samples, channels)

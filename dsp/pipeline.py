@@ -23,7 +23,7 @@ from .decomposition.layout import Layout
 from .decomposition.learn.background import Outage
 from .decomposition.reviewer import Findings, Reviewer
 from .decomposition.trains.ledger import VERDICT, move_unit
-from .events import ADDED, REVISION, Checkpoint, Event, Potentials, Revisions, UnitUpdate
+from .events import Checkpoint, Event, Potentials, Revisions, UnitUpdate, as_revisions
 from .reporting.first_verdicts import FirstVerdicts
 from .reporting.reporter import Reporter
 from .reporting.told import Told
@@ -131,14 +131,7 @@ class Pipeline:
 
     def catch_up(self, wide: F32) -> list[Event]:
         """Take the signal from before the pipeline was made. Its potentials are not live, so they are revisions."""
-        events = self.push(wide)
-        for k, event in enumerate(events):
-            if isinstance(event, Potentials):
-                rows = np.zeros(len(event.rows), REVISION)
-                for name in ("id", "time_s", "unit", "certainty"):
-                    rows[name] = event.rows[name]
-                rows["change"], events[k] = ADDED, Revisions(rows)
-        return events
+        return [as_revisions(event) if isinstance(event, Potentials) else event for event in self.push(wide)]
 
     def push(self, wide: F32) -> list[Event]:
         """Take samples that are free of offset and hum."""

@@ -1,5 +1,7 @@
+import fcntl
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
 from pathlib import Path
@@ -85,3 +87,14 @@ def sound_server():
         server = SoundServer(folder)
         yield server
         server.stop()
+
+
+@pytest.fixture
+def default_ports(tmp_path_factory):
+    """For one test at a time, across the workers."""
+    with open(tmp_path_factory.getbasetemp().parent / "default-ports.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", 5571)) == 0:
+                pytest.skip("a daemon is running on the default ports")
+        yield

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...daemon.capture.folder import JOURNAL
+from ...daemon.capture.journal import Calibration, append_entries
 from ...daemon.capture.results import Results
 from ...daemon.capture.store import Store
 from ...daemon.config import make_config, number, positive
@@ -95,6 +97,8 @@ def _store(folder: Path, gains: list[float], args: argparse.Namespace) -> None:
         "gain": gains,
         "change_pct": changes,
     }
+    if (folder / JOURNAL).exists():
+        append_entries(folder, [Calibration(entry)])
     with contextlib.closing(Store(folder, durable=True)) as store:
         store.write([], {"calibrations": [*meta.get("calibrations", []), entry]})
     print("Stored." + "".join(f" Channel {k} has changed by {change:+.1f}%." for k, change in enumerate(changes, 1)))

@@ -1,7 +1,7 @@
 """Ask a running daemon for its status, or tell it what to do.
 
 status       its state, as JSON
-health       exit with 0 if all is well; else print the alarms, and exit with 1
+health       exit with 0 if all is well; else print what is not, and exit with 1
 marker TEXT  put a marker in the capture
 new-site     the needle has moved: close the units and learn afresh
 muscle NAME  what follows is of this muscle, at a new site
@@ -22,6 +22,8 @@ from ...drivers.source import UserError
 from ..subscriber import request
 from .options import add_daemon_address
 
+_FAR_BEHIND_S = 20.0  # a file that is replayed as fast as possible runs up to 15 s ahead
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     choices = ["health", "ask", *(name for name in COMMANDS if name != "snapshot")]
@@ -32,9 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _health(status: dict[str, Any]) -> int:
-    troubles = status["alarms"] or (
-        [] if status["recording"] else [f"Nothing is being recorded: it is {status['state']}."]
-    )
+    troubles, lag_s = list(status["alarms"]), status.get("analysis_lag_s", 0)
+    if not (troubles or status["recording"]):
+        troubles.append(f"Nothing is being recorded: it is {status['state']}.")
+    if status["state"] in ("paused", "compiling"):
+        troubles.append(f"Nothing is being analysed: it is {status['state']}.")
+    if lag_s > _FAR_BEHIND_S:
+        troubles.append(f"The analysis is {lag_s:.0f} s behind the signal.")
     print("\n".join(troubles) or "All is well.")
     return 1 if troubles else 0
 

@@ -10,7 +10,7 @@ from ...daemon.capture.muscles import Findings, Muscle, summarise_muscles
 from ...daemon.capture.results import FIRING, Results, excluded_spans, whole_activity, whole_measures
 from ...daemon.capture.visits import muscle_name
 from ...drivers.source import UserError
-from ...dsp.arrays import F32, F64, Records
+from ...dsp.arrays import F32, F64, Mask, Records
 from ...dsp.events import FibrePair, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.study import Study
@@ -30,9 +30,20 @@ from .wall_clock import wall_clock_of
 
 _UNSETTLED_S = 400.0  # verdicts this recent may still be revised
 _MOVING = ("merge", "reject", "split", "reassign", "remove", "add")  # the edits that move discharges
+_SAME_POTENTIAL_S = 0.0005
 _RETIMED = 10  # discharges
 _AHEAD_S = 10.0  # that a live page may be of what has been stored
 _FIRST_SPLIT = 1001  # the examiner's units are numbered apart from those that a running analysis may yet make
+
+
+def _named_by(edit: Edit, firings: Records) -> Mask:
+    """The potentials of an edit, by their ids or, where those have gone, by their times."""
+    named = np.isin(firings["id"], edit["ids"] if "ids" in edit else [edit["id"]])
+    for time_s in edit["times_s"] if np.count_nonzero(named) < len(edit["times_s"]) else ():
+        distances_s = np.abs(firings["time_s"] - time_s)
+        if distances_s.min(initial=np.inf) < _SAME_POTENTIAL_S:
+            named[distances_s.argmin()] = True
+    return named
 
 
 class Capture:
@@ -176,15 +187,15 @@ class Capture:
                 sources[unit] = sources.get(unit, {unit}) | sources.get(edit["unit"], {edit["unit"]})
                 firings["time_s"][moved] += edit.get("shift_s", 0)
             elif kind == "split" and unit in units:
-                moved, unit = np.isin(firings["id"], edit["ids"]) & (firings["unit"] == unit), edit["into"]
+                moved, unit = _named_by(edit, firings) & (firings["unit"] == unit), edit["into"]
                 units[unit], sources[unit] = (
                     dataclasses.replace(units[edit["unit"]], unit=unit),
                     set(sources.get(edit["unit"], {edit["unit"]})),
                 )
                 remade |= {unit, edit["unit"]}
-            elif kind in ("reassign", "remove"):
-                moved = firings["id"] == edit["id"]
-            elif kind == "add":
+            elif kind in ("reassign", "remove") and (unit in units or not unit):
+                moved = _named_by(edit, firings)
+            elif kind == "add" and unit in units:
                 firings = np.append(firings, np.array([(-1 - number, edit["time_s"], 0, 1.0)], FIRING))
                 moved = firings["id"] == -1 - number
             for changed in {*firings["unit"][moved].tolist(), unit} if moved.any() else ():
@@ -272,6 +283,9 @@ class Capture:
                 "into": max(_FIRST_SPLIT, max(self.units) + 1, *(e["into"] + 1 for e in self.edits if "ids" in e)),
                 "ids": ids_of_second_shape(self, edit["unit"]),
             }
+        if "times_s" in edit:
+            ids = edit["ids"] if kind == "split" else [edit["id"]]
+            edit["times_s"] = self.firings["time_s"][np.isin(self.firings["id"], ids)].tolist()
         if kind == "merge":
             if edit["unit"] == edit["into"]:
                 raise UserError("A unit cannot be merged into itself.")

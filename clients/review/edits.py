@@ -12,22 +12,23 @@ from ...dsp.text import printable
 from .documents import damaged, load_document, save_document
 
 FILE = "edits.json"
-VERSION = 3  # earlier versions have fewer kinds, and version 1 has no `undone`
+VERSION = 4  # earlier versions have no `times_s`, 1 and 2 fewer kinds, and 1 no `undone`
 LONGEST_TRACE_S = 30.0
 _MAX_TEXT = 200
+# `times_s` are those of the potentials that an edit names. If they are found again after a kill, they get new ids.
 _FIELDS: dict[str, dict[str, type]] = {
     "merge": {"unit": int, "into": int, "shift_s": float},
     "rename": {"unit": int, "name": str},
     "reject": {"unit": int},
-    "reassign": {"id": int, "unit": int},  # unit 0 is unassigned
+    "reassign": {"id": int, "unit": int, "times_s": list},  # unit 0 is unassigned
     "markers": {"unit": int, "onset_ms": float, "end_ms": float},
     "period": {"name": str, "start_s": float, "end_s": float},
     "pair": {"unit": int, "pair": int, "keep": bool},
     "muscle": {"name": str},  # of the capture's start
     "m_wave": {"mv": float},
     "add": {"unit": int, "time_s": float},
-    "remove": {"id": int},
-    "split": {"unit": int, "into": int, "ids": list},
+    "remove": {"id": int, "times_s": list},
+    "split": {"unit": int, "into": int, "ids": list, "times_s": list},
     "sweep": {"unit": int, "pair": int, "time_s": float},
     "grade": {"time_s": float, "grade": int},
     "visit": {"name": str, "side": str, "start_s": float, "end_s": float, "open": bool},  # the muscle of a stretch
@@ -49,7 +50,7 @@ def _is_valid(name: str, kind: type, value: Any) -> bool:
     if isinstance(value, str):
         return value in SIDES if name == "side" else len(value) <= _MAX_TEXT
     if isinstance(value, list):
-        return all(type(item) is int for item in value)
+        return all(_is_valid(name, int if name == "ids" else float, item) for item in value)
     return name != "grade" or value in range(5)
 
 
@@ -57,6 +58,7 @@ def checked(edit: Any) -> Edit:
     """The edit with just its own fields, each of the right type."""
     if not isinstance(edit, dict) or not isinstance(edit.get("kind"), str) or edit["kind"] not in _FIELDS:
         raise UserError(f"An edit's kind is one of: {', '.join(_FIELDS)}.")
+    edit = {"times_s": []} | edit
     for name, kind in _FIELDS[edit["kind"]].items():
         if not _is_valid(name, kind, edit.get(name)):
             raise UserError(f"A {edit['kind']} edit needs a valid {name}.")

@@ -13,17 +13,17 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from ...drivers.files.capture import COMPRESSED_VERSION, FORMAT_KEY
+from ...drivers.files import flac
+from ...drivers.files.capture import COMPRESSED_VERSION, FORMAT_KEY, copy_of, read_segment
 from ...drivers.files.sound import read_sound
-from ...drivers.files.wfdb import read_header
 from ...drivers.source import UserError
 from .folder import replace_file
 from .system import sync_folder
+from .writer import write_header
 
 log = logging.getLogger(__name__)
 
 _SUFFIX = "_flac.dat"
-_FLAC_RATE_HZ = 96_000  # WFDB takes the rate from its own header
 _LOOK_S = 10.0
 _CHUNK = 1 << 18  # samples
 
@@ -40,7 +40,7 @@ def _as_stored(path: Path, channels: int, bits: int) -> tuple[np.ndarray, int] |
 
 def _encode(values: np.ndarray, bits: int) -> bytes:
     buffer = io.BytesIO()
-    with soundfile.SoundFile(buffer, "w", _FLAC_RATE_HZ, values.shape[1], f"PCM_{bits}", format="FLAC") as file:
+    with soundfile.SoundFile(buffer, "w", flac.RATE_HZ, values.shape[1], f"PCM_{bits}", format="FLAC") as file:
         for first in range(0, len(values), _CHUNK):
             file.write(values[first : first + _CHUNK].astype(np.int32) << 32 - bits)
     return buffer.getvalue()
@@ -70,7 +70,9 @@ def _flac_header(text: str, name: str, values: np.ndarray, bits: int) -> str:
 
 def compress_segment(header_path: Path) -> None:
     """Does nothing to a segment that is compressed already, or that FLAC cannot hold."""
-    signals, packed = read_header(header_path).signals, header_path.with_name(header_path.stem + _SUFFIX)
+    if (segment := read_segment(header_path)) is None:
+        raise UserError("its header is damaged")
+    signals, packed = segment.header.signals, header_path.with_name(header_path.stem + _SUFFIX)
     if signals[0].format not in ("16", "32"):
         return
     stored = _as_stored(signals[0].file, len(signals), int(signals[0].format))
@@ -79,7 +81,7 @@ def compress_segment(header_path: Path) -> None:
     replace_file(packed, _encode(*stored))
     if not _holds(packed, *stored):
         raise UserError("its compressed copy reads back differently")
-    replace_file(header_path, _flac_header(header_path.read_text("utf-8"), packed.name, *stored))
+    write_header(header_path, _flac_header(header_path.read_text("utf-8"), packed.name, *stored))
     signals[0].file.unlink()
     sync_folder(header_path.parent)
 
@@ -90,9 +92,9 @@ def clear_spares(folder: Path) -> None:
         draft.unlink()
     for packed in folder.glob(f"*{_SUFFIX}"):
         plain = packed.with_name(packed.name.removesuffix(_SUFFIX) + ".dat")
-        if plain.exists():
-            named = read_header(plain.with_suffix(".hea")).signals[0].file
-            (plain if named == packed else packed).unlink()
+        header = plain.with_suffix(".hea")
+        if plain.exists() and (segment := read_segment(header) or read_segment(copy_of(header))):
+            (plain if segment.header.signals[0].file == packed else packed).unlink()
 
 
 class Compressor(threading.Thread):

@@ -1,5 +1,6 @@
 """The output folder: private, held by one process, and never overwritten."""
 
+import errno
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from .system import is_ours, lock_folder, sync_file, sync_folder
 
 DATABASE = "results.sqlite"
 SIGNAL = "signal"
+JOURNAL = "journal.jsonl"
 VIEWS = (
     "firings.csv",
     "live.csv",
@@ -41,8 +43,26 @@ def replace_file(path: Path, content: str | bytes) -> None:
     sync_folder(path.parent)
 
 
+def append_lines(path: Path, lines: list[str], heading: str | None = None) -> None:
+    """All of them reach the disk, or none. They never join a line that a crash cut short."""
+    with open(path, "ab+", buffering=0, opener=private) as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(0, size - 1))
+        if size and file.read(1) != b"\n":
+            lines = ["", *lines]
+        elif heading and not size:
+            lines = [heading, *lines]
+        data = "".join(f"{line}\n" for line in lines).encode()
+        if file.write(data) != len(data):
+            file.truncate(size)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync_file(file.fileno())
+    if not size:
+        sync_folder(path.parent)
+
+
 def holds_results(path: Path) -> bool:
-    return any((path / name).exists() for name in (DATABASE, SIGNAL, *VIEWS))
+    return any((path / name).exists() for name in (DATABASE, SIGNAL, JOURNAL, *VIEWS))
 
 
 class Folder:

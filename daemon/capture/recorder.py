@@ -5,22 +5,23 @@ import shutil
 import sqlite3
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from ...drivers.files.capture import UNWRITTEN
 from ...drivers.ring import OVERRUN, Reader
 from ...drivers.source import Counts, Gap, SourceInfo, UserError
 from ...dsp.events import Checkpoint, Event, JitterUpdate, Notice, UnitUpdate
-from .folder import SIGNAL
-from .store import ClockReading, Store
+from .folder import DATABASE, SIGNAL
+from .journal import Damage, Entry, append_entries
+from .store import ClockReading, Store, is_passing
 from .writer import SignalWriter
 
 SYNC_S = 0.4
 _RETRY_S = 0.5
 _HELD_EVENTS = 50_000  # while the database cannot be written
 _LOW_HOURS = 2.0
-_UNWRITTEN = "the disk could not be written"
 
 
 def disk_state(folder: Path, info: SourceInfo) -> dict[str, Any]:
@@ -57,10 +58,10 @@ class SignalRecorder(threading.Thread):
     def run(self) -> None:
         reader, synced_s = self._reader, time.monotonic()
         while not reader.finished:
-            self.beat_s, failed = time.monotonic(), bool(self.alarm)
+            self.beat_s = time.monotonic()
             start, piece = reader.position, reader.read(round(self._rate_hz), SYNC_S / 2)
             if isinstance(piece, Gap) and piece.reason == OVERRUN:
-                piece = Gap(piece.samples, _UNWRITTEN if failed or not reader.paces else OVERRUN)
+                piece = Gap(piece.samples, UNWRITTEN)
                 self._lose(start, piece)
             if piece is not None:
                 self._store(start, piece)
@@ -77,7 +78,7 @@ class SignalRecorder(threading.Thread):
             self._reader.paces, self.beat_s = False, time.monotonic()
             if self.ending.wait(_RETRY_S):
                 if not isinstance(piece, Gap):
-                    self._lose(start, Gap(len(piece), _UNWRITTEN))
+                    self._lose(start, Gap(len(piece), UNWRITTEN))
                 return
         self.position, self.alarm = self._reader.position, ""
 
@@ -102,17 +103,21 @@ class ResultRecorder(threading.Thread):
         self._lock = threading.Lock()
         self._stored: dict[str, Any] = {}  # of the meta table
         self._waiting: list[Event | ClockReading] = []
+        self._entries: list[Entry] = []
+        self._damaged = False  # it is left for the next start to set aside
         self._commits: queue.SimpleQueue[threading.Event | None] = queue.SimpleQueue()  # None ends the thread
         self.alarm = ""
 
-    def add(self, event: Event | ClockReading) -> None:
+    def add(self, events: Iterable[Event | ClockReading] = (), entries: Iterable[Entry] = ()) -> None:
+        """The events of one call are stored together or not at all. The entries are for the journal."""
         with self._lock:
-            self._waiting.append(event)
+            self._waiting += events
+            self._entries += entries
 
     def commit(self) -> None:
         """Store what has been added, and wait for that, but not for long."""
         self._commits.put(done := threading.Event())
-        done.wait(0 if self.alarm else _RETRY_S)
+        done.wait(_RETRY_S if self.is_alive() and not self.alarm else 0)
 
     def finish(self) -> None:
         self._commits.put(None)
@@ -133,17 +138,30 @@ class ResultRecorder(threading.Thread):
     def _flush(self) -> None:
         with self._lock:
             batch, self._waiting = self._waiting, []
+            entries, self._entries = self._entries, []
         try:
-            if self.alarm:
-                self._store.close()
-                self._store, self._stored = Store(self._folder, durable=True), {}
-            meta = self._meta()
-            self._store.write(batch, dict(item for item in meta.items() if item not in self._stored.items()))
-            self._stored, self.alarm = meta, ""
+            append_entries(self._folder, entries)
+            entries = []
+            if not self._damaged:
+                self._write(batch)
         except (OSError, sqlite3.Error, UserError) as error:
             self.alarm = f"Results are not being stored: {getattr(error, 'strerror', None) or error}"
+            if not is_passing(error):
+                self._damaged = True
+                self.alarm += ". Start again with --resume, which makes them again from the signal"
+                entries.append(Damage("is damaged"))
             with self._lock:
-                self._waiting = _shrunk(batch) + self._waiting
+                self._waiting, self._entries = _shrunk(batch) + self._waiting, entries + self._entries
+
+    def _write(self, batch: list[Event | ClockReading]) -> None:
+        if self.alarm:
+            self._store.close()
+            if self._folder.exists() and not (self._folder / DATABASE).exists():
+                raise UserError(f"{DATABASE} was removed")  # a new one would lack all that went before
+            self._store, self._stored = Store(self._folder, durable=True), {}
+        meta = self._meta()
+        self._store.write(batch, dict(item for item in meta.items() if item not in self._stored.items()))
+        self._stored, self.alarm = meta, ""
 
 
 def _shrunk(batch: list[Event | ClockReading]) -> list[Event | ClockReading]:

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import json
+import math
 import os
 import shutil
 import sqlite3
@@ -14,16 +15,19 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import msgpack
+import numpy as np
 
 from ...drivers.source import UserError
 from ...dsp.arrays import F64
 from ...dsp.counters import counters_of
 from ...dsp.events import (
     REMOVED,
+    REVISION,
     Activity,
     Checkpoint,
     Decrement,
     Event,
+    Final,
     JitterUpdate,
     Notice,
     Potentials,
@@ -33,11 +37,13 @@ from ...dsp.events import (
     UnitUpdate,
     Validity,
 )
+from ...dsp.measures.activity import EPOCH_S
 from ..codec import pack, unpack
 from .folder import DATABASE, private
 
 SCHEMA_VERSION = 3
-_IDS_A_RUN = 10**10
+OPEN_S = 300.0  # more than any release has kept verdicts open
+_PASSING = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _VERSION_1 = """
 BEGIN;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -79,10 +85,33 @@ CREATE TABLE stimulated (start_s REAL PRIMARY KEY, message BLOB);
 PRAGMA user_version = 3;
 COMMIT;
 """
+_REWIND = (
+    "DELETE FROM potentials WHERE time_s >= :start",
+    "DELETE FROM potentials WHERE time_s IS NULL AND live_time_s >= :start",
+    "DELETE FROM activity WHERE (time_s + end_s) / 2 >= :start",
+    "DELETE FROM validity WHERE time_s >= :start",
+    "DELETE FROM stimuli WHERE time_s >= :start",
+    "DELETE FROM decrements WHERE time_s >= :start",
+    "DELETE FROM stimulated WHERE start_s >= :start",
+    "DELETE FROM events WHERE time_s >= :start AND kind NOT IN ('gap', 'site')",
+    "DELETE FROM events WHERE kind = 'site' AND time_s > :start",
+    "DELETE FROM events WHERE kind = 'gap' AND time_s >= iif(lost_to = 'analysis', :start, :end)",
+    # If that lead is still off, the analysis will say so again.
+    "UPDATE events SET end_s = :start WHERE kind = 'alarm' AND channel > 0 AND ifnull(end_s, :end) > :start",
+)
 
 
 class Unwritable(UserError):
     """The disk is full or failing, which may pass."""
+
+
+class Damaged(UserError):
+    """The database is not what was written."""
+
+
+def is_passing(error: BaseException) -> bool:
+    """Whether the disk is at fault, and not what it holds."""
+    return isinstance(error, OSError | Unwritable) or str(getattr(error, "sqlite_errorname", "")).startswith(_PASSING)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -125,13 +154,13 @@ def connect(folder: Path, write: bool) -> sqlite3.Connection:
         database = sqlite3.connect(f"{uri_of(path.resolve())}?{mode}", uri=True, timeout=5, check_same_thread=False)
         version = version_of(database)
     except sqlite3.Error as error:
-        passing = write and isinstance(error, sqlite3.OperationalError)
-        raise (Unwritable if passing else UserError)(f"Cannot open {path}: {error}.") from None
-    if version > SCHEMA_VERSION or not (version or write):
+        raise (Unwritable if is_passing(error) else Damaged)(f"Cannot open {path}: {error}.") from None
+    if version > SCHEMA_VERSION:
         database.close()
-        raise UserError(
-            f"{path} was written by a later myostream. Upgrade to read it." if version else f"{path} holds no results."
-        )
+        raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
+    if not (version or write):
+        database.close()
+        raise Damaged(f"{path} holds no results.")
     return database
 
 
@@ -165,19 +194,57 @@ class Store:
     def meta(self) -> dict[str, Any]:
         return read_meta(self._database)
 
-    def begin_run(self, meta: dict[str, Any], start_s: float) -> int:
-        """Close what the last run left open, and count this one. Returns its first potential's id.
+    def progress(self, end_s: float) -> tuple[float, float]:
+        """Of a signal that ends then: up to when the verdicts are final, and from when all results are unfinished.
 
-        Each run has a range of its own, since a kill takes with it some ids that were published and not yet stored.
+        Validity is given for a whole epoch or site, so the second may be minutes earlier.
         """
-        runs = self.meta.get("runs", 1) if self.meta else 0
+        meta, rows = self.meta, self._database.execute
+        if meta.get("finished", True):
+            return end_s, end_s
+        final_s = min(end_s, meta.get("final_s", max(0.0, meta["duration_s"] - OPEN_S)))
+        (judged_s,) = rows("SELECT ifnull(max(end_s), 0) FROM validity").fetchone()
+        (site_s,) = rows("SELECT ifnull(max(time_s), 0) FROM events WHERE kind = 'site'").fetchone()
+        start_s = max(final_s // EPOCH_S * EPOCH_S, judged_s, site_s)
+        # What is measured as a whole is not cut in two.
+        spans = rows("SELECT time_s, end_s FROM events WHERE kind = 'spasm'").fetchall()
+        spans += [(time_s, unpack(data)["end_s"]) for time_s, data in rows("SELECT * FROM decrements")]
+        spans += [(time_s, unpack(data)["time_s"]) for time_s, data in rows("SELECT * FROM stimulated")]
+        for first_s, last_s in sorted(spans):
+            start_s = last_s if first_s < start_s < last_s else start_s
+        return final_s, min(start_s, end_s)
+
+    def unended_alarms(self) -> list[Notice]:
+        return [
+            Notice(*row)
+            for row in self._database.execute("SELECT * FROM events WHERE kind = 'alarm' AND end_s IS NULL")
+        ]
+
+    def verdicts_from(self, time_s: float) -> Revisions:
+        """As the revisions that withdraw them."""
+        query = "SELECT id, time_s, 0, 0, ifnull(unit, 0), ? FROM potentials WHERE time_s >= ?"
+        return Revisions(np.array(self._database.execute(query, (REMOVED, time_s)).fetchall(), REVISION))
+
+    def begin_run(self, meta: dict[str, Any], start_s: float, end_s: float, afresh: bool, kept: list[Notice]) -> None:
+        """Drop the results from `start_s` on, or `afresh` all of them. The stored signal ends at `end_s`.
+
+        `kept` are the notices that the analysis will not make again.
+        """
+        rewinding = afresh or start_s < end_s or not self.meta.get("finished", True)
+        since = {"start": -math.inf if afresh else start_s, "end": end_s}
         with self._database as database:
-            database.execute("DELETE FROM trains")
+            for table in ("trains", *["units", "jitter", "checkpoint"] * afresh):
+                database.execute(f"DELETE FROM {table}")
+            for statement in _REWIND if rewinding else ():
+                database.execute(statement, since)
+            for notice in kept if rewinding else ():
+                if notice.time_s >= since["start"]:
+                    _apply(database, notice)
             database.execute(
-                "UPDATE events SET end_s = max(time_s, ?) WHERE kind = 'alarm' AND end_s IS NULL", (start_s,)
+                "UPDATE events SET end_s = max(time_s, :end) WHERE kind = 'alarm' AND end_s IS NULL", since
             )
-        self.write([], meta | {"runs": runs + 1})
-        return runs * _IDS_A_RUN
+            _apply(database, Final(start_s))
+            _write_meta(database, meta)
 
     def engine_state(self) -> tuple[dict[str, Any], bool]:
         """The last checkpoint, with counters past everything stored since; and whether it was too damaged to read."""
@@ -213,11 +280,15 @@ class Store:
         with self._database as database:
             for event in events:
                 _apply(database, event)
-            rows = [(key, json.dumps(value)) for key, value in (meta or {}).items()]
-            database.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
+            _write_meta(database, meta or {})
 
     def close(self) -> None:
         self._database.close()
+
+
+def _write_meta(database: sqlite3.Connection, meta: dict[str, Any]) -> None:
+    rows = [(key, json.dumps(value)) for key, value in meta.items()]
+    database.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
 
 
 def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
@@ -265,6 +336,8 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
             database.execute("INSERT OR REPLACE INTO decrements VALUES (?, ?)", (event.time_s, pack(event)))
         case StimulatedJitter():
             database.execute("INSERT OR REPLACE INTO stimulated VALUES (?, ?)", (event.start_s, pack(event)))
+        case Final(time_s):
+            _write_meta(database, {"final_s": time_s})
         case ClockReading():
             database.execute("INSERT INTO clock VALUES (?, ?, ?)", dataclasses.astuple(event))
         case Checkpoint(time_s, state):

@@ -1,8 +1,10 @@
-"""The few file operations that differ between Linux, macOS and Windows. Only Linux has been tested."""
+"""The few operations that differ between Linux, macOS and Windows. Only Linux has been tested."""
 
 import contextlib
 import hashlib
 import os
+import signal
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -50,3 +52,12 @@ def lock_folder(path: Path) -> int | None:
         os.close(descriptor)
         return None
     return descriptor
+
+
+def kill_with_children(pid: int) -> None:
+    """Of a process that was started in a session of its own."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True, check=False)
+    else:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(pid, signal.SIGKILL)

@@ -9,10 +9,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ...drivers.files.capture import FORMAT_KEY, FORMAT_VERSION, GAPS_FILE
+from ...drivers.files.capture import FORMAT_KEY, FORMAT_VERSION, GAPS_FILE, copy_of
 from ...drivers.source import Counts, Gap, SourceInfo
-from .folder import private, replace_file
-from .system import sync_file, sync_folder
+from .folder import append_lines, private, replace_file
+from .system import sync_file
 
 SEGMENT_S = 600.0
 _FILLED_GAP_S = 2.0  # a shorter gap is filled with WFDB's invalid value; a longer one ends the segment
@@ -40,6 +40,18 @@ def wfdb_header(
     return "\n".join([record, *signals, *(f"# {key}: {value}" for key, value in comments.items()), ""])
 
 
+def write_header(path: Path, text: str) -> None:
+    """Twice, since without a header ten minutes of signal could not be read."""
+    replace_file(copy_of(path), text)
+    replace_file(path, text)
+
+
+def list_gap(folder: Path, position: int, gap: Gap) -> None:
+    folder.mkdir(mode=0o700, exist_ok=True)
+    line = f"{position},{gap.samples},{gap.reason.replace(',', ';')}"
+    append_lines(folder / GAPS_FILE, [line], "first_sample,samples,reason")
+
+
 class SignalWriter:
     """After an OSError nothing is half done: call again with the same piece."""
 
@@ -54,7 +66,7 @@ class SignalWriter:
         """`wall_s` is when the first sample was taken."""
         try:
             if isinstance(piece, Gap):
-                self._note_gap(position, piece)
+                list_gap(self._folder, position, piece)
                 if self._file is None or piece.samples > _FILLED_GAP_S * self._info.rate_hz:
                     return self.close()
                 piece = np.full((piece.samples, len(self._info.channels)), -(1 << self._bits - 1), np.int32)
@@ -98,6 +110,7 @@ class SignalWriter:
                 self._file.close()
                 if self._end == self._start:
                     self._path(".hea").unlink(missing_ok=True)
+                    copy_of(self._path(".hea")).unlink(missing_ok=True)
                     self._path(".dat").unlink()
             self._file = None
 
@@ -106,7 +119,7 @@ class SignalWriter:
 
     def _write_header(self, length: int | None) -> None:
         comments = {FORMAT_KEY: FORMAT_VERSION, "first sample": self._start, "started": self._began.isoformat()}
-        replace_file(
+        write_header(
             self._path(".hea"), wfdb_header(self._path("").name, self._info, self._bits, length, self._began, comments)
         )
 
@@ -120,18 +133,3 @@ class SignalWriter:
         self._file = open(path, "xb", buffering=0, opener=private)  # noqa: SIM115
         self._write_header(None)
         return self._file
-
-    def _note_gap(self, position: int, gap: Gap) -> None:
-        self._folder.mkdir(mode=0o700, exist_ok=True)
-        with open(self._folder / GAPS_FILE, "ab+", buffering=0, opener=private) as file:
-            size = file.seek(0, os.SEEK_END)
-            file.seek(max(0, size - 1))
-            whole = file.read(1) == b"\n"
-            lead = "" if whole else "\n" if size else "first_sample,samples,reason\n"
-            line = f"{lead}{position},{gap.samples},{gap.reason.replace(',', ';')}\n".encode()
-            if file.write(line) != len(line):
-                file.truncate(size)
-                raise OSError(28, os.strerror(28))
-            sync_file(file.fileno())
-        if not size:
-            sync_folder(self._folder)

@@ -18,5 +18,6 @@ TOPICS = (
     "decrement",
     "stimulated",
 )
+TRAIN_TOPICS = ("potential", "revision", "unit", "final")
 COMMANDS = ("status", "snapshot", "marker", "new-site", "muscle", "pause", "resume", "stop", "restart-count")
 SIDES = ("", "left", "right")

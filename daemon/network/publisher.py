@@ -26,7 +26,7 @@ from ...dsp.events import (
     Validity,
 )
 from ..codec import encode_array, fields_of, packer
-from .protocol import TOPICS, VERSION
+from .protocol import TOPICS, TRAIN_TOPICS, VERSION
 from .security import Guard
 
 _MORE = int(zmq.SNDMORE)
@@ -50,6 +50,7 @@ class Publisher:
         self._header = {"v": VERSION, "capture": capture, "run": uuid.uuid4().hex[:12]}
         self._lock, self._pack = threading.Lock(), packer()
         self._sequence: dict[str, int] = dict.fromkeys(TOPICS, 0)
+        self._train_sequence = 0
         self._units: dict[int, UnitUpdate] = {}
         self._jitter: dict[int, JitterUpdate] = {}
         self._notices: deque[Notice] = deque(maxlen=200)
@@ -83,6 +84,8 @@ class Publisher:
         body |= self._header
         body["seq"], body["sent"] = self._sequence[topic], time.time()
         self._sequence[topic] += 1
+        if topic in TRAIN_TOPICS:
+            body["train_seq"], self._train_sequence = self._train_sequence, self._train_sequence + 1
         message = self._pack(body)
         self._socket.send(topic.encode(), _MORE)
         self._socket.send(message)
@@ -108,7 +111,7 @@ class Publisher:
                 self.send("final", fields_of(event))
             case UnitUpdate() | JitterUpdate() | Notice():
                 with self._lock:
-                    self.remember(event)
+                    self._remember(event)
                     self._send(
                         {UnitUpdate: "unit", JitterUpdate: "jitter", Notice: "event"}[type(event)], fields_of(event)
                     )
@@ -122,6 +125,10 @@ class Publisher:
 
     def remember(self, event: UnitUpdate | JitterUpdate | Notice) -> None:
         """Put something in the snapshot."""
+        with self._lock:
+            self._remember(event)
+
+    def _remember(self, event: UnitUpdate | JitterUpdate | Notice) -> None:
         if isinstance(event, Notice):
             if (began := dataclasses.replace(event, end_s=None)).kind == "alarm" and began in self._notices:
                 self._notices.remove(began)

@@ -1,6 +1,5 @@
 """The signal of a capture: WFDB segments, each with its place in the stream, and a list of the gaps in them."""
 
-import contextlib
 import csv
 import itertools
 from collections.abc import Iterator
@@ -11,13 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from ..source import Gap, SourceOptions, UserError
-from .sound import read_sound
+from .flac import read_flac
 from .table import Chunk, Table, read_frames
 from .wfdb import FORMATS, Header, read_header
 
 FORMAT_KEY = "myostream format"
 FORMAT_VERSION, COMPRESSED_VERSION = 1, 2  # of a segment
 GAPS_FILE = "gaps.csv"
+# Why the disk may lack signal that the source gave.
+NOT_RECORDED, UNWRITTEN = "nothing was recorded", "the disk could not be written"
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,39 +28,53 @@ class Segment:
     end: int
 
 
+def copy_of(header: Path) -> Path:
+    return header.with_name(f"{header.name}.copy")
+
+
 def read_segments(folder: Path) -> list[Segment]:
-    """The length of a segment is that of its file: after a crash the header does not state it."""
+    """Those that hold samples. Where a header is damaged its copy serves, and without one the segment is a gap."""
     segments = []
-    for path in sorted(folder.glob("*.hea")):
-        for _ in range(2):  # a running daemon may compress it just now
-            with contextlib.suppress(FileNotFoundError):
-                segments += _read_segment(path)
-                break
-    return [segment for segment in segments if segment.end > segment.start]
+    for name in sorted({path.name.removesuffix(".copy") for path in folder.glob("*.hea*") if path.name[0] != "."}):
+        path = folder / name
+        # The second try is for a segment that a running daemon compresses just now.
+        segments.append(read_segment(path) or read_segment(path) or read_segment(copy_of(path)))
+    return [segment for segment in segments if segment and segment.end > segment.start]
 
 
-def _read_segment(path: Path) -> list[Segment]:
-    header = read_header(path)
-    if int(header.comments.get(FORMAT_KEY, 0)) > COMPRESSED_VERSION:
+def read_segment(path: Path) -> Segment | None:
+    """None if the header is missing or damaged. After a crash it states no length, so the size of the data does."""
+    try:
+        header = read_header(path)
+        version, start, signal = (
+            int(header.comments[FORMAT_KEY]),
+            int(header.comments["first sample"]),
+            header.signals[0],
+        )
+        datetime.fromisoformat(header.comments["started"])
+        held = header.frames_held(signal) if FORMATS[signal.format][0] else header.length
+        alike = all((other.file, other.format) == (signal.file, signal.format) for other in header.signals)
+        sound = alike and signal.file.exists() and start == int(path.name.partition(".")[0])
+    except (FileNotFoundError, UserError, KeyError, ValueError):
+        return None
+    if version > COMPRESSED_VERSION:
         raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
-    if "first sample" not in header.comments:
-        return []
-    start = int(header.comments["first sample"])
-    return [Segment(header, start, start + header.frames_held(header.signals[0]))]
+    return Segment(header, start, start + held) if sound and held is not None else None
 
 
-def _open_samples(header: Header, first: int, count: int, columns: list[int]) -> Iterator[np.ndarray]:
+def _open_samples(header: Header, first: int, count: int, columns: list[int]) -> Iterator[np.ndarray | Gap]:
     """The file is open by the time that this returns."""
     signal, channels = header.signals[0], len(header.signals)
     kind, _, bits = FORMATS[signal.format]
     if kind:
         chunks = read_frames(signal.file, signal.offset + first * channels * bits // 8, count, channels, kind, columns)
     else:
-        chunks = (chunk[:, columns] for chunk in read_sound(signal.file, count, bits, first))
+        pieces = read_flac(signal.file, channels, bits, header.length or 0, first, first + count)
+        chunks = (piece if isinstance(piece, Gap) else piece[:, columns] for piece in pieces)
     return itertools.chain(list(itertools.islice(chunks, 1)), chunks)
 
 
-def _read_samples(segment: Segment, start: int, end: int, columns: list[int]) -> Iterator[np.ndarray]:
+def _read_samples(segment: Segment, start: int, end: int, columns: list[int]) -> Iterator[np.ndarray | Gap]:
     try:
         return _open_samples(segment.header, start - segment.start, end - start, columns)
     except FileNotFoundError:  # it has been compressed since its header was read
@@ -90,14 +105,15 @@ def read_stretch(
                 stop = min(end, gap[1], max(segment.start, position + 1) if position < segment.start else segment.end)
                 yield Gap(stop - position, gap[2])
             elif position < segment.start:
-                stop = min(end, segment.start)
-                yield Gap(stop - position, "nothing was recorded")
+                stop = min(end, segment.start, gap[0] if gap else end)
+                yield Gap(stop - position, NOT_RECORDED)
             else:
                 stop = min(end, segment.end, gap[0] if gap else end)
                 yield from _read_samples(segment, position, stop, columns)
             position = stop
     if position < end:
-        yield Gap(end - position, "nothing was recorded")
+        listed = next((reason for first, last, reason in gaps if first <= position < last), NOT_RECORDED)
+        yield Gap(end - position, listed)
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:

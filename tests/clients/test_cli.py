@@ -49,7 +49,7 @@ def test_mistakes_get_one_line_and_leave_nothing(words, cause, analysis, needle_
     assert not (analysis.parent / "out").exists() and open_capture(analysis).trains
 
 
-def test_the_demo_prints_its_address(tmp_path):
+def test_the_demo_prints_its_address(tmp_path, default_ports):
     assert "http://127.0.0.1:" in succeed("demo", "--duration", 1, "--web", 0, "--no-browser", cwd=tmp_path)
 
 

@@ -1,10 +1,12 @@
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from myostream import Engine, Settings, events
 from myostream.daemon.analysis import Analysis
+from myostream.daemon.backlog import Backlog
 from myostream.drivers.ring import Ring
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
@@ -17,7 +19,9 @@ def test_a_declared_site_starts_when_it_was_declared_however_far_the_analysis_la
     ring, found = Ring(len(counts), 1), []
     info = SourceInfo("needle", NEEDLE.rate_hz, (Channel("EMG", 1000, calibrated=True),), "needle")
     state = {"next_unit": 1, "next_potential": 1}
-    analysis = Analysis(info, Settings("needle", jitter=False), ring.reader(), state, found.append)
+    analysis = Analysis(
+        info, Settings("needle", jitter=False), Backlog(ring.reader(), Path(), 1, 0), state, found.extend
+    )
     ring.write(counts)
     ring.close()
     analysis.command("new-site", 4.2)
@@ -36,7 +40,10 @@ def test_the_verdicts_are_the_same_whichever_thread_takes_each_block():
     info = SourceInfo("needle", 10_000, (Channel("EMG", 1000, calibrated=True),), "needle")
     ring, found, settings = Ring(len(counts), 1), [], Settings("needle", jitter=False)
     state = {"next_unit": 1, "next_potential": 0}
-    analysis = Analysis(info, settings, ring.reader(), state, lambda e: found.append((threading.current_thread(), e)))
+    backlog = Backlog(ring.reader(), Path(), 1, 0)
+    analysis = Analysis(
+        info, settings, backlog, state, lambda some: found.extend((threading.current_thread(), e) for e in some)
+    )
     analysis.start()
     for k, block in enumerate(np.split(counts, 300)):
         ring.write(block)

@@ -9,13 +9,17 @@ import sqlite3
 import sys
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 
 from myostream import Trains, messages, open_capture
+from myostream.clients.cli import ctl
 from myostream.clients.report import render_report
-from myostream.daemon.alarms import LossMeter
+from myostream.daemon.alarms import AlarmCommand, LossMeter
+from myostream.dsp.events import Notice
 from support import Running, cli, frames, next_message, rows, succeed, until
 
 NOTE = "import json, os, sys; print(json.dumps([os.environ[f'MYOSTREAM_ALARM{k}'] for k in ('_STATE', '')]), file=open(sys.argv[1], 'a'))"  # noqa: E501
@@ -91,6 +95,43 @@ def test_a_line_that_keeps_losing_samples_is_an_alarm_and_one_long_gap_is_not():
 def test_an_alarm_command_that_cannot_run_is_refused_at_once(tmp_path):
     result = cli("run", "sim:surface", "--out", tmp_path / "out", "--on-alarm", "no-such-program now")
     assert result.returncode == 1 and "--on-alarm" in result.stderr and not (tmp_path / "out").exists()
+
+
+def test_the_command_hears_every_end_and_leaves_no_process(tmp_path, monkeypatch):
+    monkeypatch.setattr("myostream.daemon.alarms._LAST_S", 1.0)
+    script = f"echo $MYOSTREAM_ALARM_STATE >> {tmp_path}/calls; sleep 600 & echo $! >> {tmp_path}/pids; wait"
+    command, alarm = AlarmCommand(shlex.join(["sh", "-c", script]), tmp_path), Notice("alarm", 0.0, text="x")
+    command.call(alarm)
+    command.call(replace(alarm, end_s=1.0))
+    command.close()
+    assert (tmp_path / "calls").read_text().split() == ["start", "end"]
+
+    def is_gone(pid):
+        try:
+            return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    until(lambda: all(is_gone(int(pid)) for pid in (tmp_path / "pids").read_text().split()))
+
+
+def test_health_fails_while_the_analysis_is_paused_or_far_behind(tmp_path):
+    with Running("sim:surface", tmp_path / "out") as daemon:
+        until(lambda: health(daemon)[0] == 0)
+        daemon.ask("pause")
+        assert health(daemon) == (1, "Nothing is being analysed: it is paused.\n")
+        status = daemon.status() | {"state": "running"}
+    assert (ctl._health(status), ctl._health(status | {"analysis_lag_s": 60})) == (0, 1)
+
+
+def test_trains_counts_a_loss_on_any_topic_at_the_next_message():
+    def final(run, train_seq):
+        return messages.Final("final", "capture", run, 0, 1.0, 0.0, 0, train_seq=train_seq)
+
+    trains = Trains()
+    for message, missed in ((final("a", 5), 0), (final("a", 6), 0), (final("a", 9), 2), (final("b", 3), 5)):
+        trains.add(message)
+        assert trains.missed == missed
 
 
 def run_briefly(out, *flags):

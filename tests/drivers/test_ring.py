@@ -39,6 +39,18 @@ def test_each_sample_is_read_in_place_or_lies_in_a_gap(steps):
     assert quick.overruns == sum(action == "write" and size > 64 for action, size in steps)
 
 
+def test_an_overrun_costs_only_what_was_overwritten():
+    ring = Ring(64, 1)
+    reader = ring.reader()
+    ring.write(np.arange(100)[:, None])
+    assert reader.read(10, 0) == Gap(36, OVERRUN)
+    ring.write(np.arange(100, 140)[:, None])  # before the reader has asked for more
+    pieces = []
+    while (piece := reader.read(10, 0)) is not None:
+        pieces.append(piece[:, 0])
+    assert np.concatenate(pieces).tolist() == list(range(36, 140))
+
+
 def test_a_file_waits_only_for_readers_that_pace_it():
     ring = Ring(80, 1)
     reader = ring.reader()

@@ -14,7 +14,7 @@ from myostream.drivers.files.source import FileSource
 from myostream.drivers.simulator.scene import SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import Channel, Gap, SourceInfo, SourceOptions
-from support import succeed
+from support import read_file, succeed
 
 INFO = SourceInfo("test", 3200, (Channel("a b"), Channel("c", 500, 7, True)), "surface")
 BLOCK = np.random.default_rng(0).integers(-32767, 32768, (9000, 2), np.int32)
@@ -99,3 +99,16 @@ def test_a_run_with_compress_is_smaller_and_resumes(tmp_path):
     assert [path.read_bytes()[:4] for path in files] == [b"fLaC"] * 2
     assert sum(path.stat().st_size for path in files) < 0.5 * 12 * 3200 * 4
     np.testing.assert_allclose(open_capture(tmp_path / "out").signal(), simulate(SURFACE, 12).signal_uv, atol=1e-3)
+
+
+def test_a_bad_byte_costs_only_its_stretch(tmp_path):
+    header = record(tmp_path)
+    compress.compress_segment(header)
+    (path,), rng = header.parent.glob("*.dat"), np.random.default_rng(0)
+    whole, data = read_file(tmp_path)[1], path.read_bytes()
+    for at in (*range(0, 100, 3), *rng.integers(100, len(data), 60).tolist(), len(data) - 1):
+        path.write_bytes(data[:at] + bytes([data[at] ^ rng.integers(1, 256)]) + data[at + 1 :])
+        signal = read_file(tmp_path)[1]
+        kept = np.isfinite(signal[:, 0])
+        np.testing.assert_array_equal(signal[kept], whole[kept])
+        assert len(signal) == len(whole) and np.count_nonzero(~kept) <= 2 * 4096 + 5, at

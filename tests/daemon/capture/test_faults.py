@@ -104,6 +104,8 @@ def test_a_failed_disk_is_an_alarm_and_writing_resumes(fault, tmp_path):
     capture = open_capture(out)
     missing = assert_exact_or_in_a_gap(capture, simulate(SURFACE, capture.meta["duration_s"] + 1).signal_uv)
     assert missing.any() == (fault == "full")
+    (alarm,) = [n for n in capture.notices if n.kind == "alarm" and "signal is not" in n.text]
+    assert missing.sum() / 3200 <= max(0, alarm.end_s - alarm.time_s - 100)  # what the ring still held is kept
     assert np.diff(capture.firings["time_s"]).max() < 1
 
 
