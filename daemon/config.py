@@ -85,6 +85,9 @@ class Config:
     unit: str | None = _option(None, _text, "UNIT", "what a file's values are in (V, mV, uV), where it does not say")
     gain: tuple[float, ...] | None = _option(None, _list_of(positive), "LIST", "counts in a mV, from `calibrate`")
     sheet: str | None = _option(None, lambda v: _text(str(v)), "NAME", "of a workbook, or its number from 1")
+    decimal: str | None = _option(
+        None, one_of("comma", "point"), "comma|point", "a text file's decimal mark, where its cells could mean either"
+    )
     raw: str | None = _option(
         None, _text, "LAYOUT", "read headerless binary: TYPE[,CHANNELS[,HEADER_BYTES]], as int16,2"
     )
@@ -154,6 +157,7 @@ class Config:
             self.bits,
             self.sheet,
             trigger=None if self.stimulus == "auto" else self.stimulus,
+            decimal=self.decimal,
         )
 
 

@@ -7,6 +7,7 @@ so are all of them if the database is damaged. A new capture is the case in whic
 import contextlib
 import dataclasses
 import itertools
+import math
 import sqlite3
 import threading
 from dataclasses import dataclass
@@ -74,10 +75,21 @@ def earlier_capture_id(folder: Path) -> str | None:
     return meta.get("capture")
 
 
+def stored_form(folder: Path) -> SourceInfo | None:
+    """The rate and channels that a capture was begun with, if they are known."""
+    runs = read_history(folder).runs
+    meta = runs[0].meta if runs else _stored_meta(folder)
+    channels = tuple(Channel(**channel) for channel in meta.get("channels", ()))
+    return SourceInfo(meta["source"], meta["rate_hz"], channels) if channels else None
+
+
 def _check_form(folder: Path, first: dict[str, Any], segments: list[Segment], info: SourceInfo) -> None:
     if "channels" in first:
         rate_hz, names = first["rate_hz"], [channel["name"] for channel in first["channels"]]
-        same = (rate_hz, tuple(Channel(**channel) for channel in first["channels"])) == (info.rate_hz, info.channels)
+        same = (rate_hz, len(names)) == (info.rate_hz, len(info.channels)) and all(
+            math.isclose(then["gain"], now.gain) and Channel(**then | {"gain": now.gain}) == now
+            for then, now in zip(first["channels"], info.channels, strict=True)
+        )
     elif segments:
         columns = [signal.column for signal in segments[0].header.signals]
         rate_hz, names = columns[0].rate_hz, [column.name for column in columns]

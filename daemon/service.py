@@ -24,7 +24,7 @@ from .config import Config
 from .network.control import ControlServer
 from .network.publisher import Publisher
 from .network.security import Guard
-from .resume import earlier_capture_id
+from .resume import earlier_capture_id, stored_form
 from .session import Session
 from .setup import engine_settings, log_notice, new_capture_id
 from .systemd import notify
@@ -142,9 +142,8 @@ class Daemon:
         if (capture := self._wait_for(self._find_room, Unwritable)) is None:
             return
         self._publisher.name_capture(capture)
-        source = self._source or self._wait_for(
-            lambda: open_source(self._name, self._config.source_options()), UserError
-        )
+        options = replace(self._config.source_options(), stored=stored_form(self.folder))
+        source = self._source or self._wait_for(lambda: open_source(self._name, options), UserError)
         if source is None:
             return
         with contextlib.closing(source):

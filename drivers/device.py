@@ -9,6 +9,7 @@ from threading import Event
 
 import numpy as np
 
+from .dropouts import LIVE_PATIENCE_S, without_dropouts
 from .pacing import length_of
 from .source import (
     Gap,
@@ -129,7 +130,8 @@ class Device(Source):
                     pass
         info = self.info
         names = [channel.name for channel in info.channels]
-        chosen = choose_channels(self.name, names, self.options.channels)
+        offered = [k for k in range(len(names)) if self.options.channels or k not in info.clocks]
+        chosen = [offered[k] for k in choose_channels(self.name, [names[k] for k in offered], self.options.channels)]
         self._columns = with_trigger(self.name, names, chosen, self.options.trigger)
         channels = tuple(info.channels[k] for k in self._columns)
         return with_gain(
@@ -149,7 +151,10 @@ class Device(Source):
 
     def pieces(self, stop: Event) -> Iterator[Piece]:
         assert self.info is not None
-        rate_hz = self.info.rate_hz
+        channels, rate_hz = [self.info.channels[k] for k in self._columns], self.info.rate_hz
+        return without_dropouts(self._timed(stop, rate_hz), channels, LIVE_PATIENCE_S * rate_hz)
+
+    def _timed(self, stop: Event, rate_hz: float) -> Iterator[Piece]:
         meter, position, silent_s, troubled = RateMeter(rate_hz), 0, 0.0, False
         broken: Break | None = None
         now, held_up, resumed, patience_s = _now(), False, 0.0, _REOPEN_S

@@ -11,14 +11,32 @@ from .device import POLL_S, Break, Changed, Device
 from .source import Channel, Piece, SourceInfo, SourceOptions, UserError, millivolts, split_missing
 
 _FIND_S = 3.0
-_FLOAT_GAIN = 1000.0  # counts in one µV; and the least in one of an unknown unit
-_JUMP_S = 0.1  # less is the jitter of the sender's time stamps
+_VOLTAGE_GAIN = 100.0  # counts in one µV, so that they reach ±21 V
+_LEAST_GAIN = 1000.0  # counts in one of an unknown unit
+_MISSING = 1e15  # senders write such values for a missing sample
+JUMP_S = 0.1  # less is the jitter of the sender's time stamps
 _CATCH_UP_S = 0.4  # in which a sender that was only late sends what it owes
 
 
-def _millivolts(unit: str) -> float | None:
-    """MNE's senders give a voltage's unit as its power of ten."""
-    return 1000 * 10.0 ** int(unit) if re.fullmatch(r"0|-[369]", unit.strip()) else millivolts(unit)
+def channel_scale(unit: str, scaling_factor: str) -> float | None:
+    """mV in one of a channel's values, from its description. MNE's senders give a voltage's unit as a power of ten."""
+    mv = 1000 * 10.0 ** int(unit) if re.fullmatch(r"0|-[369]", unit.strip()) else millivolts(unit)
+    try:
+        factor = float(scaling_factor or 1)
+    except ValueError:
+        return None
+    return mv * factor if mv and 0 < factor < math.inf else None
+
+
+def lasting_jumps(stamps: np.ndarray, rate_hz: float) -> list[tuple[int, int]]:
+    """Each loss, as the row before it and the samples lost.
+
+    The sample count is the clock. Stamps that get ahead of it, and stay ahead, reveal a loss.
+    """
+    lead = stamps - np.arange(len(stamps)) / rate_hz
+    lasting = np.minimum.accumulate(lead[::-1])[::-1][1:] - lead[:-1]
+    rows = np.flatnonzero((np.diff(lead) > JUMP_S) & (lasting > JUMP_S))
+    return [(row, round(float(lasting[row]) * rate_hz)) for row in rows.tolist()]
 
 
 def import_pylsl() -> Any:
@@ -55,7 +73,7 @@ class LslDevice(Device):
             raise UserError(f"{self.name} is not a regularly sampled signal. If it is, give its rate with --rate.")
         entry, named = details.desc().child("channels").child("channel"), []
         for k in range(details.channel_count()):
-            mv = _millivolts(self.options.unit or entry.child_value("unit"))
+            mv = channel_scale(self.options.unit or entry.child_value("unit"), entry.child_value("scaling_factor"))
             named.append((entry.child_value("label") or str(k + 1), mv))
             entry = entry.next_sibling()
         floats = details.channel_format() in (self._lsl.cf_float32, self._lsl.cf_double64)
@@ -72,9 +90,13 @@ class LslDevice(Device):
 
     def _describe(self, size: float) -> None:
         """Floats of no stated unit could be volts, so they are stored finely enough for the `size` of the first."""
-        unknown = max(_FLOAT_GAIN, 10.0 ** math.ceil(math.log10(1000 / size)))
-        form = self._form
-        scales = [(_FLOAT_GAIN * 1000 * mv if mv else unknown) if form.floats else 1.0 for mv in form.millivolts]
+        unknown = max(_LEAST_GAIN, 10.0 ** math.ceil(math.log10(1000 / size)))
+        form, scales = self._form, []
+        earlier = self.options.stored.channels if self.options.stored and not self.options.gain else ()
+        stored = {(channel.name, channel.calibrated): channel.gain for channel in earlier}
+        for name, mv in zip(self._names, form.millivolts, strict=True):
+            gain = stored.get((name, bool(mv)), _VOLTAGE_GAIN * 1000 if mv else unknown)
+            scales.append(gain * (mv or 1) if form.floats else 1.0)
         about = zip(self._names, scales, form.millivolts, strict=True)
         channels = tuple(Channel(name, scale / (mv or 1), 0, mv is not None) for name, scale, mv in about)
         self._scales, self.info = np.array(scales), SourceInfo(self.name, form.rate_hz, channels)
@@ -99,25 +121,22 @@ class LslDevice(Device):
                 self._describe(float(sizes.max(initial=0)) or 1e-3)
         if self.info is None or not count:
             return []
-        # The sample count is the clock. Stamps that get ahead of it, and stay ahead, reveal a loss.
         before = self._stamps[0] - 1 / rate_hz if self._last_stamp is None else self._last_stamp
-        lead = np.append(before, self._stamps) - np.arange(count + 1) / rate_hz
-        rises = np.diff(lead)
-        lasting = np.minimum.accumulate(lead[::-1])[::-1][1:] - lead[:-1]
-        jumps = np.flatnonzero((rises > _JUMP_S) & (lasting > _JUMP_S))
-        if len(jumps):
+        jumps = lasting_jumps(np.append(before, self._stamps), rate_hz)
+        if jumps:
             self._held_s = self._held_s or time.monotonic()
             if time.monotonic() - self._held_s < _CATCH_UP_S:
                 return []
-        values, self._last_stamp, self._held_s = self._values * self._scales, float(self._stamps[-1]), None
+        values = np.where(np.abs(self._values) < _MISSING, self._values, np.nan)
+        values = np.clip(values * self._scales, 1 - 2**31, 2**31 - 1)
+        self._last_stamp, self._held_s = float(self._stamps[-1]), None
         self._values, self._stamps = self._values[:0], self._stamps[:0]
         pieces: list[Piece | Break] = []
-        for k, part in enumerate(np.split(values, jumps)):
+        for k, part in enumerate(np.split(values, [row for row, _ in jumps])):
             if k:
-                pieces.append(Break("the stream skipped samples", round(float(lasting[jumps[k - 1]]) * rate_hz)))
+                pieces.append(Break("the stream skipped samples", jumps[k - 1][1]))
             if len(part):
-                part = np.where(np.abs(part) < 2**31 - 1, part, np.nan)
-                pieces += split_missing(part, "a value was missing or out of range")
+                pieces += split_missing(part, "a value was missing")
         return pieces
 
     def close(self) -> None:

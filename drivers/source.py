@@ -22,7 +22,9 @@ GATHER_S = 0.2
 _LISTED = 12
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
-_UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "мv": "mv"}
+_UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "мv": "mv", "μv": "uv"}
+# µV as it comes out where its file was taken for another code page, for one sign is too little to tell them apart.
+_MISREAD = ("礦", "猩", "킮", "ｵV", "ÂµV", "Î¼V", "\x83ÊV", "ƒÊV", "꺤V", "關V", "쨉V")
 
 
 class UserError(Exception):
@@ -31,10 +33,16 @@ class UserError(Exception):
 
 def millivolts(unit: str) -> float | None:
     """mV in one of `unit`. None if it is not a voltage."""
+    if unit.strip() in _MISREAD:
+        return MILLIVOLTS["uv"]
     word = unicodedata.normalize("NFKC", unit).strip().lower().removesuffix("s")
-    # Of the prefixes only µ is beyond ASCII, so it is what any code page garbles.
-    word = _UNIT_WORDS.get(word) or re.sub(r"^[^\0-\x7f][^v]{0,4}(?=v(olt)?$)", "u", word)
+    word = re.sub("^μvolt$", "uv", word)
     return MILLIVOLTS.get(_UNIT_WORDS.get(word, word))
+
+
+def is_unreadable(unit: str) -> bool:
+    """Of volts whose prefix was lost in some change of encoding. It is most likely µ, but may be any."""
+    return millivolts(unit) is None and bool(re.fullmatch(r"(?:[^\0-\x7f]|\?){1,3}V", unit.strip()))
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +66,7 @@ class SourceInfo:
     notes: tuple[str, ...] = ()  # what the user should know about how it was opened
     reading: str = ""  # of a file: what was taken from it, and from where
     started: datetime | None = None  # of a file; without a zone it is local time
+    clocks: tuple[int, ...] = ()  # of a device: the channels that keep time, which are taken only if asked for
 
     @property
     def calibrated(self) -> bool:
@@ -116,6 +125,8 @@ class SourceOptions:
     bits: int = 16  # of a soundcard
     sheet: str | None = None  # of a workbook: its name, or its number from 1. Empty is the longest
     trigger: str | None = None  # a stimulator's channel, which then comes last
+    decimal: str | None = None  # of a text file: "comma" or "point". Empty is the likelier
+    stored: SourceInfo | None = None  # how a capture that exists took this source, which then is not worked out anew
 
 
 class Source(ABC):

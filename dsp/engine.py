@@ -13,6 +13,7 @@ from .conditioning.electrode import Choice, ElectrodeGuess, by_source
 from .conditioning.highpass import HighPass
 from .conditioning.leads import LeadMonitor
 from .conditioning.mains import MainsCanceller
+from .conditioning.mains_spikes import MainsSpikeMonitor
 from .conditioning.quality import QualityMonitor
 from .conditioning.wild import WildSamples
 from .counters import counters_of
@@ -124,6 +125,7 @@ class Engine:
         self._wild = WildSamples(self._rate_hz, self._channels, self._position)
         self._offset = HighPass(_OFFSET_HZ, self._rate_hz, self._channels)
         self._mains = MainsCanceller(self._rate_hz, self._channels)
+        self._spikes = MainsSpikeMonitor(self._rate_hz, self._channels, self._position)
         self._monitor = QualityMonitor(self._rate_hz, self._channels, self._position)
         self._leads = LeadMonitor(self._rate_hz, self._channels, self._position)
         self._guess = ElectrodeGuess(self._rate_hz)
@@ -213,6 +215,7 @@ class Engine:
             samples = samples.copy()
             samples[:, blanked] = np.nan
         wide = self._mains.process(self._offset.process(samples))
+        events += self._spikes.process(wide) if not self._settings.stimulus else []  # a train may be at 50 Hz
         self._position += len(samples)
         if self._pipeline is None:
             return events + self._await_potentials(wide)

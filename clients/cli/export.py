@@ -31,5 +31,8 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(f"Give --format ({', '.join(FORMATS)}), or an --out that ends in {', '.join(by_suffix)}.")
     path = args.out or args.folder / f"export{FORMATS[kind]}"
     capture = open_capture(args.folder)
-    export(anonymous(capture) if args.anonymous else capture, kind, path)
-    print(f"Wrote {path}.")
+    written = export(anonymous(capture) if args.anonymous else capture, kind, path)
+    if len(written) > 1:
+        print("The capture is mostly gaps, so each stretch is a file. Its name gives the number of its first sample.")
+    for file in written:
+        print(f"Wrote {file}.")

@@ -1,4 +1,7 @@
-"""A capture in other programs' formats, with the examiner's edits applied. Each module has `write(capture, path)`."""
+"""A capture in other programs' formats, with the examiner's edits applied.
+
+Each module has `write(capture, path)` or, if its format has a sample for every moment, `write(stretch, path)`.
+"""
 
 import importlib
 import os
@@ -7,12 +10,24 @@ from pathlib import Path
 
 from ...drivers.source import UserError
 from ..review.capture import Capture
+from .samples import Stretch, stretches
 
 FORMATS = {"edf": ".edf", "wav": ".wav", "wfdb": ".hea", "eaf": ".eaf", "nwb": ".nwb", "csv": ""}
 
 
-def export(capture: Capture, kind: str, path: Path) -> None:
-    outputs = [path.with_suffix(suffix) for suffix in (".hea", ".dat", ".mu")] if kind == "wfdb" else [path]
+def _files(capture: Capture, kind: str, path: Path) -> dict[Path, Capture | Stretch]:
+    """A stretch that does not start the capture has its first sample's number in its name, as a segment does."""
+    if kind not in ("edf", "wav", "wfdb"):
+        return {path: capture}
+    path = path.with_suffix(".hea") if kind == "wfdb" else path
+    return {path.with_stem(f"{path.stem}-from{s.start}") if s.start else path: s for s in stretches(capture)}
+
+
+def export(capture: Capture, kind: str, path: Path) -> list[Path]:
+    """Returns what it wrote."""
+    files = _files(capture, kind, path)
+    beside = (".dat", ".mu") if kind == "wfdb" else ()
+    outputs = [output for file in files for output in (file, *map(file.with_suffix, beside))]
     for output in outputs:
         if output.exists():
             raise UserError(f"{output} exists already. Choose another --out.")
@@ -24,9 +39,11 @@ def export(capture: Capture, kind: str, path: Path) -> None:
     try:
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
-        importlib.import_module(f".{kind}", __name__).write(capture, draft / outputs[0].name)
+        for file, part in files.items():
+            importlib.import_module(f".{kind}", __name__).write(part, draft / file.name)
         for output in reversed(outputs):
             (draft / output.name).rename(output)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
         os.umask(previous)
+    return list(files)

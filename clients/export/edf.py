@@ -18,8 +18,7 @@ import numpy as np
 from ...drivers.files.edf import SIGNAL_FIELD_WIDTHS
 from ...drivers.source import Counts
 from ...dsp.events import Notice
-from ..review.capture import Capture
-from .samples import filled, largest_count, start_of
+from .samples import Stretch
 
 log = logging.getLogger(__name__)
 
@@ -55,25 +54,26 @@ def _limits(low: float, high: float) -> tuple[str, str]:
     return _in_eight_characters(low, down), _in_eight_characters(high, up)
 
 
-def _annotations(capture: Capture, record_s: int, records: int) -> Iterator[bytes]:
-    edges = np.searchsorted(capture.firings["time_s"], np.arange(records + 1) * record_s)
+def _annotations(stretch: Stretch, record_s: int, records: int) -> Iterator[bytes]:
+    all_firings = stretch.firings()
+    edges = np.searchsorted(all_firings["time_s"], np.arange(records + 1) * record_s)
     events: dict[int, str] = {}
-    names = [c.name for c in capture.info.channels if _label(c.name, 0) == "EMG 0"]
-    for n in (*(Notice("marker", 0.0, text=f"channel {name}") for name in names), *capture.notices):
+    names = [c.name for c in stretch.capture.info.channels if _label(c.name, 0) == "EMG 0"]
+    for n in (*(Notice("marker", 0.0, text=f"channel {name}") for name in names), *stretch.notices()):
         text = " ".join("".join(c if c.isprintable() else " " for c in f"{n.kind} {n.text}").split())
         length = f"\x15{n.end_s - n.time_s:.4f}" if n.end_s else ""
         k = min(records - 1, int(n.time_s // record_s))
         events[k] = events.get(k, "") + f"+{n.time_s:.4f}{length}\x14{text}\x14\0"
     for k in range(records):
-        firings = capture.firings[edges[k] : edges[k + 1]].tolist()
+        firings = all_firings[edges[k] : edges[k + 1]].tolist()
         discharges = "".join(f"+{time_s:.5f}\x14MU {unit}\x14\0" for _, time_s, unit, _ in firings if unit)
         yield f"+{k * record_s}\x14\x14\0{events.get(k, '')}{discharges}".encode()
 
 
-def _records(capture: Capture, samples: int) -> Iterator[Counts]:
-    zeros = np.array([[channel.zero for channel in capture.info.channels]], np.int32)
+def _records(stretch: Stretch, samples: int) -> Iterator[Counts]:
+    zeros = np.array([[channel.zero for channel in stretch.capture.info.channels]], np.int32)
     held = zeros[:0]
-    for counts in filled(capture):
+    for counts in stretch.filled():
         held = np.concatenate([held, counts])
         while len(held) >= samples:
             yield held[:samples]
@@ -83,15 +83,15 @@ def _records(capture: Capture, samples: int) -> Iterator[Counts]:
         held = held[:0]
 
 
-def write(capture: Capture, path: Path) -> None:
-    info = capture.info
+def write(stretch: Stretch, path: Path) -> None:
+    info = stretch.capture.info
     rate = Fraction(info.rate_hz).limit_denominator(20)
     record_s, samples = rate.denominator, rate.numerator
-    records = max(1, math.ceil(capture.meta["duration_s"] / record_s - 1e-9))
-    divisor = largest_count(capture) // 2**15 + 1
+    records = max(1, math.ceil(stretch.duration_s / record_s - 1e-9))
+    divisor = stretch.largest_count() // 2**15 + 1
     if divisor > 1:
         log.warning("EDF holds 16 bits, so the counts are divided by %d. WFDB keeps them all.", divisor)
-    room = (max(map(len, _annotations(capture, record_s, records))) + 1) // 2
+    room = (max(map(len, _annotations(stretch, record_s, records))) + 1) // 2
     scale = 1000 if info.calibrated else 1
     zeros, gains = np.array([(c.zero, c.gain / scale) for c in info.channels]).T
     limits = [_limits(*ends) for ends in ((np.array([[-32768], [32767]]) * divisor - zeros) / gains).T.tolist()]
@@ -101,7 +101,7 @@ def write(capture: Capture, path: Path) -> None:
         for k, (c, ends) in enumerate(zip(info.channels, limits, strict=True), 1)
     ]
     signals.append(("EDF Annotations", "", "", -1, 1, -32768, 32767, "", room, ""))
-    known = start_of(capture)
+    known = stretch.began
     began = (known.astimezone() if known.tzinfo else known) if known else datetime(1985, 1, 1)  # EDF's time is local
     date = f"{began:%d}-{_MONTHS[began.month - 1]}-{began:%Y}" if known else "X"
     head = [(0, 8), ("X X X X", 80), (f"Startdate {date} X X myostream", 80)]
@@ -110,6 +110,6 @@ def write(capture: Capture, path: Path) -> None:
     head += [(signal[k], width) for k, width in enumerate(SIGNAL_FIELD_WIDTHS) for signal in signals]
     with path.open("xb") as file:
         file.write(b"".join(_field(value, width) for value, width in head))
-        for notes, counts in zip(_annotations(capture, record_s, records), _records(capture, samples), strict=False):
+        for notes, counts in zip(_annotations(stretch, record_s, records), _records(stretch, samples), strict=False):
             stored = np.round(((counts - zeros) / gains - low) / (high - low) * 65535 - 32768)
             file.write(np.clip(stored, -32768, 32767).astype("<i2").T.tobytes() + notes.ljust(2 * room, b"\0"))

@@ -9,7 +9,7 @@ import numpy as np
 from ...drivers.source import UserError
 from ..review.capture import Capture
 from ..review.patient import Patient
-from .samples import start_of
+from .samples import start_of, stretches
 
 _CHUNK_S = 10.0
 
@@ -33,7 +33,7 @@ def write(capture: Capture, path: Path) -> None:
     )
     shape = (length, len(info.channels))
     data = library.H5DataIO(
-        shape=shape, dtype=np.dtype("f4"), compression="gzip", chunks=(min(length, 1 << 15), shape[1])
+        shape=shape, dtype=np.dtype("f4"), compression="gzip", chunks=(min(length, 1 << 15), shape[1]), fillvalue=np.nan
     )
     unit, conversion = ("volts", 1e-6) if info.calibrated else ("counts", 1.0)
     names = ", ".join(channel.name for channel in info.channels)
@@ -61,5 +61,7 @@ def write(capture: Capture, path: Path) -> None:
             file.add_epoch(float(notice.time_s), float(notice.time_s), ["marker", notice.text])
     with library.NWBHDF5IO(path, "w") as io:
         io.write(file)
-        for start in range(0, length, step):
-            data.dataset[start : start + step] = capture.source.read(start, min(length, start + step))
+        for stretch in stretches(capture):  # what is not written takes no room, and reads as NaN
+            for start in range(stretch.start, stretch.end, step):
+                end = min(stretch.end, start + step)
+                data.dataset[start:end] = capture.source.read(start, end)

@@ -1,23 +1,19 @@
 """A capture's samples as exports need them."""
 
 from collections.abc import Iterator
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from ...drivers.source import Counts, Gap
+from ...dsp.arrays import Records
+from ...dsp.events import Notice
 from ..review.capture import Capture
 
 _CHUNK = 1 << 18
-
-
-def largest_count(capture: Capture, spare_lowest: bool = False) -> int:
-    """How far any sample lies from zero, counted so that 32767 means that all fit in 16 bits.
-
-    With `spare_lowest`, -32768 does not fit: the format keeps it for a missing sample.
-    """
-    pieces = (piece for piece in capture.source.pieces() if not isinstance(piece, Gap))
-    return max((max(int(piece.max()), spare_lowest - 1 - int(piece.min())) for piece in pieces), default=0)
+_FILLED_S = 600.0  # of gaps in all, or as much as there is signal, may be written as filler
+_SHORT_GAP_S = 10.0  # past that, only such gaps are
 
 
 def start_of(capture: Capture) -> datetime | None:
@@ -26,13 +22,74 @@ def start_of(capture: Capture) -> datetime | None:
     return datetime.fromisoformat(said) if said else None
 
 
-def filled(capture: Capture, fill: int | None = None) -> Iterator[Counts]:
-    """The counts, with each gap filled by `fill`, or by each channel's zero."""
-    row = np.array([channel.zero if fill is None else fill for channel in capture.info.channels], np.int32)
-    for piece in capture.source.pieces():
-        if isinstance(piece, Gap):
-            yield from (
-                np.tile(row, (min(_CHUNK, piece.samples - done), 1)) for done in range(0, piece.samples, _CHUNK)
-            )
-        else:
-            yield piece
+@dataclass(frozen=True, slots=True)
+class Stretch:
+    """What goes in one file of a format that has a sample for every moment. Its times count from its own start."""
+
+    capture: Capture
+    start: int
+    end: int
+    until_s: float  # the events up to here go with it, also those in the gap after it
+
+    @property
+    def start_s(self) -> float:
+        return self.start / self.capture.info.rate_hz
+
+    @property
+    def duration_s(self) -> float:
+        return (self.end - self.start) / self.capture.info.rate_hz
+
+    @property
+    def began(self) -> datetime | None:
+        began = start_of(self.capture)
+        return began and began + timedelta(seconds=self.start_s)
+
+    def firings(self) -> Records:
+        firings = self.capture.firings
+        firings = firings[(firings["time_s"] >= self.start_s) & (firings["time_s"] < self.until_s)]
+        firings["time_s"] -= self.start_s
+        return firings
+
+    def notices(self) -> list[Notice]:
+        return [
+            replace(notice, time_s=notice.time_s - self.start_s, end_s=notice.end_s and notice.end_s - self.start_s)
+            for notice in self.capture.notices
+            if self.start_s <= notice.time_s < self.until_s
+        ]
+
+    def largest_count(self, spare_lowest: bool = False) -> int:
+        """How far any sample lies from zero, counted so that 32767 means that all fit in 16 bits.
+
+        With `spare_lowest`, -32768 does not fit: the format keeps it for a missing sample.
+        """
+        pieces = (piece for piece in self.capture.source.pieces(self.start, self.end) if not isinstance(piece, Gap))
+        return max((max(int(piece.max()), spare_lowest - 1 - int(piece.min())) for piece in pieces), default=0)
+
+    def filled(self, fill: int | None = None) -> Iterator[Counts]:
+        """The counts, with each gap filled by `fill`, or by each channel's zero."""
+        row = np.array([channel.zero if fill is None else fill for channel in self.capture.info.channels], np.int32)
+        for piece in self.capture.source.pieces(self.start, self.end):
+            if isinstance(piece, Gap):
+                for done in range(0, piece.samples, _CHUNK):
+                    yield np.tile(row, (min(_CHUNK, piece.samples - done), 1))
+            else:
+                yield piece
+
+
+def stretches(capture: Capture) -> list[Stretch]:
+    """The whole capture or, if that would be mostly filler, the parts between its long gaps."""
+    rate_hz, duration_s = capture.info.rate_hz, capture.meta["duration_s"]
+    gaps: list[list[float]] = []
+    for gap in capture.gaps():
+        if gap.lost_to == "signal" and gap.end_s:
+            if gaps and gap.time_s <= gaps[-1][1]:
+                gaps[-1][1] = max(gaps[-1][1], gap.end_s)
+            else:
+                gaps.append([gap.time_s, gap.end_s])
+    missing_s = sum(end_s - start_s for start_s, end_s in gaps)
+    cut = missing_s > max(_FILLED_S, duration_s - missing_s)
+    long_gaps = [gap for gap in gaps if cut and gap[1] - gap[0] > _SHORT_GAP_S]
+    edges = np.round(np.array([0, *np.ravel(long_gaps), duration_s]) * rate_hz).astype(int).reshape(-1, 2).tolist()
+    edges = [(start, end) for start, end in edges if end > start] or [(0, 0)]
+    untils_s = [start / rate_hz for start, _ in edges[1:]] + [np.inf]
+    return [Stretch(capture, start, end, until_s) for (start, end), until_s in zip(edges, untils_s, strict=True)]

@@ -8,34 +8,35 @@ import numpy as np
 
 from ...daemon.capture.writer import wfdb_header
 from ...drivers.source import UserError
-from ..review.capture import Capture
-from .samples import filled, largest_count, start_of
+from .samples import Stretch
 
 _NOTE, _SKIP, _TEXT = 22, 59, 63
 
 
-def write(capture: Capture, path: Path) -> None:
+def write(stretch: Stretch, path: Path) -> None:
     if not re.fullmatch(r"[\w-]+", path.stem, re.ASCII):
         raise UserError("A WFDB record's name may hold only letters, digits, - and _. Choose another --out.")
-    bits, length = 16 if largest_count(capture, spare_lowest=True) < 2**15 else 32, 0
-    firsts, sums = np.zeros((2, len(capture.info.channels)), np.int64)
+    bits, length = 16 if stretch.largest_count(spare_lowest=True) < 2**15 else 32, 0
+    firsts, sums = np.zeros((2, len(stretch.capture.info.channels)), np.int64)
     with path.with_suffix(".dat").open("xb") as file:
-        for counts in filled(capture, -(1 << bits - 1)):
+        for counts in stretch.filled(-(1 << bits - 1)):
             file.write(counts.astype(f"<i{bits // 8}").tobytes())
             firsts, sums = firsts if length else counts[0], sums + counts.sum(axis=0, dtype=np.int64)
             length += len(counts)
     checks = list(zip(firsts.tolist(), sums.astype(np.int16).tolist(), strict=True))
     comments: dict[str, object] = {
         f"{notice.kind} {k} at {notice.time_s:.4f} s": " ".join(notice.text.split())
-        for k, notice in enumerate(capture.notices, 1)
+        for k, notice in enumerate(stretch.notices(), 1)
         if notice.kind in ("marker", "muscle")
     }
-    path.write_text(wfdb_header(path.stem, capture.info, bits, length, start_of(capture), comments, checks), "utf-8")
+    path.write_text(
+        wfdb_header(path.stem, stretch.capture.info, bits, length, stretch.began, comments, checks), "utf-8"
+    )
     with path.with_suffix(".mu").open("xb") as file:
-        previous = 0
-        for _, time_s, unit, _ in capture.firings[capture.firings["unit"] > 0].tolist():
+        previous, firings = 0, stretch.firings()
+        for _, time_s, unit, _ in firings[firings["unit"] > 0].tolist():
             sample, text = (
-                max(1, round(time_s * capture.info.rate_hz)),
+                max(1, round(time_s * stretch.capture.info.rate_hz)),
                 str(unit).encode(),
             )  # notes at 0 are definitions
             step, previous = sample - previous, sample

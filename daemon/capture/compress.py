@@ -34,8 +34,12 @@ def _as_stored(path: Path, channels: int, bits: int) -> tuple[np.ndarray, int] |
     values = values[: len(values) // channels * channels].reshape(-1, channels)
     if bits == 16:
         return values, 16
-    values[values == -(1 << 31)] = -(1 << 23)  # WFDB's mark of a missing sample is the least value
-    return (values, 24) if values.min(initial=0) >= -(1 << 23) and values.max(initial=0) < 1 << 23 else None
+    missing = values == -(1 << 31)  # WFDB's mark of a missing sample is the least value, in any width
+    values[missing] = 0
+    if np.abs(values).max(initial=0) >= 1 << 23:
+        return None
+    values[missing] = -(1 << 23)
+    return values, 24
 
 
 def _encode(values: np.ndarray, bits: int) -> bytes:

@@ -69,11 +69,13 @@ class SignalWriter:
                 list_gap(self._folder, position, piece)
                 if self._file is None or piece.samples > _FILLED_GAP_S * self._info.rate_hz:
                     return self.close()
-                piece = np.full((piece.samples, len(self._info.channels)), -(1 << self._bits - 1), np.int32)
-            wide = self._bits == 16 and (piece.min() < -32768 or piece.max() > 32767)
-            if wide or position != self._end or position - self._start >= SEGMENT_S * self._info.rate_hz:
+            # A true count of -32768 needs 32 bits, for in 16 it is WFDB's invalid value.
+            bits = 16 if isinstance(piece, Gap) or -32768 < piece.min() <= piece.max() <= 32767 else 32
+            if bits > self._bits or position != self._end or position - self._start >= SEGMENT_S * self._info.rate_hz:
                 self.close()
-            self._bits = 32 if wide else self._bits
+            self._bits = self._bits if self._file else bits
+            if isinstance(piece, Gap):
+                piece = np.full((piece.samples, len(self._info.channels)), -(1 << self._bits - 1), np.int32)
             file = self._file or self._open(position, wall_s)
             data = piece.astype(f"<i{self._bits // 8}").tobytes()
             if file.write(data) != len(data):

@@ -1,5 +1,6 @@
 """NumPy and MATLAB files."""
 
+import math
 import shutil
 import tempfile
 import tokenize
@@ -7,17 +8,30 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from ..source import SourceOptions, UserError
 from .hdf5 import open_hdf5, variables_of
 from .layouts import CED_SIGNAL, LABCHART, ced_signal, labchart
-from .table import Table, complaint
+from .table import Table, check_unpacked, complaint
 from .variables import Group, Signal, find_signals, groups_of, table_of
 
 _LOADED_BYTES = 64 << 20
 _DAMAGE = (ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error, SyntaxError, tokenize.TokenError)
+
+
+def _read_header(packed: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """An array's shape, whether it is stored by columns, and its type."""
+    old = np.lib.format.read_magic(packed) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(packed)
+
+
+def _claimed_bytes(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
+    with archive.open(entry) as packed:
+        shape, _, kind = _read_header(packed) if entry.filename.endswith(".npy") else ((), False, np.dtype("u1"))
+    return max(entry.file_size, math.prod(shape) * kind.itemsize)
 
 
 def _unpacked(path: Path, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
@@ -28,10 +42,7 @@ def _unpacked(path: Path, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> n
             "Save its signal as .npy, which is streamed."
         )
     with archive.open(entry) as packed, tempfile.TemporaryFile() as file:
-        old = np.lib.format.read_magic(packed) == (1, 0)
-        shape, by_column, kind = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-            packed
-        )
+        shape, by_column, kind = _read_header(packed)
         shutil.copyfileobj(packed, file)
         file.flush()
         if kind.hasobject:
@@ -46,6 +57,7 @@ def _load(path: Path) -> Group:
         return {"": np.load(path, mmap_mode="r")}
     if head.startswith(b"PK"):
         with np.load(path) as archive:
+            check_unpacked(path, sum(_claimed_bytes(archive.zip, entry) for entry in archive.zip.infolist()))
             large = {entry.filename[:-4]: entry for entry in archive.zip.infolist() if entry.file_size > _LOADED_BYTES}
             return {
                 name: _unpacked(path, archive.zip, large[name]) if name in large else archive[name] for name in archive

@@ -13,7 +13,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from ..source import Marker, SourceOptions, UserError, millivolts
-from .dialect import find_encoding
+from .encoding import encoding_of
 from .table import (
     MAX_HEADER_BYTES,
     Chunk,
@@ -34,11 +34,13 @@ _CLOCK_DOUBT_S = 0.002  # a segment's date is the computer's, to a millisecond
 _Sections = dict[str, dict[str, str]]
 
 
-def _sections(data: bytes) -> _Sections:
+def _sections(path: Path, size: int = -1) -> _Sections:
     """Names are in lower case. The last section of a header is free text, which no stricter parser would take."""
     sections: _Sections = {}
     entries: dict[str, str] = {}
-    for line in data.decode(find_encoding(data), "replace").splitlines():
+    with path.open(encoding=encoding_of(path), errors="replace") as file:
+        text = file.read(size).removeprefix("\ufeff")
+    for line in text.splitlines():
         if title := re.fullmatch(r"\s*\[(.+)\]\s*", line):
             entries = sections.setdefault(title[1].lower(), {})
         elif "=" in line and not line.startswith(";"):
@@ -70,7 +72,7 @@ def _read_markers(path: Path, rate_hz: float) -> tuple[list[tuple[int, Chunk]], 
     news: list[tuple[int, Chunk]] = []
     marks: list[tuple[int, Chunk]] = []
     segments: dict[int, datetime | None] = {0: None}
-    for entry in _sections(path.read_bytes()).get("marker infos", {}).values():
+    for entry in _sections(path).get("marker infos", {}).values():
         kind, text, position, _, _, date = _fields(entry, 6)
         if kind == "New Segment":
             segments[max(0, int(position) - 1)] = _date(date)
@@ -100,8 +102,7 @@ def _column(entry: str, number: int, rate_hz: float, length: int | None) -> Colu
 
 
 def _read(path: Path, options: SourceOptions) -> Table:
-    with path.open("rb") as file:
-        sections = _sections(file.read(MAX_HEADER_BYTES))
+    sections = _sections(path, MAX_HEADER_BYTES)
     common, binary = sections["common infos"], sections.get("binary infos", {})
     if common.get("datatype", "TIMEDOMAIN").upper() != "TIMEDOMAIN":
         raise UserError(f"{path.name} holds spectra, not a signal. Export the raw data.")

@@ -10,7 +10,7 @@ from .choice import role_of
 from .clock import find_clock, find_counter, keeps_count, with_jumps
 from .evidence import Rate, agree, settle
 from .headings import Heading
-from .table import Chunk, Column, Table
+from .table import Chunk, Column, Table, voltage
 
 
 def _starts_within_a_row(values: np.ndarray) -> bool:
@@ -70,7 +70,7 @@ def tabulate(
         heading, mv = headings[k], millivolts(headings[k].unit)
         about = role_of(heading.name, bool(mv), sample[:, k])
         about["spare"] |= heading.spare or k in counters or (not mv and keeps_count(sample[:, k]))
-        columns.append(Column.at_rate(rate_of(k), heading.name or str(number), per_mv=1 / mv if mv else None, **about))
+        columns.append(Column.at_rate(rate_of(k), heading.name or str(number), **voltage(heading.unit), **about))
     guessed = {c.rate_from for c in columns if c.rate_from.endswith(("as ms", "as µs")) and not options.rate_hz}
     notes += tuple(f"The rate of {path.name} is from {where}. If it is not, use --rate." for where in guessed)
 

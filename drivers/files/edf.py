@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..source import Gap, Marker, SourceOptions, UserError, millivolts
 from .choice import role_of
-from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, decode_samples
+from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, decode_samples, voltage
 
 SIGNAL_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _MAX_RECORD_BYTES = 256 << 20
@@ -81,9 +82,8 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         length = None if clock is not None else records * samples[k]
         per_mv = gain / mv if mv and gain else None
         spare = role_of(labels[k], bool(mv))["spare"] or is_status(k)
-        return Column(
-            labels[k], samples[k] / duration_s, per_mv, zero, length, gain or 1, spare=spare, events=is_status(k)
-        )
+        about: dict[str, Any] = {"spare": spare, "events": is_status(k)} | voltage(units[k]) | {"per_mv": per_mv}
+        return Column(labels[k], samples[k] / duration_s, zero=zero, length=length, scale=gain or 1, **about)
 
     def samples_of(data: np.ndarray, k: int) -> np.ndarray:
         values = decode_samples(data[:, edges[k] : edges[k + 1]].tobytes(), kind)

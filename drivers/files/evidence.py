@@ -8,6 +8,7 @@ SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
 SECONDS |= dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3)
 SECONDS |= dict.fromkeys(("us", "µs", "μs", "usec", "micros", "microsecond", "microseconds"), 1e-6)
 SECONDS |= dict.fromkeys(("min", "minute", "minutes"), 60.0) | dict.fromkeys(("h", "hour", "hours"), 3600.0)
+SECONDS |= dict.fromkeys(("ｵs", "탎", "祍", "盜"), 1e-6)  # µs, taken for another code page
 SECONDS |= {"ns": 1e-9}
 
 # A weaker claim counts only where there is no stronger one.

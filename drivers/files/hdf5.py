@@ -1,8 +1,10 @@
 """HDF5 files: NWB, OpenSignals', MATLAB's from version 7.3, and any other that holds plain arrays."""
 
 import contextlib
+import math
 from collections.abc import Iterator
-from datetime import datetime
+from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from ..source import Marker, SourceOptions, UserError, millivolts
 from . import vendors
 from .clock import find_clock, find_counter
 from .evidence import Rate
-from .table import Column, Table, check_channels, complaint
+from .table import Column, Table, check_channels, check_unpacked, complaint
 from .variables import ROWS, Signal, Vector, find_signals, groups_of, table_of
 
 _DEEPEST = 12  # groups within groups; a link can lead in a circle
@@ -23,7 +25,12 @@ def open_hdf5(path: Path) -> Any:
         import h5py
     except ImportError:
         raise UserError(f"{path.name} is an HDF5 file, which needs h5py. Install myostream's matlab extra.") from None
-    return h5py.File(path, "r")
+    file, sizes = h5py.File(path, "r"), []
+    file.visititems(
+        lambda _, node: sizes.append(math.prod(node.shape or ()) * node.dtype.itemsize if hasattr(node, "shape") else 0)
+    )
+    check_unpacked(path, sum(sizes))
+    return file
 
 
 def _text(value: Any) -> str:
@@ -86,7 +93,12 @@ def _nwb_events(file: Any, series: list[Any]) -> Iterator[tuple[float, str]]:
 def _nwb(path: Path, file: Any) -> Iterator[Signal]:
     """A value in its unit is data × conversion × channel_conversion + offset."""
     series = [each for part in ("acquisition", "processing") for each in _series(file.get(part, {}))]
-    events = list(_nwb_events(file, series))
+    events, invalid = list(_nwb_events(file, series)), file.get("intervals/invalid_times")
+    if "myostream" in _text(file["session_description"][()]):
+        invalid = None  # ours also lists spasms there, whose signal is sound. Its gaps are NaN
+    invalid_s = np.column_stack([invalid["start_time"][()], invalid["stop_time"][()]]) if invalid else np.zeros((0, 2))
+    # All times count from the reference, which is the session's start unless another is given.
+    reference = datetime.fromisoformat(_text(file.get("timestamps_reference_time", file["session_start_time"])[()]))
     for each in (each for each in series if each["data"].dtype.kind in "iuf" and each["data"].ndim <= 2):
         data, times, name = each["data"], None, each.name.rpartition("/")[2]
         count, mv = data.shape[1] if data.ndim == 2 else 1, millivolts(_text(data.attrs.get("unit", "")))
@@ -108,20 +120,21 @@ def _nwb(path: Path, file: Any) -> Iterator[Signal]:
             about = {"per_mv": 1 / step / mv if mv else None, "zero": -data.attrs.get("offset", 0.0) / step}
             about |= {"alias": labels[k] if name == "emg" and len(labels) == count else "", "scale": 1 / step}
             column = Column.at_rate(rate, f"{name} {k + 1}" if count > 1 else name, **about)
-            yield Signal(column, Vector(data, k), times, markers=markers)
+            column = replace(column, started=reference + timedelta(seconds=start_s))
+            yield Signal(column, Vector(data, k), times, markers=markers, invalid_s=invalid_s - start_s)
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
     try:
-        file, started = open_hdf5(path), None
+        file = open_hdf5(path)
         if "nwb_version" in file.attrs:
-            signals, started = list(_nwb(path, file)), datetime.fromisoformat(_text(file["session_start_time"][()]))
+            signals = list(_nwb(path, file))
         elif len(file) and all(hasattr(member, "keys") and "raw" in member for member in file.values()):
             signals = list(_opensignals(file))
         else:
             with contextlib.suppress(UserError):  # a vendor's layout may hide a scale that neo knows
                 return vendors.read_table(path, options)
             signals = list(find_signals(path, dict(groups_of(variables_of(file)))))
-    except (OSError, KeyError, ValueError, TypeError, ZeroDivisionError) as error:
+    except (OSError, KeyError, ValueError, TypeError, ZeroDivisionError, OverflowError) as error:
         raise UserError(f"{path.name} is cut off or damaged: {complaint(error)}.") from None
-    return table_of(path, options, signals, started=started)
+    return table_of(path, options, signals)

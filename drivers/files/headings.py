@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ..source import millivolts
+from ..source import is_unreadable, millivolts
 from .clock import TIME_NAME
 from .dialect import Dialect
 from .evidence import SECONDS, Claim, names_a_rate, names_an_interval
@@ -52,7 +52,7 @@ def number_of(text: str) -> float:
 
 
 def is_unit(word: str) -> bool:
-    return millivolts(word) is not None or word.lower() in SECONDS
+    return millivolts(word) is not None or is_unreadable(word) or word.lower() in SECONDS
 
 
 def heading_of(cell: str) -> Heading:
@@ -62,7 +62,9 @@ def heading_of(cell: str) -> Heading:
         return Heading(found[1], found[2])
     found = re.fullmatch(r"(.+?)[\s_/,]+(?:in )?([^\s_,]{1,12})", cell)
     # Without brackets, the end of "EMG S" or "EMG min" is no unit.
-    if found and (millivolts(found[2]) or (is_unit(found[2]) and TIME_NAME.search(found[1]))):
+    if found and (
+        millivolts(found[2]) or is_unreadable(found[2]) or (is_unit(found[2]) and TIME_NAME.search(found[1]))
+    ):
         return Heading(found[1], found[2])
     # In the middle, a unit needs brackets or a prefix: the V of "EMG V left" may be a muscle.
     for found in re.finditer(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]|(?<=[\s_])([muµμ]V)(?=[\s_])", cell):

@@ -1,4 +1,4 @@
-"""AcqKnowledge, C3D, Excel and unusual WFDB files, each through its own library."""
+"""AcqKnowledge, C3D, Excel, XDF and unusual WFDB files, each through its own library."""
 
 import importlib
 import logging
@@ -13,6 +13,7 @@ import numpy as np
 from ..source import Marker, SourceOptions, UserError, millivolts
 from .table import Chunk, Column, Table, check_channels, complaint, cut_off, unchecked
 from .workbook import read_workbook
+from .xdf import read_xdf
 
 _ROWS = 1 << 16
 
@@ -80,6 +81,7 @@ _READERS: dict[str, tuple[str, Callable[[Any, Path, SourceOptions], Table]]] = {
     ".acq": ("bioread", _acqknowledge),
     ".c3d": ("c3d", _c3d),
     ".hea": ("wfdb", _wfdb),
+    ".xdf": ("pyxdf", read_xdf),
     ".xlsx": ("openpyxl", read_workbook),
 }
 

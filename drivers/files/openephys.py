@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import Marker, SourceOptions, UserError, millivolts
-from .table import Chunk, Column, Table, check_channels, complaint, cut_off, interrupted, pause, read_frames
+from ..source import Gap, Marker, SourceOptions, UserError, millivolts
+from .table import Chunk, Column, Table, check_channels, complaint, cut_off, interrupted, pause
 
 _ROWS = 1 << 16
 _STRUCTURE = "structure.oebin"
@@ -21,17 +21,25 @@ _EVENT = np.dtype(
     [("number", "<i8"), ("place", "<i2"), *((name, "u1") for name in ("kind", "node", "on", "line")), ("run", "<u2")]
 )
 _TTL = 3
+_UNFLUSHED_S = 1.0  # by which a crash may leave the samples behind their numbers
 
 _Events = list[tuple[int, str]]  # each with the number of its sample
+
+
+def _experiment(path: Path) -> int:
+    """In the older format, the files of later experiments lie beside the first's: 100_CH1_2, messages_2."""
+    found = re.fullmatch(r"(?:[^_]+_.+|messages)_(\d+)", path.stem)
+    return int(found[1]) if found else 1
 
 
 def find_recording(folder: Path) -> Path | None:
     """The one recording in or below a folder, if there is any."""
     levels = ["*/" * depth for depth in range(_DEPTH)]
     found = sorted(path for level in levels for path in folder.glob(level + _STRUCTURE))
-    found = found or sorted({p.parent: p for level in levels[:2] for p in folder.glob(level + "*.continuous")}.values())
+    older = sorted((path for level in levels[:2] for path in folder.glob(level + "*.continuous")), reverse=True)
+    found = found or sorted({(path.parent, _experiment(path)): path for path in older}.values())
     if len(found) > 1:
-        listing = ", ".join(str(path.parent.relative_to(folder)) for path in found)
+        listing = ", ".join(str((p.parent if p.name == _STRUCTURE else p).relative_to(folder)) for p in found)
         raise UserError(f"{folder.name} holds {len(found)} Open Ephys recordings: {listing}. Give one of them.")
     return found[0] if found else None
 
@@ -60,14 +68,27 @@ def _news(firsts: Iterable[np.ndarray], each: int, events: _Events, rate_hz: flo
     return news
 
 
+def _load(path: Path) -> np.ndarray | None:
+    """The GUI states a .npy file's length when it closes it, so after a crash only the file's size does."""
+    with path.open("rb") as file:
+        head = file.read(10)
+        offset = 10 + int.from_bytes(head[8:], "little")
+        kind = re.search(rb"'descr': *'(.*?)'", file.read(offset - 10))
+    if not kind:
+        return None
+    kind = np.dtype(kind[1].decode())
+    count = max(0, path.stat().st_size - offset) // kind.itemsize
+    return np.memmap(path, kind, "r", offset, count) if count else np.zeros(0, kind)
+
+
 def _first_of(folder: Path, *names: str) -> np.ndarray | None:
     """Version 0.6 renamed these files."""
-    return next((np.load(folder / name, "r") for name in names if (folder / name).is_file()), None)
+    return next((_load(folder / name) for name in names if (folder / name).is_file()), None)
 
 
 def _numbers_in(folder: Path) -> np.ndarray | None:
     numbers = _first_of(folder, "sample_numbers.npy", "timestamps.npy")
-    return numbers.ravel() if numbers is not None and numbers.dtype.kind == "i" else None
+    return numbers if numbers is not None and len(numbers) and numbers.dtype.kind == "i" else None
 
 
 def _binary_events(folder: Path, structure: dict, stream: dict) -> _Events:
@@ -84,6 +105,18 @@ def _binary_events(folder: Path, structure: dict, stream: dict) -> _Events:
             words = (text.decode(errors="replace") if isinstance(text, bytes) else text for text in texts.tolist())
             events += zip(numbers.tolist(), words, strict=False)
     return events
+
+
+def _without_fillers(samples: np.ndarray, news: list[tuple[int, Chunk]], columns: list[int]) -> Iterator[np.ndarray]:
+    """Up to version 0.5 the GUI wrote zeros for dropped samples, though it gave them no numbers."""
+    position, skipped = 0, 0
+    gaps = [(row, piece.samples) for row, piece in news if isinstance(piece, Gap)]
+    for row, missing in [*gaps, (len(samples), 0)]:
+        end = min(row + skipped, len(samples))
+        for start in range(position, end, _ROWS):
+            yield samples[start : min(end, start + _ROWS), columns]
+        filled = end + missing <= len(samples) and not samples[end : end + missing].any()
+        position, skipped = end + missing * filled, skipped + missing * filled
 
 
 def _read_binary(path: Path) -> Table:
@@ -105,12 +138,15 @@ def _read_binary(path: Path) -> Table:
             raise UserError(f"The chosen channels of {path.name} are of two streams. Choose one with --channels.")
         folder, width = path.parent / "continuous" / stream["folder_name"], len(stream["channels"])
         frames, numbers = (folder / "continuous.dat").stat().st_size // (2 * width), _numbers_in(folder)
-        if numbers is not None and frames < len(numbers) - _BLOCK:
+        if numbers is not None and frames < len(numbers) - _UNFLUSHED_S * stream["sample_rate"]:
             raise cut_off(folder / "continuous.dat", frames, len(numbers))
         numbers = np.zeros(0, int) if numbers is None else numbers
         firsts = (numbers[at : at + _ROWS] for at in range(0, len(numbers), _ROWS))
         news = _news(firsts, 1, _binary_events(path.parent, structure, stream), stream["sample_rate"])
-        return interrupted(read_frames(folder / "continuous.dat", 0, frames, width, "<i2", wanted), news)
+        if not frames:
+            raise UserError(f"{folder / 'continuous.dat'} is empty.")
+        samples = np.memmap(folder / "continuous.dat", "<i2", "r", shape=(frames, width))
+        return interrupted(_without_fillers(samples, news, wanted), news)
 
     return Table(columns, read, notes=tuple(sorted(notes)))
 
@@ -120,9 +156,9 @@ def _records(path: Path, kind: np.dtype) -> np.ndarray:
     return np.memmap(path, kind, "r", _HEADER_BYTES, count) if count else np.zeros(0, kind)
 
 
-def _older_events(folder: Path) -> _Events:
+def _older_events(channel: Path) -> _Events:
     events: _Events = []
-    for path in sorted(folder.glob("*.events")):
+    for path in sorted(p for p in channel.parent.glob("*.events") if _experiment(p) == _experiment(channel)):
         if path.name.startswith("messages"):
             lines = re.findall(
                 r"^(\d+),? +(?!Software time|Processor:|Start Time)(.+)", path.read_text("latin-1"), re.M
@@ -135,14 +171,14 @@ def _older_events(folder: Path) -> _Events:
 
 
 def _read_older(path: Path) -> Table:
-    """A file is a channel. Those beside it are of the same recording, if they start at the same sample."""
+    """A file is a channel. Those beside it are of the same recording, if experiment and first sample are."""
 
     def order(each: Path) -> list:
         return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", each.name)]
 
     start, columns, files = _records(path, _RECORD)["first"][:1].tolist(), [], []
     for each in sorted(path.parent.glob("*.continuous"), key=lambda each: ("CH" not in each.name, order(each))):
-        if _records(each, _RECORD)["first"][:1].tolist() == start:
+        if _experiment(each) == _experiment(path) and _records(each, _RECORD)["first"][:1].tolist() == start:
             with each.open("rb") as file:
                 header = dict(re.findall(r"header\.(\w+) = '?([^';]*)", file.read(_HEADER_BYTES).decode("latin-1")))
             name = header.get("channel") or each.stem.rpartition("_")[2]
@@ -154,7 +190,7 @@ def _read_older(path: Path) -> Table:
         records = [_records(files[k], _RECORD) for k in chosen]
         count, step = min(map(len, records)), _ROWS // _BLOCK
         firsts = [records[0]["first"][:count]] if count else []
-        news = _news(firsts, _BLOCK, _older_events(path.parent), columns[chosen[0]].rate_hz or 1)
+        news = _news(firsts, _BLOCK, _older_events(path), columns[chosen[0]].rate_hz or 1)
         blocks = ([r["samples"][at : min(count, at + step)].ravel() for r in records] for at in range(0, count, step))
         return interrupted(map(np.column_stack, blocks), news)
 

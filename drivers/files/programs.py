@@ -11,22 +11,6 @@ _DELSYS = re.compile(rf"Label: (.*?) Sampling frequency: ({NUMBER}).*? Unit: (\S
 _BIOPAC = re.compile(rf"^({NUMBER}) (\w+)/sample\s+(\d+) channels?\s*\n", re.M)
 
 
-def _labchart(headings: list[Heading], lines: list[str], dialect: Dialect) -> None:
-    """A channel's unit is that of its range, unless a conversion gave it another."""
-    rows = {row[0].strip(): row[1:] for row in map(dialect.split, lines) if row}
-    if titles := rows.get("ChannelTitle="):
-        ranges, names = (rows.get(key, []) + [""] * len(titles) for key in ("Range=", "UnitName="))
-        own = [
-            (
-                title.strip(),
-                (span.split() or [""])[-1] if name.strip() == "*" or "UnitName=" not in rows else name.strip(),
-            )
-            for title, span, name in zip(titles, ranges, names, strict=False)
-        ]
-        for heading, said in zip(headings, [("time", "s")] * (len(headings) > len(titles)) + own, strict=False):
-            heading.name, heading.unit = said
-
-
 def _delsys(headings: list[Heading], text: str) -> None:
     if labels := {name.strip(): (number_of(rate), unit) for name, rate, unit in _DELSYS.findall(text)}:
         for heading in headings:
@@ -66,7 +50,6 @@ def rows_of_header(above: list[str], rows: list[str], dialect: Dialect) -> int:
 
 def describe_columns(lines: list[str], dialect: Dialect, width: int) -> list[Heading]:
     headings, text = read_headings(lines, dialect, width), "".join(lines)
-    _labchart(headings, lines, dialect)
     _delsys(headings, text)
     _biopac(headings, text)
     _opensignals(headings, text)
@@ -79,6 +62,11 @@ def describe_columns(lines: list[str], dialect: Dialect, width: int) -> list[Hea
 
 
 def is_one_column(above: list[str], rows: list[str]) -> bool:
-    """`1100,5` could be two whole numbers, but not under the heading of one voltage."""
+    """`1100,5` could be two whole numbers, but not under the heading of one voltage.
+
+    Nor can `32,868` and `33,012`, where the first would hardly move: those are counts in thousands, or fractions.
+    """
+    rows = [row.strip() for row in rows[:500]]
     named = bool(above) and "," not in above[-1] and bool(heading_of(above[-1]).unit)
-    return named and all(re.fullmatch(r"-?\d+(,\d+)?", row.strip()) for row in rows[:500])
+    grouped = all(re.fullmatch(r"-?[1-9]\d?,\d{3}", row) for row in rows) and "," not in "".join(above[-1:])
+    return grouped or (named and all(re.fullmatch(r"-?\d+(,\d+)?", row) for row in rows))

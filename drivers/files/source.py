@@ -5,12 +5,14 @@ import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from threading import Event
 
 import numpy as np
 
 from ...dsp.settings import MIN_RATE_HZ
+from ..dropouts import LIVE_PATIENCE_S, without_dropouts
 from ..source import (
     Channel,
     Piece,
@@ -24,6 +26,8 @@ from ..source import (
     with_trigger,
 )
 from .choice import choose_columns, event_columns, with_events
+from .repeats import AS_STORED, without_repeats
+from .survey import survey
 from .table import CHUNK_BYTES, Column, Table
 
 _BY_SUFFIX = {
@@ -32,7 +36,7 @@ _BY_SUFFIX = {
     "edf": (".edf", ".bdf"),
     "arrays": (".npy", ".npz", ".mat"),
     "text": (".csv", ".tsv", ".txt", ".asc", ".lvm"),
-    "libraries": (".acq", ".c3d", ".xlsx"),
+    "libraries": (".acq", ".c3d", ".xlsx", ".xdf"),
     "brainvision": (".vhdr",),
     "openephys": (".continuous", ".oebin"),
 }
@@ -42,8 +46,7 @@ _BY_MAGIC = {
     "arrays": (b"\x93NUMPY", b"MATLAB"),
     "hdf5": (b"\x89HDF",),
 }
-_SENTINEL = 1e15  # instruments write such values for a missing sample
-_HEADROOM = 500  # times the largest of the first values that counts must be able to hold
+_LARGEST_MV = 100.0  # peak to peak. A compound potential reaches a third of it
 
 
 def _reader_for(path: Path, options: SourceOptions) -> tuple[str, Path]:
@@ -97,6 +100,53 @@ def fingerprint(path: Path) -> str:
     return " ".join(parts)
 
 
+def _per_mv(column: Column, unit: str | None) -> float | None:
+    return column.scale / mv if unit and (mv := millivolts(unit)) else column.per_mv
+
+
+def _stated_rate(path: Path, columns: list[Column], options: SourceOptions) -> float:
+    if (doubt := next((c.rate_doubt for c in columns if c.rate_doubt), None)) and not options.rate_hz:
+        raise UserError(f"The sampling rate of {path.name} is not clear: {doubt}. Give it with --rate.")
+    _check_one_rate(path, columns, [column.rate_hz for column in columns])
+    rate_hz = options.rate_hz or columns[0].rate_hz
+    if rate_hz is None:
+        raise UserError(f"{path.name} has no time column and states no sampling rate. Give it with --rate.")
+    return float(rate_hz)
+
+
+def _check_one_rate(path: Path, columns: list[Column], rates_hz: list[float | None]) -> None:
+    if len(set(rates_hz)) > 1:
+        rates = " and ".join(f"{c.name} at {hz or math.nan:g} Hz" for c, hz in zip(columns, rates_hz, strict=True))
+        raise UserError(f"The channels of {path.name} differ in rate: {rates}. Choose one with --channels.")
+
+
+def _check_units(path: Path, columns: list[Column], options: SourceOptions) -> None:
+    if options.unit and millivolts(options.unit) is None:
+        raise UserError(f"--unit is V, mV, uV or nV, not {options.unit!r}.")
+    for column in columns if not (options.unit or options.gain or options.stored) else ():
+        if column.unreadable_unit:
+            raise UserError(
+                f"The unit of {column.name} in {path.name} is unreadable: {column.unreadable_unit!r}. "
+                "Give it with --unit, as in --unit uV."
+            )
+
+
+def _overruled(path: Path, columns: list[Column], options: SourceOptions) -> Iterator[str]:
+    stated_hz = columns[0].rate_hz
+    if stated_hz and options.rate_hz and abs(options.rate_hz / stated_hz - 1) > 1e-4:
+        yield f"{path.name} states {stated_hz:g} Hz, but is read as {options.rate_hz:g} Hz because of --rate."
+    if any(c.per_mv and not math.isclose(c.per_mv, _per_mv(c, options.unit) or 0) for c in columns):
+        yield f"{path.name} states another unit, but is read as {options.unit} because of --unit."
+
+
+def _channel(column: Column, scale: float, unit: str | None, believed: bool) -> Channel:
+    """`scale` is the counts in one of the file's values. If its voltage is not `believed`, they stay as stored."""
+    name, zero, per_mv = column.alias or column.name, round(column.zero * scale), _per_mv(column, unit)
+    if per_mv is None:
+        return Channel(name, scale * column.scale, zero)
+    return Channel(name, scale * per_mv, zero, True) if believed else Channel(name, scale, zero)
+
+
 class FileSource(Source):
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self._path = path
@@ -111,84 +161,60 @@ class FileSource(Source):
         chosen, names = choose_columns(path, table, options.channels), [c.alias or c.name for c in table.columns]
         self._columns = with_trigger(path.name, names, chosen, options.trigger)
         columns = [table.columns[k] for k in self._columns]
-        if (doubt := next((c.rate_doubt for c in columns if c.rate_doubt), None)) and not options.rate_hz:
-            raise UserError(f"The sampling rate of {path.name} is not clear: {doubt}. Give it with --rate.")
-        if len({column.rate_hz for column in columns}) > 1:
-            rates = " and ".join(f"{c.name} at {c.rate_hz or math.nan:g} Hz" for c in columns)
-            raise UserError(f"The channels of {path.name} differ in rate: {rates}. Choose one with --channels.")
-        rate_hz = options.rate_hz or columns[0].rate_hz
-        if rate_hz is None:
-            raise UserError(f"{path.name} has no time column and states no sampling rate. Give it with --rate.")
-        if options.unit and millivolts(options.unit) is None:
-            raise UserError(f"--unit is V, mV, uV or nV, not {options.unit!r}.")
-        self._scales = self._choose_scales()
-        channels = tuple(
-            self._channel(c, scale, options.unit) for c, scale in zip(columns, self._scales.tolist(), strict=True)
-        )
+        signals = columns[: 1 if options.trigger else None]
+        rows_hz = _stated_rate(path, columns, options)
+        _check_units(path, signals, options)
+        found = survey(path, table, self._columns, rows_hz)
+        self._scales, notes = found.scales, [*table.notes, *_overruled(path, columns, options)]
+
+        # A capture is read as it was analysed live. A trigger's pulse could fall between the slower samples.
+        self._is_capture = (path / "signal").is_dir()
+        as_stored = self._is_capture or options.trigger or (options.stored and options.stored.rate_hz == rows_hz)
+        shares = [AS_STORED] * len(columns) if as_stored else found.shares
+        _check_one_rate(path, columns, [rows_hz * share for share in shares])
+        self._share: Fraction = shares[0]
+        rate_hz, length = rows_hz * self._share, columns[0].length if self._share == AS_STORED else None
+        if self._share != AS_STORED:
+            notes.append(f"{path.name} repeats samples to fill its {rows_hz:g} Hz. It is read at {rate_hz:g} Hz.")
+
+        swings = zip(signals, found.swings.tolist(), strict=False)
+        swing_mv = max(swing / abs(_per_mv(column, options.unit) or math.inf) for column, swing in swings)
+        amplified = swing_mv > _LARGEST_MV and not options.gain
+        if amplified:
+            notes.append(
+                f"{path.name} holds potentials of {swing_mv / 1000:.2g} V, which no muscle gives. It is taken for an "
+                "amplifier's output, and is not calibrated. Give --gain, as its values for 1 mV at the electrode."
+            )
+        believed = not (amplified or options.gain)
+        scales = zip(columns, self._scales.tolist(), strict=True)
+        channels = tuple(_channel(column, scale, options.unit, believed) for column, scale in scales)
         if options.trigger:  # whatever it is in, it must not cost the signal its calibration
             channels = (channels[0], replace(channels[1], calibrated=channels[0].calibrated))
-        notes = table.notes
-        if columns[0].rate_hz and abs(rate_hz / columns[0].rate_hz - 1) > 1e-4:
-            notes += (
-                f"{path.name} states {columns[0].rate_hz:g} Hz, but is read as {rate_hz:g} Hz because of --rate.",
-            )
-        if any(c.per_mv and not math.isclose(c.per_mv, self._per_mv(c, options.unit) or 0) for c in columns):
-            notes += (f"{path.name} states another unit, but is read as {options.unit} because of --unit.",)
-        info = SourceInfo(str(path), float(rate_hz), channels, table.electrode, columns[0].length, notes)
-        info = with_gain(info, options.gain)
+        info = with_gain(SourceInfo(str(path), rate_hz, channels, table.electrode, length, tuple(notes)), options.gain)
+
         unit_from = "--gain" if options.gain else "--unit" if options.unit else "the file"
+        rate_from = "--rate" if options.rate_hz else columns[0].rate_from
+        why_not = "it is an amplifier's output" if amplified else "no voltage unit is stated"
         reading = (
             f"{' and '.join(channel.name for channel in channels)}{table.part and f' of {table.part}'}; "
-            f"{rate_hz:g} Hz from {'--rate' if options.rate_hz else columns[0].rate_from}; "
-            + (f"calibrated by {unit_from}" if info.calibrated else "not calibrated, as no voltage unit is stated")
+            f"{rate_hz:g} Hz from {rate_from if self._share == AS_STORED else 'its repeated samples'}; "
+            + (f"calibrated by {unit_from}" if info.calibrated else f"not calibrated, as {why_not}")
         )
-        self._info = replace(info, reading=reading, started=table.started)
-
-    @staticmethod
-    def _per_mv(column: Column, unit: str | None) -> float | None:
-        return column.scale / mv if unit and (mv := millivolts(unit)) else column.per_mv
-
-    def _channel(self, column: Column, scale: float, unit: str | None) -> Channel:
-        per_mv = self._per_mv(column, unit)
-        return Channel(
-            column.alias or column.name,
-            scale * (per_mv or column.scale),
-            round(column.zero * scale),
-            per_mv is not None,
-        )
-
-    def _choose_scales(self) -> np.ndarray:
-        """Whole numbers are counts already. Others are stored to a power of ten, as fine as leaves headroom.
-
-        The first values set it, unless the rest of the file would not fit: a start can be quiet, or at a rail.
-        """
-        first, usual, whole, seen = np.zeros(len(self._columns)), np.zeros(len(self._columns)), True, 0
-        for chunk in self._table.read(self._columns):
-            if isinstance(chunk, np.ndarray) and len(chunk):
-                if chunk.dtype.kind in "iu" and chunk.dtype.itemsize <= 4 and chunk.dtype != np.uint32 and whole:
-                    return np.ones(len(self._columns))
-                sizes = np.abs(chunk, dtype=float)
-                if not len(sizes := sizes[(sizes < _SENTINEL).all(axis=1)]):
-                    continue
-                if seen <= 200_000 or not first.any():
-                    first = np.maximum(first, sizes.max(axis=0))
-                usual = np.maximum(usual, np.quantile(sizes, 0.999, axis=0, method="lower"))
-                whole, seen = whole and bool((sizes == np.round(sizes)).all()), seen + len(sizes)
-        if not seen:
-            raise UserError(f"{self._path.name} holds no samples.")
-        if whole and max(first.max(), usual.max()) < 2**31 - 1:
-            return np.ones(len(self._columns))
-        largest = np.where((usual > _HEADROOM / 10 * first) | (first == 0), usual, first)
-        return 10 ** np.floor(np.log10(2**31 / _HEADROOM / np.where(largest > 0, largest, largest.max() or 1)))
+        self._info = replace(info, reading=reading, started=columns[0].started or table.started)
 
     def describe(self, stop: Event) -> SourceInfo:
         return self._info
 
     def pieces(self, stop: Event) -> Iterator[Piece]:
+        longest = LIVE_PATIENCE_S * self._info.rate_hz if self._is_capture else math.inf
+        return without_dropouts(self._counts(stop), self._info.channels, longest)
+
+    def _counts(self, stop: Event) -> Iterator[Piece]:
         marking = event_columns(self._table, self._columns)
         names = [self._table.columns[k].alias or self._table.columns[k].name for k in marking]
         try:
-            for chunk in with_events(self._table.read(self._columns + marking), names):
+            chunks = with_events(self._table.read(self._columns + marking), names)
+            for chunk in chunks if self._share == AS_STORED else without_repeats(self._path, chunks, self._share):
                 if stop.is_set():
                     return
                 if not isinstance(chunk, np.ndarray):
@@ -197,7 +223,7 @@ class FileSource(Source):
                     yield chunk.astype(np.int32)
                 else:
                     values = chunk * self._scales
-                    values[np.abs(values) > 2**31 - 1] = np.nan
+                    values[(values > 2**31 - 1) | (values < -(2**31))] = np.nan
                     yield from split_missing(values, "values were missing or out of range")
         except OSError as error:
             raise UserError(f"Cannot read {self._path}: {error.strerror or error}.") from None

@@ -9,13 +9,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..source import Gap, Marker, UserError
+from ..source import Gap, Marker, UserError, is_unreadable, millivolts
 from .evidence import Rate
 
 MAX_CHANNELS = 4096
 MAX_HEADER_BYTES = 2 << 20
 MAX_LINE_BYTES = 256 << 10
 CHUNK_BYTES = 1 << 20
+_UNPACKED_MIB, _UNPACKED_TIMES = 64, 100  # EMG packs to a tenth at best
+_LONGEST_PAUSE_S = 24 * 3600  # a greater one is the clock being set
 
 Chunk = np.ndarray | Gap | Marker
 
@@ -33,6 +35,8 @@ class Column:
     alias: str = ""  # a label, where the name is that of a variable
     spare: bool = False  # it counts or marks, and is read only if it is asked for
     events: bool = False  # each change of its value is an event, such as a trigger
+    started: datetime | None = None  # where each column has a start of its own
+    unreadable_unit: str = ""  # a voltage, whose prefix is garbled
 
     @classmethod
     def at_rate(cls, rate: Rate, name: str, **rest: Any) -> "Column":
@@ -55,6 +59,22 @@ def check_channels(path: Path, count: int) -> None:
         raise UserError(f"{path.name} claims {count} channels; a file may have from 1 to {MAX_CHANNELS}.")
 
 
+def check_unpacked(path: Path, claimed_bytes: int) -> None:
+    """Before anything is unpacked, so that a small file cannot fill the memory or the disk."""
+    size = path.stat().st_size
+    if claimed_bytes > (_UNPACKED_MIB << 20) + _UNPACKED_TIMES * size:
+        raise UserError(
+            f"{path.name} has {size:,} bytes, and claims to hold {claimed_bytes:,}. The limit is {_UNPACKED_MIB} MiB "
+            f"and {_UNPACKED_TIMES} times its size. If it is sound, save it without compression."
+        )
+
+
+def voltage(unit: str) -> dict[str, Any]:
+    """The fields of a column whose values are in this unit."""
+    mv = millivolts(unit)
+    return {"per_mv": 1 / mv if mv else None, "unreadable_unit": unit if is_unreadable(unit) else ""}
+
+
 def cut_off(path: Path, held: int, stated: int, what: str = "samples") -> UserError:
     return UserError(
         f"{path.name} is cut off: it holds {held} of the {stated} {what} that its header states. Copy it again."
@@ -68,16 +88,16 @@ def complaint(error: Exception) -> str:
     return textwrap.shorten(str(error), 200, placeholder=" ...").rstrip(".") or "it cannot be parsed"
 
 
-def unchecked(path: Path, library: str) -> str:
+def unchecked(path: Path, library: str, what: str = "pauses and events") -> str:
     return (
-        f"{path.name} is read by {library}, in a format whose scale, pauses and events myostream has not checked. "
-        "Compare an amplitude and a time with the program that recorded it."
+        f"{path.name} is read by {library}, in a format whose {what} myostream has not checked. "
+        "Compare it with the program that recorded it."
     )
 
 
 def pause(missing: int | None, rate_hz: float, reason: str = "the recording was paused") -> list[Chunk]:
     """Between two stretches. `missing` is None, or less than none, where the file does not say for how long."""
-    if missing is None or missing < 0:
+    if missing is None or not 0 <= missing <= _LONGEST_PAUSE_S * rate_hz:
         return [Marker("A new stretch starts. The time that passed is not known."), Gap(round(rate_hz), reason)]
     return [Gap(missing, reason)] if missing else []
 

@@ -2,36 +2,34 @@
 
 import dataclasses
 import itertools
-import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import numpy as np
-
-from ..source import Marker, SourceOptions, UserError
+from ..source import SourceOptions, UserError
 from .columns import tabulate
-from .dialect import Dialect, find_dialect, find_encoding
+from .dialect import Dialect, find_dialect
+from .encoding import encoding_of
+from .evidence import names_a_rate
 from .headings import is_unit
+from .labchart import TITLES, read_labchart
 from .programs import describe_columns, is_one_column, rows_of_header
+from .rows import parse, read_rows
 from .sweeps import SWEEP, read_sweeps
 from .table import MAX_HEADER_BYTES, MAX_LINE_BYTES, Chunk, Table, check_channels
 
 _SAMPLE_ROWS = 20_000
-_CHUNK_ROWS = 20_000
 _FEW_ROWS = 8
 _ALIKE_ROWS = 20
 _LABELLED = re.compile(r"(?:^|(?<=[\s,]))([^\W\d]\w*): ?(?=-?\d)")  # as an Arduino prints for its plotter
 _SUFFIXED = re.compile(r'(?<=\d) ?([^\W\d]{1,3})(?="?\s*(?:[,;\t|]|$))')  # a unit in each cell
-_GROUPED = re.compile(r"\s*-?[1-9]\d{1,2}[.,]\d{3}\s*")
-_COMMENT = re.compile(r"[\t,;]\s*#(?:\*|\d+) ?(.*)")  # LabChart's, after a row's numbers
+_GROUPED = re.compile(r"\s*-?[1-9]\d{0,2},\d{3}\s*")  # thousands, or a fraction?
+_POINTED = re.compile(r"\s*-?[1-9]\d{1,2}\.\d{3}\s*")
 _SECTION = re.compile(r"\[[A-Z ]{4,}\]\s*")  # numbers under one such title end at the next
 
 
-def _lines(path: Path, names: Sequence[str]) -> Iterator[str]:
-    with path.open("rb") as file:
-        encoding = find_encoding(file.read(1 << 16), names)
+def _lines(path: Path, encoding: str) -> Iterator[str]:
     with path.open(encoding=encoding, errors="replace") as file:
         while line := file.readline(MAX_LINE_BYTES + 1):
             if len(line) > MAX_LINE_BYTES:
@@ -45,45 +43,6 @@ def _is_blank(line: str) -> bool:
     return not line.strip(' \t\r\n,;|"')
 
 
-def _parse(lines: list[str], dialect: Dialect, columns: list[int]) -> np.ndarray:
-    """These columns of each row. A row with no number or missing-value mark at all is a title, and is skipped."""
-    try:
-        plain = (
-            [line.replace(",", ".") for line in lines] if dialect.decimal_comma and dialect.separator != "," else lines
-        )
-        if not (dialect.decimal_comma and any("." in line for line in lines)):
-            return np.loadtxt(
-                plain, delimiter=dialect.separator, usecols=columns, ndmin=2, comments=None, quotechar='"'
-            )
-    except ValueError:
-        pass
-    rows = []
-    for line in lines:
-        cells = dialect.split(line)
-        values = [dialect.number(cells[k]) if k < len(cells) else math.nan for k in columns]
-        if (None in values or len(cells) <= max(columns)) and (
-            line.lstrip()[:1] in "#%" or cells[0].rstrip().endswith("=") or _is_title(line, dialect)
-        ):
-            continue
-        rows.append([math.nan if value is None else value for value in values])
-    return np.array(rows).reshape(-1, len(columns))
-
-
-def _parse_with_comments(lines: list[str], dialect: Dialect, columns: list[int]) -> Iterator[Chunk]:
-    start = 0
-    for k in [k for k, line in enumerate(lines) if "#" in line]:
-        if (found := _COMMENT.search(lines[k])) and dialect.is_data(row := lines[k][: found.start()]):
-            if k > start:
-                yield _parse(lines[start:k], dialect, columns)
-            yield from (Marker(text.strip()) for text in re.split(r"#(?:\*|\d+) ", found[1]))
-            start, lines[k] = k, row
-    yield _parse(lines[start:], dialect, columns)
-
-
-def _is_title(line: str, dialect: Dialect) -> bool:
-    return not dialect.is_data(line) and bool(re.match(r"\W*[^\W\d]|\D*$", line))
-
-
 def _read_head(lines: Iterator[str]) -> list[str]:
     head, size = [], 0
     for line in lines:
@@ -94,11 +53,12 @@ def _read_head(lines: Iterator[str]) -> list[str]:
     return head
 
 
-def _split_head(path: Path, head: list[str]) -> tuple[list[str], list[str], Dialect]:
+def _split_head(path: Path, head: list[str], decimal: str | None) -> tuple[list[str], list[str], Dialect]:
     """The lines above the numbers, the first rows of numbers, and how they are written."""
     size = sum(map(len, head))
     middle = head[len(head) // 2 :]
-    dialect = find_dialect(middle[:: max(1, len(middle) // max(5, min(200, 100_000 * len(head) // (size + 1))))])
+    step = max(1, len(middle) // max(5, min(200, 100_000 * len(head) // (size + 1))))
+    dialect = find_dialect(middle[::step], decimal)
     if dialect:
         for first in range(len(head)):
             if (
@@ -127,6 +87,8 @@ def _is_damaged(line: str, below: str, dialect: Dialect) -> bool:
 
 
 def _is_setting(line: str, dialect: Dialect) -> bool:
+    if dialect.worded:
+        return line.lstrip()[:1] in "#%" or names_a_rate(dialect.split(line)[0]) is not None
     return bool(re.match(r'\s*[#%]|"?[^\W\d]', line)) and dialect.number(dialect.split(line)[0]) is None
 
 
@@ -137,6 +99,17 @@ def _check_readable(path: Path, rows: list[str], dialect: Dialect, width: int) -
         odd = [cell for cell in column if dialect.number(cell) is None and re.fullmatch(r"[-+\d.,\s]+", cell)]
         if 0.05 * len(column) < len(odd) < len(column) and len(odd) > 3:
             raise UserError(f"{path.name} writes numbers in two ways, as in {odd[0].strip()!r}. Save it with one.")
+
+
+def _check_unambiguous(path: Path, rows: list[str], dialect: Dialect) -> None:
+    """One cell that only a decimal mark explains, such as 0,125 or 1.5, settles it for the whole file."""
+    cells = [cell for row in rows[:: max(1, len(rows) // 2000)] for cell in dialect.split(row)[:100]]
+    marked = [cell for cell in cells if re.search(r"\d[.,]\d", cell) and dialect.number(cell) is not None]
+    if marked and all(map(_GROUPED.fullmatch, marked)):
+        raise UserError(
+            f"In {path.name}, {marked[0].strip()} could be a fraction or thousands. "
+            "Give --decimal comma for a fraction, or --decimal point for thousands."
+        )
 
 
 def _in_every_row(pattern: re.Pattern[str], rows: list[str]) -> list[str]:
@@ -168,8 +141,12 @@ def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator
     labels, units = _in_every_row(_LABELLED, middle), _in_every_row(_SUFFIXED, middle)
     units = units if all(map(is_unit, units)) else []
     head = _read_head(lines()) if labels or units else head
-    above, rows, dialect = _split_head(path, head)
-    dialect = Dialect(";", True) if is_one_column(above, rows) else dialect
+    above, rows, dialect = _split_head(path, head, options.decimal)
+    dialect = Dialect(";", options.decimal != "point") if is_one_column(above, rows) else dialect
+    if any(line.lstrip('"').startswith(TITLES) for line in above):
+        return read_labchart(path, options, lines, dialect)
+    if options.decimal is None:
+        _check_unambiguous(path, rows, dialect)
     if re.search(r"\bdB scale|[(\[]dB[)\]]\W*\Z", "".join(above)):
         raise UserError(f"{path.name} holds decibels, which have lost each sample's sign. Export it on a linear scale.")
     skipped = len(above) + (extra := rows_of_header(above, rows, dialect))
@@ -178,7 +155,7 @@ def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator
     above = above[: len(above) - damaged]
     width = max(Counter(len(dialect.split(line)) for line in rows[:500]).most_common(1)[0][0], 1)
     if len(rows) <= _FEW_ROWS and width > _FEW_ROWS**2:  # a row for each channel
-        values = _parse(rows, dialect, list(range(width))).T
+        values = parse(rows, dialect, list(range(dialect.worded, width))).T
         headings = describe_columns(above, dialect, 1)
         each = [dataclasses.replace(headings[0], name="") for _ in values.T]
         return tabulate(path, options, each, values, lambda columns, skip: iter([values[skip:, columns]]))
@@ -199,18 +176,20 @@ def read_lines(path: Path, options: SourceOptions, source: Callable[[], Iterator
         rest = itertools.islice(lines(), skipped + skip, None)
         if above and _SECTION.fullmatch(above[-1]):
             rest = itertools.takewhile(lambda line: not _SECTION.fullmatch(line), rest)
-        while chunk := list(itertools.islice(rest, _CHUNK_ROWS)):
-            yield from _parse_with_comments(chunk, dialect, columns)
+        return read_rows(rest, dialect, columns)
 
-    sample = _parse(rows[: max(100, 400_000 // width)], dialect, list(range(width)))
+    sample = parse(rows[: max(100, 400_000 // width)], dialect, list(range(width)))
     table = tabulate(path, options, headings, sample, read)
     notes = (f"The first row of {path.name} is damaged, and is left out.",) * damaged
     for column in zip(*map(dialect.split, rows[:200]), strict=False):
-        if all(_GROUPED.fullmatch(cell) for cell in column) and (dialect.number(column[0]) or 0) % 1:
-            notes += (f"{column[0].strip()} in {path.name} is read as a fraction, but could be in thousands.",)
+        if not options.decimal and all(map(_POINTED.fullmatch, column)) and (dialect.number(column[0]) or 0) % 1:
+            notes += (
+                f"{column[0].strip()} in {path.name} is read as a fraction. For thousands, give --decimal comma.",
+            )
             break
     return dataclasses.replace(table, notes=table.notes + notes)
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
-    return read_lines(path, options, lambda: _lines(path, options.channels or ()))
+    encoding = encoding_of(path)
+    return read_lines(path, options, lambda: _lines(path, encoding))

@@ -1,5 +1,6 @@
 """Signals among named arrays: long ones are channels, and the variables beside them give rate, unit and names."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..source import Marker, SourceOptions, UserError, millivolts
+from ..pacing import length_of
+from ..source import Gap, Marker, SourceOptions, UserError, millivolts
 from .choice import role_of
 from .clock import Clock, find_clock, keeps_count, with_jumps
 from .evidence import IMPLIED, SECONDS, Claim, names_a_rate, names_an_interval, settle
@@ -39,6 +41,7 @@ class Signal(NamedTuple):
     times: tuple[Vector, Clock] | None = None
     news: tuple[tuple[int, Chunk], ...] = ()  # gaps and markers, by row; only without `times`
     markers: tuple[Marker, ...] = ()  # with their own times
+    invalid_s: np.ndarray = np.zeros((0, 2))  # the start and end of each stretch that the file says is no signal
 
 
 def _members(value: Any) -> Group | None:
@@ -95,6 +98,12 @@ def _headings(group: Group, count: int, alone: bool) -> list[Heading]:
     return headings
 
 
+def _spike2_scale(group: Group, mv: float | None) -> dict[str, Any]:
+    """Spike2 may export whole counts. A value in its unit is then count × scale + offset."""
+    scale, offset = (float(np.ravel(group.get(name, 0))[0]) for name in ("scale", "offset"))
+    return {"per_mv": 1 / scale / mv if mv else None, "zero": -offset / scale, "scale": 1 / scale} if scale else {}
+
+
 def find_signals(path: Path, groups: dict[str, dict[str, Any]]) -> Iterator[Signal]:
     long = [
         (prefix, name, value)
@@ -134,7 +143,24 @@ def find_signals(path: Path, groups: dict[str, dict[str, Any]]) -> Iterator[Sign
             mv = millivolts(heading.unit)
             spare = counts[k] or role_of(heading.name or name, bool(mv))["spare"]
             about = {"per_mv": 1 / mv if mv else None, "length": None if times else length, "spare": spare}
+            about |= _spike2_scale(group, mv) if name == "values" and array.dtype.kind == "i" else {}
             yield Signal(Column.at_rate(settle(claims), plain, alias=heading.name, **about), vectors[k], times)
+
+
+def _without(chunks: Iterator[Chunk], stretches: np.ndarray) -> Iterator[Chunk]:
+    """With a gap in place of each stretch, which is given by its first sample and the one after its last."""
+    position = 0
+    for chunk in chunks:
+        start, position = position, position + length_of(chunk)
+        inside = stretches[(stretches[:, 0] < position) & (stretches[:, 1] > start)] - start
+        if not (isinstance(chunk, np.ndarray) and len(inside)):
+            yield chunk
+            continue
+        invalid = np.zeros(len(chunk), bool)
+        for low, high in np.clip(inside, 0, len(chunk)).astype(int).tolist():
+            invalid[low:high] = True
+        for low, high in itertools.pairwise([0, *(np.flatnonzero(np.diff(invalid)) + 1).tolist(), len(chunk)]):
+            yield Gap(high - low, "the file marks this time as invalid") if invalid[low] else chunk[low:high]
 
 
 def table_of(path: Path, options: SourceOptions, signals: list[Signal], **about: Any) -> Table:
@@ -147,11 +173,12 @@ def table_of(path: Path, options: SourceOptions, signals: list[Signal], **about:
             raise UserError(f"The chosen arrays of {path.name} differ in length. Choose one with --channels.")
         vectors += [first.times[0]] if first.times else []
         chunks = (np.column_stack([v(at, at + ROWS) for v in vectors]) for at in range(0, lengths.pop(), ROWS))
-        yield from first.markers
+        rate_hz = options.rate_hz or first.column.rate_hz or 1.0
         if first.times is None:
-            yield from interrupted(chunks, first.news)
+            pieces = interrupted(chunks, first.news)
         else:
-            rate_hz = options.rate_hz or first.column.rate_hz or 1.0
-            yield from with_jumps(path, (chunk.astype(float) for chunk in chunks), first.times[1], rate_hz)
+            pieces = with_jumps(path, (chunk.astype(float) for chunk in chunks), first.times[1], rate_hz)
+        yield from first.markers
+        yield from _without(pieces, np.round(first.invalid_s * (first.column.rate_hz or rate_hz)))
 
     return Table([signal.column for signal in signals], read, **about)

@@ -1,9 +1,15 @@
-"""Spike2 and other vendors' formats, through neo's raw readers. None has been checked, and a warning says so."""
+"""Spike2 and other vendors' formats, through neo's raw readers."""
 
+import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..source import Gap, Marker, SourceOptions, UserError, millivolts
 from .table import Chunk, Column, Table, complaint, unchecked
@@ -11,9 +17,24 @@ from .table import Chunk, Column, Table, complaint, unchecked
 _ROWS = 1 << 16
 _CLOSED = {".adicht": "LabChart", ".hpf": "Delsys", ".otb+": "OTBioLab+", ".cfs": "CED Signal", ".xls": "Excel 2003"}
 _ANY_BINARY = (".dat", ".bin", ".raw", "")  # these say nothing of a format
+# The readers whose source takes gain and offset from the file's header. Some others set a gain of 1 beside a unit.
+_CHECKED = ("Axon", "Blackrock", "Ced", "Intan", "Micromed", "Neuralynx", "Spike2", "WinEdr", "WinWcp")
 
 
-def _open(path: Path) -> Any:
+def _whole_blocks(path: Path, folder: Path) -> Path:
+    """An Intan file whose recorder was killed ends within a block, which neo refuses. Gives a copy without that."""
+    from neo.rawio import intanrawio
+
+    read_header: Any = intanrawio.read_rhd if path.suffix == ".rhd" else intanrawio.read_rhs
+    _, _, block, header_bytes, *_ = read_header(path, "header-attached")
+    size = path.stat().st_size
+    if not (spare := (size - header_bytes) % np.dtype(block).itemsize):
+        return path
+    os.truncate(copy := shutil.copyfile(path, folder / path.name), size - spare)
+    return copy
+
+
+def _open(path: Path, scratch: Path) -> Any:
     export, raw = "Export it from its own program, as text or EDF.", "If it is headerless binary, give --raw."
     if program := _CLOSED.get(path.suffix.lower()):
         raise UserError(f"{path.name} is in the format of {program}, which cannot be read. {export}")
@@ -30,7 +51,8 @@ def _open(path: Path) -> Any:
         if kind.__name__ in ("RawBinarySignalRawIO", "ExampleRawIO"):  # they would accept anything
             continue
         try:
-            reader = kind(dirname=str(path.parent)) if "dir" in kind.rawmode else kind(filename=str(path))
+            whole = _whole_blocks(path, scratch) if path.suffix in (".rhd", ".rhs") and path.stem != "info" else path
+            reader = kind(dirname=str(path.parent)) if "dir" in kind.rawmode else kind(filename=str(whole))
             reader.parse_header()
             if len(reader.header["signal_channels"]):
                 return reader
@@ -50,7 +72,10 @@ def _markers(reader: Any, segment: int, began_s: float) -> Iterator[Marker]:
 
 
 def read_table(path: Path, options: SourceOptions) -> Table:
-    reader = _open(path)
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    reader = _open(path, Path(scratch.name))
+    weakref.finalize(reader, scratch.cleanup)
+    checked = type(reader).__name__.removesuffix("RawIO") in _CHECKED
     channels, streams = reader.header["signal_channels"], list(reader.header["signal_streams"]["id"])
 
     def column(entry: Any) -> Column:
@@ -58,7 +83,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         return Column(
             str(entry["name"]),
             float(entry["sampling_rate"]),
-            gain / mv if mv else None,
+            gain / mv if mv and checked else None,
             -float(entry["offset"]) * gain,
             scale=gain,
         )
@@ -88,4 +113,10 @@ def read_table(path: Path, options: SourceOptions) -> Table:
 
     started = reader.raw_annotations["blocks"][0].get("rec_datetime")
     started = started if isinstance(started, datetime) else None
-    return Table([column(entry) for entry in channels], read, notes=(unchecked(path, "neo"),), started=started)
+    notes = (unchecked(path, "neo"),)
+    if not (checked or options.unit):
+        stated = f" If its values are in {channels[0]['units'] or 'a voltage'}, as neo says, give --unit."
+        notes = (unchecked(path, "neo", "scale, pauses and events") + stated,)
+    if any(Path(scratch.name).iterdir()):
+        notes += (f"{path.name} ends within a block of samples, which is left out.",)
+    return Table([column(entry) for entry in channels], read, notes=notes, started=started)

@@ -68,7 +68,7 @@ def _started(fields: list[str]) -> datetime | None:
 def read_header(path: Path) -> Header:
     if path.stat().st_size > MAX_HEADER_BYTES:
         raise UserError(f"{path.name} is too large to be a WFDB header: the limit is {MAX_HEADER_BYTES} bytes.")
-    data = path.read_bytes()
+    data = path.read_bytes().replace(b"/\xb5V", b"/uV")  # as Windows writes µ
     text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", "replace")
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     comments = {
@@ -143,6 +143,31 @@ def _side_by_side(first: Iterator[np.ndarray], second: Iterator[np.ndarray]) -> 
         spare = spare[len(chunk) :]
 
 
+def _missing(values: np.ndarray, least: int) -> np.ndarray:
+    """Which of one signal's values are WFDB's mark of a missing sample. They start with two of the chunk before.
+
+    A converter's negative rail has the same value. But a clipped signal is well on its way there, on one side at least.
+    """
+    missing = values == least
+    starts, ends = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+    known = np.pad(np.where(missing, np.nan, values), 2, constant_values=np.nan)
+    clipped = np.zeros(len(starts), bool)
+    for near, far in ((known[starts + 1], known[starts]), (known[ends + 2], known[ends + 3])):
+        clipped |= np.fmin(near, 2 * near - far) < least / 2
+    missing[missing] = np.repeat(~clipped, ends - starts)
+    return missing[2:]
+
+
+def _with_missing(chunks: Iterator[np.ndarray], least: np.ndarray) -> Iterator[np.ndarray]:
+    before = np.zeros((2, len(least)))
+    for chunk in chunks:
+        if (chunk == least).any():
+            columns = zip(np.vstack([before, chunk]).T, least.tolist(), strict=True)
+            chunk = np.where(np.column_stack([_missing(*column) for column in columns]), np.nan, chunk)
+        yield chunk
+        before = np.maximum(np.vstack([before, chunk[-2:]])[-2:], least + 1)  # so a clip goes on into the next chunk
+
+
 def read_table(path: Path, options: SourceOptions) -> Table:
     try:
         header = read_header(path)
@@ -166,9 +191,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
             else read_signals(header, columns, frames)
         )
         invalid = np.array([-(1 << FORMATS[header.signals[k].format][2] - 1) for k in columns])
-        for chunk in chunks:
-            missing = chunk == invalid
-            yield np.where(missing, np.nan, chunk) if missing.any() else chunk
+        return _with_missing(chunks, invalid)
 
     columns = [replace(signal.column, length=frames * signal.per_frame) for signal in header.signals]
     return Table(columns, read, header.electrode(), started=header.started)

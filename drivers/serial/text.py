@@ -1,4 +1,4 @@
-"""Lines of numbers from a microcontroller: `512`, `512,498`, `1.65 1.70` or `A0: 512`."""
+"""Lines of numbers from a microcontroller: `512`, `512,498`, `1.65 1.70` or `A0: 512`. One of them may be a clock."""
 
 import re
 from collections import Counter
@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from ..device import Break
+from ..files.clock import find_clock
 from ..source import Channel, Gap, Piece, SourceInfo, SourceOptions
 from .parser import Parser
 
@@ -14,6 +15,8 @@ _FIELD = re.compile(
 )
 _LONGEST_LINE = 512
 _LEARN_LINES = 40
+_CLOCK_LINES = 500  # no signal rises for so long, not even hum
+_CLOCK_UNITS_S = (1e-6, 1e-3, 1.0)
 _MEASURE_S = 3.0
 _DECIMAL_GAIN = 100_000.0  # counts in one unit of a number with a decimal point
 
@@ -29,12 +32,27 @@ def _parse(line: bytes) -> _Line | None:
     return (tuple(labels), values, whole) if at == len(line) else None
 
 
+def _rising(rows: np.ndarray) -> list[int]:
+    """The columns that rise and do not fall, but for one turn of a counter or a cut line. Not all can be clocks."""
+    steps = np.diff(rows, axis=0)
+    columns = np.flatnonzero((np.count_nonzero(steps < 0, axis=0) <= 1) & (np.count_nonzero(steps > 0, axis=0) > 2))
+    return columns.tolist() if len(columns) < rows.shape[1] else []
+
+
+def _rate_by_clock(times: np.ndarray, measured_hz: float) -> float | None:
+    """The board's clock is exact, and the host's shows which unit it counts in."""
+    clock = find_clock(times)
+    rates_hz = [clock.claim(unit_s, "").rate_hz for unit_s in _CLOCK_UNITS_S] if clock else []
+    return next((rate_hz for rate_hz in rates_hz if abs(rate_hz / measured_hz - 1) < 0.1), None)
+
+
 class TextParser(Parser):
     def __init__(self, options: SourceOptions) -> None:
         super().__init__(options)
         self._held: list[tuple[bytes, float]] = []
         self._labels: tuple[bytes, ...] = ()
         self._gain = 1.0
+        self._clocks: list[int] = []
         self._cut = False  # the next line may have lost its start
 
     def reconnected(self) -> None:
@@ -54,6 +72,9 @@ class TextParser(Parser):
         rows: list[list[float]] = []
         for line in lines:
             parsed = _parse(line)
+            if parsed and parsed[0] == self._labels:
+                for k in self._clocks:
+                    parsed[1][k] %= 2**30 / self._gain  # or microseconds would outgrow the counts in 36 minutes
             sound = parsed and parsed[0] == self._labels and (parsed[2] or self._gain > 1)
             if parsed and sound and max(map(abs, parsed[1])) * self._gain < 2**31 - 1:
                 rows.append(parsed[1])
@@ -76,6 +97,12 @@ class TextParser(Parser):
         self._labels = Counter(parsed[0] for parsed in recent).most_common(1)[0][0]
         usual = [parsed for parsed in recent if parsed[0] == self._labels]
         self._gain = 1.0 if sum(parsed[2] for parsed in usual) > 0.9 * len(usual) else _DECIMAL_GAIN
+        rows = np.array(
+            [p[1] for line, _ in held[-20 * _CLOCK_LINES :] if (p := _parse(line)) and p[0] == self._labels]
+        )
+        self._clocks = _rising(rows)
+        if self._clocks and len(rows) < _CLOCK_LINES:
+            return []
         first, opening = next(
             (k, p) for k, (line, _) in enumerate(held) if (p := _parse(line)) and p[0] == self._labels
         )
@@ -96,6 +123,8 @@ class TextParser(Parser):
             late = held[len(held) // 4 :]  # the first lines came from the port's buffer, all at once
             rate_hz = float(f"{1 / np.polyfit(np.arange(len(late)), [at for _, at in late], 1)[0]:.3g}")
             notes = (f"The rate was measured as {rate_hz:g} Hz. Give the true one with --rate.",)
+            if self._clocks and (exact_hz := _rate_by_clock(rows[1:, self._clocks[0]], rate_hz)):
+                rate_hz, notes = exact_hz, ()
         channels = tuple(Channel(name or str(k + 1), self._gain) for k, name in enumerate(names))
-        self.info, self._held = SourceInfo("", rate_hz, channels, notes=notes), []
+        self.info, self._held = SourceInfo("", rate_hz, channels, notes=notes, clocks=tuple(self._clocks)), []
         return [line for line, _ in held[first:]]
