@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..drivers.files.dialect import find_encoding
+from ..drivers.files.encoding import encoding_of
 from ..drivers.files.evidence import SECONDS
 from ..drivers.source import UserError
 from ..dsp.arrays import F64
@@ -35,8 +35,7 @@ def _gather(path: Path, rows: Iterable[dict[str, str]], time: str) -> dict[str, 
 def read_trains(path: Path) -> dict[str, F64]:
     if path.is_dir():
         return {str(unit): train for unit, train in open_capture(path).trains.items()}
-    data = path.read_bytes()
-    text = data.decode(find_encoding(data[: 1 << 16]), "replace")
+    text = path.read_text(encoding_of(path), "replace").removeprefix("\ufeff")
     if "<emglab_annotation_file" not in text:
         lines = [line for line in text.splitlines() if line.strip(" ,;\t")]
         start = next(

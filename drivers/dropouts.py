@@ -5,6 +5,7 @@ step far larger than those beside it, which no signal behind an anti-aliasing fi
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from enum import Enum, auto
 
 import numpy as np
 
@@ -17,10 +18,18 @@ _BESIDE = 5  # samples on each side, whose steps are the yardstick
 _ABRUPT = 3.0  # times the largest of those steps
 
 
-def _is_abrupt(beside: Counts, fill: Counts) -> bool:
+class _Edge(Enum):
+    ABRUPT = auto()
+    SMOOTH = auto()
+    UNKNOWN = auto()  # nothing moves beside it, as at a rail, or there is nothing beside it
+
+
+def _edge(beside: Counts, fill: Counts) -> _Edge:
     """`beside` ends with the sample that touches the zeros."""
-    largest = np.abs(np.diff(beside.astype(float), axis=0)).max(axis=0)
-    return bool(((np.abs(beside[-1] - fill.astype(float)) > _ABRUPT * largest) & (largest > 0)).any())
+    if len(beside) < _BESIDE or not (largest := np.abs(np.diff(beside.astype(float), axis=0)).max(axis=0)).any():
+        return _Edge.UNKNOWN
+    step = np.abs(beside[-1] - fill.astype(float))
+    return _Edge.ABRUPT if ((step > _ABRUPT * largest) & (largest > 0)).any() else _Edge.SMOOTH
 
 
 class _Dropouts:
@@ -30,7 +39,7 @@ class _Dropouts:
         self._fills = np.unique(np.array([(0, channel.zero) for channel in channels], np.int32).T, axis=0)
         self._none = np.zeros((0, len(channels)), np.int32)
         self._before = self._none  # the last samples that were passed on
-        self._fill, self._held = self._fills[0], 0  # zeros that began abruptly, and are held back
+        self._fill, self._held = self._fills[0], 0  # zeros that did not begin smoothly, and are held back
         self._after = self._none  # the first samples after those
 
     def take(self, block: Counts) -> Iterator[Piece]:
@@ -56,7 +65,7 @@ class _Dropouts:
             yield from self._pass_on(after)
 
     def _find_start(self, block: Counts) -> int:
-        """Of the first zeros that begin abruptly and may be long enough, or the block's length."""
+        """Of the first zeros that do not begin smoothly and may be long enough, or the block's length."""
         if not any((block[:, 0] == fill[0]).any() for fill in self._fills):
             return len(block)
         joined, first = np.concatenate([self._before, block]), len(self._before)
@@ -66,7 +75,7 @@ class _Dropouts:
             lasting = np.convolve(zero, np.ones(_SHORTEST, int), "valid") == _SHORTEST
             starts += (np.flatnonzero(lasting[1:] & ~zero[: len(joined) - 1]) + 1).tolist()
         for start in sorted(starts):
-            if start >= max(first, _BESIDE) and _is_abrupt(joined[start - _BESIDE : start], joined[start]):
+            if start >= max(first, _BESIDE) and _edge(joined[start - _BESIDE : start], joined[start]) != _Edge.SMOOTH:
                 return start - first
         return len(block)
 
@@ -82,7 +91,8 @@ class _Dropouts:
 
     def _decide(self) -> Iterator[Piece]:
         held, after, self._held, self._after = self._held, self._after, 0, self._none
-        if _SHORTEST <= held <= self._longest and (len(after) < _BESIDE or _is_abrupt(after[::-1], self._fill)):
+        edges = (_edge(self._before, self._fill), _edge(after[::-1], self._fill))
+        if _SHORTEST <= held <= self._longest and _Edge.ABRUPT in edges and _Edge.SMOOTH not in edges:
             yield Gap(held, REASON)
         else:
             yield from self._pass_on(np.tile(self._fill, (held, 1)))

@@ -22,7 +22,7 @@ GATHER_S = 0.2
 _LISTED = 12
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
-_UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "мv": "mv", "μv": "uv"}
+_UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "μv": "uv"}
 # µV as it comes out where its file was taken for another code page, for one sign is too little to tell them apart.
 _MISREAD = ("礦", "猩", "킮", "ｵV", "ÂµV", "Î¼V", "\x83ÊV", "ƒÊV", "꺤V", "關V", "쨉V")
 

@@ -16,6 +16,7 @@ from .workbook import read_workbook
 from .xdf import read_xdf
 
 _ROWS = 1 << 16
+_C3D_LAST_FRAME, _C3D_BLOCK_BYTES = 65_535, 512
 
 
 def _in_memory(
@@ -60,11 +61,20 @@ def _c3d(c3d: Any, path: Path, options: SourceOptions) -> Table:
         for name in ("ANALOG:OFFSET", "ANALOG:SCALE"):  # of one channel they may be scalars, which it cannot take
             if (parameter := reader.get(name)) and not parameter.dimensions:
                 parameter.dimensions.append(1)
-        frames = [np.array(analog) for _, _, analog in reader.read_frames()]
+        frames, ends = [], [0]
+        for _, _, analog in reader.read_frames():
+            frames.append(np.array(analog))
+            ends = [ends[-1], file.tell()]
     if not reader.analog_used:
         raise UserError(f"{path.name} has no analog channels.")
     if len(frames) < reader.frame_count:
         raise cut_off(path, len(frames), reader.frame_count, "frames")
+    unread, frame_bytes = path.stat().st_size - ends[-1], ends[-1] - ends[0]
+    if unread > _C3D_BLOCK_BYTES and reader.last_frame <= _C3D_LAST_FRAME < reader.last_frame + unread / frame_bytes:
+        raise UserError(
+            f"{path.name} goes on past the {_C3D_LAST_FRAME:,} frames that its header can count, and states no other "
+            "length. Export it again, or in parts."
+        )
     values, said = np.concatenate(frames, axis=1), reader.get("ANALOG:UNITS")
     units = [*(np.ravel(said.string_array) if said and said.total_bytes else ()), *[""] * len(values)]
     about = zip(reader.analog_labels, units, values, strict=False)

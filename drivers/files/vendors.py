@@ -18,7 +18,7 @@ _ROWS = 1 << 16
 _CLOSED = {".adicht": "LabChart", ".hpf": "Delsys", ".otb+": "OTBioLab+", ".cfs": "CED Signal", ".xls": "Excel 2003"}
 _ANY_BINARY = (".dat", ".bin", ".raw", "")  # these say nothing of a format
 # The readers whose source takes gain and offset from the file's header. Some others set a gain of 1 beside a unit.
-_CHECKED = ("Axon", "Blackrock", "Ced", "Intan", "Micromed", "Neuralynx", "Spike2", "WinEdr", "WinWcp")
+_CHECKED = ("Axon", "Blackrock", "Ced", "Intan", "Micromed", "Neuralynx", "RawMCS", "Spike2", "WinEdr", "WinWcp")
 
 
 def _whole_blocks(path: Path, folder: Path) -> Path:

@@ -7,21 +7,22 @@ from ..events import Notice
 
 _LOOK_S, _EVERY_S = 0.4, 2.0  # a mains that is 0.05 Hz off slips by 0.4 ms in one look
 _PHASES = 10  # of a cycle
-_STANDS_OUT = 2.5  # times the steps at the usual phase. Plain hum reaches 1.4
+_STANDS_OUT = 2.0  # times the median step of the same cycle. Plain hum reaches 1.4
+_SHARE = 0.75  # of the cycles. A MUAP may hide the spike in the others
 _LOOKS = 2  # in a row, before the user is told
 _QUIET_LOOKS = 30  # in a row, before they may be told again
 
 
 def _is_locked(samples: F32, rate_hz: float, mains_hz: float) -> bool:
-    """Whether most cycles have a large step at the same phase. The quartile over the cycles ignores MUAPs."""
+    """Whether most cycles have a large step at the same phase."""
     cycles = round(_LOOK_S * mains_hz)
     edges = np.arange(cycles * _PHASES) * (rate_hz / mains_hz / _PHASES)
     largest = np.maximum.reduceat(np.abs(np.diff(samples, axis=0)), edges.astype(int))
     # With its neighbour, since a spike may lie on the edge between two phases.
     largest = np.maximum(largest, np.roll(largest, 1, axis=0)).reshape(cycles, _PHASES, -1)
-    by_phase = np.sort(largest, axis=0)[cycles // 4]
-    usual = np.sort(by_phase, axis=0)[_PHASES // 4]
-    return bool(((by_phase.max(axis=0) > _STANDS_OUT * usual) & (usual > 0)).any())
+    usual = np.sort(largest, axis=1)[:, [_PHASES // 2 - 1]]
+    stands_out = (largest > _STANDS_OUT * usual) & (usual > 0)
+    return bool(stands_out.mean(axis=0).max() >= _SHARE)
 
 
 class MainsSpikeMonitor:

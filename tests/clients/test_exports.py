@@ -107,3 +107,16 @@ def test_labels_that_mean_no_unit_are_no_unit(tmp_path):
     (tmp_path / "a.csv").write_text("time_s,unit\n1,25,2\n")
     with pytest.raises(UserError, match="one number"):
         read_trains(tmp_path / "a.csv")
+
+
+def test_a_capture_that_is_mostly_gap_exports_its_stretches_and_no_filler(tmp_path):
+    counts, later_s = np.random.default_rng(0).integers(-900, 900, 8000), 23 * 3600
+    times_s = np.arange(8000) / 4000 + np.repeat([0, later_s], 4000)
+    table = np.column_stack([times_s, counts])
+    np.savetxt(tmp_path / "a.csv", table, ["%.5f", "%d"], ",", header="time (s),EMG (uV)", comments="")
+    capture = analysed(tmp_path / "a.csv")
+    for kind, suffix in (("edf", "edf"), ("wfdb", "hea"), ("nwb", "nwb"), ("wav", "wav")):
+        written = export(capture, kind, tmp_path / f"e.{suffix}")
+    assert [path.name for path in written] == ["e.wav", f"e-from{4000 * (later_s + 1)}.wav"]
+    assert np.array_equal(np.concatenate([soundfile.read(path, dtype="int16")[0] for path in written]), counts)
+    assert sum(path.stat().st_size for path in tmp_path.glob("e*")) < 1_000_000

@@ -24,17 +24,18 @@ from support import COMMAND, Line, Running, cli, frames, need, spikerbox_bytes, 
 VOLTS = np.random.default_rng(0).normal(0, 1e-4, (3200, 1)).astype(np.float32)
 
 
-def outlet_of(name, channels=1, unit=""):
+def outlet_of(name, channels=1, unit="", factor=""):
     pylsl = import_pylsl()
     info = pylsl.StreamInfo(name, "EMG", channels, 3200, "float32", name)
-    info.desc().append_child("channels").append_child("channel").append_child_value("unit", unit)
+    channel = info.desc().append_child("channels").append_child("channel")
+    channel.append_child_value("unit", unit).append_child_value("scaling_factor", factor)
     return pylsl.StreamOutlet(info)
 
 
-def through_lsl(stamps, unit=""):
-    outlet = outlet_of(name := uuid.uuid4().hex, unit=unit)
+def through_lsl(stamps, unit="", factor="", values=VOLTS):
+    outlet = outlet_of(name := uuid.uuid4().hex, unit=unit, factor=factor)
     with contextlib.closing(LslDevice(name, SourceOptions())) as device:
-        for block, stamp in zip(np.split(VOLTS, len(stamps)), stamps, strict=True):
+        for block, stamp in zip(np.split(values, len(stamps)), stamps, strict=True):
             outlet.push_chunk(block, 100 + stamp)
         pieces = []
         until(lambda: pieces.extend(device.read()) or sum(len(p) for p in pieces if isinstance(p, np.ndarray)) == 3200)
@@ -45,6 +46,11 @@ def through_lsl(stamps, unit=""):
 @pytest.mark.parametrize(("unit", "scale"), [("", 1), ("0", 1e6), ("volts", 1e6)])
 def test_lsl_floats_in_volts_keep_their_detail(unit, scale):
     assert np.allclose(through_lsl([1], unit)[0], VOLTS * scale, 0, 1e-7 * scale)
+
+
+def test_lsl_values_are_scaled_by_their_factor_and_may_be_volts():
+    assert np.allclose(through_lsl([1], "volts", "0.5")[0], VOLTS * 5e5, 0, 0.1)
+    assert np.allclose(through_lsl([1], "volts", values=VOLTS + 5)[0], (VOLTS + 5) * 1e6, 0, 1)
 
 
 def test_a_late_lsl_chunk_is_no_gap_and_a_lost_one_is():

@@ -66,9 +66,18 @@ def test_each_column_keeps_its_own_unit(head, columns, tmp_path):
     assert is_right(text(tmp_path, head, *columns))
 
 
-@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "cp1253", "utf-8"])
-def test_micro_survives_any_code_page(encoding, tmp_path):
-    assert is_right(text(tmp_path, "t (s),EMG (μV)", TIMES, UV, encoding=encoding))
+@pytest.mark.parametrize("encoding", ["shift_jis", "cp1252", "utf-16", "utf-8"])
+def test_micro_is_read_in_the_usual_encodings(encoding, tmp_path):
+    micro = "\N{MICRO SIGN}" if encoding == "cp1252" else "\N{GREEK SMALL LETTER MU}"
+    assert is_right(text(tmp_path, f"t (s),EMG ({micro}V)", TIMES, UV, encoding=encoding))
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "big5"])
+def test_an_unreadable_unit_is_never_guessed(encoding, tmp_path):
+    path = text(tmp_path, "t (s),EMG (μV)", TIMES, UV, encoding=encoding)
+    with pytest.raises(UserError, match=r"unreadable.*--unit"):
+        read_file(path)
+    assert is_right(path, unit="uV")
 
 
 def test_a_counter_is_no_channel_unless_it_is_asked_for(tmp_path):
@@ -237,7 +246,6 @@ def test_grouped_digits_and_units_wherever_they_stand(head, tmp_path):
         ("gbk", ("左胫前肌", "右胫前肌")),
         ("shift_jis", ("左上腕二頭筋", "右上腕二頭筋")),
         ("cp949", ("왼쪽 이두근", "오른쪽 삼두근")),
-        ("big5", ("左肱二頭肌", "右肱二頭肌")),
         ("cp1251", ("бицепс", "трицепс")),
         ("cp1252", ("Fléchisseur", "Extenseur côté")),
     ],
@@ -285,4 +293,5 @@ def test_files_as_users_bring_them(case):
         return
     first = np.array([part.split() for part in case["first_values"].split("|")], float).T
     assert info.rate_hz == pytest.approx(float(case["rate_hz"]), rel=0.002) and info.unit == case["unit"]
-    assert samples.shape == (int(case["samples"]), first.shape[1]) and np.allclose(samples[:3], first, 0, 0.6)
+    assert samples.shape == (int(case["samples"]), first.shape[1]) and np.allclose(samples[: len(first)], first, 0, 0.6)
+    assert np.isnan(samples).any(axis=1).sum() == pytest.approx(int(case["missing"]), abs=1)

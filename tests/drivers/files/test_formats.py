@@ -89,12 +89,12 @@ def test_open_ephys_binary(version, tmp_path):
             np.save(where / "sample_numbers.npy", values)
     np.save(lines / ("states.npy" if new else "channel_states.npy"), np.array([2, -2, 1], np.int16))
     channels = [{"channel_name": "CH1", "bit_volts": 0.195, "units": "uV"}]
-    channels += [{"channel_name": "ADC1", "bit_volts": 0.000152, "units": ""}]
+    channels += [{"channel_name": "ADC1", "bit_volts": 0.0000152, "units": ""}]
     about = {"folder_name": "Board-100.0/", "sample_rate": 20_000.0, "num_channels": 2, "channels": channels}
     structure = {"GUI version": version, "continuous": [about], "events": [{"folder_name": "Board-100.0/TTL/"}]}
     (folder / "structure.oebin").write_text(json.dumps(structure))
     for path in (folder / "structure.oebin", folder, tmp_path / "session"):
-        assert np.allclose(read_file(path)[1], with_gap(COUNTS * (0.195, 152), 2048, 512), equal_nan=True)
+        assert np.allclose(read_file(path)[1], with_gap(COUNTS * (0.195, 15.2), 2048, 512), equal_nan=True)
         assert markers_of(path) == [(0.05, "TTL 2"), (0.2, "TTL 1")]
 
 

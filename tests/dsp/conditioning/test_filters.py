@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from myostream import decompose
 from myostream.dsp.conditioning.mains import MainsCanceller
 from myostream.dsp.conditioning.resample import Resampler
 from myostream.dsp.conditioning.whiten import Whitener, quiet_spectrum
@@ -47,3 +48,13 @@ def test_the_difference_filter_whitens_coloured_noise():
     white = Whitener.fit(quiet_spectrum(coloured, 1e-5)).apply(coloured)[:, 0]
     assert white.std() == pytest.approx(1, abs=0.15)
     assert abs(np.corrcoef(white[1:], white[:-1])[0, 1]) < 0.15
+
+
+@pytest.mark.parametrize("mains_hz", [49.95, 60.0])
+def test_spikes_locked_to_the_mains_are_named_and_plain_hum_is_not(mains_hz):
+    def warnings(signal):
+        return [notice.text for notice in decompose(signal, RATE).notices if "locked" in notice.text]
+
+    spikes = 200.0 * (np.diff(np.floor(mains_hz * TIMES), axis=0, prepend=0) > 0)
+    assert [f"{mains_hz:.0f} Hz" in text for text in warnings(NOISE + spikes)] == [True]
+    assert not warnings(NOISE + 200 * np.sin(2 * np.pi * mains_hz * TIMES))
