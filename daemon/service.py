@@ -76,7 +76,7 @@ class Daemon:
                 contextlib.closing(ControlServer(context, guard, config.control, self._obey))
             )
             self.pub, self.control = self._publisher.endpoint, self._control.endpoint
-            log.info("Messages are %s. Control is %s.", guard.reach["--pub"], guard.reach["--control"])
+            self._reach = f"Messages are {guard.reach['--pub']}. Control is {guard.reach['--control']}."
             server = threading.Thread(target=self._serve, name="control", daemon=True)
             server.start()
             stack.callback(server.join)
@@ -158,12 +158,13 @@ class Daemon:
                 if info.reading:
                     log.info("Read: %s.", info.reading)
                 log.info(
-                    "Recording %s at %g Hz in %s. Messages: %s. Control: %s.",
+                    "Recording %s at %g Hz in %s. Messages: %s. Control: %s. %s",
                     self._name,
                     info.rate_hz,
                     self.folder,
                     self.pub,
                     self.control,
+                    self._reach,
                 )
                 self._session.acquire(self.stop)
 

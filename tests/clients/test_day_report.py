@@ -70,7 +70,8 @@ def test_the_stored_trains_are_those_of_the_potentials(night, tmp_path):
     quick = open_capture(night)
     near = quick.firings_between(100, 101)
     store = Store(shutil.copytree(night, tmp_path / "copy"), durable=False)
-    store.begin_run(store.meta, 0)  # as a resume does, which drops them
+    end_s = store.meta["duration_s"]
+    store.begin_run(store.meta, end_s, end_s, False, [])  # as a resume does, which drops them
     store.close()
     slow = open_capture(tmp_path / "copy")
     np.testing.assert_equal(quick.trains, slow.trains)

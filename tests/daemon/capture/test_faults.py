@@ -37,7 +37,7 @@ def assert_exact_or_in_a_gap(capture, truth):
 
 def test_segments_and_gaps_read_back(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "SEGMENT_S", 1)
-    block = np.arange(-32768, -32768 + 4000, dtype=np.int32).reshape(-1, 2)
+    block = np.arange(-32767, -32767 + 4000, dtype=np.int32).reshape(-1, 2)
     pieces, position = [block, Gap(5, "short"), block, block, Gap(10_000, "long"), block, block * 1000], 0
     signal_writer = writer.SignalWriter(tmp_path / "signal", INFO)
     for piece in pieces:
