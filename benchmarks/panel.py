@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from common import RECORDS, SHARED, scorer
@@ -44,7 +45,7 @@ class Outcome:
     seconds: float
 
 
-def record(group: str, name: str, folder=RECORDS) -> Case:
+def record(group: str, name: str, folder: Path = RECORDS) -> Case:
     source = FileSource(folder / f"{name}.hea", SourceOptions())
     info = source.describe(threading.Event())
     uv = np.concatenate([info.physical(piece) for piece in source.pieces(threading.Event())])

@@ -68,7 +68,7 @@ def test_a_real_record_through_a_kill_with_private_defaults(default_ports, tmp_p
         with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as daemon:
             try:
                 next_message(subscriber, lambda message: trains.add(message) is None or message.time_s > 3)
-                assert "private" in daemon.stderr.readline()
+                assert "private" in next(line for line in daemon.stderr if line.startswith("Recording"))
                 assert not answers_plainly("tcp://127.0.0.1:5571")
                 assert subscriber.snapshot().units
             finally:
