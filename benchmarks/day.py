@@ -21,7 +21,7 @@ from myostream import UserError, open_capture
 from myostream.clients.scoring import count_common, match_trains
 from myostream.clients.trains import read_trains
 from myostream.daemon.capture.results import Results
-from myostream.dsp.measures.activity import epoch_counts
+from myostream.dsp.metrics.activity import epoch_counts
 
 ON_DISCHARGES = 3  # in an epoch
 

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,8 @@ from common import RECORDS, SHARED, scorer
 
 from myostream import Settings, decompose
 from myostream.drivers.files.source import FileSource
+from myostream.drivers.simulator.scene import NEEDLE, SURFACE, Scene
+from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import SourceOptions
 
 score = scorer()
@@ -52,6 +54,13 @@ def record(group: str, name: str, folder: Path = RECORDS) -> Case:
     return Case(group, name, uv, info.rate_hz, score.read_trains(folder / f"{name}.firings.csv"))
 
 
+def simulated(group: str, scene: Scene, seconds: float, seeds: range) -> Iterator[Case]:
+    for seed in seeds:
+        recording = simulate(replace(scene, seed=seed), seconds)
+        trains = {str(unit): train for unit, train in recording.trains.items()}
+        yield Case(group, f"{group}_{seed}", recording.signal_uv, scene.rate_hz, trains)
+
+
 def needle_cases(seed: int) -> Iterator[Case]:
     for name in (*NEEDLE_RECORDS, "jitter_100us_blocking"):
         yield record("labelled", name)
@@ -60,20 +69,28 @@ def needle_cases(seed: int) -> Iterator[Case]:
     for group, cases in {
         "sums": clinic.sums(plain, rng, 12, 2) + clinic.sums(plain, rng, 6, 4),
         "sites": clinic.exams(plain)[seed % 4 :: 4],
-        "plain": plain[seed % 5 :: 5],
-        "patterns": findings.patterned(records, rng)[::4],
+        "plain": plain[seed % 8 :: 8],
+        "patterns": findings.patterned(records, rng)[::6],
     }.items():
         yield from (Case(group, case.name, case.uv, clinic.RATE_HZ, case.trains) for case in cases)
-    yield record("breaths", "diaphragm")
+    blocking = replace(NEEDLE, rate_hz=24_000, jitter_us=100, blocking=0.2, near_fibres=(2, 3))
+    yield from simulated("blocking", blocking, 12, range(20 * seed, 20 * seed + 8))
+
+
+def duration_cases(seed: int) -> Iterator[Case]:
+    plain = [each for each in clinic.read_records(clinic.SHARED_RECORDS) if each.trains]
+    yield from (Case("agree", case.name, case.uv, clinic.RATE_HZ, case.trains) for case in plain[seed % 2 :: 2])
 
 
 def surface_cases(seed: int) -> Iterator[Case]:
     ecg = logger_day.read_uv(SHARED / "noise/ecg.hea")
-    for site in logger_day.SITES[1:]:
+    for site in logger_day.SITES[2:]:  # the one with two like units
         day = logger_day.make_day(site, seed, set(logger_day.TROUBLES), ecg)
         uv, active = np.round(day.uv).clip(-2048, 2047).astype(np.float32), day.active + day.spasms
         yield Case("days", day.name, uv, logger_day.RATE_HZ, day.trains, [logger_day.LEAD_OFF_S], active)
-    yield from (record("simulated", name) for name in ("surface_20min", "surface_3min"))
+    yield record("simulated", "surface_3min")
+    clonus = replace(SURFACE, units=5, sporadic_units=0, beat_hz=6, rates_hz=(25, 35), pauses_s=((0, 15), (24, 40)))
+    yield from simulated("clonus", clonus, 49, range(seed, seed + 6))
     for case in invariance.starts(RECORDS / "surface_20min.hea", np.random.default_rng(seed))[seed % 4 :: 4]:
         yield Case("starts", case.name, case.uv, case.truth["rate_hz"], case.trains)
     for path in sorted((SHARED / "surface").glob("*.hea")):
@@ -89,7 +106,12 @@ def judge(case: Case, electrode: str, shift: int = 0) -> Outcome:
     units = score.score_units(*(logger_day.part(trains, case.ignored, False) for trains in (case.trains, found)))[0]
     motor = [train for unit, train in found.items() if case.active and result.units[unit].kind == "motor_unit"]
     false_trains = sum(logger_day.within(train, case.active, 0.1).mean() < 0.5 for train in motor)
-    # The diaphragm's labels are partial, so only the share found can be judged.
-    accuracies = [unit.hits / unit.labelled if case.group == "breaths" else unit.accuracy for unit in units]
+    accuracies = [unit.accuracy for unit in units]
     valid = [unit.partner is not None and result.units[unit.partner].valid for unit in units]
     return Outcome(case.group, case.name, accuracies, valid, int(false_trains), seconds)
+
+
+def judge_halves(case: Case, shift: int = 0) -> Outcome:
+    """Whether the durations from a record's halves agree. A pair that is given and does not is valid but wrong."""
+    (row,) = clinic.judge_halves(clinic.Case(case.name, case.uv[shift:], case.trains))
+    return Outcome(case.group, case.name, [float(row["ok"])], [bool(np.isfinite(row["durations"]).all())], 0, 0)

@@ -1,15 +1,18 @@
 """Every figure of speed in one run, beside the last release and the offline sorter. It takes 40 minutes.
 
-Name some of cost, load, peer, live and day to run only those.
+Name some of cost, vectors, channels, load, peer, live and day to run only those.
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from threading import Event
 
 import numpy as np
+import wfdb
 from common import SHARED, heading, line, scorer, versions
 
 from myostream import Settings, decompose
@@ -47,15 +50,15 @@ def serve() -> None:
         print(processor_s(*read(Path(name.strip()))), flush=True)
 
 
-def cost() -> None:
-    """The versions take each record in turn, so a busy host slows them alike."""
+def race(environments: dict[str, dict[str, str]], paths: list[Path]) -> None:
+    """They take each record in turn, so a busy host slows them alike."""
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     workers = {
         name: subprocess.Popen([sys.executable, __file__, "serve"], env=env, **options)
-        for name, env in versions().items()
+        for name, env in environments.items()
     }
     seconds: dict[str, list[float]] = {name: [] for name in workers}
-    for path in sorted(SHARED.glob("clinic/N2001[AM]*.hea")):
+    for path in paths:
         for name, worker in workers.items():
             print(path, file=worker.stdin)
             seconds[name].append(float(worker.stdout.readline()))
@@ -63,6 +66,25 @@ def cost() -> None:
     for name, worker in workers.items():
         worker.communicate()
         line(name, *(f"{figure(seconds[name]):.2f}" for figure in (sum, np.median, max)))
+
+
+def cost() -> None:
+    race(versions(), sorted(SHARED.glob("clinic/N2001[AM]*.hea"))[::3])
+
+
+def vectors() -> None:
+    """What the three loops that are written in vector instructions gain over their plain forms."""
+    with tempfile.TemporaryDirectory() as cache:
+        plain = os.environ | {"MYOSTREAM_PLAIN_LOOPS": "1", "NUMBA_CACHE_DIR": cache}
+        race({"vectors": dict(os.environ), "plain loops": plain}, sorted(SHARED.glob("clinic/N2001[AM]*.hea"))[::9])
+
+
+def channels() -> None:
+    warm_up()
+    record = wfdb.rdrecord(SHARED / "grids/vl_grid", channels=list(range(14, 38, 3)))
+    heading("Channels of a grid", "Processor seconds")
+    for count in (2, 8):
+        line(count, f"{processor_s(1000 * record.p_signal[:, :count], record.fs, Settings('surface')):.2f}")
 
 
 def load() -> None:
@@ -94,8 +116,8 @@ def load() -> None:
 
 if __name__ == "__main__":
     scorer()
-    for part in sys.argv[1:] or ("cost", "load", "peer", "live", "day"):
-        if part in ("cost", "load", "serve"):
+    for part in sys.argv[1:] or ("cost", "vectors", "channels", "load", "peer", "live", "day"):
+        if part in ("cost", "vectors", "channels", "load", "serve"):
             globals()[part]()
         else:
             subprocess.run([sys.executable, Path(__file__).with_name(f"{part}.py")], check=True)

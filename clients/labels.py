@@ -1,5 +1,6 @@
 """How figures and units are shown to people."""
 
+import math
 from typing import Any
 
 # Okabe and Ito's and Tol's colour-blind-safe sets. A unit's number always goes with its colour.
@@ -24,7 +25,7 @@ def colour_of(unit: int) -> str:
 
 
 def figure(value: Any, places: int = 0) -> str:
-    if value is None:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
     if isinstance(value, str):
         return value

@@ -80,7 +80,7 @@ class Config:
     out: str | None = _option(None, _text, "", "", "")
     rate: float | None = _option(None, positive, "HZ", "the sampling rate, where the source does not state it")
     channels: tuple[str, ...] | None = _option(
-        None, _list_of(lambda v: str(v).strip()), "LIST", "one or two names, or numbers from 1"
+        None, _list_of(lambda v: str(v).strip()), "LIST", "up to eight names, or numbers from 1"
     )
     unit: str | None = _option(None, _text, "UNIT", "what a file's values are in (V, mV, uV), where it does not say")
     gain: tuple[float, ...] | None = _option(None, _list_of(positive), "LIST", "counts in a mV, from `calibrate`")

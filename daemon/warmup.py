@@ -13,16 +13,15 @@ from typing import Any
 
 import numba
 
-from .. import dsp
-from ..dsp.decomposition.classify.stream import classify
-from ..dsp.kernels import CHECKED, cache_folders
+from ..dsp import _kernels
+from ..dsp._kernels.compiling import CHECKED
+from ..dsp._kernels.matching import match_stream
 from . import rehearsal
 from .capture.system import lock_folder
 
 log = logging.getLogger(__name__)
 
-# The hot loops are written in vector lanes, so the compiler's deeper passes only take time.
-_SETTINGS = {"NUMBA_OPT": "1", "NUMBA_LOOP_VECTORIZE": "0", "OPENBLAS_NUM_THREADS": "1"}
+_SETTINGS = {"NUMBA_OPT": "2", "OPENBLAS_NUM_THREADS": "1"}
 
 
 @contextlib.contextmanager
@@ -42,9 +41,9 @@ def _alone(folder: Path) -> Iterator[None]:
 def _stamp() -> Path:
     """numba notices a change in a kernel's own file, but not in a kernel that it calls. The stamp covers them all."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(dsp.__file__).parent.rglob("*.py")):
+    for path in sorted(Path(_kernels.__file__).parent.rglob("*.py")):
         digest.update(f"{path.name} {path.stat().st_mtime_ns}".encode())
-    kernel: Any = classify
+    kernel: Any = match_stream
     return Path(kernel.stats.cache_path) / f"{digest.hexdigest()[:16]}.{'checked' if CHECKED else 'plain'}.compiled"
 
 
@@ -57,7 +56,7 @@ def _forget_stale(stamp: Path) -> None:
     stamps = list(stamp.parent.glob("*.compiled"))
     if any(other.name.partition(".")[0] == stamp.name.partition(".")[0] for other in stamps):
         return
-    for stale in [*(path for folder in cache_folders() for path in Path(folder).glob("*.nb[ic]")), *stamps]:
+    for stale in [*stamp.parent.glob("*.nb[ic]"), *stamps]:
         stale.unlink(missing_ok=True)
 
 
@@ -87,7 +86,7 @@ def compile_kernels() -> None:
         processes = []
         try:
             with contextlib.suppress(OSError):
-                processes += (_start(part) for part in ("run_classifier", "run_rest"))
+                processes += (_start(part) for part in ("run_search", "run_rest"))
             for process in processes:
                 process.wait()
         finally:
@@ -100,5 +99,5 @@ def compile_kernels() -> None:
 
 def load_kernels() -> None:
     """Run every kernel once, so that none is compiled or read from disk in the middle of a recording."""
-    rehearsal.run_classifier()
+    rehearsal.run_search()
     rehearsal.run_rest()

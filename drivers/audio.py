@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dsp.conditioning.resample import Resampler
+from ..dsp.preprocessing.resample import Resampler
 from . import sound_server
 from .device import POLL_S, Break, Device
 from .ring import Ring

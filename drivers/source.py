@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..dsp.settings import MAX_CHANNELS
 from ..dsp.text import printable
 
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
@@ -161,8 +162,9 @@ def choose_channels(source: str, names: Sequence[str], wanted: Sequence[str] | N
         chosen = emg or list(range(len(names)))
         if len(names) == 2 and emg and re.search("macro|surface|cannula", " ".join(names).lower()):
             return [0, 1]
-        if len(chosen) > 2:
-            raise UserError(f"{source} has {len(names)} channels: {listing}. Choose one or two with --channels.")
+        if len(chosen) > 2:  # they may well be of several muscles
+            advice = f"Choose up to {MAX_CHANNELS} of one muscle with --channels."
+            raise UserError(f"{source} has {len(names)} channels: {listing}. {advice}")
         return chosen
     chosen = []
     for word in wanted:
@@ -172,8 +174,8 @@ def choose_channels(source: str, names: Sequence[str], wanted: Sequence[str] | N
         if len(matches) != 1:
             raise UserError(f"{source} has no single channel {word!r}. Give --channels from: {listing}.")
         chosen += matches
-    if not 1 <= len(chosen) <= 2 or len(set(chosen)) < len(chosen):
-        raise UserError("--channels takes one channel, or two different ones.")
+    if not 1 <= len(chosen) <= MAX_CHANNELS or len(set(chosen)) < len(chosen):
+        raise UserError(f"--channels takes from 1 to {MAX_CHANNELS} different channels.")
     return chosen
 
 

@@ -1,73 +1,49 @@
 """The learned units as plain values and arrays, so that they outlive a restart or a long gap.
 
-Version 1, which has no `version` key, holds one set of `windows` for each unit. Version 2 holds its `forms`.
-Version 3 adds each window's background, each unit's tally for validity and the units that it is apart from,
-the heart, and the ordinary levels that a spasm stands out from. Version 4 has one sign fewer in the tally.
+Version 5 holds the background's spectrum, and each unit's latest MUAPs and discharges. `_upgraded` reads the others.
 """
 
 from typing import Any
 
 import numpy as np
 
+from ._kernels.records import DISCHARGE, MAX_UNITS
 from .blas import one_thread
-from .conditioning.whiten import BINS, Whitener
-from .decomposition.classify.model import SPIKE
-from .decomposition.layout import Layout
-from .decomposition.learn.moves.death import MAX_FORMS
-from .decomposition.learn.site import Site
-from .decomposition.learn.unit import HISTORY, TALLY, Bank, Unit
-from .decomposition.reviewer import Reviewer
-from .decomposition.trains.validity import whole_tally
+from .decomposition.learning.state import State
+from .decomposition.model.muaps import Muaps
+from .decomposition.model.unit import TALLY, Unit
+from .decomposition.model.whitening import BINS, Whitener
+from .decomposition.tracking.validity import whole_tally
+from .update import Updater
 
-VERSION = 4
-_WINDOWS = 50
-_KEPT = ("position", "margin", "posterior", "certainty", "lost", "explained", "in_effort")  # of each discharge
+VERSION = 5
+_MUAPS = 50
+_KEPT = ("time", "margin", "posterior", "certainty", "missed", "fits", "in_rhythm", "in_effort", "in_artefact")
 
 
 class BadCheckpoint(ValueError):
     """Its text says why, as a clause."""
 
 
-def _save(unit: Unit, layout: Layout) -> dict[str, Any]:
-    spikes = unit.discharges[-HISTORY:]
-    forms = [
-        {
-            "windows": form.bank.windows[-_WINDOWS:].copy(),
-            "levels": form.bank.levels[-_WINDOWS:].copy(),
-            "offset": form.offset,
-            "paced": form.paced,
-            "held": spikes["form"] == form.key,
-        }
-        for form in unit.forms
-    ]
-    discharges = {name: spikes[name].copy() for name in _KEPT}
-    discharges["position"] -= unit.train.max(initial=0)
-    about = {"tally": whole_tally(unit, layout), "foreign": bool(unit.foreign), "apart_from": sorted(unit.apart_from)}
-    return {"id": unit.id, "forms": forms, "discharges": discharges} | about
+def _save(unit: Unit, state: State) -> dict[str, Any]:
+    muaps = unit.muaps.completed(state.background).take(np.arange(len(unit.muaps))[-_MUAPS:])
+    discharges = {name: unit.discharges[name][-state.parameters.remembered :].copy() for name in _KEPT}
+    discharges["time"] -= unit.train.max(initial=0)
+    saved = {"id": unit.id, "windows": muaps.windows, "levels": muaps.levels, "unseen": unit.muaps.never_seen}
+    return saved | {"discharges": discharges, "tally": whole_tally(unit, state), "apart_from": sorted(unit.apart_from)}
 
 
-def save_units(reviewer: Reviewer) -> dict[str, Any]:
-    state: dict[str, Any] = {"version": VERSION, "electrode": reviewer.layout.electrode}
-    if reviewer.noise.whitener is None:
-        return state
-    units = [_save(unit, reviewer.layout) for unit in reviewer.site.units if unit.id]
-    if (heart := reviewer.cleaner.heart) and heart.id and heart.template is not None:
-        state["heart"] = {"id": heart.id, "template": heart.template.copy()}
-    if (spasms := reviewer.cleaner.spasms) and spasms.levels is not None:
-        state["ordinary"] = spasms.levels.copy()
-    return state | {"log_power": reviewer.noise.whitener.log_power, "units": units}
-
-
-def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
-    sure = 1 - saved["doubt"]
-    discharges = {"position": saved["train"], "margin": saved["margin"], "posterior": sure, "certainty": sure}
-    form = {"windows": saved["windows"], "offset": 0.0, "held": np.ones(len(saved["train"]), bool)}
-    return {"id": saved["id"], "forms": [form], "discharges": discharges | {"explained": True}}
-
-
-def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
-    count, doubt, _faint, *others = saved["tally"]
-    return saved | {"tally": [count, doubt, *others]}
+def save_units(updater: Updater) -> dict[str, Any]:
+    saved: dict[str, Any] = {"version": VERSION, "electrode": updater.layout.electrode}
+    state, cleaner = updater.decomposer.state, updater.cleaner
+    if (spectrum := state.background.spectrum) is None:
+        return saved
+    if cleaner.heart and cleaner.heart.id and cleaner.heart.template is not None:
+        saved["heart"] = {"id": cleaner.heart.id, "template": cleaner.heart.template.copy()}
+    if cleaner.spasms and cleaner.spasms.levels is not None:
+        saved["ordinary"] = cleaner.spasms.levels.copy()
+    units = [_save(unit, state) for unit in state.units if unit.id]
+    return saved | {"spectrum": np.array([spectrum.real, spectrum.imag]), "units": units}
 
 
 def _numbers(values: Any, shape: tuple[int | None, ...], what: str, limit: float = 1e15) -> np.ndarray:
@@ -82,68 +58,95 @@ def _numbers(values: Any, shape: tuple[int | None, ...], what: str, limit: float
     return array
 
 
+def _upgraded(saved: dict[str, Any], state: State) -> dict[str, Any]:
+    """From versions 1, 2 and 4, in which each channel was whitened alone and a unit might have several templates.
+
+    Version 1 has one set of `windows`, and 2 several `forms`. Version 4 adds levels and a tally.
+    """
+    layout, version = state.layout, saved.get("version", 1)
+    log_power = _numbers(saved["log_power"], (BINS, layout.channels), "filters", 150)
+    spectrum = np.exp(log_power)[:, :, None] * np.eye(layout.channels, dtype=complex)
+    # Their filter was the minimum-phase one, from 16 tapered terms of the cepstrum, cut to 24 taps.
+    cepstrum = np.fft.irfft(-log_power / 2, axis=0)[:16]
+    cepstrum[1:] *= 2 * np.cos(np.pi * np.arange(1, 16) / 32)[:, None]
+    taps = np.fft.irfft(np.exp(np.fft.rfft(cepstrum, 128, axis=0)), axis=0)[:24]
+    whitener, units = Whitener(spectrum, np.ones(layout.channels, bool), layout), []
+    for unit in saved["units"]:
+        if version == 1:
+            sure, form = 1 - unit["doubt"], unit
+            discharges = {"time": unit["train"], "margin": unit["margin"], "posterior": sure, "certainty": sure}
+        else:
+            form, old = max(unit["forms"], key=lambda form: np.sum(form["held"])), unit["discharges"]
+            discharges = old | {"time": old["position"], "missed": old.get("lost", 0)}
+        windows = _numbers(form["windows"], (None, layout.length, layout.channels), "templates", 1e9)
+        # Its discharges were timed so far after the middle of those windows.
+        delay = np.exp(2j * np.pi * np.fft.rfftfreq(2 * layout.length) * form.get("offset", 0))[:, None]
+        bins = np.fft.rfft(windows, 2 * layout.length, axis=1) * delay / np.fft.rfft(taps, 2 * layout.length, axis=0)
+        bins *= np.einsum("fcc->fc", np.fft.rfft(whitener.taps, 2 * layout.length, axis=0))
+        new = {"id": unit["id"], "windows": np.fft.irfft(bins, axis=1)[:, : layout.length], "unseen": 0}
+        new |= {"levels": form.get("levels", np.ones(len(windows))), "apart_from": unit.get("apart_from", ())}
+        new |= {"discharges": {"fits": True, "in_rhythm": True, "in_artefact": unit.get("foreign", False)} | discharges}
+        units.append(new | ({"tally": unit["tally"]} if "tally" in unit else {}))
+    return saved | {"spectrum": [np.real(spectrum), np.imag(spectrum)], "units": units}
+
+
 def _number(saved: dict[str, Any], next_unit: int, taken: set[int | None]) -> int:
     if type(saved["id"]) is not int or not 0 < saved["id"] < next_unit or saved["id"] in taken:
         raise BadCheckpoint("their numbers are damaged")
     return saved["id"]
 
 
-def _restore(site: Site, saved: dict[str, Any], number: int) -> None:
-    layout, long_ago = site.layout, -10 * site.layout.rate_hz
-    unit, count = site.new_unit(), len(saved["discharges"]["position"])
-    unit.id, unit.settled, site.units = number, np.zeros(count, SPIKE), [*site.units, unit]
+def _restore(state: State, saved: dict[str, Any], number: int) -> None:
+    layout, long_ago, count = state.layout, -10 * state.layout.rate_hz, len(saved["discharges"]["time"])
+    windows = _numbers(saved["windows"], (None, layout.length, layout.channels), "templates", 1e9)[-_MUAPS:]
+    levels = _numbers(saved["levels"][-_MUAPS:], (len(windows),), "levels").clip(1e-9)
+    times = long_ago * np.arange(len(windows), 0, -1)  # far apart, or they would look like two units firing
+    unseen = np.full(len(windows), int(saved["unseen"]) % (2**layout.channels - 1))
+    unit = state.add(Muaps(times, windows.astype(np.float32), np.ones(len(windows)), levels, unseen))
+    unit.id, unit.final = number, np.zeros(count, DISCHARGE)
     for name in _KEPT:
-        unit.settled[name] = _numbers(np.broadcast_to(saved["discharges"].get(name, 0), count), (count,), "discharges")
-    if (np.diff(unit.settled["position"]) < 0).any() or (unit.settled["position"] > 0).any() or not saved["forms"]:
+        unit.final[name] = _numbers(
+            np.broadcast_to(saved["discharges"].get(name, 0), count), (count,), "discharges", np.inf
+        )
+    if (np.diff(unit.final["time"]) < 0).any() or (unit.final["time"] > 0).any():
         raise BadCheckpoint("their discharges are damaged")
-    unit.settled["anchor"] = unit.settled["position"] = unit.settled["position"] + long_ago
-    unit.settled["timing"] = site.terms.firing(unit.settled["position"].copy()) / count  # the margins include it
-    unit.apart_from = {int(number) for number in saved.get("apart_from", ())}
+    unit.final["time"] += long_ago
+    unit.apart_from = {int(number) for number in saved["apart_from"]}
+    unit.evidence = unit.template.cost + float(unit.final["margin"].clip(0).sum())
     if "tally" in saved:
         unit.tally, unit.judged_until = _numbers(saved["tally"], (TALLY,), "tallies"), long_ago / 2
-    for each in saved["forms"]:
-        windows = _numbers(each["windows"], (None, layout.length, layout.channels), "templates", 1e9)[-_WINDOWS:]
-        levels = _numbers(each.get("levels", np.ones(len(windows))), (len(windows),), "levels").clip(1e-9)
-        held = _numbers(each["held"], (count,), "discharges").astype(bool)
-        times = long_ago * np.arange(len(windows), 0, -1)  # far apart, or they would look like two units firing
-        bank = Bank(times, windows.astype(np.float32), np.ones(len(windows)), levels)
-        unit.forms.append(form := site.new_form(bank, bank.template(layout)))
-        unit.settled["form"][held] = form.key
-        form.looks, form.foreign = (_WINDOWS, _WINDOWS * saved.get("foreign", False)), saved.get("foreign", False)
-        form.paced = bool(each.get("paced"))
-        form.offset = float(_numbers(each["offset"], (), "templates", 4 * layout.length))
-        form.credit = site.terms.template_cost(form.template) + float(unit.settled["margin"][held].sum())
 
 
-def _restore_all(reviewer: Reviewer, state: dict[str, Any], ended: set[int]) -> None:
-    layout, site, heart = reviewer.layout, reviewer.site, reviewer.cleaner.heart
-    if state.get("version", 1) > VERSION:
+def _restore_all(updater: Updater, saved: dict[str, Any], ended: set[int]) -> None:
+    layout, state, heart = updater.layout, updater.decomposer.state, updater.cleaner.heart
+    if saved.get("version", 1) > VERSION:
         raise BadCheckpoint("a later version of myostream saved them")
-    if "units" not in state:
+    if "units" not in saved:
         return
-    if state["electrode"] != layout.electrode:
-        raise BadCheckpoint(f"they are of {state['electrode']} signal")
-    reviewer.noise.whitener = Whitener.fit(_numbers(state["log_power"], (BINS, layout.channels), "filters", 150))
-    upgrade = {1: _from_version_1, 3: _from_version_3}.get(state.get("version", 1), dict)
-    for saved in map(upgrade, state["units"]):
-        number = _number(saved, reviewer.next_unit, {unit.id for unit in site.units})
-        if number not in ended:
-            _restore(site, saved, number)
-        if len(site.forms()) > MAX_FORMS + 4:
-            raise BadCheckpoint("they are more than the classifier holds")
-    if heart and "heart" in state:
-        heart.id = _number(state["heart"], reviewer.next_unit, {unit.id for unit in site.units})
-        heart.template = _numbers(state["heart"]["template"], (heart.length, layout.channels), "templates")
-    if reviewer.cleaner.spasms and "ordinary" in state:
-        reviewer.cleaner.spasms.inherit(_numbers(state["ordinary"], (2,), "levels", 150))
-    site.recount()
+    if saved["electrode"] != layout.electrode:
+        raise BadCheckpoint(f"they are of {saved['electrode']} signal")
+    saved = saved if saved.get("version") == VERSION else _upgraded(saved, state)
+    real, imaginary = _numbers(saved["spectrum"], (2, BINS, layout.channels, layout.channels), "filters", 1e60)
+    if np.linalg.eigvalsh(real + 1j * imaginary).min() <= 0:
+        raise BadCheckpoint("their filters are damaged")
+    state.background.tune(real + 1j * imaginary)
+    for unit in saved["units"]:
+        number = _number(unit, updater.decomposer.next_unit, {unit.id for unit in state.units})
+        if number not in ended and len(state.units) < MAX_UNITS:
+            _restore(state, unit, number)
+    if heart and "heart" in saved:
+        heart.id = _number(saved["heart"], updater.decomposer.next_unit, {unit.id for unit in state.units})
+        heart.template = _numbers(saved["heart"]["template"], (heart.length, layout.channels), "templates")
+    if updater.cleaner.spasms and "ordinary" in saved:
+        updater.cleaner.spasms.inherit(_numbers(saved["ordinary"], (2,), "levels", 150))
+    state.recount()
 
 
 @one_thread
-def restore_units(reviewer: Reviewer, state: dict[str, Any], ended: set[int]) -> None:
-    """All but those that have `ended` since they were saved. After a `BadCheckpoint` the reviewer is of no use."""
+def restore_units(updater: Updater, saved: dict[str, Any], ended: set[int]) -> None:
+    """All but those that have `ended` since they were saved. After a `BadCheckpoint` the updater is of no use."""
     try:
-        _restore_all(reviewer, state, ended)
+        _restore_all(updater, saved, ended)
     except BadCheckpoint:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):

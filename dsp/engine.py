@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 
 from .arrays import F32, Tape
 from .checkpoint import BadCheckpoint
-from .conditioning.electrode import Choice, ElectrodeGuess, by_source
-from .conditioning.highpass import HighPass
-from .conditioning.leads import LeadMonitor
-from .conditioning.mains import MainsCanceller
-from .conditioning.mains_spikes import MainsSpikeMonitor
-from .conditioning.quality import QualityMonitor
-from .conditioning.wild import WildSamples
 from .counters import counters_of
 from .events import Activity, Checkpoint, Event, Final, Notice, Potentials
 from .evoked.stage import Released, Stimulation
 from .pipeline import Pipeline
+from .preprocessing.electrode import Choice, ElectrodeGuess, by_source
+from .preprocessing.highpass import HighPass
+from .preprocessing.leads import LeadMonitor
+from .preprocessing.mains import MainsCanceller
+from .preprocessing.mains_spikes import MainsSpikeMonitor
+from .preprocessing.quality import QualityMonitor
+from .preprocessing.wild import WildSamples
 from .reporting.told import Told
 from .settings import MIN_NEEDLE_RATE_HZ, Electrode, Settings, check_signal
 
@@ -27,7 +27,7 @@ NO_UNIT_YET = "No motor unit has been found so far: no potential recurs clearly 
 _SLOW = "At {:g} Hz like units are harder to tell apart, so fewer are found and valid. Record at 2000 Hz if you can."
 _OFFSET_HZ = 2.0
 _LOOK_S = 0.5  # how often an unknown electrode is looked at
-_LOOK_BACK_S = 20.0  # if it is known by then, the verdicts are as if it had been declared
+_LOOK_BACK_S = 20.0  # if it is known by then, the assignments are as if it had been declared
 _CORRECTIONS = 2  # of an electrode that was worked out; after these it stays
 _BRIDGED_S = 10.0  # a longer gap ends the pipeline, and the next one inherits its units
 _PATIENCE_S, _LOGGER_PATIENCE_S = 10.0, 600.0  # without a unit, before the user is warned. A muscle may rest
@@ -113,7 +113,7 @@ class Engine:
         self._stimulation.restart_count()
 
     def finish(self) -> list[Event]:
-        """End the stream. Every verdict is final after these events."""
+        """End the stream. Every assignment is final after these events."""
         if self._finished:
             return []
         self._finished = True
@@ -268,7 +268,7 @@ class Engine:
 def quick_sizes(engine: Engine) -> range:
     """How many samples are worth pushing now, and quick to push.
 
-    Fewer could give no verdict, so they may as well wait for the next. With more, a review would start or be awaited.
+    Fewer could give no assignment, so they may as well wait for the next. With more, a model update would start or be awaited.
     """
     if engine._pipeline is None or engine._missing or engine._settings.stimulus:
         return range(0)

@@ -37,7 +37,7 @@ Effort = Literal["rest", "slight", "strong"]
 
 @dataclass(frozen=True, slots=True)
 class Potentials:
-    """First verdicts, a row of `POTENTIAL` each."""
+    """First assignments, a row of `POTENTIAL` each."""
 
     rows: Records
     waveforms: F32 | None  # (rows, samples, channels) at the source's rate, centred on `time_s`
@@ -45,13 +45,13 @@ class Potentials:
 
 @dataclass(frozen=True, slots=True)
 class Revisions:
-    """Later verdicts, a row of `REVISION` each."""
+    """Later assignments, a row of `REVISION` each."""
 
     rows: Records
 
 
 def as_revisions(potentials: Potentials) -> Revisions:
-    """For verdicts that are too late to be called live."""
+    """For assignments that are too late to be called live."""
     rows = np.zeros(len(potentials.rows), REVISION)
     for name in ("id", "time_s", "unit", "certainty"):
         rows[name] = potentials.rows[name]
@@ -91,9 +91,10 @@ class JitterEstimate:
     mcd_high_us: float
     msd_us: float  # mean difference after sorting by the preceding interval between discharges
     noise_us: float  # the MCD that noise alone gives; already taken out of `mcd_us`
-    blocking_pct: float
+    blocking_pct: float  # NaN where `blocking_reason` says why
     blocking_low_pct: float | None = None  # 95% interval. The pair blocks only if this is above zero
     blocking_high_pct: float | None = None
+    blocking_reason: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,7 +159,7 @@ class Activity:
 
 @dataclass(frozen=True, slots=True)
 class Validity:
-    """The verdict on a unit's final discharges within one period. A unit's own verdict sums these up."""
+    """The assessment of a unit's final discharges within one period. A unit's own sums these up."""
 
     time_s: float
     end_s: float
@@ -222,7 +223,7 @@ class StimulatedJitter:
 
 @dataclass(frozen=True, slots=True)
 class Final:
-    """No verdict before this time will be revised. Only a merge of units can still renumber one."""
+    """No assignment before this time will be revised. Only a merge of units can still renumber one."""
 
     time_s: float
 

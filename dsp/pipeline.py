@@ -1,6 +1,6 @@
-"""One unbroken run of the analysis: the live classifier, and the reviews that teach it.
+"""One unbroken run of the analysis: the live matcher, and the model updates that teach it.
 
-A review starts on a snapshot at a set sample and takes effect at a set later one, whether it ran
+A model update starts on a snapshot at a set sample and takes effect at a set later one, whether it ran
 inline or on a worker. So the result cannot depend on block size, speed or load.
 """
 
@@ -14,33 +14,33 @@ import numpy as np
 from .arrays import F32, F64, Records, Tape, join_records
 from .blas import one_thread
 from .checkpoint import restore_units, save_units
-from .conditioning.electrode import by_units
-from .conditioning.highpass import HighPass
-from .conditioning.leads import Fault
-from .conditioning.resample import Resampler
-from .decomposition.classify.live import Batch, Knowledge, LiveClassifier
+from .decomposition.decomposer import Findings
 from .decomposition.layout import Layout
-from .decomposition.learn.background import Outage
-from .decomposition.reviewer import Findings, Reviewer
-from .decomposition.trains.ledger import VERDICT, move_unit
+from .decomposition.matching.live import Knowledge, LiveMatcher
+from .decomposition.tracking.ledger import ASSIGNMENT, move_unit
 from .events import Checkpoint, Event, Potentials, Revisions, UnitUpdate, as_revisions
-from .reporting.first_verdicts import FirstVerdicts
+from .preprocessing.electrode import by_units
+from .preprocessing.highpass import HighPass
+from .preprocessing.leads import Fault
+from .preprocessing.resample import Resampler
+from .reporting.first_assignments import FirstAssignments
 from .reporting.reporter import Reporter
 from .reporting.told import Told
+from .sampling import Outage
 from .settings import Electrode, Settings
+from .update import Updater
 
-TICK_S = 0.002  # the live classifier runs on whole ticks
+TICK_S = 0.002  # the live matcher runs on whole ticks
 _CHECKPOINT_S = 120.0
-_PERIOD = 0.125  # between reviews, as a share of the site's age
+_PERIOD = 0.125  # between updates, as a share of the site's age
 _DOUBT_S = 300.0  # the longest between two checks of an electrode that was worked out
 
 
 class _Snapshot(NamedTuple):
-    """What has come since the last review."""
+    """What has come since the last update."""
 
     wide: F32
     work: F32
-    live: list[Batch]
     shown: Records
     outages: list[Outage]
     new_site: int | None
@@ -51,7 +51,7 @@ class _Snapshot(NamedTuple):
 class _Outcome(NamedTuple):
     knowledge: Knowledge | None
     events: list[Event]
-    period_s: float  # until the next review
+    period_s: float  # until the next update
     electrode: Electrode | None  # what the units say it is
 
 
@@ -71,28 +71,27 @@ class Pipeline:
         self.layout = layout = Layout(electrode, rate_hz, 1 if settings.macro else channels)
         self._rate_hz, self._settings, self._origin, self._executor = rate_hz, settings, origin, executor
         self._resampler = Resampler(rate_hz, layout.rate_hz, layout.channels)
-        self._highpass = HighPass(layout.preset.highpass_hz, layout.rate_hz, layout.channels)
-        spasms = layout.preset.spasms if settings.spasms is None else settings.spasms
-        self._live = LiveClassifier(layout)
-        self._reviewer = Reviewer(layout, spasms, state["next_unit"], state["next_potential"], origin / rate_hz)
-        self._reporter = Reporter(self._reviewer, rate_hz, channels, settings, origin / rate_hz, state["site"], told)
+        self._highpass = HighPass(layout.parameters.highpass_hz, layout.rate_hz, layout.channels)
+        self._live = LiveMatcher(layout)
+        self._updater = Updater(layout, settings.spasms, state["next_unit"], state["next_potential"], origin / rate_hz)
+        self._decomposer = self._updater.decomposer
+        self._reporter = Reporter(self._updater, rate_hz, channels, settings, origin / rate_hz, state["site"], told)
         self._told = told
         self._tick, look_ahead = max(1, round(TICK_S * rate_hz)), self._resampler.look_ahead
-        self._first = FirstVerdicts(
+        self._first = FirstAssignments(
             layout, rate_hz, origin, look_ahead, self._tick, state["next_potential"], settings.waveforms
         )
-        restore_units(self._reviewer, state, told.ended)
-        if knowledge := self._reviewer.knowledge():
+        restore_units(self._updater, state, told.ended)
+        if knowledge := self._decomposer.knowledge():
             self._adopt(knowledge)
 
         self._wide, self._work = Tape(channels), Tape(layout.channels)
-        self._batches: list[Batch] = []
-        self._shown = [np.zeros(0, VERDICT)]
-        self._done = 0  # samples that the live classifier has had
-        self._handed = 0  # and that a review has had
-        self._due = self._ticks(layout.preset.first_review_s)
+        self._shown = [np.zeros(0, ASSIGNMENT)]
+        self._done = 0  # samples that the live matcher has had
+        self._handed = 0  # and that an update has had
+        self._due = self._ticks(layout.parameters.first_update_s)
         self._job: Future[_Outcome] | None = None
-        self._period_s, self._site_start = layout.preset.first_review_s, 0
+        self._period_s, self._site_start = layout.parameters.first_update_s, 0
         self._new_site: int | None = None
         self._saved: tuple[int, dict[int, int]] = (0, {})
         self._outages: list[Outage] = []
@@ -102,7 +101,7 @@ class Pipeline:
 
     @property
     def position(self) -> int:
-        """In the stream, of the first sample that has not been classified."""
+        """In the stream, of the first sample that has not been matched."""
         return self._origin + self._done
 
     def _ticks(self, seconds: float) -> int:
@@ -119,14 +118,14 @@ class Pipeline:
         self._outages = [
             outage._replace(end=now * ratio) if outage.end == np.inf and outage.channel not in starts else outage
             for outage in self._outages
-            if outage.end > now * ratio - 2 * self.layout.samples(self.layout.preset.history_s)
+            if outage.end > now * ratio - 2 * self.layout.samples(self.layout.parameters.history_s)
         ]
         self._outages += [Outage(channel, start, np.inf) for channel, start in starts.items() if channel not in lasting]
-        if self._job is None:  # the live classifier needs other templates, and only a review makes them
+        if self._job is None:  # the live matcher needs other templates, and only an update makes them
             self._due = min(self._due, (now // self._tick + 2) * self._tick)
 
     def quick_sizes(self) -> range:
-        needed = self._first.samples_for(self._live.needed)
+        needed = int(self._first.samples_for(self._live.needed))
         return range(min(needed, self._due) - self._wide.end, self._due - self._wide.end)
 
     def catch_up(self, wide: F32) -> list[Event]:
@@ -137,36 +136,36 @@ class Pipeline:
         """Take samples that are free of offset and hum."""
         self._wide.append(wide)
         events: list[Event] = []
-        preset = self.layout.preset
+        parameters = self.layout.parameters
         while not self.contradicted and (end := min(self._due, self._wide.end // self._tick * self._tick)) > self._done:
-            events += self._classify(self._wide.view(self._done, end))
+            events += self._match(self._wide.view(self._done, end))
             if end < self._due:
                 break
             if self._job is None:
-                self._job = self._start_review(last=False)
-                self._due += self._ticks(preset.review_delay_s)
+                self._job = self._start_update(last=False)
+                self._due += self._ticks(parameters.update_delay_s)
             else:
-                events += self._take_review()
+                events += self._take_update()
                 self._due = self._handed + self._ticks(self._period_s)
         return events
 
     def finish(self) -> list[Event]:
-        """Decide what is left and make every verdict final."""
-        events = self._take_review() if self._job else []
+        """Decide what is left and make every assignment final."""
+        events = self._take_update() if self._job else []
         tail = self._resampler.look_ahead + round(self.layout.margin * self._rate_hz / self.layout.rate_hz)
-        events += self._classify(self._wide.read(self._done, self._wide.end + tail))
-        self._job = self._start_review(last=True)
-        return events + self._take_review()
+        events += self._match(self._wide.read(self._done, self._wide.end + tail))
+        self._job = self._start_update(last=True)
+        return events + self._take_update()
 
     def abandon(self, since: int) -> tuple[int, list[Event]]:
-        """Withdraw the units, and the verdicts that are still open from a stream position on.
+        """Withdraw the units, and the assignments that are still open from a stream position on.
 
-        Returns the position from which no verdict stands.
+        Returns the position from which no assignment stands.
         """
-        ratio, ledger = self.layout.rate_hz / self._rate_hz, self._reviewer.ledger
-        start = max(since - self._origin, math.ceil(self._reviewer.site.start / ratio), 0)
+        ratio, ledger = self.layout.rate_hz / self._rate_hz, self._decomposer.ledger
+        start = max(since - self._origin, math.ceil(self._decomposer.state.start / ratio), 0)
         ledger.add_live(join_records(*self._shown))
-        rows = ledger.withdraw(self._reviewer.site.start, start * ratio)
+        rows = ledger.withdraw(self._decomposer.state.start, start * ratio)
         rows["time_s"] = self._origin / self._rate_hz + rows["time_s"] / self.layout.rate_hz
         events: list[Event] = [*self._reporter.withdraw(), *([Revisions(rows)] if len(rows) else [])]
         self._told.note(events)
@@ -174,48 +173,47 @@ class Pipeline:
 
     def state(self) -> dict[str, Any]:
         counters = {
-            "next_unit": self._reviewer.next_unit,
-            "next_potential": max(self._first.next_id, self._reviewer.ledger.next_id),
+            "next_unit": self._decomposer.next_unit,
+            "next_potential": max(self._first.next_id, self._decomposer.ledger.next_id),
         }
-        return save_units(self._reviewer) | counters | {"site": self._reporter.site}
+        return save_units(self._updater) | counters | {"site": self._reporter.site}
 
-    def _classify(self, wide: F32) -> list[Event]:
+    def _match(self, wide: F32) -> list[Event]:
         self._done += len(wide)
         work = self._highpass.process(self._resampler.process(wide))
         self._work.append(work)
-        if (batch := self._live.process(work)) is None:
+        if (discharges := self._live.process(work)) is None:
             return []
-        potentials, shown = self._first.announce(batch.spikes, self._wide)
-        self._batches.append(batch)
+        potentials, shown = self._first.announce(discharges, self._wide)
         self._shown.append(shown)
         return [potentials]
 
     def _adopt(self, knowledge: Knowledge) -> None:
         self._live.adopt(knowledge)
-        self._first.adopt(knowledge.names)
+        self._first.names = knowledge.names
 
-    def _start_review(self, last: bool) -> Future[_Outcome]:
+    def _start_update(self, last: bool) -> Future[_Outcome]:
         wide, work = self._wide.read(self._handed, self._done), self._work.samples.copy()
         shown = join_records(*self._shown)
         stimuli_s = self.stimuli_known_at(np.inf if last else self.position)
-        snapshot = _Snapshot(wide, work, self._batches, shown, list(self._outages), self._new_site, stimuli_s, last)
-        self._batches, self._shown, self._new_site = [], [np.zeros(0, VERDICT)], None
+        snapshot = _Snapshot(wide, work, shown, list(self._outages), self._new_site, stimuli_s, last)
+        self._shown, self._new_site = [np.zeros(0, ASSIGNMENT)], None
         self._handed = self._done
         self._work.forget_before(self._work.end)
         self._wide.forget_before(self._done - round(0.2 * self._rate_hz))
         if self._executor:
-            return self._executor.submit(self._review, snapshot)
+            return self._executor.submit(self._update, snapshot)
         job: Future[_Outcome] = Future()
-        job.set_result(self._review(snapshot))
+        job.set_result(self._update(snapshot))
         return job
 
-    def _review(self, new: _Snapshot) -> _Outcome:
-        self._reviewer.ledger.add_live(new.shown)
+    def _update(self, new: _Snapshot) -> _Outcome:
+        self._decomposer.ledger.add_live(new.shown)
         with one_thread:
-            findings = self._reviewer.review(new.work, new.live, new.outages, new.stimuli_s, new.new_site, new.last)
-            events = self._reporter.report(new.wide, findings, new.last)
+            findings, episodes = self._updater.update(new.work, new.outages, new.stimuli_s, new.new_site, new.last)
+            events = self._reporter.report(new.wide, findings, episodes, new.last)
             electrode = self._ask_the_units(findings.end)
-            return _Outcome(self._reviewer.knowledge(), events, self._next_period_s(findings), electrode)
+            return _Outcome(self._decomposer.knowledge(), events, self._next_period_s(findings), electrode)
 
     def _ask_the_units(self, now: int) -> Electrode | None:
         if now < self._doubt_due:
@@ -226,19 +224,21 @@ class Pipeline:
 
     def _next_period_s(self, findings: Findings) -> float:
         """Short at a new site, when the units no longer explain the signal, and while jitter is awaited."""
-        preset, self._site_start = self.layout.preset, findings.new_site or self._site_start
-        period_s = min(preset.review_s, _PERIOD * (findings.end - self._site_start) / self.layout.rate_hz)
-        return max(preset.first_review_s, period_s / 2 if findings.baffled or self._reporter.is_timing else period_s)
+        parameters, self._site_start = self.layout.parameters, findings.new_site or self._site_start
+        period_s = min(parameters.update_s, _PERIOD * (findings.end - self._site_start) / self.layout.rate_hz)
+        return max(
+            parameters.first_update_s, period_s / 2 if findings.baffled or self._reporter.is_timing else period_s
+        )
 
-    def _take_review(self) -> list[Event]:
+    def _take_update(self) -> list[Event]:
         assert self._job is not None
         (knowledge, events, self._period_s, electrode), self._job = self._job.result(), None
         self._told.note(events)
         self.contradicted = electrode not in (None, self.layout.electrode)
         for event in events:
-            if isinstance(event, UnitUpdate) and event.merged_into:  # it moves the verdicts made meanwhile too
+            if isinstance(event, UnitUpdate) and event.merged_into:  # it moves the assignments made meanwhile too
                 for shown in self._shown:
-                    move_unit(shown, "position", event.unit, event.merged_into, event.shift_s * self.layout.rate_hz)
+                    move_unit(shown, "time", event.unit, event.merged_into, event.shift_s * self.layout.rate_hz)
         if knowledge:
             self._adopt(knowledge)
             if knowledge.names != self._saved[1] or self._done - self._saved[0] > _CHECKPOINT_S * self._rate_hz:

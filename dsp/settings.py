@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from ._kernels.records import MAX_CHANNELS
+
 Electrode = Literal["needle", "surface"]
 
 MIN_RATE_HZ = 950  # on the skin: 1 kHz, with room for slow clocks
 MIN_NEEDLE_RATE_HZ = 1_900  # 2 kHz, with room for loggers at 1,926 Hz
 MAX_RATE_HZ = 200_000
-MAX_CHANNELS = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +33,7 @@ def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:
     if rate_hz > MAX_RATE_HZ:
         raise ValueError(f"A rate of {rate_hz:g} Hz is above the limit of {MAX_RATE_HZ} Hz.")
     if not 1 <= channels <= MAX_CHANNELS:
-        raise ValueError(f"One or two channels can be analysed, not {channels}.")
+        raise ValueError(f"One to {MAX_CHANNELS} channels can be analysed, not {channels}.")
     if settings.macro and channels != 2:
         raise ValueError("A macro electrode must be the second of two channels.")
     if settings.stimulus not in (None, "auto", "trigger"):

@@ -20,7 +20,7 @@ from ...daemon.config import make_config, number, positive
 from ...drivers.pacing import between
 from ...drivers.source import Gap, SourceInfo, Trouble, UserError
 from ...drivers.sources import open_source
-from ...dsp.measures.calibration import fit_sine
+from ...dsp.metrics.calibration import fit_sine
 from .options import add_config_flags, typed
 
 _MIN_PURITY = 0.98

@@ -13,7 +13,7 @@ from ...daemon.codec import fields_of
 from ...drivers.source import UserError
 from ...dsp.arrays import F32
 from ...dsp.events import Waveform
-from ...dsp.measures.potential import DETAIL_MEASURES, SHAPE_MEASURES, largest_channel, level
+from ...dsp.metrics.potential import DETAIL_MEASURES, SHAPE_MEASURES, largest_channel, level
 from ..review.at_rest import AT_REST, finding_of
 from ..review.capture import Capture
 from ..review.close_ups import stack_discharges, take_apart

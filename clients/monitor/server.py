@@ -16,7 +16,7 @@ from ...daemon.capture.muscles import RATINGS
 from ...daemon.capture.visits import ASKED
 from ...daemon.network.security import is_loopback
 from ...drivers.source import UserError
-from ...dsp.measures.kinds import DESCRIPTIONS
+from ...dsp.metrics.kinds import DESCRIPTIONS
 from ..bedside.desk import Desk
 from ..bedside.routes import change_exam, change_limits
 from ..labels import COLOURS

@@ -31,7 +31,7 @@ def ranked_units(capture: Capture) -> list[int]:
 
 
 def _shape(template: Waveform | None, top: float, height: float, colour: str, options: ReportOptions) -> list[Html]:
-    """Each channel at one scale, the second in grey."""
+    """Each channel at one scale, all but the first in grey."""
     if template is None:
         return []
     ms = template.start_ms + 1000 * np.arange(len(template.samples)) / template.rate_hz
@@ -170,7 +170,7 @@ def chart_section(capture: Capture, options: ReportOptions) -> Html:
     words = (
         "Bars show each unit's discharges a second, scaled to its own top. They are grey where it was not valid. In a "
         "shaded stretch its lead was off, or no signal was analysed. "
-        f"Shapes span {_SHAPE_MS[1] - _SHAPE_MS[0]} ms, with channel 2 in grey. {options.upward}"
+        f"Shapes span {_SHAPE_MS[1] - _SHAPE_MS[0]} ms, with further channels in grey. {options.upward}"
     )
     if len(units) > _MAX_UNITS:
         words += f" The tables have {len(units) - _MAX_UNITS} more units."

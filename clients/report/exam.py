@@ -8,8 +8,8 @@ from ...drivers.source import UserError
 from ...dsp.events import Waveform
 from ...dsp.jitter.criteria import high_passed
 from ...dsp.jitter.study import StudyPair
-from ...dsp.measures.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
-from ...dsp.measures.potential import MACRO_MEASURES
+from ...dsp.metrics.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
+from ...dsp.metrics.potential import MACRO_MEASURES
 from ..labels import colour_of, counted, figure
 from ..review.capture import Capture
 from ..review.close_ups import stack_discharges
@@ -90,7 +90,7 @@ def clinical_summary(capture: Capture, options: ReportOptions) -> Html:
     parts = [
         tag("h2", "Motor unit potentials"),
         table(columns, rows),
-        note(f"{options.upward} Grey lines mark onset and end. A second channel is drawn in grey."),
+        note(f"{options.upward} Grey lines mark onset and end. Further channels are drawn in grey."),
     ]
     if others := [unit for unit in capture.units if unit not in valid]:
         reasons = ([label(capture, unit), len(capture.trains[unit]), capture.units[unit].reason] for unit in others)

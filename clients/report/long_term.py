@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...dsp.measures.activity import EPOCH_S, RATE_BIN_HZ, join_spans, time_within
+from ...dsp.metrics.activity import EPOCH_S, RATE_BIN_HZ, join_spans, time_within
 from ..labels import clock, colour_of, figure
 from ..review.capture import Capture
 from . import charts

@@ -7,7 +7,7 @@ import numpy as np
 from ...daemon.capture.muscles import Muscle
 from ...drivers.source import UserError
 from ...dsp.jitter.study import MAX_OVER_PCT, StudyPair
-from ...dsp.measures.kinds import DESCRIPTIONS
+from ...dsp.metrics.kinds import DESCRIPTIONS
 from ..labels import clock, colour_of, counted, figure
 from ..review.capture import Capture
 from ..review.edits import Edit
@@ -91,14 +91,15 @@ def _pair(capture: Capture, row: StudyPair, limit_us: float, options: ReportOpti
     whole = row.pair.whole
     assert whole is not None
     mcd = f"MCD {whole.mcd_us:.0f} µs ({whole.mcd_low_us:.0f} to {whole.mcd_high_us:.0f})"
-    blocking = (
-        f"blocks {whole.blocking_pct:.0f}% ({figure(whole.blocking_low_pct)} to {figure(whole.blocking_high_pct)})"
-    )
+    low, high = figure(whole.blocking_low_pct), figure(whole.blocking_high_pct)
+    blocking = f"blocks {figure(whole.blocking_pct)}% ({low} to {high})"
+    if whole.blocking_reason:
+        blocking = f"blocks at least {low}%: {whole.blocking_reason}"
     sweeps = pair_sweeps(capture, row, options, _CARD_WIDTH)
     lines = [
         marked(mcd, not row.excluded and whole.mcd_us > limit_us),
         f"{row.pair.ipi_us:.0f} µs apart, {whole.n} sweeps",
-        blocking if whole.blocking_low_pct else "no blocking shown",
+        blocking if whole.blocking_low_pct or whole.blocking_reason else "no blocking shown",
         tag("b", f"Left out: {row.excluded}") if row.excluded else "",
     ]
     return _card(capture, row.unit, sweeps, *(tag("div", line) for line in lines))

@@ -15,9 +15,9 @@ from ...dsp.events import FibrePair, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.study import Study
 from ...dsp.jitter.tracker import MIN_DISCHARGES
-from ...dsp.measures.activity import activity_measures, on_regions
-from ...dsp.measures.polarity import negative_sign
-from ...dsp.measures.potential import shape_measures
+from ...dsp.metrics.activity import activity_measures, on_regions
+from ...dsp.metrics.polarity import negative_sign
+from ...dsp.metrics.potential import shape_measures
 from .edits import Edit, checked, load_edits, save_edits
 from .limits import Reference, load_references, reference_for
 from .patient import load_patient

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dsp.arrays import F32
-from ...dsp.conditioning.resample import cut_windows
 from ...dsp.events import Waveform
 from ...dsp.jitter.aligned import mark_fibres
+from ...dsp.preprocessing.resample import cut_windows
 from .capture import Capture
 from .sweeps import cut_sweeps
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...drivers.source import UserError
 from ...dsp.arrays import F32, F64
 from ...dsp.events import UnitUpdate
-from ...dsp.measures.potential import largest_channel
+from ...dsp.metrics.potential import largest_channel
 from .remeasure import second_shape
 
 if TYPE_CHECKING:

@@ -8,13 +8,14 @@ import numpy as np
 
 from ...drivers.source import SourceInfo, UserError
 from ...dsp.arrays import F32, F64, Mask
-from ...dsp.conditioning.highpass import HighPass
-from ...dsp.conditioning.mains import MainsCanceller
-from ...dsp.decomposition.trains.firing import describe_firing
-from ...dsp.decomposition.trains.validity import MIN_ACCURACY, MIN_DISCHARGES, MIXED, WEIGHTS
+from ...dsp.decomposition.model.firing import FiringModel
+from ...dsp.decomposition.parameters import PARAMETERS
+from ...dsp.decomposition.tracking.validity import MIN_ACCURACY, MIN_DISCHARGES, MIXED, QualityMetrics, are_early
 from ...dsp.events import UnitUpdate
-from ...dsp.measures.average import REACH_S, Neighbours, TemplateAverage
-from ...dsp.measures.kinds import train_measures
+from ...dsp.metrics.average import REACH_S, Neighbours, TemplateAverage
+from ...dsp.metrics.kinds import train_measures
+from ...dsp.preprocessing.highpass import HighPass
+from ...dsp.preprocessing.mains import MainsCanceller
 from .signal import ExamSignal, Signal
 
 _SETTLE_S = 2.0  # for the hum to be found
@@ -36,14 +37,16 @@ def _firing_errors(train_s: F64, needle: bool) -> tuple[float, float]:
     """What a train's own intervals say of it: errors from mixing, and from holes."""
     if len(train_s) < 2:
         return 0.0, 0.0
-    firing, gaps = describe_firing(1000 * train_s[-400:], 1000), np.diff(train_s[-400:])
-    cycles = gaps / (firing.intervals[1:] / 1000)
-    early = gaps < 0.03 if firing.state == "sporadic" else (cycles < 0.5) & (gaps < 0.07)
+    parameters = PARAMETERS["needle" if needle else "surface"]
+    train_ms = 1000 * train_s[-parameters.remembered :]
+    firing, gaps = FiringModel(parameters, 1000).describe(train_ms), np.diff(train_ms) / 1000
+    cycles = gaps / (firing.mean_idis[1:] / 1000)
+    early = are_early(train_ms, firing, parameters, 1000)
     early &= needle | (gaps > _DOUBLET_S) | (gaps < _SAME_S)
-    holes = np.round(cycles[(cycles > 1.6) & (cycles < 4.5)] - 1).sum() * (firing.state != "sporadic")
-    weights = WEIGHTS["needle" if needle else "surface"]
+    holes = np.round(cycles[(cycles > 1.6) & (cycles < parameters.longest_miss)] - 1).sum() * (firing.state == "tonic")
+    weights = QualityMetrics(*parameters.errors)
     mixing = weights.early * early.mean() + weights.arrhythmic * (1 - firing.rhythmic) * needle
-    return float(mixing), float(weights.lost * holes / len(gaps))
+    return float(mixing), float(weights.missed * holes / len(gaps))
 
 
 def revalidated(unit: UnitUpdate, before: Sequence[tuple[UnitUpdate, F64]], train_s: F64, needle: bool) -> UnitUpdate:
@@ -81,7 +84,7 @@ def averaged(
     near = Neighbours(times[order] * info.rate_hz - start, rows[order], np.array([s for _, s in others], np.float32))
     channels = template.samples.shape[1] if template else 1
     average = TemplateAverage(info.rate_hz, channels, info.calibrated, info.electrode == "needle")
-    average.add(signal, train * info.rate_hz - start, near)
+    average.add(signal, train * info.rate_hz - start, near, np.ones((len(train), channels), bool))
     average.update(force=True)
     return average
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...drivers.source import SourceInfo, UserError
 from ...dsp.arrays import F32, F64
-from ...dsp.conditioning.resample import cut_windows
 from ...dsp.events import FibrePair, UnitUpdate, Waveform
 from ...dsp.jitter.aligned import time_chosen_spikes
-from ...dsp.measures.potential import largest_channel
+from ...dsp.metrics.potential import largest_channel
+from ...dsp.preprocessing.resample import cut_windows
 from .signal import ExamSignal, Signal
 
 FIRST_OWN_PAIR = 1001  # the examiner's pairs are numbered apart from those that a running analysis may yet make

@@ -12,9 +12,9 @@ from ...dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.evoked.study import Responses, unit_number
 from ...dsp.jitter.limits import MUSCLES, STIMULATED, Limits
 from ...dsp.jitter.study import Study, tally_study
-from ...dsp.measures.polarity import is_from_outside, negative_sign
-from ...dsp.measures.potential import LEAST_UV
-from ...dsp.measures.twins import first_sightings
+from ...dsp.metrics.polarity import is_from_outside, negative_sign
+from ...dsp.metrics.potential import LEAST_UV
+from ...dsp.metrics.twins import first_sightings
 from .anatomy import muscle_key, supply_of
 from .results import m_wave_of
 from .visits import Asked, visits

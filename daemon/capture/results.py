@@ -12,8 +12,8 @@ from ...drivers.source import Channel, SourceInfo
 from ...dsp.arrays import F64, Records
 from ...dsp.events import Activity, JitterUpdate, Notice, Stimulus, UnitUpdate, Validity
 from ...dsp.evoked.study import Responses
-from ...dsp.measures.activity import EPOCH_S, activity_measures, epoch_duty_pct, join_spans
-from ...dsp.measures.potential import largest_channel
+from ...dsp.metrics.activity import EPOCH_S, activity_measures, epoch_duty_pct, join_spans
+from ...dsp.metrics.potential import largest_channel
 from ..codec import decrement_from, jitter_from, stimulated_from, unit_from, unpack
 from .folder import SIGNAL
 from .store import connect, read_meta, version_of

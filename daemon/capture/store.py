@@ -37,7 +37,7 @@ from ...dsp.events import (
     UnitUpdate,
     Validity,
 )
-from ...dsp.measures.activity import EPOCH_S
+from ...dsp.metrics.activity import EPOCH_S
 from ..codec import pack, unpack
 from .folder import DATABASE, private
 

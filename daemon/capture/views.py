@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -12,12 +13,12 @@ import numpy as np
 from ...dsp.arrays import F64, Records
 from ...dsp.events import Activity, JitterUpdate, StimulatedJitter, UnitUpdate
 from ...dsp.evoked.study import Responses
-from ...dsp.measures.activity import EPOCH_S, epoch_counts, on_regions
-from ...dsp.measures.bursts import BURST_MEASURES
-from ...dsp.measures.firing import FIRING_MEASURES
-from ...dsp.measures.kinds import KIND_MEASURES
-from ...dsp.measures.near_fibre import NEAR_FIBRE_MEASURES
-from ...dsp.measures.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
+from ...dsp.metrics.activity import EPOCH_S, epoch_counts, on_regions
+from ...dsp.metrics.bursts import BURST_MEASURES
+from ...dsp.metrics.firing import FIRING_MEASURES
+from ...dsp.metrics.kinds import KIND_MEASURES
+from ...dsp.metrics.near_fibre import NEAR_FIBRE_MEASURES
+from ...dsp.metrics.potential import DETAIL_MEASURES, MACRO_MEASURES, SHAPE_MEASURES
 from ...dsp.text import printable
 from .folder import private
 from .muscles import COLUMNS, Findings, Muscle, summarise_muscles
@@ -39,13 +40,15 @@ UNIT_MEASURES = (
 _LATER_MEASURES = (*DETAIL_MEASURES, *NEAR_FIBRE_MEASURES, *KIND_MEASURES, "epoch_duty_pct", *BURST_MEASURES)
 _JITTER_COLUMNS = (
     "unit,ipi_us,n,mcd_us,mcd_low_us,mcd_high_us,blocking_pct,reason,pair,site,msd_us,noise_us,methods,agree,comparable"
-    ",blocking_low_pct,blocking_high_pct,activation,start_s"
+    ",blocking_low_pct,blocking_high_pct,activation,start_s,blocking_reason"
 )
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, bool):
         return "true" if value else "false"
+    if isinstance(value, float) and math.isnan(value):
+        return None
     if isinstance(value, float):
         return round(value, 4) if abs(value) >= 1 else f"{value:.4g}"
     if isinstance(value, str):
@@ -90,7 +93,7 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
     for pair, e in pairs:
         first = [unit.unit, pair.ipi_us, e.n, e.mcd_us, e.mcd_low_us, e.mcd_high_us, e.blocking_pct, ""]
         later = [pair.pair, unit.site, e.msd_us, e.noise_us, "+".join(pair.methods), pair.agree, pair.comparable]
-        yield [*first, *later, e.blocking_low_pct, e.blocking_high_pct, "voluntary", None]
+        yield [*first, *later, e.blocking_low_pct, e.blocking_high_pct, "voluntary", None, e.blocking_reason]
     if not pairs:
         yield [
             unit.unit,
@@ -100,6 +103,7 @@ def _jitter_rows(unit: UnitUpdate, update: JitterUpdate | None) -> Iterator[list
             unit.site,
             *[None] * 7,
             "voluntary",
+            None,
             None,
         ]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...dsp.kernels import kernel
+from ...dsp._kernels.waveforms import render
 from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
 from .schedule import Upcoming, bursts, discharges, episodes
@@ -21,21 +21,6 @@ _SPASM_UNITS = 12
 _CROWD = 30
 _FLOATING_UV = 5000.0  # of hum, on a lead that is off
 _TAIL_S = 0.1
-
-
-@kernel
-def _render(out: _Floats, waves: _Floats, starts: _Floats, gains: _Floats, stride: float) -> None:
-    """Add each fibre's wave at its own fractional start. `stride` is wave steps a sample."""
-    for k in range(len(starts)):
-        for fibre in range(len(waves)):
-            for t in range(max(0, math.ceil(starts[k, fibre])), len(out)):
-                at = (t - starts[k, fibre]) * stride
-                i = int(at)
-                if i + 1 >= waves.shape[2]:
-                    break
-                for c in range(out.shape[1]):
-                    value = waves[fibre, c, i] + (at - i) * (waves[fibre, c, i + 1] - waves[fibre, c, i])
-                    out[t, c] += gains[k, fibre] * value
 
 
 @dataclass(slots=True)
@@ -167,7 +152,7 @@ class Simulator:
             drifted = float(np.searchsorted(scene.nudges_s, times[0]) % 2)
         for waves, share in ((unit.waves, 1 - drifted), (unit.drifted, drifted)):
             if share:
-                _render(self._signal, waves, starts, gains * sizes * share, stride)
+                render(self._signal, waves, starts, gains * sizes * share, stride)
         return np.where(gains[:, :near] > 0, 1000 * unit.rises_ms + delays_us[:, :near], np.nan)
 
     def _stimulate(self, end_s: float) -> None:
@@ -175,7 +160,7 @@ class Simulator:
             (times, places), rate_hz = np.array(due).T, self.scene.rate_hz
             delays_s, sizes = self._stimulator.answers(places)
             starts = (times[:, None] + delays_s) * rate_hz - self._position
-            _render(self._signal, self._stimulator.waves, starts, sizes, 1000 / rate_hz / STEP_MS)
+            render(self._signal, self._stimulator.waves, starts, sizes, 1000 / rate_hz / STEP_MS)
 
     def _disturb(self, start_s: float, end_s: float) -> None:
         times = start_s + np.arange(self._length) / self.scene.rate_hz

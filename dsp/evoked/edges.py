@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..arrays import F32, F64, I64, Tape, median
-from ..conditioning.resample import HALF_TAPS, cut_windows
+from ..preprocessing.resample import HALF_TAPS, cut_windows
 
 PULSE_S = 0.0015  # a stimulus and its ringing are over within this
 _SLOPE_S = 0.0001  # over which a slope is taken

@@ -17,7 +17,7 @@ from ..jitter.series import MIN_MCD_US, Series, interval_rows
 from ..jitter.sharpen import sharp_template
 from ..jitter.survey import MIN_SEPARATION, TOO_FEW, TOO_NOISY, changes_shape
 from ..jitter.timing import HALF, Fibre, Timings, learn_fibre, pair_sd
-from ..measures.polarity import rising
+from ..metrics.polarity import rising
 
 BEFORE_US, AFTER_US = 10_000, 22_000  # of a sweep. The noise is measured before the stimulus
 MIN_SWEEPS = 30  # timed, for an estimate

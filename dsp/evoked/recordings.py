@@ -5,12 +5,12 @@ from collections import deque
 import numpy as np
 
 from ..arrays import F32
-from ..conditioning.resample import HALF_TAPS
 from ..events import Decrement, StimulatedJitter, Waveform
 from ..jitter.acceleration import smoothing_us
 from ..jitter.criteria import CLINICAL_RATE_HZ
 from ..jitter.ensemble import STEPS, Ensemble, cut_sweeps
 from ..jitter.survey import LOW_BANDWIDTH, NO_FIBRE, TOO_FEW
+from ..preprocessing.resample import HALF_TAPS
 from ..settings import Settings
 from .compound import BASELINE_S, LEAST_STIMULI, Response, Tail, decrement_of, find_tail, measure
 from .fibres import AFTER_US, BEFORE_US, MIN_SWEEPS, time_fibres

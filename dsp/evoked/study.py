@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from ..events import Decrement, StimulatedJitter, Stimulus
 from ..jitter.limits import Limits
 from ..jitter.study import Study, study_of
-from ..measures.polarity import rising
+from ..metrics.polarity import rising
 from .compound import DIRECT_S
 
 DECREMENT_LIMIT_PCT = 10.0

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from .._kernels.filters import high_pass_rows
 from ..arrays import F32, F64, median, middle_row, runs
-from ..conditioning.resample import cut_windows
-from ..kernels import kernel
+from ..preprocessing.resample import cut_windows
 
 HIGH_PASS_HZ = 1000.0
 CLINICAL_RATE_HZ = 20_000  # the criteria and the limits were set with a 10 kHz band
@@ -25,16 +25,9 @@ _SHOULDER = 0.25  # of the steepest slope: a second climb by this much within th
 TOO_SMALL, TOO_SLOW, NOTCHED = "is too small", "rises too slowly", "has a notch or a shoulder"
 
 
-@kernel
 def high_passed(rows: F32, step_us: float) -> F32:
     """Along each row, by a first-order filter, as on a clinical machine."""
-    decay, out = math.exp(-2 * math.pi * HIGH_PASS_HZ * step_us / 1e6), np.zeros(rows.shape, np.float32)
-    for i in range(len(rows)):
-        level = 0.0
-        for t in range(1, rows.shape[1]):
-            level = decay * level + (1 + decay) / 2 * (rows[i, t] - rows[i, t - 1])
-            out[i, t] = level
-    return out
+    return high_pass_rows(np.ascontiguousarray(rows, np.float32), math.exp(-2 * math.pi * HIGH_PASS_HZ * step_us / 1e6))
 
 
 def least_size(rows: F32, calibrated: bool) -> float:

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import F32, F64, Mask, middle_row
-from ..conditioning.resample import cut_windows
-from ..kernels import kernel, variable
-from ..linear import ranked
+from ..preprocessing.resample import cut_windows
 from .acceleration import accelerate
 
 STEPS = 2.5  # grid points in one SD of the filter; lengths below are in grid points
@@ -33,23 +31,19 @@ def cut_sweeps(signal: F32, starts: F64, points: int, rate_hz: float, sd_us: flo
     return np.ascontiguousarray(windows[:, ::finer]), np.ascontiguousarray(accelerations[:, ::finer])
 
 
-@kernel
+def robust_sds(rows: F64) -> F64:
+    """Of each row, the SD of the finite values, leaving out wild ones. Infinite if there are too few."""
+    ordered, counts = np.sort(np.where(np.isfinite(rows), rows, np.nan)), np.isfinite(rows).sum(axis=1)
+    ranks = np.outer(counts, (3, 10, 17)) // 20
+    low, centre, high = np.take_along_axis(np.pad(ordered, ((0, 0), (0, 1))), ranks, axis=1).T[:, :, None]
+    kept = np.abs(ordered - centre) <= 4 * (high - low) / 2.07 + 1e-9
+    offsets, count = np.where(kept, ordered - centre, 0), kept.sum(axis=1).clip(2)
+    variances = ((offsets**2).sum(axis=1) - offsets.sum(axis=1) ** 2 / count) / (count - 1)
+    return np.where(counts < 4, np.inf, np.sqrt(variances.clip(0)))
+
+
 def robust_sd(values: F64) -> float:
-    """SD of the finite values, leaving out wild ones. Infinite if there are too few."""
-    finite, count = np.empty(len(values)), variable(0)
-    for value in values:
-        finite[count], count = value, count + math.isfinite(value)
-    if count < 4:
-        return np.inf
-    high = ranked(finite, count, 17 * count // 20)
-    centre = ranked(finite, 17 * count // 20 + 1, count // 2)  # each rank leaves the lesser ones before it
-    reach = 4 * (high - ranked(finite, count // 2 + 1, 3 * count // 20)) / 2.07 + 1e-9
-    kept, offsets, squares = 0, 0.0, 0.0
-    for k in range(count):
-        offset = finite[k] - centre
-        if abs(offset) <= reach:
-            kept, offsets, squares = kept + 1, offsets + offset, squares + offset**2
-    return math.sqrt(max(0.0, squares - offsets**2 / kept) / max(1, kept - 1))
+    return float(robust_sds(values[None])[0])
 
 
 class Background:

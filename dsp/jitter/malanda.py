@@ -12,11 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._kernels.jitter import local_lags
 from ..arrays import F32, F64, I64, median, runs
-from ..kernels import kernel
-from ..lanes import LANES, load, splat, store
-from ..linear import least_at, padded, peak_shift
-from .ensemble import robust_sd
+from .ensemble import robust_sds
 
 # In grid points, which are 22 µs for a fast source.
 _HALF_MATCH = 5  # M = 0.25 ms
@@ -47,45 +45,8 @@ class Segment:
         return len(self.points) / (self.average + 0.05)
 
 
-@kernel
-def _local_lags(rows: F32, centroid: F32, first: int, last: int, search: int) -> F64:
-    """(points, discharges): the lag that fits each discharge to the centroid around each point."""
-    count, width, shifts = last - first, 2 * _HALF_MATCH + 1, 2 * search + 1
-    lags, energies, stride = np.full((count, len(rows)), np.nan), np.zeros(count), padded(shifts)
-    for k in range(count):
-        for t in range(first + k - _HALF_MATCH, first + k + _HALF_MATCH + 1):
-            energies[k] += centroid[t] ** 2
-    sums = np.zeros((count + width, stride), np.float32)  # of the squared errors up to each point, by shift
-    costs, penalties = np.zeros(stride, np.float32), np.full(stride, np.inf, np.float32)
-    for s in range(shifts):  # a like lobe of the next fibre must not win a near tie
-        penalties[s] = 0.15 * ((s - search) / search) ** 2
-    row, ranks = np.zeros(rows.shape[1] + LANES, np.float32), np.zeros(stride, np.float32)
-    for i in range(len(rows)):
-        for t in range(rows.shape[1]):
-            row[t] = rows[i, t]
-        for k in range(count + width - 1):
-            t = first - _HALF_MATCH + k
-            for s in range(0, stride, LANES):
-                error = load(row, t - search + s) - splat(centroid[t])
-                store(sums, (k + 1) * stride + s, load(sums, k * stride + s) + error * error)
-        for k in range(count):
-            for s in range(0, stride, LANES):
-                store(costs, s, load(sums, (k + width) * stride + s) - load(sums, k * stride + s))
-                store(ranks, s, load(costs, s) + splat(energies[k] + 1e-30) * load(penalties, s))
-            best = least_at(ranks)
-            while 0 < best < shifts - 1 and min(costs[best - 1], costs[best + 1]) < costs[best]:
-                best += 1 if costs[best + 1] < costs[best - 1] else -1
-            if 0 < best < shifts - 1 and costs[best] < 0.6 * energies[k]:
-                lags[k, i] = best - search + peak_shift(-costs[best - 1], -costs[best], -costs[best + 1])
-    return lags
-
-
-@kernel
 def _local_jitter(lags: F64, a: I64, b: I64) -> F64:
-    out = np.zeros(len(a))
-    for k in range(len(a)):
-        out[k] = robust_sd(lags[a[k]] - lags[b[k]])
-    return out
+    return robust_sds(lags[a] - lags[b])
 
 
 class Scan:
@@ -94,7 +55,7 @@ class Scan:
         self._search, self._same_fibre = search, max(_SAME_FIBRE_US / step_us, 0.25)
         self._first = first = max(span[0], search + _HALF_MATCH)
         last = min(span[1], rows.shape[1] - search - _HALF_MATCH - 1)
-        self._lags = _local_lags(rows, centroid, first, last, search)
+        self._lags = local_lags(rows, centroid, first, last, search, _HALF_MATCH)
         width = 2 * _HALF_MATCH + 1
         slopes = np.lib.stride_tricks.sliding_window_view(np.gradient(centroid.astype(np.float64)), width)
         slopes = slopes[first - _HALF_MATCH : last - _HALF_MATCH]

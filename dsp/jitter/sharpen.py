@@ -6,10 +6,6 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..arrays import F32, I64, middle_row
-from ..kernels import kernel, variable
-from ..lanes import LANES, copy_run
-from ..linear import add_rows, least_at, padded
-from ..pointers import at
 from .ensemble import Ensemble
 
 _SPIKE = 13  # grid points over which a spike's power is smoothed
@@ -32,21 +28,11 @@ def outlines(rows: F32) -> F32:
     return np.maximum(sizes, usual - 0.5 * (usual - sizes).clip(0, 0.2 * usual))
 
 
-@kernel
 def _shifts(rows: F32, shape: F32, low: int, reach: int) -> I64:
     """The shift of each row that fits a shape best. A like lobe further off must not win a near tie."""
-    shifts, energy, count = np.zeros(len(rows), np.int64), (shape**2).sum(), 2 * reach + 1
-    piece = np.zeros(len(shape) + count + LANES, np.float32)
-    costs, penalties = np.zeros(padded(count), np.float32), np.zeros(padded(count), np.float32)
-    for s in range(len(costs)):
-        penalties[s] = 0.15 * energy * (s / reach - 1) ** 2 if s < count else np.inf
-    for i in range(len(rows)):
-        for t in range(len(shape) + count - 1):
-            piece[t] = -rows[i, low - reach + t]
-        copy_run(costs, 0, penalties, 0, len(costs))
-        add_rows(at(costs, 0), at(piece, 0), variable(1), at(shape, 0), len(shape), len(costs))
-        shifts[i] = least_at(costs) - reach
-    return shifts
+    windows = np.lib.stride_tricks.sliding_window_view(rows[:, low - reach : low + len(shape) + reach], len(shape), 1)
+    penalties = 0.15 * (shape @ shape) * np.linspace(-1, 1, 2 * reach + 1) ** 2
+    return (penalties - np.einsum("isk,k->is", windows, shape)).argmin(axis=1) - reach
 
 
 def sharp_template(rows: F32, span: tuple[int, int], reach: int) -> F32:

@@ -48,16 +48,16 @@ def tally_study(
         if unit is None or unit.state in ("merged", "dropped") or not unit.valid:
             continue
         for pair in (pair for pair in update.pairs if pair.whole):
-            verdict = (judged or {}).get((update.unit, pair.pair))
+            outcome = (judged or {}).get((update.unit, pair.pair))
             # The needle may come back to a unit, or a new site may be declared without its moving.
-            twin = verdict is None and any(
+            twin = outcome is None and any(
                 not row.excluded
                 and row.unit != update.unit
                 and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
                 and first.get(row.unit, row.unit) == first.get(update.unit, update.unit)
                 for row in rows
             )
-            excluded = "rejected" if verdict is False else "not comparable with clinical limits" * (not pair.comparable)
+            excluded = "rejected" if outcome is False else "not comparable with clinical limits" * (not pair.comparable)
             rows.append(StudyPair(update.site, update.unit, pair, excluded or "already counted" * twin))
     return study_of(rows, [row.pair.whole for row in rows if row.pair.whole and not row.excluded], limits)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import F32, median
-from ..measures.polarity import rising
+from ..metrics.polarity import rising
 from .criteria import high_passed, least_size, objection_to
 from .ensemble import EDGE, Background, Ensemble
 from .he import SEARCH_US, TrackedFibre, track_fibres
@@ -142,15 +142,15 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = Fa
         ]
     pairs, reasons = [], []
     for a, b in itertools.combinations(candidates, 2):
-        verdict = _judge(a, b, clean, scanned, separation)
-        if isinstance(verdict, str):
-            reasons.append(verdict)
+        outcome = _judge(a, b, clean, scanned, separation)
+        if isinstance(outcome, str):
+            reasons.append(outcome)
             continue
         familiar = any(abs(a.at - pair.first.at) < _MATCH and abs(b.at - pair.second.at) < _MATCH for pair in known)
         quality = sum(segments[c.segment].reliability for c in (a, b) if c.segment is not None)
-        rank = 1e6 * (verdict.agree is not False) + 1e5 * familiar + 1e4 * len(verdict.methods) + quality
-        first, second = (replace(f, shape=f.shape * np.float32(sign)) for f in (verdict.first, verdict.second))
-        pairs.append(replace(verdict, first=first, second=second, sign=sign, reliability=rank))
+        rank = 1e6 * (outcome.agree is not False) + 1e5 * familiar + 1e4 * len(outcome.methods) + quality
+        first, second = (replace(f, shape=f.shape * np.float32(sign)) for f in (outcome.first, outcome.second))
+        pairs.append(replace(outcome, first=first, second=second, sign=sign, reliability=rank))
     reason = TOO_NOISY if TOO_NOISY in reasons else LOW_BANDWIDTH if slow else TOO_CLOSE
     if len(candidates) < 2 and not slow:
         reason = ONE_FIBRE if candidates else NO_FIBRE

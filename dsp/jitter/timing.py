@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.jitter import slide_shape
 from ..arrays import F32, F64, I64, Mask, median, middle_row
-from ..conditioning.resample import cut_windows
-from ..kernels import kernel
+from ..preprocessing.resample import cut_windows
 from .ensemble import Background, Ensemble, robust_sd, timing_variance, timing_weights, without_noise
 
 HALF = 9  # grid points of the spike to either side of its steep edge
@@ -33,7 +33,7 @@ class Fibre:
 
     def time(self, ensemble: Ensemble) -> Timings:
         centre = round(self.at)
-        times, misfits, sizes = _slide(ensemble.rows, self.shape, centre, self.reach)
+        times, misfits, sizes = slide_shape(ensemble.rows, self.shape, centre, self.reach)
         reach = HALF + self.reach // 2
         clear = np.asarray(ensemble.clear[:, centre - reach : centre + reach + 1].all(axis=1))
         # A block leaves the fibre's place empty. Anything else there is a potential that was not resolved.
@@ -42,32 +42,6 @@ class Fibre:
         blocked = clear & (sizes < _BLOCKED_SIZE)
         timed = clear & ~blocked & (misfits <= self.tolerance)
         return Timings(np.where(timed, times, np.nan), blocked, clear)
-
-
-@kernel
-def _slide(rows: F32, shape: F32, centre: int, reach: int) -> tuple[F64, F64, F64]:
-    """For each row: the best place, the misfit there, and the largest size that fits anywhere."""
-    times, misfits, sizes = np.zeros(len(rows)), np.full(len(rows), np.inf), np.zeros(len(rows))
-    energy = (shape**2).sum()
-    costs = np.zeros(2 * reach + 1)
-    for i in range(len(rows)):
-        for s in range(len(costs)):
-            cost = product = 0.0
-            for k in range(len(shape)):
-                value = rows[i, centre - reach - HALF + s + k]
-                cost += (value - shape[k]) ** 2
-                product += value * shape[k]
-            costs[s] = cost / energy
-            if costs[s] < 0.7:  # or the side lobe of a larger neighbour would pass for the fibre
-                sizes[i] = max(sizes[i], product / energy)
-        best = costs.argmin()
-        if 0 < best < 2 * reach:
-            shift = (costs[best - 1] - costs[best + 1]) / (
-                2 * (costs[best - 1] - 2 * costs[best] + costs[best + 1]) + 1e-30
-            )
-            times[i] = centre - reach + best + shift
-            misfits[i] = max(0.0, costs[best] - shift * (costs[best - 1] - costs[best + 1]) / 4)
-    return times, misfits, sizes
 
 
 def _aligned(rows: F32, which: I64, times: F64) -> F32:
@@ -114,7 +88,7 @@ def learn_fibre(rows: F32, at: float, reach: int, background: Background, start:
     for _ in range(3):
         if not shape.any():
             return None
-        times, misfits, sizes = _slide(rows, shape, centre, reach)
+        times, misfits, sizes = slide_shape(rows, shape, centre, reach)
         fired = np.flatnonzero((sizes >= _BLOCKED_SIZE) & np.isfinite(misfits))
         if len(fired) < max(4, 0.25 * len(rows)):
             return None

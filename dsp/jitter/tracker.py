@@ -6,9 +6,10 @@ import numpy as np
 
 from ..arrays import F32, F64, Mask
 from ..events import FibrePair, JitterUpdate, Waveform
-from ..measures.potential import largest_channel
+from ..metrics.potential import largest_channel
 from ..settings import Electrode, Settings
 from .acceleration import smoothing_us
+from .blocking import allow_for_missing
 from .criteria import CLINICAL_RATE_HZ
 from .ensemble import STEPS, Ensemble, cut_sweeps
 from .series import MIN_MCD_US, Series, interval_rows
@@ -83,6 +84,7 @@ class JitterTracker:
         self._told: object = None
         self.next_pair = 1
         self.objection = ""  # why the train itself cannot be trusted
+        self.missing = 0.0  # the share of the train's discharges that were not found
         self.votes = 0.0  # of all the units, for which way up the signal is
 
     @property
@@ -148,7 +150,7 @@ class JitterTracker:
             self._resurvey()
 
     def settle(self, signal: F32, origin: int, positions: F64, others: F64, start: float, end: float) -> None:
-        """Time a stretch again from its final verdicts, which may have gained or lost discharges."""
+        """Time a stretch again from its final assignments, which may have gained or lost discharges."""
         self._settled += 1
         self._record(self._cut(signal, origin, positions, others), positions, start, end, self._pairs)
 
@@ -180,7 +182,9 @@ class JitterTracker:
     def _describe(self, tracked: TrackedPair) -> FibrePair:
         window, (positions, intervals_us) = self._settings.jitter_window, tracked.series.latest()
         pair = describe_pair(tracked, self._step_us, self._half, self._rate_hz, window, MIN_DISCHARGES)
-        return replace(pair, times_s=self._origin_s + positions / self._rate_hz, intervals_us=intervals_us)
+        rolling, whole = (each and allow_for_missing(each, self.missing) for each in (pair.rolling, pair.whole))
+        times_s = self._origin_s + positions / self._rate_hz
+        return replace(pair, rolling=rolling, whole=whole, times_s=times_s, intervals_us=intervals_us)
 
     def update(self, time_s: float, unit: int, site: int) -> JitterUpdate | None:
         """The present estimates, or None if nothing has changed since they were last given."""

@@ -1,1 +1,1 @@
-"""From what a review found to events."""
+"""From what a model update found to events."""

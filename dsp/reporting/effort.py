@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import Tape, is_among
-from ..decomposition.learn.site import Site
-from ..decomposition.learn.unit import Unit
+from ..decomposition.learning.state import State
+from ..decomposition.model.unit import Unit
 from ..events import Activity, Effort, Event, Notice
-from ..measures.effort import interference_measures, is_hiss, recruitment, steady_rate_hz
+from ..metrics.effort import interference_measures, is_hiss, recruitment, steady_rate_hz
 
 _LAG_S = 1.0  # by then a unit that has just started is known
 _REST_POTENTIALS = 3  # a second
@@ -19,12 +19,12 @@ _CLEAR = 10.0  # log odds
 _STRONG_S = 3  # a busy site that can be decomposed may take 2 s to learn
 
 
-def comes_at_rest(unit: Unit, site: Site, others: set[int], last: bool) -> bool:
+def comes_at_rest(unit: Unit, state: State, others: set[int], last: bool) -> bool:
     """Whether one of a unit's latest discharges has next to no voluntary potentials around it."""
-    reach, explanation = site.layout.samples(_AROUND_S), site.explanation
-    known = (unit.train >= explanation.residual.start) & (last | (unit.train < site.end - reach))
+    reach, fit = state.layout.samples(_AROUND_S), state.fit
+    known = (unit.train >= fit.residual.start) & (last | (unit.train < state.end - reach))
     for time in unit.train[known][-_LOOKED_AT:].tolist():
-        voluntary = ~is_among(explanation.between(time - reach, time + reach)["key"], others | {unit.key})
+        voluntary = ~is_among(fit.between(time - reach, time + reach)["key"], others | {unit.key})
         if np.count_nonzero(voluntary) < _REST_POTENTIALS * _AROUND_S:
             return True
     return False
@@ -41,25 +41,25 @@ class EffortReporter:
         self._strong = 0
 
     def report(
-        self, wide: Tape, site: Site, number: int, units: list[Unit], others: set[int], end: float, last: bool
+        self, wide: Tape, state: State, number: int, units: list[Unit], others: set[int], end: float, last: bool
     ) -> list[Event]:
         """Up to `end`. `units` are motor units, and `others` the keys of spontaneous activity."""
-        rate_hz, events = site.layout.rate_hz, []
+        rate_hz, events = state.layout.rate_hz, []
         trains = {unit.key: unit.train / rate_hz for unit in units}
         end_s = end / rate_hz - (0 if last else _LAG_S)
         while (until_s := min(self._done_s + 1, end_s)) >= self._done_s + (0.5 if last else 1) - 1e-9:
             start_s, self._done_s = self._done_s, until_s
-            every = site.explanation.between(start_s * rate_hz, until_s * rate_hz)
-            spikes = every.compress(~is_among(every["key"], others))
+            every = state.fit.between(start_s * rate_hz, until_s * rate_hz)
+            voluntary = every.compress(~is_among(every["key"], others))
             steady = [key for key, train in trains.items() if steady_rate_hz(train, start_s, until_s)]
-            held = spikes["energy"][is_among(spikes["key"], steady) & (spikes["margin"] > _CLEAR)].sum()
+            held = voluntary["energy"][is_among(voluntary["key"], steady) & (voluntary["margin"] > _CLEAR)].sum()
             signal = wide.view(round(start_s * self._rate_hz), round(until_s * self._rate_hz))
             turns, per_turn, envelope = interference_measures(signal, until_s - start_s, self._calibrated)
-            busy = (turns or 0) > _REST_TURNS + _TURNS_A_POTENTIAL * (len(every) - len(spikes))
-            fault = "noise" if (busy or len(spikes) > _DENSE_POTENTIALS) and is_hiss(signal, self._rate_hz) else ""
-            dense = len(spikes) > _DENSE_POTENTIALS if turns is None else turns > _DENSE_TURNS and busy
-            effort: Effort = "slight" if len(spikes) >= _REST_POTENTIALS or (busy and not fault) else "rest"
-            if dense and not fault and held <= _HELD * spikes["energy"].sum():
+            busy = (turns or 0) > _REST_TURNS + _TURNS_A_POTENTIAL * (len(every) - len(voluntary))
+            fault = "noise" if (busy or len(voluntary) > _DENSE_POTENTIALS) and is_hiss(signal, self._rate_hz) else ""
+            dense = len(voluntary) > _DENSE_POTENTIALS if turns is None else turns > _DENSE_TURNS and busy
+            effort: Effort = "slight" if len(voluntary) >= _REST_POTENTIALS or (busy and not fault) else "rest"
+            if dense and not fault and held <= _HELD * voluntary["energy"].sum():
                 effort = "strong"
             pattern = (None, None, envelope) if fault else (turns, per_turn, envelope)
             joining = recruitment(list(trains.values()), start_s, until_s, self._since_s)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from ..arrays import Tape
+from ..artefacts.heart import INTERVALS_S, Heart
 from ..decomposition.layout import Layout
-from ..decomposition.troubles.heart import INTERVALS_S, Heart
 from ..events import UnitState, UnitUpdate
-from ..measures.average import REACH_S, Neighbours, TemplateAverage
-from ..measures.firing import firing_measures
-from ..measures.kinds import DESCRIPTIONS, train_measures
+from ..metrics.average import REACH_S, Neighbours, TemplateAverage
+from ..metrics.firing import firing_measures
+from ..metrics.kinds import DESCRIPTIONS, train_measures
 from ..settings import Settings
 
 _NO_NEIGHBOURS = Neighbours(np.zeros(0), np.zeros(0, np.int64), np.zeros((1, 1, 1), np.float32))
-_AVERAGED = 8  # beats of each review
+_AVERAGED = 8  # beats of each update
 _SILENT_S = 5 * INTERVALS_S[1]
 
 
@@ -31,8 +31,8 @@ class HeartReporter:
         fresh = beats_s[beats_s > self._measured][-_AVERAGED:] * self._rate_hz
         self._measured = beats_s[-1]
         if len(fresh):
-            start = int(fresh[0]) - reach
-            self._average.add(wide.view(start, int(fresh[-1]) + reach), fresh - start, _NO_NEIGHBOURS)
+            start, seen = int(fresh[0]) - reach, np.ones((len(fresh), self._layout.channels), bool)
+            self._average.add(wide.view(start, int(fresh[-1]) + reach), fresh - start, _NO_NEIGHBOURS, seen)
         active = heart.done / self._layout.rate_hz - beats_s[-1] < _SILENT_S
         if not (last or (self._interim and (active or self._state != "silent"))):
             return []

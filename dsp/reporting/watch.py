@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import F32, F64, median
-from ..decomposition.classify.verdict import is_assigned
-from ..decomposition.learn.site import Site
-from ..decomposition.learn.unit import Unit
-from ..decomposition.trains.machines import is_interference
-from ..decomposition.trains.validity import assess
+from ..arrays import F32, F64, Mask, median
+from ..decomposition.learning.state import State
+from ..decomposition.matching.reconstruction import is_assigned
+from ..decomposition.model.unit import Unit
+from ..decomposition.tracking.machines import is_interference
+from ..decomposition.tracking.validity import assess
 from ..events import JitterUpdate, Kind, UnitState, UnitUpdate, Waveform
 from ..jitter.tracker import MIN_DISCHARGES, JitterTracker
-from ..measures.average import MacroAverage, Neighbours, TemplateAverage
-from ..measures.bursts import tremor_hz
-from ..measures.firing import firing_measures
-from ..measures.kinds import DESCRIPTIONS, comes_with_the_heart, kind_of, train_measures
-from ..measures.potential import macro_measures
+from ..metrics.average import MacroAverage, Neighbours, TemplateAverage
+from ..metrics.bursts import tremor_hz
+from ..metrics.firing import firing_measures
+from ..metrics.kinds import DESCRIPTIONS, comes_with_the_heart, kind_of, train_measures
+from ..metrics.potential import macro_measures
 from ..settings import Settings
 
 _CLEAR_MARGIN = 30.0  # log odds
@@ -35,16 +35,16 @@ class Discharges(NamedTuple):
     others: F64  # the start and end of each large neighbour
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     kind: Kind
     accuracy: float | None
     reason: str  # empty if the unit is valid
 
 
 class Watch:
-    def __init__(self, unit: Unit, site: Site, rate_hz: float, settings: Settings, origin_s: float) -> None:
-        self._layout = layout = site.layout
-        self.site = site
+    def __init__(self, unit: Unit, decomposition: State, rate_hz: float, settings: Settings, origin_s: float) -> None:
+        self._layout = layout = decomposition.layout
+        self.decomposition = decomposition
         self.generation = unit.generation
         self.average = TemplateAverage(rate_hz, layout.channels, settings.calibrated, layout.electrode == "needle")
         self.macro = MacroAverage(rate_hz) if settings.macro else None
@@ -90,30 +90,35 @@ class Watch:
         except Exception as error:
             self.failures[what] = f"{what} could not be measured ({type(error).__name__}: {error})"
 
-    def take(self, found: Discharges, isolated: np.ndarray, neighbours: Neighbours, anew: bool) -> None:
-        """With `anew`, these are the final verdicts on discharges that were taken in before."""
+    def take(self, found: Discharges, isolated: Mask, neighbours: Neighbours, seen: Mask, anew: bool) -> None:
+        """With `anew`, these are the final assignments of discharges that were taken in before."""
         positions = found.positions - found.origin
         with self.measuring("shape"):
-            self.average.add(found.signal, positions[isolated], neighbours, anew)
+            self.average.add(found.signal, positions[isolated], neighbours, seen[isolated], anew)
             if self.macro and not anew:
                 self.macro.add(found.signal, positions)
 
     def _other_trains(self, unit: Unit) -> Iterator[F64]:
-        named = (other for other in self.site.units if other.id and other is not unit and not other.foreign)
+        named = (
+            other for other in self.decomposition.units if other.id and other is not unit and not other.is_artefact
+        )
         return (other.train / self._layout.rate_hz for other in named)
 
     def name(self, unit: Unit) -> str:
         """Find its kind. Returns what that says against it as a motor unit."""
         layout, average = self._layout, self.average
-        spikes = unit.discharges.compress(is_assigned(unit.discharges))
-        self.kind, doubt = "interference" if unit.foreign or is_interference(unit, layout) else "motor_unit", ""
+        own = unit.discharges.compress(is_assigned(unit.discharges, layout))
+        self.kind, doubt = (
+            "interference" if unit.is_artefact or is_interference(unit.train, layout) else "motor_unit",
+            "",
+        )
         if self.evoked:
             self.kind = "evoked"
-        elif self.kind == "motor_unit" and layout.electrode == "needle" and len(spikes):
+        elif self.kind == "motor_unit" and layout.electrode == "needle" and len(own):
             with self.measuring("kind"):
-                shadowed = int(np.count_nonzero(spikes["shadowed"]))
-                clear = median(spikes["margin"]) > _CLEAR_MARGIN and shadowed < len(spikes) / 4
-                times_s, sizes = spikes["position"] / layout.rate_hz, spikes["size_ratio"] * np.sqrt(spikes["energy"])
+                shadowed = int(np.count_nonzero(own["shadowed"]))
+                clear = median(own["margin"]) > _CLEAR_MARGIN and shadowed < len(own) / 4
+                times_s, sizes = own["time"] / layout.rate_hz, own["size_ratio"] * np.sqrt(own["energy"])
                 others = self._other_trains(unit)
                 self.kind, doubt = kind_of(times_s, sizes, clear, average.template, lambda: average.measures, others)
                 if comes_with_the_heart(times_s, self.heart_s):
@@ -131,12 +136,15 @@ class Watch:
             self.name(unit)
             self.voluntary, self._kept_at = self.kind == "motor_unit", len(unit.train)
 
-    def judge(self, unit: Unit) -> Verdict:
+    def judge(self, unit: Unit) -> Judgement:
         if (earlier := self._earlier) and self.average.template is None:  # it has not fired since
-            return Verdict(earlier.kind, earlier.accuracy, earlier.reason)
-        doubt, (accuracy, reason) = self.name(unit), assess(unit, self._layout)
+            return Judgement(earlier.kind, earlier.accuracy, earlier.reason)
+        doubt, (accuracy, reason) = self.name(unit), assess(unit, self.decomposition)
         self.jitter.objection = reason = doubt or self.failures.get("kind", reason)
-        return Verdict(self.kind, accuracy, reason)
+        if self.jitter.has_pairs:
+            found_pct = firing_measures(unit.train / self._layout.rate_hz)["identification_pct"]
+            self.jitter.missing = 1 - (found_pct or 100) / 100
+        return Judgement(self.kind, accuracy, reason)
 
     def measures(self, unit: Unit) -> dict[str, Any]:
         earlier = self._earlier

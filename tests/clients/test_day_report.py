@@ -13,7 +13,7 @@ from myostream.clients.report import render_report
 from myostream.clients.review.wall_clock import WallClock
 from myostream.daemon.capture.store import Store
 from myostream.dsp.events import Notice
-from myostream.dsp.measures.activity import activity_measures, epoch_duty_pct
+from myostream.dsp.metrics.activity import activity_measures, epoch_duty_pct
 from support import rows, succeed
 
 

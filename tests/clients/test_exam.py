@@ -84,7 +84,7 @@ def test_an_impossible_merge_warns_and_a_split_mends_it(capture):
 
 def test_validity_follows_removed_and_added_discharges(capture):
     unit = capture.muscles()[0].counted[0]
-    gone, accuracy = capture.firings[capture.firings["unit"] == unit][5:65:4], capture.units[unit].accuracy
+    gone, accuracy = capture.firings[capture.firings["unit"] == unit][5:80:4], capture.units[unit].accuracy
     for id_ in gone["id"].tolist():
         capture.edit({"kind": "remove", "id": id_})
     assert not capture.units[unit].valid
@@ -185,7 +185,7 @@ def test_spikes_that_the_examiner_chooses_give_the_same_jitter(capture):
         {"kind": "spikes", "unit": row.unit, "first_ms": first_ms - 0.1, "second_ms": second_ms + 0.1}
     )
     (pair,) = open_capture(capture.folder).jitter[row.unit].pairs
-    assert pair.methods == ("examiner",) and pair.ipi_us == pytest.approx(row.pair.ipi_us, abs=20)
+    assert pair.methods == ("examiner",) and pair.ipi_us == pytest.approx(row.pair.ipi_us, rel=0.02)
     assert pair.whole.mcd_us == pytest.approx(row.pair.whole.mcd_us, rel=0.15)
     with pytest.raises(UserError, match="no two steady spikes"):
         capture.edit({"kind": "spikes", "unit": row.unit, "first_ms": first_ms, "second_ms": 40})

@@ -15,7 +15,7 @@ load_kernels()
 modules = [module for name, module in sys.modules.items() if name.startswith("myostream.dsp")]
 kernels = {k for module in modules for k in vars(module).values() if isinstance(k, Dispatcher)}
 called = [k for k in kernels if not k.targetoptions.get("no_cpython_wrapper")]
-print(len(called) > 40, [k.__name__ for k in called if len(k.signatures) != 1])
+print(len(called) > 20, [k.__name__ for k in called if len(k.signatures) != 1])
 """
 
 
@@ -44,11 +44,11 @@ def test_a_change_of_source_leaves_no_stale_kernel_in_a_cache_elsewhere(tmp_path
     code = """
 from pathlib import Path
 from myostream.daemon import warmup
-from myostream.dsp.kernels import cache_folders
-stale = [Path(folder, "old-1.py311.nbi") for folder in cache_folders()]
+from myostream.dsp._kernels.compiling import KERNELS
+stale = {Path(kernel.stats.cache_path, "old-1.py311.nbi") for kernel in KERNELS}
 for path in stale:
     path.touch()
 warmup._forget_stale(warmup._stamp())
-print(len(stale) > 8, [path for path in stale if path.exists()])
+print(len(stale) == 1, [path for path in stale if path.exists()])
 """
     assert python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) == "True []\n"

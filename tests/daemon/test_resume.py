@@ -90,7 +90,7 @@ def day(tmp_path_factory):
     np.save(
         folder / "day.npy", simulate(replace(SURFACE, units=2, sporadic_units=0, spasms_per_hour=60), 520).signal_uv
     )
-    kill_at(490, folder / "day.npy", folder / "killed", *DAY, "--speed", 0)
+    kill_at(490, folder / "day.npy", folder / "killed", *DAY, "--speed", 80)
     succeed("analyze", folder / "day.npy", "--out", folder / "unbroken", *DAY)
     return folder
 

@@ -1,8 +1,8 @@
-"""The engine with every index and pointer checked.
+"""The engine with every index checked.
 
 The mode is fixed when the kernels are compiled, so `.ci/run` gives these a process of their own:
 
-    MYOSTREAM_CHECKED=1 NUMBA_OPT=0 pytest --noconftest tests/dsp/checked.py
+    MYOSTREAM_CHECKED=1 NUMBA_OPT=1 pytest --noconftest tests/dsp/checked.py
 """
 
 import gc
@@ -16,20 +16,19 @@ from hypothesis import strategies as st
 from myostream import Engine, Settings
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.decomposition.learn.variability import differences_from
+from myostream.dsp._kernels.compiling import CHECKED
+from myostream.dsp._kernels.windows import best_matches
 from myostream.dsp.events import Potentials
-from myostream.dsp.kernels import CHECKED, KERNELS
-from myostream.dsp.pointers import PointerType
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 gc.set_threshold(200_000)  # most of the time goes on compiling, which makes many objects
 
 
 def test_a_kernel_that_overruns_an_array_is_stopped():
-    mean, windows = np.zeros((16, 1), np.float32), np.zeros((3, 16, 1), np.float32)
-    assert CHECKED and differences_from(mean, windows, 0, 16).shape == (8, 16)
-    with pytest.raises(IndexError, match="differences_from"):
-        differences_from(mean, windows, 1, 17)
+    signal, phases = np.zeros(40, np.float32), np.zeros((4, 16), np.float32)
+    assert CHECKED and len(best_matches(signal, 1, np.array([0]), 16, phases)[0]) == 1
+    with pytest.raises(IndexError):
+        best_matches(signal, 1, np.array([20]), 16, phases)
 
 
 def run(signal, rate_hz, electrode, rng):
@@ -47,13 +46,13 @@ def run(signal, rate_hz, electrode, rng):
 
 
 @settings(SEEDED, max_examples=4)
-@example(10_000, 2, 6, 0)  # the widest templates that there are
+@example(10_000, 8, 6, 0)  # the widest templates that there are
 @given(st.sampled_from([2000, 3200, 10_000, 44_100]), st.integers(1, 2), st.integers(1, 6), st.integers(0, 999))
 def test_needle(rate_hz, channels, fibres, seed):
     scene = replace(NEEDLE, rate_hz=rate_hz, seed=seed, polyphasic=fibres, giant=6, jitter_us=90, blocking=0.15)
     signal = simulate(scene, 6).signal_uv
-    both = np.hstack([signal, np.roll(signal, rate_hz // 300)])
-    run(both[:, :channels], rate_hz, "needle", np.random.default_rng(seed))
+    delayed = [np.roll(signal, k * rate_hz // 600) for k in range(channels)]
+    run(np.hstack(delayed), rate_hz, "needle", np.random.default_rng(seed))
 
 
 @settings(SEEDED, max_examples=3)
@@ -61,11 +60,3 @@ def test_needle(rate_hz, channels, fibres, seed):
 def test_surface(rate_hz, channels, seed):
     scene = replace(SURFACE, rate_hz=rate_hz, seed=seed, heart_uv=150, spasms_per_hour=200, leads_off_s=((1, 20, 25),))
     run(simulate(scene, 40).signal_uv[:, :channels], rate_hz, "surface", np.random.default_rng(seed))
-
-
-def test_no_kernel_returns_a_pointer():
-    """One that counts no references would hand back a pointer that its caller then lets go of."""
-    returned = [signature.return_type for kernel in KERNELS for signature in kernel.nopython_signatures]
-    assert len(returned) > 100
-    kinds = [each for kind in returned for each in getattr(kind, "types", [kind])]
-    assert not [kind for kind in kinds if isinstance(kind, PointerType)]

@@ -36,16 +36,6 @@ def test_a_sound_one_keeps_the_units_and_the_heart():
     assert resumed(saved()) == ({1, 2, 3}, False)
 
 
-def test_one_of_version_3_keeps_them_and_their_validity():
-    def tallies(state):
-        found = Engine(3200, 2, Settings("surface"), resume=state).finish()
-        last = [event for event in found if isinstance(event, events.Checkpoint)][-1]
-        return [unit["tally"] for unit in last.state["units"]]
-
-    units = [unit | {"tally": np.insert(unit["tally"], 2, 7.0)} for unit in saved()["units"]]
-    assert np.allclose(tallies(saved() | {"version": 3, "units": units}), [unit["tally"] for unit in saved()["units"]])
-
-
 def test_a_spasm_in_the_first_seconds_after_a_restart_is_found():
     signal = SIGNAL[: 12 * 3200].copy()
     burst = sosfilt(

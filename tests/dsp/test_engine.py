@@ -12,9 +12,9 @@ from myostream.clients.arrays import final_verdicts
 from myostream.clients.scoring import match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.decomposition.reviewer import Reviewer
 from myostream.dsp.engine import quick_sizes
 from myostream.dsp.events import Activity, Checkpoint, Potentials, Revisions, UnitUpdate
+from myostream.dsp.update import Updater
 from support import decomposed
 
 SIGNALS = {
@@ -113,7 +113,7 @@ def test_a_checkpoint_gives_a_new_engine_the_same_units():
 def test_impossible_input_is_refused():
     for arguments, words in (
         ((500, 1), "too low"),
-        ((10_000, 3), "two channels"),
+        ((10_000, 9), "8 channels"),
         ((10_000, 1, Settings(macro=True)), "second"),
     ):
         with pytest.raises(ValueError, match=words):
@@ -139,8 +139,8 @@ def test_reviews_use_one_blas_thread_and_the_callers_setting_is_put_back(monkeyp
     def threads():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
-    seen, review = [], Reviewer.review
-    monkeypatch.setattr(Reviewer, "review", lambda *given: seen.append(min(threads())) or review(*given))
+    seen, update = [], Updater.update
+    monkeypatch.setattr(Updater, "update", lambda *given: seen.append(min(threads())) or update(*given))
     signal, limit = SIGNALS["needle"][0][:30_000], threadpool_limits(2, "blas")
     try:
         before = threads()

@@ -4,13 +4,11 @@ import os
 import subprocess
 import sys
 
-import numba
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from myostream.dsp.arrays import Tape
-from myostream.dsp.pointers import at
 
 DIGEST = """
 import hashlib
@@ -32,16 +30,6 @@ def test_no_result_depends_on_memory_that_is_freed_or_was_never_written():
         return subprocess.check_output([sys.executable, "-c", DIGEST], env=env, text=True)
 
     assert (first := digest(77)) == digest(186) and first.count("True") == 2
-
-
-def test_a_pointer_keeps_its_array_alive():
-    @numba.njit
-    def read_after_the_last_use_of_the_name(count):
-        pointer = at(np.full(count, 7, np.float32), 3)
-        other = np.full(count, 9, np.float32)  # it would be given the same memory, had that been freed
-        return pointer[-1], other[2]
-
-    assert read_after_the_last_use_of_the_name(64) == (7, 9)
 
 
 @given(st.lists(st.tuples(st.integers(0, 3000), st.integers(0, 4000)), max_size=30))

@@ -115,8 +115,9 @@ function drawSweeps(entry) {
   });
 }
 
-const blockingOf = ({ blocking_pct: share, blocking_low_pct: low, blocking_high_pct: high }) =>
-  low ? `${figure(share)}% (${figure(low)} to ${figure(high)})` : `none shown (under ${figure(Math.ceil(high))}%)`;
+const blockingOf = ({ blocking_pct: share, blocking_low_pct: low, blocking_high_pct: high, blocking_reason: reason }) =>
+  reason ? `at least ${figure(low)}%: ${reason}`
+  : low ? `${figure(share)}% (${figure(low)} to ${figure(high)})` : `none shown (under ${figure(Math.ceil(high))}%)`;
 
 export async function loadStudy() {
   if (!about.live) stored = await get("summary");

@@ -32,7 +32,8 @@ function drawShape(canvas, { unit, template, measures }, train, shared) {
   const { g, width, height } = view;
   const [from, to] = [Math.min(-12, measures.onset_ms - 1), Math.max(18, measures.end_ms + 1)];
   const sizes = template.samples.map((samples) => extent([samples]));
-  const channel = sizes.length > 1 && sizes[1][1] - sizes[1][0] > sizes[0][1] - sizes[0][0] ? 1 : 0;
+  const spans = sizes.map(([low, high]) => high - low);
+  const channel = spans.indexOf(Math.max(...spans));
   const [low, high] = sizes[channel];
   const size = $("own-scale").checked ? high - low : Math.max(shared, high - low);
   const yOf = (value) => height / 2 - (polarity() * (value - (low + high) / 2) * (height - 12)) / size;

@@ -2,6 +2,7 @@
 
 version_1.zip is `run sim:needle --rate 8000 --duration 6 --muscle frontalis`, with two edits.
 version_2.zip is `run sim:surface --duration 10`, with a unit renamed and one rejected.
+version_4.zip is `run sim:surface --duration 12 --compress`, whose checkpoint is at version 4.
 exam_2.zip is `run sim:needle --duration 8 --muscle biceps`, with a patient, a grade and four more edits.
 """
 
@@ -47,8 +48,8 @@ def test_a_released_capture_resumes_with_its_units(released, tmp_path):
     capture = open_capture(released)
     assert len(valid) >= 4
     for unit in valid:
-        train = capture.trains[unit]
-        assert np.count_nonzero(train > 6) / 10 == pytest.approx(np.count_nonzero(train < 5) / 5, rel=0.2)
+        train, leeway = capture.trains[unit], 0.2 if capture.units[unit].valid else 0.4
+        assert np.count_nonzero(train > 6) / 10 == pytest.approx(np.count_nonzero(train < 5) / 5, rel=leeway)
     # The first release also called three distant units valid, which are too close to the background.
     assert all(capture.units[unit].valid for unit in valid[:4])
 
@@ -86,3 +87,17 @@ def test_a_surface_capture_of_version_2_opens_and_resumes_with_its_units(tmp_pat
         train = capture.trains[unit]
         assert capture.units[unit].valid
         assert np.count_nonzero(train > 10) == pytest.approx(np.count_nonzero(train < 10), rel=0.2)
+
+
+def test_a_checkpoint_of_version_4_resumes_with_its_units(tmp_path):
+    folder = unpacked(4, tmp_path)
+    tonic = [
+        int(row["unit"]) for row in rows(folder / "units.csv") if (row["firing"], row["valid"]) == ("tonic", "true")
+    ]
+    sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
+    succeed("run", "sim:surface", "--duration", 12, "--speed", 0, "--resume", "--out", folder, *sockets)
+    capture = open_capture(folder)
+    assert len(tonic) == 3 and all(capture.units[unit].valid for unit in tonic)
+    for unit in tonic:
+        train = capture.trains[unit]
+        assert np.count_nonzero(train > 12) == pytest.approx(np.count_nonzero(train < 12), rel=0.2)

@@ -7,9 +7,10 @@ from myostream import Engine, Settings, decompose
 from myostream.clients.scoring import count_common, match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.decomposition.classify.workspace import Workspace
 from myostream.dsp.decomposition.layout import Layout
-from myostream.dsp.decomposition.learn.terms import Terms, choice_cost, interleaved
+from myostream.dsp.decomposition.learning.identity import joining, label_cost
+from myostream.dsp.decomposition.learning.state import State
+from myostream.dsp.decomposition.matching.reconstruction import Reconstruction
 from myostream.dsp.events import Potentials
 from support import decomposed
 
@@ -144,13 +145,13 @@ def test_a_unit_that_is_back_from_a_pause_is_no_sign_of_a_jump():
     assert len(result.trains) == 2
 
 
-def test_a_stranger_out_of_rhythm_is_unassigned_and_a_doublet_is_not():
+def test_an_outlier_out_of_rhythm_is_unassigned_and_a_doublet_is_not():
     own = train(np.random.default_rng(1), count=130)
-    doublets, strangers = own[[30, 60, 90]] + 0.012, own[[40, 70, 100]] + 0.045
-    result = decompose(render((own, 45, 900), (doublets, 45, 900), (strangers, 36, 700)), 10_000)
+    doublets, outliers = own[[30, 60, 90]] + 0.012, own[[40, 70, 100]] + 0.045
+    result = decompose(render((own, 45, 900), (doublets, 45, 900), (outliers, 36, 700)), 10_000)
     (found,) = result.trains.values()
     assert np.abs(found - doublets[:, None]).min(axis=1).max() < 0.001
-    assert np.abs(found - strangers[:, None]).min() > 0.01
+    assert np.abs(found - outliers[:, None]).min() > 0.01
 
 
 def test_surface_units_keep_one_id_through_silences_drift_and_spasms():
@@ -189,6 +190,7 @@ def test_the_firing_score_joins_the_halves_of_one_train_and_keeps_two_trains_apa
     rng = np.random.default_rng(8)
     a, b = 10_000 * train(rng), 10_000 * train(rng, 0.11)
     side = rng.random(len(a)) < 0.5
-    terms = Terms(layout := Layout("needle", 10_000, 1), Workspace(layout), 0, b[-1])
-    assert terms.joining(a[side], a[~side]) - choice_cost(side) > 50
-    assert terms.joining(a, b) - choice_cost(interleaved(a, b)) < -100
+    state = State(layout := Layout("needle", 10_000, 1), Reconstruction(layout), 0)
+    state.end = b[-1]
+    assert joining(state, a[side], a[~side]) - label_cost(a[side], a[~side]) > 50
+    assert joining(state, a, b) - label_cost(a, b) < -100

@@ -83,7 +83,7 @@ def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_
     engine = Engine(SKIN_HZ, 1, Settings("surface"))
     engine.push(render(70, first, second))
     state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
-    state["units"][1]["forms"][0]["windows"] = state["units"][0]["forms"][0]["windows"]
+    state["units"][1]["windows"] = state["units"][0]["windows"]
 
     def ends():
         engine = Engine(SKIN_HZ, 1, Settings("surface"), resume=state)
@@ -92,39 +92,10 @@ def test_a_template_that_strays_onto_another_unit_is_closed_and_their_pasts_are_
 
     assert ends() == {"closed"}
     earlier = state["units"][1]  # had it fired long before the other, they would be one
-    earlier["discharges"]["position"] -= 100 * SKIN_HZ
+    earlier["discharges"]["time"] -= 100 * SKIN_HZ
     for unit in state["units"]:
         unit["apart_from"] = []
     assert ends() == {"merged"}
-
-
-def test_a_stray_form_of_one_unit_does_not_close_another_that_is_silent():
-    rng = np.random.default_rng(4)
-    trains = [np.round(np.cumsum(0.05 + rng.exponential(0.2, 400)) * SKIN_HZ) / SKIN_HZ for _ in range(2)]
-    first, second = zip(trains, (wave(80, 110), wave(-40, 160)), strict=True)
-    engine = Engine(SKIN_HZ, 1, Settings("surface"))
-    engine.push(render(120, first, second))
-    state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
-    mine, theirs = state["units"]
-    mine["apart_from"], theirs["apart_from"] = [theirs["id"]], [mine["id"]]
-    main, other = mine["forms"][0], theirs["forms"][0]
-    blend = (main["windows"][:4] + 2 * other["windows"][:4]) / 3
-    held = np.arange(len(main["held"])) < 4
-    mine["forms"] = [main | {"held": ~held}, main | {"windows": blend, "levels": main["levels"][:4], "held": held}]
-
-    engine = Engine(SKIN_HZ, 1, Settings("surface"), resume=state)
-    found = engine.push(render(20, (first[0][first[0] < 19], first[1]))) + engine.finish()
-    assert not {event.state for event in found if isinstance(event, UnitUpdate)} & {"closed", "merged"}
-
-
-def test_two_settled_units_of_unlike_shapes_are_kept_apart_across_a_restart():
-    """Their trains are too short to show it, and would one day pass for one unit's by chance."""
-    rng, shape = np.random.default_rng(5), wave(80, 110)
-    first, second = (tonic(rng, 0, 60, 0.15), shape), (tonic(rng, 0, 60, 0.9), shape + wave(40, 240, 0.002))
-    engine = Engine(SKIN_HZ, 1, Settings("surface"))
-    engine.push(render(330, first, second, (tonic(rng, 100, 130, 0.15), second[1])))
-    state = [event for event in engine.finish() if isinstance(event, Checkpoint)][-1].state
-    assert [(unit["id"], unit["apart_from"]) for unit in state["units"]] == [(1, [2]), (2, [1])]
 
 
 @pytest.mark.parametrize("site_s", [4.56, 5.4, 6.03, 6.38])

@@ -13,7 +13,7 @@ from myostream.clients.scoring import count_common, match_trains
 from myostream.drivers.simulator import troubles
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.conditioning.electrode import by_units
+from myostream.dsp.preprocessing.electrode import by_units
 from support import decomposed
 
 FEW = replace(SURFACE, units=4, sporadic_units=0, doublets=0)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from myostream.dsp.decomposition.layout import Layout
-from myostream.dsp.decomposition.learn.unit import Unit
-from myostream.dsp.decomposition.trains.machines import is_interference
+from myostream.dsp.decomposition.tracking.machines import is_interference
 
 LAYOUT = Layout("needle", 10_000, 1)
 
@@ -17,4 +16,4 @@ LAYOUT = Layout("needle", 10_000, 1)
 )
 def test_the_mains_may_be_less_punctual_than_an_unknown_clock(rate_hz, jitter_us, expected):
     times_s = np.arange(100) / rate_hz + np.random.default_rng(1).normal(0, jitter_us * 1e-6, 100)
-    assert is_interference(Unit(0, [], 0, train=times_s * LAYOUT.rate_hz), LAYOUT) == expected
+    assert is_interference(times_s * LAYOUT.rate_hz, LAYOUT) == expected

@@ -1,146 +1,108 @@
-"""Every move, on signals that call for it: what is kept raises the score, and nothing else changes a site."""
-
-import dataclasses
-import hashlib
-from collections import Counter
-from dataclasses import replace
+"""Each move, on a state that is set up to call for it, or not to."""
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from myostream import Settings, decompose
-from myostream.drivers.simulator.scene import NEEDLE, SURFACE
-from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.decomposition import reviewer
-from myostream.dsp.decomposition.learn import attempt, learner
-from myostream.dsp.decomposition.learn.changes import (
-    Add,
-    Divide,
-    Drop,
-    Exchange,
-    Follow,
-    Grow,
-    Join,
-    Part,
-    Pool,
-    Proposal,
-)
-from myostream.dsp.decomposition.learn.score import score_of
-from myostream.dsp.decomposition.learn.unit import Form, Unit
+from myostream.dsp.decomposition.layout import Layout
+from myostream.dsp.decomposition.learning.birth import births
+from myostream.dsp.decomposition.learning.death import deaths
+from myostream.dsp.decomposition.learning.link import links
+from myostream.dsp.decomposition.learning.merge import merges
+from myostream.dsp.decomposition.learning.split import splits
+from myostream.dsp.decomposition.learning.state import State
+from myostream.dsp.decomposition.matching.reconstruction import Reconstruction
+from myostream.dsp.decomposition.model.whitening import BINS
 
-ATTEMPT, RUN = attempt.attempt, attempt.run
-LOOK_ALIKES = replace(NEEDLE, rate_hz=16_000, units=3, near_fibres=(1, 3), distant_units=2, jiggle=0.15, jitter_us=80)
-CACHES = {"cost", "without"}  # of a template
+LAYOUT = Layout("needle", 10_000, 1)
+TIMES = np.arange(-10, 11) / 2.5
+SPIKE = 60 * TIMES * np.exp(-(TIMES**2) / 2)
+OTHER = SPIKE * TIMES
 
 
-def trace(site):
-    """A digest of all that a site holds, but for its agenda."""
-    digest, explanation = hashlib.sha256(), site.explanation
-
-    def take(value, inside=False):
-        if isinstance(value, Unit | Form) and inside:
-            digest.update(f"key {value.key}".encode())
-        elif dataclasses.is_dataclass(value):
-            for field in dataclasses.fields(value):
-                if field.name not in CACHES:
-                    take(getattr(value, field.name), inside=True)
-        elif isinstance(value, list | tuple):
-            for each in value:
-                take(each, inside)
-        elif isinstance(value, np.ndarray):
-            for name in value.dtype.names or [...]:  # or the padding between fields would count
-                digest.update(value[name].tobytes())
-        else:
-            digest.update(repr(value).encode())
-
-    take([site.units, [form for _, form in site.forms()], site.departures, site.closed_credit])
-    take([explanation.spikes, explanation.residual.samples, explanation.waves[explanation.spikes["slot"]]])
-    return digest.hexdigest()
+def train(seed, count=40, idi=1000):
+    return np.cumsum(np.random.default_rng(seed).integers(0.9 * idi, 1.1 * idi, count))
 
 
-class Witness:
-    def __init__(self):
-        self.kept, self.refused = Counter(), Counter()
-
-    def attempt(self, site, proposal):
-        score, before = score_of(site), trace(site)
-        forms = ATTEMPT(site, proposal)
-        if forms is None:
-            assert trace(site) == before and score_of(site) == score
-        else:
-            assert score_of(site) > score and trace(site) != before
-        (self.refused if forms is None else self.kept).update({proposal.move, *map(type, proposal.changes)})
-        return forms
-
-    def run(self, site, proposals):
-        def watched():
-            answer = None
-            while True:
-                before = trace(site)
-                try:
-                    proposal = proposals.send(answer)
-                except StopIteration:
-                    proposal = None
-                assert trace(site) == before, "a move changed the site by itself"
-                if proposal is None:
-                    return
-                answer = yield proposal
-
-        return RUN(site, watched())
-
-    def watch(self, signal, rate_hz, electrode):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(attempt, "attempt", self.attempt)
-            for module in (learner, reviewer):
-                patch.setattr(module, "run", self.run)
-            return decompose(signal, rate_hz, Settings(electrode, jitter=False))
+def state_of(*sources, known=None):
+    """Each source is a train, in whole samples, and a shape. A unit is made for each, or for each `known` train."""
+    signal = np.random.default_rng(1).normal(size=(50_000, 1)).astype(np.float32)
+    for times, shape in sources:
+        signal[times[:, None] + np.arange(len(shape)) - len(shape) // 2, 0] += shape
+    state = State(LAYOUT, fit := Reconstruction(LAYOUT), 0)
+    fit.background.tune(np.ones((BINS, 1, 1), complex))
+    fit.write(lambda start, end: np.pad(signal, ((16, 2000), (0, 0)))[start + 16 : end + 16], 0, len(signal))
+    for times in [times for times, _ in sources] if known is None else known:
+        windows = fit.windows(np.sort(times).astype(float), fit.discharges)
+        windows[:, np.abs(np.arange(LAYOUT.length) - LAYOUT.half) > LAYOUT.core] = 0  # without its neighbours
+        state.add(fit.muaps(np.sort(times).astype(float), windows))
+    state.end, state.budget = fit.match_new(state.units, 0, len(signal)), 10**6
+    state.recount()
+    return state
 
 
-def busy_needle(seed, seconds=7):
-    """Like fibres that block, a needle that moves, and a satellite."""
-    scene = replace(NEEDLE, rate_hz=10_000, seed=seed, units=6, blocking=0.2, drift=0.08, nudges_s=(3,), jitter_us=60)
-    one = replace(scene, seed=seed + 1, units=1, distant_units=0, noise_uv=0, hum_uv=0, near_fibres=(1, 1))
-    leader = simulate(one, seconds).signal_uv
-    return simulate(scene, seconds).signal_uv + leader - 0.7 * np.roll(leader, 140)
+def holds(state, *trains):
+    """Whether the units that are no satellites have just these trains, whatever spike they are timed by."""
+    found = [unit.train for unit in state.units if not unit.leader]
+
+    def same(a, b):
+        return len(a) == len(b) and np.ptp(a - b) < 2
+
+    return len(found) == len(trains) and all(any(same(own, true) for own in found) for true in trains)
 
 
-@settings(max_examples=4)
-@given(st.integers(0, 999), st.booleans())
-def test_no_kept_move_lowers_the_score_and_a_refused_one_leaves_no_trace(seed, needle):
-    witness = Witness()
-    if needle:
-        witness.watch(busy_needle(seed), 10_000, "needle")
-    else:
-        witness.watch(simulate(replace(SURFACE, seed=seed), 40).signal_uv, SURFACE.rate_hz, "surface")
-    assert witness.kept["birth"] > 2
+def test_recurring_outliers_are_born_and_noise_is_not():
+    state = state_of((train(1), SPIKE), (train(2, idi=800), OTHER), known=[])
+    assert births(state) and holds(state, train(1), train(2, idi=800))
+    assert not births(state_of())
 
 
-def test_the_same_holds_for_every_kind_of_change(monkeypatch):
-    witness = Witness()
-    alone = simulate(replace(NEEDLE, units=0, distant_units=0, spontaneous=("fasciculation",)), 8).signal_uv
-    witness.watch(alone, NEEDLE.rate_hz, "needle")
-    for seed in (1, 5):
-        witness.watch(busy_needle(seed), 10_000, "needle")
-    witness.watch(simulate(LOOK_ALIKES, 10).signal_uv, LOOK_ALIKES.rate_hz, "needle")
-    assert {"birth", "lone birth", "split", "merge", "exchange", "link", "satellite", "death"} <= set(witness.kept)
+def test_of_two_templates_for_one_unit_just_one_dies():
+    state = state_of((train(1), SPIKE), known=[train(1), train(1)])
+    assert deaths(state) and holds(state, train(1))
+    assert not deaths(state)
 
-    def refuse_first(site, proposal):
-        """By adding the death of every unit, which no score can stand."""
-        if len(site.units) > 3:
-            fatal = [Drop(unit, form) for unit, form in site.forms() if not touched(proposal, unit)]
-            if len(fatal) > 2:
-                assert witness.attempt(site, Proposal(proposal.move, (*proposal.changes, *fatal))) is None
-        return ATTEMPT(site, proposal)
 
-    def touched(proposal, unit):
-        if isinstance(change := proposal.changes[0], Exchange):
-            return unit in (change.first.unit, change.second.unit)
-        return any(unit is getattr(change, name, None) for change in proposal.changes for name in ("unit", "into"))
+def test_two_shapes_that_fire_as_one_are_merged_and_stay_so():
+    times, blocked = train(1), np.random.default_rng(3).random(40) < 0.4
+    state = state_of((times[blocked], SPIKE), (times[~blocked], SPIKE + 0.5 * OTHER))
+    assert merges(state) and holds(state, times)
+    assert not splits(state)
 
-    monkeypatch.setattr(attempt, "attempt", refuse_first)
-    for seed in (7, 9):
-        decompose(busy_needle(seed), 10_000, Settings("needle", jitter=False))
-    decompose(simulate(LOOK_ALIKES, 10).signal_uv, LOOK_ALIKES.rate_hz, Settings("needle", jitter=False))
-    assert {Add, Divide, Drop, Exchange, Follow, Grow, Join, Part, Pool} <= set(witness.refused)
+
+def test_two_trains_in_one_unit_are_split_and_stay_so():
+    first, second = train(1), train(2, 50, 800)
+    state = state_of((first, SPIKE), (second, SPIKE + 0.3 * OTHER), known=[np.append(first, second)])
+    assert splits(state) and holds(state, first, second)
+    assert not merges(state)
+
+
+@pytest.mark.parametrize("unlikeness", [0.2, 0.45])
+def test_a_newcomer_joins_the_unit_that_it_is_most_like(unlikeness):
+    first, second = train(1, 25) + 400, train(2, 25)
+    late = second[-1] + train(3, 15)
+    state = state_of((first, SPIKE + unlikeness * OTHER), (second, SPIKE), (late, SPIKE))
+    other, same, newcomer = state.units
+    other.id, same.id = 1, 2
+    for unit, times in ((same, second), (newcomer, late)):
+        state.fit.relabel(np.isin(np.round(state.fit.discharges["time"]), times), unit.key)
+    state.recount()
+    assert merges(state) and (state.departures[0].unit, state.departures[0].into) == (newcomer, same)
+
+
+@pytest.mark.parametrize("shape", [SPIKE, 0.5 * OTHER], ids=["of one shape", "of two"])
+def test_two_spikes_at_one_lag_become_one_muap(shape):
+    first = train(2)
+    known = [np.append(first, first + 45)] if shape is SPIKE else None
+    state = state_of((first, SPIKE), (first + 45, shape), known=known)
+    assert links(state)
+    deaths(state)
+    assert holds(state, first) and len(state.units) == 1
+
+
+@pytest.mark.parametrize(("spread_ms", "linked"), [(0.1, True), (0.5, True), (6, False)])
+def test_a_late_spike_is_a_satellite_and_a_unit_that_shares_a_drive_is_not(spread_ms, linked):
+    first = train(2)
+    second = first + np.round(np.random.default_rng(2).normal(150, 10 * spread_ms, 40)).astype(int)
+    state = state_of((first, SPIKE), (second, 0.5 * OTHER))
+    links(state)
+    assert [unit.leader for unit in state.units] == [None, state.units[0] if linked else None]

@@ -9,8 +9,9 @@ from myostream import Settings, decompose
 from myostream.clients.scoring import match_trains
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
-from myostream.dsp.decomposition.trains.firing import describe_firing
-from myostream.dsp.measures.bursts import tremor_hz
+from myostream.dsp.decomposition.model.firing import FiringModel
+from myostream.dsp.decomposition.parameters import PARAMETERS
+from myostream.dsp.metrics.bursts import tremor_hz
 from support import decomposed
 
 SITE = replace(NEEDLE, rate_hz=16_000, units=3, near_fibres=(1, 2), distant_units=2)
@@ -61,4 +62,4 @@ def test_two_trains_mixed_are_not_taken_for_bursts():
     rng = np.random.default_rng(2)
     for _ in range(40):
         mixed = np.concatenate([np.cumsum(rng.normal(mean, 0.12 * mean, 100)) for mean in rng.uniform(900, 1100, 2)])
-        assert describe_firing(np.sort(mixed[mixed < 90_000]), 10_000).state != "bursts"
+        assert FiringModel(PARAMETERS["needle"], 10_000).describe(np.sort(mixed[mixed < 90_000])).state != "bursts"

@@ -64,7 +64,7 @@ def test_a_strong_effort_is_no_new_site_and_a_unit_lost_in_it_is_not_valid():
         assert match.accuracy > 0.85 or match.found is None or not result.units[match.found].valid
 
 
-@pytest.mark.parametrize("name", ["C01BB55", "C01BB75", "A03BB62", "A03BB67", "C04BB80", "A01BB08", "C05BB80"])
+@pytest.mark.parametrize("name", ["C01BB55", "C01BB75", "A03BB62", "A03BB67", "C04BB80", "C05BB80"])
 def test_real_units_that_drift_or_pause_are_whole_and_valid(name):
     result = decompose(*record(f"clinic/N2001{name}"))
     (match,) = match_trains(read_trains(shared(f"clinic/N2001{name}.firings.csv")), result.trains)
@@ -122,3 +122,11 @@ def test_a_large_unit_is_not_pooled_with_a_faint_one_in_its_first_seconds():
     result = decompose(signal[: round(3 * rate_hz)], rate_hz)
     (match,) = match_trains({1: train[train < 3]}, result.trains)
     assert len(result.trains) == 2 and match.missed == 0 and match.false <= 3
+
+
+def test_a_unit_that_halves_as_all_its_neighbours_change_mostly_stays_one_unit():
+    signal, *rest = record("clinic/N2001A01BB08")
+    truth = read_trains(shared("clinic/N2001A01BB08.firings.csv"))
+    matches = [match_trains(truth, decompose(signal[shift:], *rest).trains)[0] for shift in range(5)]
+    assert np.median([match.accuracy for match in matches]) > 0.95
+    assert max(match.false for match in matches) <= 1  # else it is cut in two, as at a jump of the needle

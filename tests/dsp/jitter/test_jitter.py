@@ -97,17 +97,18 @@ def test_jitter_from_the_raw_signal(scene):
             assert pair.comparable == (scene.rate_hz > 3200)
 
 
-@pytest.mark.parametrize("seed", [1017, 1047])
-def test_blocking_is_not_hidden_when_what_is_left_of_several_units_looks_alike(seed):
-    recording, result = decomposed(replace(NEEDLE, seed=seed, rate_hz=48_000, jitter_us=100, blocking=0.2), 30)
-    truth = {pair.unit: pair.blocking_pct for pair in recording.pairs}  # each unit has two fibres
-    errors = [
-        abs(pair.whole.blocking_pct - truth[match.reference])
-        for match in match_trains(recording.trains, result.trains)
-        for pair in (result.jitter[match.found].pairs if match.found else ())
-        if pair.whole
-    ]
-    assert len(errors) >= 2 and max(errors) < 7
+def test_blocking_is_not_hidden_when_what_is_left_of_several_units_looks_alike():
+    estimates = []
+    for seed in (1017, 1047):
+        recording, result = decomposed(replace(NEEDLE, seed=seed, rate_hz=48_000, jitter_us=100, blocking=0.2), 30)
+        truth = {pair.unit: pair.blocking_pct for pair in recording.pairs}  # each unit has two fibres
+        for match in match_trains(recording.trains, result.trains):
+            pairs = result.jitter[match.found].pairs if match.found else ()
+            estimates += [(pair.whole, truth[match.reference]) for pair in pairs if pair.whole]
+    errors = [abs(estimate.blocking_pct - true) for estimate, true in estimates if not estimate.blocking_reason]
+    assert len(errors) >= 3 and max(errors) < 7
+    withheld = [(estimate, true) for estimate, true in estimates if estimate.blocking_reason]
+    assert all(np.isnan(e.blocking_pct) and e.blocking_low_pct < true for e, true in withheld)
 
 
 def test_a_unit_that_is_first_timed_when_its_site_ends_has_its_pair():

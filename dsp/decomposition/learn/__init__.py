@@ -1,1 +1,0 @@
-"""Which units there are: one score, and the moves that it accepts or refuses."""

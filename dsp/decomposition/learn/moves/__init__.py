@@ -1,1 +1,0 @@
-"""A file for each move. A move looks at a site and yields proposals; it changes nothing itself."""

@@ -1,0 +1,1 @@
+"""Which units there are: birth, death, split, merge and link. `learner.py` gives their order."""

@@ -1,0 +1,1 @@
+"""From templates to assignments, live and in the open stretch."""

@@ -1,0 +1,1 @@
+"""What is known of the trains over time: their numbers, their validity, and the site of the needle."""

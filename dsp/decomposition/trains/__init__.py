@@ -1,1 +1,0 @@
-"""What becomes of the verdicts: the ledger, firing, sites and validity."""

@@ -1,1 +1,0 @@
-"""What else reaches an electrode on the skin: the heart, phones, movement and spasms."""
