@@ -268,7 +268,7 @@ class Engine:
 def quick_sizes(engine: Engine) -> range:
     """How many samples are worth pushing now, and quick to push.
 
-    Fewer could give no assignment, so they may as well wait for the next. With more, a model update would start or be awaited.
+    Fewer could give no assignment, so they may as well wait. With more, a model update would start or be awaited.
     """
     if engine._pipeline is None or engine._missing or engine._settings.stimulus:
         return range(0)

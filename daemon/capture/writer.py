@@ -25,7 +25,7 @@ def wfdb_header(
     length: int | None,
     began: datetime | None,
     comments: dict[str, object],
-    checks: Sequence[tuple[int, int]] = ((0, 0), (0, 0)),
+    checks: Sequence[tuple[int, int]] = (),
 ) -> str:
     """`checks` holds each signal's first value and checksum. A segment that is still growing has none."""
     record = f"{name} {len(info.channels)} {info.rate_hz:.12g}"
@@ -34,7 +34,7 @@ def wfdb_header(
     signals = [
         f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 {first} {checksum} 0 "
         f"{' '.join(c.name.split())}"
-        for c, (first, checksum) in zip(info.channels, checks, strict=False)
+        for c, (first, checksum) in zip(info.channels, checks or [(0, 0)] * len(info.channels), strict=True)
     ]
     comments = comments | ({"electrode": info.electrode} if info.electrode else {})
     return "\n".join([record, *signals, *(f"# {key}: {value}" for key, value in comments.items()), ""])

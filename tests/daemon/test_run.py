@@ -4,13 +4,17 @@ import socket
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import wfdb
 
 from myostream import UserError, open_capture
+from myostream.clients.report import render_report
 from myostream.daemon.config import make_config
+from myostream.drivers.simulator.scene import SURFACE
+from myostream.drivers.simulator.truth import simulate
 from support import COMMAND, ROOT, Running, need, next_message, rows, shared, stored_counts, succeed, until
 
 
@@ -140,3 +144,17 @@ def test_flags_override_a_checked_configuration(tmp_path):
         path.write_text(text)
         with pytest.raises(UserError, match=words):
             make_config({}, path)
+
+
+def test_every_one_of_five_channels_is_stored_and_reported(tmp_path):
+    pair = simulate(replace(SURFACE, units=2, sporadic_units=0), 12).signal_uv
+    signal = np.column_stack([pair, pair[:, ::-1] / 2, pair[:, 0] / 3])
+    signal = np.round(signal + np.random.default_rng(1).normal(0, 3, signal.shape)).astype(np.int16)
+    np.save(tmp_path / "array.npy", signal)
+    flags = "--rate", 3200, "--unit", "uV", "--channels", "1,2,3,4,5", "--speed", 0, "--compress"
+    with Running(tmp_path / "array.npy", tmp_path / "out", *flags) as daemon:
+        assert daemon.process.wait(120) == 0, daemon.log()
+    capture = open_capture(tmp_path / "out")
+    np.testing.assert_allclose(capture.signal(), signal, atol=0.01)
+    assert [unit.template.samples.shape[1] for unit in capture.units.values() if unit.valid] == [5, 5]
+    assert "Unit 2" in render_report(capture)
