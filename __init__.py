@@ -21,28 +21,28 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .clients import messages
-    from .clients.arrays import decompose
-    from .clients.live_trains import Trains
-    from .clients.review.capture import open_capture
-    from .clients.subscriber import Subscriber
-    from .drivers.source import UserError
+    from .clients.api.arrays import decompose
+    from .clients.api.live_trains import Trains
+    from .clients.api.subscriber import Subscriber
+    from .clients.curation.capture import open_capture
+    from .daemon.network import messages
     from .dsp import events
     from .dsp.engine import Engine
     from .dsp.jitter.aligned import estimate_jitter
     from .dsp.settings import Settings
+    from .errors import UserError
 
 _HOMES = {
     "Engine": ".dsp.engine",
     "Settings": ".dsp.settings",
-    "Subscriber": ".clients.subscriber",
-    "Trains": ".clients.live_trains",
-    "UserError": ".drivers.source",
-    "decompose": ".clients.arrays",
+    "Subscriber": ".clients.api.subscriber",
+    "Trains": ".clients.api.live_trains",
+    "UserError": ".errors",
+    "decompose": ".clients.api.arrays",
     "estimate_jitter": ".dsp.jitter.aligned",
-    "open_capture": ".clients.review.capture",
+    "open_capture": ".clients.curation.capture",
 }
-_MODULES = {"events": ".dsp.events", "messages": ".clients.messages"}
+_MODULES = {"events": ".dsp.events", "messages": ".daemon.network.messages"}
 
 
 def __getattr__(name: str) -> Any:

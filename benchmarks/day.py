@@ -18,9 +18,9 @@ import psutil
 from common import COMMAND, heading, line, myostream, versions
 
 from myostream import UserError, open_capture
-from myostream.clients.scoring import count_common, match_trains
-from myostream.clients.trains import read_trains
-from myostream.daemon.capture.results import Results
+from myostream.clients.api.scoring import count_common, match_trains
+from myostream.clients.api.trains import read_trains
+from myostream.daemon.storage.results import Results
 from myostream.dsp.metrics.activity import epoch_counts
 
 ON_DISCHARGES = 3  # in an epoch

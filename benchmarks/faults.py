@@ -21,7 +21,7 @@ import numpy as np
 from common import COMMAND, heading, line
 
 from myostream import Subscriber, UserError, open_capture
-from myostream.clients.subscriber import request
+from myostream.clients.api.subscriber import request
 from myostream.daemon.warmup import compile_kernels
 from myostream.drivers.serial.logger import SAMPLES, encode_frame
 

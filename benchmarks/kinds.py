@@ -9,7 +9,7 @@ from typing import get_args
 from common import heading, line
 
 from myostream import Settings, decompose
-from myostream.clients.scoring import count_common
+from myostream.clients.api.scoring import count_common
 from myostream.daemon.warmup import compile_kernels
 from myostream.drivers.simulator.scene import NEEDLE, Spontaneous
 from myostream.drivers.simulator.truth import simulate

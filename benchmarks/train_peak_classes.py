@@ -13,8 +13,8 @@ import numpy as np
 from myostream.drivers.simulator.muscle import needle_unit
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.dsp.jitter import peak_classes, peaks
-from myostream.dsp.jitter.acceleration import smoothing_us
 from myostream.dsp.jitter.ensemble import STEPS, cut_sweeps
+from myostream.dsp.metrics.acceleration import smoothing_us
 
 
 def labelled_peaks(seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
-from ..drivers.source import SourceOptions, UserError
-from ..dsp.jitter.limits import MUSCLES
+from ..drivers.source import SourceOptions
+from ..dsp.clinical.jitter_limits import MUSCLES
+from ..errors import UserError
 from .network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
 
 Check = Callable[[Any], Any]

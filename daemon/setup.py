@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__, dsp
-from ..drivers.source import Gap, SourceInfo, UserError
+from ..drivers.source import Gap, SourceInfo
 from ..dsp.events import Notice
 from ..dsp.settings import Settings, check_signal
+from ..errors import UserError
 from .config import OPTIONS, Config
 
 NEW_SITE = "new needle site"  # the marker that the command leaves, so that `analyze` can follow it

@@ -17,7 +17,7 @@ from ..dsp import _kernels
 from ..dsp._kernels.compiling import CHECKED
 from ..dsp._kernels.matching import match_stream
 from . import rehearsal
-from .capture.system import lock_folder
+from .storage.system import lock_folder
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..dsp.preprocessing.resample import Resampler
+from ..errors import UserError
 from . import sound_server
 from .device import POLL_S, Break, Device
 from .ring import Ring
-from .source import Channel, Gap, Piece, SourceInfo, SourceOptions, UserError
+from .source import Channel, Gap, Piece, SourceInfo, SourceOptions
 
 _OVERFLOW = "the soundcard's buffer overflowed"
 _DECIMATOR_ZEROS = 24

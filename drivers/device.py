@@ -9,20 +9,10 @@ from threading import Event
 
 import numpy as np
 
+from ..errors import UserError
 from .dropouts import LIVE_PATIENCE_S, without_dropouts
 from .pacing import length_of
-from .source import (
-    Gap,
-    Piece,
-    Source,
-    SourceInfo,
-    SourceOptions,
-    Trouble,
-    UserError,
-    choose_channels,
-    with_gain,
-    with_trigger,
-)
+from .source import Gap, Piece, Source, SourceInfo, SourceOptions, Trouble, choose_channels, with_gain, with_trigger
 
 POLL_S = 0.05  # the longest that `Device.read` may wait
 _SILENT_S = 1.0

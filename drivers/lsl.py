@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import UserError
 from .device import POLL_S, Break, Changed, Device
-from .source import Channel, Piece, SourceInfo, SourceOptions, UserError, millivolts, split_missing
+from .source import Channel, Piece, SourceInfo, SourceOptions, millivolts, split_missing
 
 _FIND_S = 3.0
 _VOLTAGE_GAIN = 100.0  # counts in one µV, so that they reach ±21 V

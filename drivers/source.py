@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ..dsp.settings import MAX_CHANNELS
 from ..dsp.text import printable
+from ..errors import UserError
 
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
 GATHER_S = 0.2
@@ -26,10 +27,6 @@ _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "n
 _UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "μv": "uv"}
 # µV as it comes out where its file was taken for another code page, for one sign is too little to tell them apart.
 _MISREAD = ("礦", "猩", "킮", "ｵV", "ÂµV", "Î¼V", "\x83ÊV", "ƒÊV", "꺤V", "關V", "쨉V")
-
-
-class UserError(Exception):
-    """Something that the user can put right. The message names the cause and the way out, in one line."""
 
 
 def millivolts(unit: str) -> float | None:

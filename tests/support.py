@@ -21,7 +21,7 @@ import pytest
 import zmq
 
 from myostream import Subscriber, UserError, decompose
-from myostream.clients.subscriber import request
+from myostream.clients.api.subscriber import request
 from myostream.drivers.files.source import FileSource
 from myostream.drivers.pacing import length_of
 from myostream.drivers.serial.logger import SAMPLES, encode_frame

@@ -2,7 +2,7 @@
 
 from pathlib import PurePosixPath, PureWindowsPath
 
-from myostream.daemon.capture.store import uri_of
+from myostream.daemon.storage.store import uri_of
 from myostream.drivers.sound_server import Input, Watch
 
 ITALIAN_PACTL = """#!/bin/sh

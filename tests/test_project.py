@@ -36,7 +36,7 @@ def test_a_wheel_holds_the_page_and_runs_outside_the_checkout(tmp_path):
         [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--target", site, source],
         check=True,
     )
-    assert (site / "myostream/clients/monitor/static/main.js").is_file()
+    assert (site / "myostream/clients/web/static/main.js").is_file()
     assert (site / "myostream/clients/report/report.css").is_file()
     assert not (site / "myostream/tests").exists()
     program = "import myostream.clients.cli.analyze as command; print(command.__file__)"

@@ -62,9 +62,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             command.set_defaults(run=module.run)
     args = parser.parse_args(argv or ["--help"])
 
-    from ...daemon.systemd import start_logging
-    from ...drivers.source import UserError
+    from ...daemon.service.systemd import start_logging
     from ...dsp.text import printable
+    from ...errors import UserError
 
     start_logging()
     try:

@@ -14,12 +14,12 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
-from ...daemon.batch import analyze_files
-from ...daemon.capture.results import Results
 from ...daemon.config import make_config, number
-from ...daemon.offline import DEFAULT_BLOCK_MS, analyze_exam
-from ...drivers.source import UserError
+from ...daemon.jobs.analyze import DEFAULT_BLOCK_MS, analyze_exam
+from ...daemon.jobs.batch import analyze_files
+from ...daemon.storage.results import Results
 from ...dsp.text import printable
+from ...errors import UserError
 from .options import add_config_flags, typed
 
 

@@ -17,11 +17,11 @@ from ...daemon.config import Config, make_config
 from ...daemon.network.keys import own_keys
 from ...daemon.network.protocol import DEFAULT_PUB
 from ...daemon.warmup import compile_kernels
-from ...drivers.source import UserError
 from ...drivers.sources import is_device, open_source
-from ..bedside.desk import Desk
-from ..monitor import DEFAULT_PORT
-from ..monitor.server import Monitor
+from ...errors import UserError
+from ..web import DEFAULT_PORT
+from ..web.desk import Desk
+from ..web.server import Monitor
 from .options import add_config_flags
 
 

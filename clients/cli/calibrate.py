@@ -12,15 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ...daemon.capture.folder import JOURNAL
-from ...daemon.capture.journal import Calibration, append_entries
-from ...daemon.capture.results import Results
-from ...daemon.capture.store import Store
 from ...daemon.config import make_config, number, positive
+from ...daemon.storage.folder import JOURNAL
+from ...daemon.storage.journal import Calibration, append_entries
+from ...daemon.storage.results import Results
+from ...daemon.storage.store import Store
 from ...drivers.pacing import between
-from ...drivers.source import Gap, SourceInfo, Trouble, UserError
+from ...drivers.source import Gap, SourceInfo, Trouble
 from ...drivers.sources import open_source
 from ...dsp.metrics.calibration import fit_sine
+from ...errors import UserError
 from .options import add_config_flags, typed
 
 _MIN_PURITY = 0.98

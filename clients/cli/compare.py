@@ -8,9 +8,9 @@ missed and false together.
 import argparse
 from pathlib import Path
 
-from ...drivers.source import UserError
-from ..scoring import match_trains
-from ..trains import read_trains
+from ...errors import UserError
+from ..api.scoring import match_trains
+from ..api.trains import read_trains
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -16,10 +16,10 @@ import argparse
 import json
 from typing import Any
 
-from ...daemon.capture.visits import ASKED
 from ...daemon.network.protocol import COMMANDS, SIDES
-from ...drivers.source import UserError
-from ..subscriber import request
+from ...dsp.clinical.visits import ASKED
+from ...errors import UserError
+from ..api.subscriber import request
 from .options import add_daemon_address
 
 _FAR_BEHIND_S = 20.0  # a file that is replayed as fast as possible runs up to 15 s ahead

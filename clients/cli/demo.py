@@ -9,13 +9,13 @@ import threading
 import webbrowser
 from pathlib import Path
 
-from ...daemon.capture.folder import holds_results
 from ...daemon.config import make_config
 from ...daemon.network.keys import own_keys
 from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
-from ...drivers.source import UserError
-from ..bedside.desk import Desk
-from ..monitor import DEFAULT_PORT
+from ...daemon.storage.folder import holds_results
+from ...errors import UserError
+from ..web import DEFAULT_PORT
+from ..web.desk import Desk
 from .bedside import serve
 
 _SOURCES = {

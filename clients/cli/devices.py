@@ -4,7 +4,7 @@ import argparse
 
 from ...drivers.audio import list_audio
 from ...drivers.serial.port import list_serial
-from ...drivers.source import UserError
+from ...errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

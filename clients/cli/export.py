@@ -11,10 +11,10 @@ csv   a folder of the usual CSV files
 import argparse
 from pathlib import Path
 
-from ...drivers.source import UserError
+from ...errors import UserError
+from ..curation.anonymous import anonymous
+from ..curation.capture import open_capture
 from ..export import FORMATS, export
-from ..review.anonymous import anonymous
-from ..review.capture import open_capture
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

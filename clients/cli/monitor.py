@@ -10,8 +10,8 @@ import os
 from pathlib import Path
 
 from ...daemon.config import number
-from ..monitor import DEFAULT_PORT
-from ..monitor.server import Monitor
+from ..web import DEFAULT_PORT
+from ..web.server import Monitor
 from .options import add_daemon_address, typed, when_parent_ends
 
 

@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from ...daemon.capture.folder import replace_file
 from ...daemon.config import make_config
-from ...drivers.source import UserError
+from ...daemon.storage.folder import replace_file
+from ...errors import UserError
+from ..curation.capture import open_capture
 from ..report import GENERATOR, PDF_CREATOR, ReportOptions, as_pdf, render_report
-from ..review.capture import open_capture
 from .options import add_config_flags
 
 

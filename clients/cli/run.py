@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import IO
 
 from ...daemon.config import Config, make_config
-from ...daemon.service import Daemon
-from ...drivers.source import UserError
+from ...daemon.service.daemon import Daemon
+from ...errors import UserError
 from .options import add_config_flags, when_parent_ends
 
 

@@ -15,8 +15,8 @@ from typing import get_args
 
 from ...daemon.config import number, positive
 from ...drivers.simulator.scene import SCENES, Scene, Spontaneous
-from ...drivers.source import UserError
-from ..simulation import play_logger, write_record
+from ...errors import UserError
+from ..api.simulation import play_logger, write_record
 from .options import typed
 
 _FLAGS = {  # the flag, with the scene's field, its check and its help

@@ -11,12 +11,12 @@ from rich.table import Table
 from rich.text import Text
 
 from ...daemon.config import positive
-from ...drivers.source import UserError
+from ...daemon.network.messages import Jitter, Status, Unit, typed_snapshot
 from ...dsp.events import JitterUpdate, UnitUpdate
 from ...dsp.text import printable
+from ...errors import UserError
+from ..api.subscriber import Subscriber, control_of, request
 from ..labels import figure
-from ..messages import Jitter, Status, Unit, typed_snapshot
-from ..subscriber import Subscriber, control_of, request
 from .options import add_daemon_address, typed
 
 _STALE_S = 2.0

@@ -8,8 +8,8 @@ import os
 import shutil
 from pathlib import Path
 
-from ...drivers.source import UserError
-from ..review.capture import Capture
+from ...errors import UserError
+from ..curation.capture import Capture
 from .samples import Stretch, stretches
 
 FORMATS = {"edf": ".edf", "wav": ".wav", "wfdb": ".hea", "eaf": ".eaf", "nwb": ".nwb", "csv": ""}

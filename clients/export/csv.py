@@ -3,8 +3,8 @@
 from dataclasses import asdict, astuple
 from pathlib import Path
 
-from ...daemon.capture.views import write_firings, write_summaries, write_table
-from ..review.capture import Capture
+from ...daemon.storage.views import write_firings, write_summaries, write_table
+from ..curation.capture import Capture
 
 _BATCH = 50_000
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..review.capture import Capture
+from ..curation.capture import Capture
 
 _NAMESPACE = "http://ece.wpi.edu/~ted"  # fixed by the format
 

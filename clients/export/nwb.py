@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...drivers.source import UserError
-from ..review.capture import Capture
-from ..review.patient import Patient
+from ...errors import UserError
+from ..curation.capture import Capture
+from ..curation.patient import Patient
 from .samples import start_of, stretches
 
 _CHUNK_S = 10.0

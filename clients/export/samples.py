@@ -9,7 +9,7 @@ import numpy as np
 from ...drivers.source import Counts, Gap
 from ...dsp.arrays import Records
 from ...dsp.events import Notice
-from ..review.capture import Capture
+from ..curation.capture import Capture
 
 _CHUNK = 1 << 18
 _FILLED_S = 600.0  # of gaps in all, or as much as there is signal, may be written as filler

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...daemon.capture.writer import wfdb_header
-from ...drivers.source import UserError
+from ...daemon.storage.writer import wfdb_header
+from ...errors import UserError
 from .samples import Stretch
 
 _NOTE, _SKIP, _TEXT = 22, 59, 63

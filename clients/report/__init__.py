@@ -4,9 +4,9 @@ import logging
 from importlib import resources
 from pathlib import Path
 
-from ...drivers.source import UserError
-from ..review.anonymous import anonymous
-from ..review.capture import Capture
+from ...errors import UserError
+from ..curation.anonymous import anonymous
+from ..curation.capture import Capture
 from . import day, exam, long_term, muscles, provenance
 from .first_page import first_page
 from .html import Html, tag

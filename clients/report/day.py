@@ -6,8 +6,8 @@ import numpy as np
 
 from ...dsp.arrays import F64
 from ...dsp.events import Notice, Waveform
+from ..curation.capture import Capture
 from ..labels import clock, colour_of, figure
-from ..review.capture import Capture
 from .charts import line, path, svg, text
 from .exam import size_unit
 from .html import Html, note, table, tag

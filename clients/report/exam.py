@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ...drivers.source import UserError
+from ...dsp.clinical.jitter_study import StudyPair
 from ...dsp.events import Waveform
 from ...dsp.jitter.criteria import high_passed
-from ...dsp.jitter.study import StudyPair
 from ...dsp.metrics.firing import HISTOGRAM_BIN_S, filter_intervals, instantaneous_rates
 from ...dsp.metrics.potential import MACRO_MEASURES
+from ...errors import UserError
+from ..curation.capture import Capture
+from ..curation.close_ups import stack_discharges
 from ..labels import colour_of, counted, figure
-from ..review.capture import Capture
-from ..review.close_ups import stack_discharges
 from . import charts
 from .html import Html, note, table, tag
 from .options import ReportOptions

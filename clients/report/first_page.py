@@ -1,11 +1,11 @@
 """Page 1 of a needle exam: the table that clinicians know, the measures, and the examiner's impression."""
 
-from ...daemon.capture.muscles import TARGET_POTENTIALS, Muscle
+from ...dsp.clinical.at_rest import AT_REST, GRADED, NOT_EXAMINED, finding_of
+from ...dsp.clinical.muscles import TARGET_POTENTIALS, Muscle
+from ..curation.capture import Capture
+from ..curation.impression import Impression, load_impression
+from ..curation.limits import marks_of, sources_of
 from ..labels import figure
-from ..review.at_rest import AT_REST, GRADED, NOT_EXAMINED, finding_of
-from ..review.capture import Capture
-from ..review.impression import Impression, load_impression
-from ..review.limits import marks_of, sources_of
 from .exam import size_unit
 from .html import Html, note, table, tag
 from .options import ReportOptions

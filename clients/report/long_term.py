@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...dsp.metrics.activity import EPOCH_S, RATE_BIN_HZ, join_spans, time_within
+from ..curation.capture import Capture
 from ..labels import clock, colour_of, figure
-from ..review.capture import Capture
 from . import charts
 from .day import ranked_units
 from .exam import label, size_unit

@@ -4,15 +4,15 @@ from collections import Counter
 
 import numpy as np
 
-from ...daemon.capture.muscles import Muscle
-from ...drivers.source import UserError
-from ...dsp.jitter.study import MAX_OVER_PCT, StudyPair
+from ...dsp.clinical.jitter_study import MAX_OVER_PCT, StudyPair
+from ...dsp.clinical.muscles import Muscle
 from ...dsp.metrics.kinds import DESCRIPTIONS
+from ...errors import UserError
+from ..curation.capture import Capture
+from ..curation.edits import Edit
+from ..curation.limits import outliers_of
+from ..curation.remeasure import conditioned
 from ..labels import clock, colour_of, counted, figure
-from ..review.capture import Capture
-from ..review.edits import Edit
-from ..review.limits import outliers_of
-from ..review.remeasure import conditioned
 from . import charts
 from .exam import label, pair_sweeps, size_unit
 from .first_page import EDITED, marked, strong_effort, title_of

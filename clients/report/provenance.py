@@ -1,13 +1,13 @@
 """What was recorded, with what settings and calibration, and what is missing from it."""
 
 from ... import __version__
-from ...daemon.capture.visits import is_asking
 from ...daemon.setup import NEW_SITE
+from ...dsp.clinical.visits import is_asking
 from ...dsp.engine import NO_UNIT_YET
 from ...dsp.events import Notice
+from ..curation.capture import Capture
+from ..curation.patient import Patient
 from ..labels import clock, counted, figure
-from ..review.capture import Capture
-from ..review.patient import Patient
 from .html import Html, facts, note, table, tag
 from .times import moment
 from .wording import edit_text, folded, settings_text

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...daemon.capture.muscles import Muscle
+from ...dsp.clinical.jitter_limits import PUBLISHED
+from ...dsp.clinical.muscles import Muscle
+from ...dsp.clinical.responses import DECREMENT_LIMIT_PCT
 from ...dsp.events import Decrement, StimulatedJitter, Waveform
-from ...dsp.evoked.study import DECREMENT_LIMIT_PCT
 from ...dsp.jitter.criteria import high_passed
-from ...dsp.jitter.limits import PUBLISHED
+from ..curation.capture import Capture
 from ..labels import clock, figure
-from ..review.capture import Capture
 from . import charts
 from .exam import size_unit
 from .first_page import marked, title_of

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ..curation.capture import Capture
 from ..labels import clock
-from ..review.capture import Capture
 
 HOUR_S, DAY_S = 3600, 86_400
 _STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200)

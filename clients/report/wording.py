@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ...daemon.capture.visits import ASKED, NOTHING_ASKED
+from ...dsp.clinical.visits import ASKED, NOTHING_ASKED
 from ...dsp.events import Notice
+from ..curation.edits import Edit
 from ..labels import clock
-from ..review.edits import Edit
 from .first_page import GRADED
 
 _SETTINGS = {

@@ -7,7 +7,7 @@ from typing import Any
 import msgpack
 import zmq
 
-from ...drivers.source import UserError
+from ...errors import UserError
 from ..codec import pack
 from .protocol import COMMANDS, SIDES, VERSION
 from .security import Guard

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import zmq.auth
 
-from ...drivers.source import UserError
+from ...errors import UserError
 
 SERVICE_KEYS = Path("/run/myostream/keys")  # as in systemd/myostream@.service
 _CLIENT_FILES = ("client.key_secret", "server.key")

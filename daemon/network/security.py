@@ -11,7 +11,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from ...drivers.source import UserError
+from ...errors import UserError
 from .keys import ClientKeys, client_keys, load_key, local_client_keys, own_keys, own_keys_folder
 from .protocol import DEFAULT_CONTROL, DEFAULT_PUB
 

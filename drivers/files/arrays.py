@@ -12,7 +12,8 @@ from typing import IO
 
 import numpy as np
 
-from ..source import SourceOptions, UserError
+from ...errors import UserError
+from ..source import SourceOptions
 from .hdf5 import open_hdf5, variables_of
 from .layouts import CED_SIGNAL, LABCHART, ced_signal, labchart
 from .table import Table, check_unpacked, complaint

@@ -12,7 +12,8 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ..source import Marker, SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import Marker, SourceOptions, millivolts
 from .encoding import encoding_of
 from .table import (
     MAX_HEADER_BYTES,

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import Gap, SourceOptions, UserError
+from ...errors import UserError
+from ..source import Gap, SourceOptions
 from .flac import read_flac
 from .table import Chunk, Table, read_frames
 from .wfdb import FORMATS, Header, read_header

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...dsp.settings import MIN_NEEDLE_RATE_HZ, MIN_RATE_HZ
-from ..source import Marker, UserError, choose_channels
+from ...errors import UserError
+from ..source import Marker, choose_channels
 from .table import Chunk, Column, Table, interrupted
 
 _EVENTS = re.compile(r"(?<![a-z])(markers?|events?|trig(gers?)?)(?![a-z])", re.I)

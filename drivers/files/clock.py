@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import Gap, Marker, UserError
+from ...errors import UserError
+from ..source import Gap, Marker
 from .evidence import GUESSED, STATED, Claim
 from .table import Chunk
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import SourceOptions, millivolts
 from .choice import role_of
 from .clock import find_clock, find_counter, keeps_count, with_jumps
 from .evidence import Rate, agree, settle

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..source import Gap, Marker, SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import Gap, Marker, SourceOptions, millivolts
 from .choice import role_of
 from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, decode_samples, voltage
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from ..source import Gap, UserError
+from ...errors import UserError
+from ..source import Gap
 from .sound import read_sound
 
 log = logging.getLogger(__name__)

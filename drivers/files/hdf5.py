@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..source import Marker, SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import Marker, SourceOptions, millivolts
 from . import vendors
 from .clock import find_clock, find_counter
 from .evidence import Rate

@@ -14,8 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...errors import UserError
 from ..pacing import length_of
-from ..source import SourceOptions, UserError, millivolts
+from ..source import SourceOptions, millivolts
 from .choice import role_of
 from .clock import find_clock, with_jumps
 from .dialect import Dialect

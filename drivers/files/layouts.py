@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..source import Marker, UserError, millivolts
+from ...errors import UserError
+from ..source import Marker, millivolts
 from .table import Chunk, Column, pause
 from .variables import Group, Signal, Vector, words_of
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..source import Marker, SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import Marker, SourceOptions, millivolts
 from .table import Chunk, Column, Table, check_channels, complaint, cut_off, unchecked
 from .workbook import read_workbook
 from .xdf import read_xdf

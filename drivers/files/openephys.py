@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import Gap, Marker, SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import Gap, Marker, SourceOptions, millivolts
 from .table import Chunk, Column, Table, check_channels, complaint, cut_off, interrupted, pause
 
 _ROWS = 1 << 16

@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from ..source import SourceOptions, UserError
+from ...errors import UserError
+from ..source import SourceOptions
 from .table import Column, Table, check_channels, read_frames
 
 _TYPES = {"int8": "i1", "uint8": "u1", "int16": "i2", "uint16": "u2", "int24": "i3", "int32": "i4"}

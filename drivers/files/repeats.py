@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import Gap, UserError
+from ...errors import UserError
+from ..source import Gap
 from .table import Chunk
 
 AS_STORED = Fraction(1)

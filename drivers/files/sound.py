@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from ..source import Marker, SourceOptions, UserError
+from ...errors import UserError
+from ..source import Marker, SourceOptions
 from .table import CHUNK_BYTES, Chunk, Column, Table, check_channels, cut_off, read_frames
 
 _PLAIN = {"PCM_U8": "u1", "PCM_16": "i2", "PCM_24": "i3", "PCM_32": "i4", "FLOAT": "f4", "DOUBLE": "f8"}

@@ -12,6 +12,7 @@ from threading import Event
 import numpy as np
 
 from ...dsp.settings import MIN_RATE_HZ
+from ...errors import UserError
 from ..dropouts import LIVE_PATIENCE_S, without_dropouts
 from ..source import (
     Channel,
@@ -19,7 +20,6 @@ from ..source import (
     Source,
     SourceInfo,
     SourceOptions,
-    UserError,
     millivolts,
     split_missing,
     with_gain,

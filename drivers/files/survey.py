@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import UserError
+from ...errors import UserError
 from .repeats import AS_STORED, share_of_new
 from .table import Table
 

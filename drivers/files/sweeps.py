@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..source import UserError, millivolts
+from ...errors import UserError
+from ..source import millivolts
 from .evidence import Claim, settle
 from .headings import NUMBER, number_of
 from .table import Chunk, Column, Table, cut_off

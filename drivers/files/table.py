@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..source import Gap, Marker, UserError, is_unreadable, millivolts
+from ...errors import UserError
+from ..source import Gap, Marker, is_unreadable, millivolts
 from .evidence import Rate
 
 MAX_CHANNELS = 4096

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..source import SourceOptions, UserError
+from ...errors import UserError
+from ..source import SourceOptions
 from .columns import tabulate
 from .dialect import Dialect, find_dialect
 from .encoding import encoding_of

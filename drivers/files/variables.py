@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...errors import UserError
 from ..pacing import length_of
-from ..source import Gap, Marker, SourceOptions, UserError, millivolts
+from ..source import Gap, Marker, SourceOptions, millivolts
 from .choice import role_of
 from .clock import Clock, find_clock, keeps_count, with_jumps
 from .evidence import IMPLIED, SECONDS, Claim, names_a_rate, names_an_interval, settle

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..source import Gap, Marker, SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import Gap, Marker, SourceOptions, millivolts
 from .table import Chunk, Column, Table, complaint, unchecked
 
 _ROWS = 1 << 16

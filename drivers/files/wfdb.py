@@ -13,7 +13,8 @@ from typing import Literal
 
 import numpy as np
 
-from ..source import SourceOptions, UserError, millivolts
+from ...errors import UserError
+from ..source import SourceOptions, millivolts
 from .libraries import read_by_library
 from .sound import open_sound, read_sound
 from .table import CHUNK_BYTES, MAX_HEADER_BYTES, Chunk, Column, Table, check_channels, cut_off, read_frames

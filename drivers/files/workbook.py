@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ...dsp.settings import MIN_RATE_HZ
-from ..source import SourceOptions, UserError
+from ...errors import UserError
+from ..source import SourceOptions
 from .choice import is_emg
 from .table import Table, check_unpacked
 from .text import read_lines

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import UserError
 from ..lsl import JUMP_S, channel_scale, lasting_jumps
-from ..source import Gap, Marker, SourceOptions, UserError
+from ..source import Gap, Marker, SourceOptions
 from .choice import role_of
 from .table import Chunk, Column, Table, check_channels, interrupted
 

@@ -6,8 +6,9 @@ import time
 import serial
 from serial.tools import list_ports
 
+from ...errors import UserError
 from ..device import POLL_S, Break, Device
-from ..source import GATHER_S, Piece, SourceOptions, UserError
+from ..source import GATHER_S, Piece, SourceOptions
 from .logger import LoggerParser
 from .spikerbox import SpikerBoxParser
 from .text import TextParser

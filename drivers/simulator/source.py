@@ -6,18 +6,8 @@ from threading import Event
 
 import numpy as np
 
-from ..source import (
-    Channel,
-    Gap,
-    Piece,
-    Source,
-    SourceInfo,
-    SourceOptions,
-    UserError,
-    choose_channels,
-    with_gain,
-    with_trigger,
-)
+from ...errors import UserError
+from ..source import Channel, Gap, Piece, Source, SourceInfo, SourceOptions, choose_channels, with_gain, with_trigger
 from .scene import SCENES, Scene
 from .stream import Simulator
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import F32
 from ..events import Decrement, StimulatedJitter, Waveform
-from ..jitter.acceleration import smoothing_us
 from ..jitter.criteria import CLINICAL_RATE_HZ
 from ..jitter.ensemble import STEPS, Ensemble, cut_sweeps
 from ..jitter.survey import LOW_BANDWIDTH, NO_FIBRE, TOO_FEW
+from ..metrics.acceleration import smoothing_us
 from ..preprocessing.resample import HALF_TAPS
 from ..settings import Settings
 from .compound import BASELINE_S, LEAST_STIMULI, Response, Tail, decrement_of, find_tail, measure

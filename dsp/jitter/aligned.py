@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..arrays import F32, F64
 from ..blas import one_thread
 from ..events import FibrePair
-from .acceleration import smoothing_us
+from ..metrics.acceleration import smoothing_us
 from .criteria import CLINICAL_RATE_HZ, high_passed, least_size, objection_to
 from .ensemble import EDGE, STEPS, Background, Ensemble, cut_sweeps
 from .he import SEARCH_US

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import F32, F64, Mask, middle_row
+from ..metrics.acceleration import accelerate
 from ..preprocessing.resample import cut_windows
-from .acceleration import accelerate
 
 STEPS = 2.5  # grid points in one SD of the filter; lengths below are in grid points
 EDGE = 20  # the filter leaves this much at each end unusable

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import F32, F64, Mask
 from ..events import FibrePair, JitterUpdate, Waveform
+from ..metrics.acceleration import smoothing_us
 from ..metrics.potential import largest_channel
 from ..settings import Electrode, Settings
-from .acceleration import smoothing_us
 from .blocking import allow_for_missing
 from .criteria import CLINICAL_RATE_HZ
 from .ensemble import STEPS, Ensemble, cut_sweeps

@@ -9,8 +9,8 @@ from .._kernels.vectors import LANES
 from .._kernels.waveforms import robust_mean, subtract_neighbours
 from ..arrays import F32, F64, I64, Mask
 from ..events import Waveform
-from ..jitter.acceleration import accelerate, smoothing_us
 from ..preprocessing.resample import cut_windows
+from .acceleration import accelerate, smoothing_us
 from .jiggle import jiggle
 from .near_fibre import near_fibre_measures
 from .polarity import vote_of

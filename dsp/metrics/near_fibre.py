@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels.jitter import nearest_lags
 from ..arrays import F32, F64, middle_row
-from ..jitter.acceleration import accelerate, smoothing_us
+from .acceleration import accelerate, smoothing_us
 from .duration import resampling
 
 NEAR_FIBRE_MEASURES = tuple(

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from myostream import open_capture
+from myostream.clients.curation.wall_clock import WallClock
 from myostream.clients.report import render_report
-from myostream.clients.review.wall_clock import WallClock
-from myostream.daemon.capture.store import Store
+from myostream.daemon.storage.store import Store
 from myostream.dsp.events import Notice
 from myostream.dsp.metrics.activity import activity_measures, epoch_duty_pct
 from support import rows, succeed

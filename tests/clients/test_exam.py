@@ -8,13 +8,13 @@ import pypdf
 import pytest
 
 from myostream import UserError, open_capture
+from myostream.clients.api.simulation import write_record
+from myostream.clients.curation.impression import Impression, save_impression
+from myostream.clients.curation.limits import build_reference, marks_of, reference_for
 from myostream.clients.report import ReportOptions, render_report
-from myostream.clients.review.at_rest import finding_of
-from myostream.clients.review.impression import Impression, save_impression
-from myostream.clients.review.limits import build_reference, marks_of, reference_for
-from myostream.clients.simulation import write_record
-from myostream.daemon.capture.anatomy import muscle_key, name_and_side
 from myostream.drivers.simulator.scene import NEEDLE
+from myostream.dsp.clinical.anatomy import muscle_key, name_and_side
+from myostream.dsp.clinical.at_rest import finding_of
 from myostream.dsp.events import Notice
 from support import Running, cli, rows, succeed
 

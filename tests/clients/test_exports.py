@@ -15,10 +15,10 @@ import soundfile
 import wfdb
 
 from myostream import UserError, open_capture
+from myostream.clients.api.trains import read_trains
 from myostream.clients.export import export
-from myostream.clients.trains import read_trains
 from myostream.daemon.config import make_config
-from myostream.daemon.offline import analyze_exam
+from myostream.daemon.jobs.analyze import analyze_exam
 from support import COMMAND, cli, succeed, until
 
 

@@ -8,11 +8,11 @@ import h5py
 import pytest
 
 from myostream import open_capture
+from myostream.clients.curation.anonymous import anonymous
+from myostream.clients.curation.patient import Patient, save_patient
 from myostream.clients.export import FORMATS, export
 from myostream.clients.report import ReportOptions, render_report
-from myostream.clients.review.anonymous import anonymous
-from myostream.clients.review.patient import Patient, save_patient
-from myostream.daemon.capture.store import Store
+from myostream.daemon.storage.store import Store
 from myostream.dsp.events import Notice
 from support import Running, succeed
 

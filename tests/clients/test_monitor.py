@@ -11,8 +11,8 @@ from aiohttp.test_utils import TestClient, TestServer
 from playwright.sync_api import expect
 
 from myostream import open_capture
-from myostream.clients.monitor.access import guard
-from myostream.clients.review.impression import load_impression
+from myostream.clients.curation.impression import load_impression
+from myostream.clients.web.access import guard
 from support import COMMAND, Running, ask_page, until
 
 INK = "id => document.getElementById(id).toDataURL()"

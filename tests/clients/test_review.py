@@ -8,10 +8,10 @@ import soundfile
 import wfdb
 
 from myostream import UserError, open_capture
+from myostream.clients.curation.close_ups import take_apart
+from myostream.clients.curation.remeasure import conditioned
 from myostream.clients.export import export
 from myostream.clients.report import render_report
-from myostream.clients.review.close_ups import take_apart
-from myostream.clients.review.remeasure import conditioned
 from support import rows, shared, succeed
 
 

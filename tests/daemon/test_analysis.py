@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from myostream import Engine, Settings, events
-from myostream.daemon.analysis import Analysis
-from myostream.daemon.backlog import Backlog
+from myostream.daemon.service.analysis import Analysis
+from myostream.daemon.service.backlog import Backlog
 from myostream.drivers.ring import Ring
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from myostream import messages, open_capture
-from myostream.daemon.capture.system import lock_folder
+from myostream.daemon.storage.system import lock_folder
 from support import Running, next_message, until
 
 LIST_UNLOADED = """

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, events, open_capture
-from myostream.daemon.capture.store import Store
+from myostream.daemon.storage.store import Store
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from support import Running

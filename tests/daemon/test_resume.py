@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from myostream import Subscriber, Trains, open_capture
-from myostream.daemon.backlog import Backlog
-from myostream.daemon.capture.writer import SignalWriter
+from myostream.daemon.service.backlog import Backlog
+from myostream.daemon.storage.writer import SignalWriter
 from myostream.drivers.ring import Ring
 from myostream.drivers.simulator.scene import SURFACE
 from myostream.drivers.simulator.truth import simulate

@@ -18,7 +18,7 @@ import pytest
 from myostream import Trains, messages, open_capture
 from myostream.clients.cli import ctl
 from myostream.clients.report import render_report
-from myostream.daemon.alarms import AlarmCommand, LossMeter
+from myostream.daemon.service.alarms import AlarmCommand, LossMeter
 from myostream.dsp.events import Notice
 from support import Running, cli, frames, next_message, rows, succeed, until
 
@@ -98,7 +98,7 @@ def test_an_alarm_command_that_cannot_run_is_refused_at_once(tmp_path):
 
 
 def test_the_command_hears_every_end_and_leaves_no_process(tmp_path, monkeypatch):
-    monkeypatch.setattr("myostream.daemon.alarms._LAST_S", 1.0)
+    monkeypatch.setattr("myostream.daemon.service.alarms._LAST_S", 1.0)
     script = f"echo $MYOSTREAM_ALARM_STATE >> {tmp_path}/calls; sleep 600 & echo $! >> {tmp_path}/pids; wait"
     command, alarm = AlarmCommand(shlex.join(["sh", "-c", script]), tmp_path), Notice("alarm", 0.0, text="x")
     command.call(alarm)

@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 from myostream import open_capture
-from myostream.clients.scoring import mean_accuracy
+from myostream.clients.api.scoring import mean_accuracy
 from myostream.drivers.device import RateMeter
 from myostream.drivers.serial.port import SerialDevice
 from myostream.drivers.simulator.scene import SURFACE

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.arrays import final_verdicts
-from myostream.clients.scoring import match_trains, mean_accuracy
+from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.scoring import match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.engine import quick_sizes

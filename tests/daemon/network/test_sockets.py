@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from myostream import Subscriber, UserError
-from myostream.clients.subscriber import request
+from myostream.clients.api.subscriber import request
 from myostream.daemon.network import publisher as publishing
 from myostream.daemon.network.publisher import Publisher
 from myostream.daemon.network.security import Guard

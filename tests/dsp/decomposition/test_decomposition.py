@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.scoring import count_common, match_trains, mean_accuracy
+from myostream.clients.api.scoring import count_common, match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.decomposition.layout import Layout

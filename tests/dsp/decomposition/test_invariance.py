@@ -8,8 +8,8 @@ import pytest
 import wfdb
 
 from myostream import Settings, decompose
-from myostream.clients.scoring import match_trains, mean_accuracy
-from myostream.clients.trains import read_trains
+from myostream.clients.api.scoring import match_trains, mean_accuracy
+from myostream.clients.api.trains import read_trains
 from myostream.drivers.simulator.scene import SURFACE
 from support import SKIN_HZ, decomposed, render, shared, tonic, wave
 

@@ -4,8 +4,8 @@ import pytest
 import wfdb
 
 from myostream import Settings, decompose
-from myostream.clients.scoring import mean_accuracy
-from myostream.clients.trains import read_trains
+from myostream.clients.api.scoring import mean_accuracy
+from myostream.clients.api.trains import read_trains
 from support import shared
 
 

@@ -6,8 +6,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from myostream import Engine
-from myostream.clients.arrays import final_verdicts
-from myostream.clients.scoring import count_common
+from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.scoring import count_common
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import ADDED, REMOVED, Potentials, Revisions, UnitUpdate

@@ -7,9 +7,9 @@ import pytest
 import wfdb
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.arrays import final_verdicts
-from myostream.clients.scoring import match_trains
-from myostream.clients.trains import read_trains
+from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.scoring import match_trains
+from myostream.clients.api.trains import read_trains
 from myostream.drivers.simulator.scene import DAY, NEEDLE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import Checkpoint, UnitUpdate

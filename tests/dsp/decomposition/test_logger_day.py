@@ -8,8 +8,8 @@ import pytest
 from scipy.signal import resample_poly
 
 from myostream import Engine, Settings, decompose, events
-from myostream.clients.arrays import final_verdicts
-from myostream.clients.scoring import count_common, match_trains
+from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.scoring import count_common, match_trains
 from myostream.drivers.simulator import troubles
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate

@@ -7,8 +7,8 @@ import pytest
 import wfdb
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.scoring import match_trains
-from myostream.clients.trains import read_trains
+from myostream.clients.api.scoring import match_trains
+from myostream.clients.api.trains import read_trains
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.jitter.tracker import JitterTracker

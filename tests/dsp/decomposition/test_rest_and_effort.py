@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, decompose, events
-from myostream.clients.arrays import final_verdicts
-from myostream.clients.scoring import count_common, match_trains
+from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.scoring import count_common, match_trains
 from myostream.drivers.simulator.scene import SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.artefacts.cleaner import Cleaner

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.arrays import final_verdicts
+from myostream.clients.api.arrays import final_verdicts
 from myostream.daemon.codec import pack
 from myostream.drivers.simulator.scene import NEEDLE, REPETITIVE, STIMULATED, TROUBLED
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.clinical.responses import Responses, unit_number
 from myostream.dsp.events import Activity, Decrement, Notice, Potentials, StimulatedJitter, Stimulus
 from myostream.dsp.evoked.compound import CLIPPED, ERRATIC
 from myostream.dsp.evoked.fibres import DIRECT, JUMPS, SUMMED, WEAK
 from myostream.dsp.evoked.stage import LOOKS_STIMULATED, Stimulation
-from myostream.dsp.evoked.study import Responses, unit_number
 from support import read_file, shared
 
 

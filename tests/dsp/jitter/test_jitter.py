@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, estimate_jitter
-from myostream.clients.scoring import match_trains
+from myostream.clients.api.scoring import match_trains
 from myostream.drivers.simulator.fibre import fibre_potential
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.clinical.jitter_limits import MUSCLES
+from myostream.dsp.clinical.jitter_study import tally_study
 from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
 from myostream.dsp.jitter.blocking import blocking_interval
 from myostream.dsp.jitter.isolation import find_isolated
-from myostream.dsp.jitter.limits import MUSCLES
-from myostream.dsp.jitter.study import tally_study
 from myostream.dsp.jitter.tracker import JitterTracker
 from support import decomposed
 

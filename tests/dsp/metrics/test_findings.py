@@ -9,12 +9,12 @@ from scipy.ndimage import gaussian_filter1d
 from myostream import Engine, Settings, estimate_jitter
 from myostream.drivers.simulator import troubles
 from myostream.drivers.simulator.scene import HEALTHY
+from myostream.dsp.clinical.twins import first_sightings
 from myostream.dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Waveform
 from myostream.dsp.jitter.blocking import blocking_interval
 from myostream.dsp.metrics.kinds import comes_with_the_heart, kind_of
 from myostream.dsp.metrics.polarity import is_from_outside, negative_sign
 from myostream.dsp.metrics.potential import shape_measures
-from myostream.dsp.metrics.twins import first_sightings
 from support import decomposed
 
 RATE = 20_000

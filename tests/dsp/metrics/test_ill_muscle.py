@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.scoring import match_trains
+from myostream.clients.api.scoring import match_trains
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import Activity, Notice, Waveform

@@ -1,0 +1,1 @@
+"""What a Python program calls: arrays in, a subscriber, and trains."""

@@ -1,1 +1,0 @@
-"""A day of patients: their exams, their details and the laboratory's limits."""

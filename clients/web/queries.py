@@ -1,0 +1,239 @@
+"""What the review and jitter views ask of a capture."""
+
+import bisect
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...daemon.codec import fields_of
+from ...dsp.arrays import F32
+from ...dsp.clinical.at_rest import AT_REST, finding_of
+from ...dsp.clinical.muscles import TARGET_POTENTIALS, Muscle
+from ...dsp.clinical.visits import Asked, is_asking, visits
+from ...dsp.events import Waveform
+from ...dsp.metrics.potential import DETAIL_MEASURES, SHAPE_MEASURES, largest_channel, level
+from ...errors import UserError
+from ..curation.capture import Capture
+from ..curation.close_ups import stack_discharges, take_apart
+from ..curation.impression import load_impression
+from ..curation.limits import marks_of, outliers_of, sources_of
+from ..curation.remeasure import conditioned
+from ..curation.sweeps import FIRST_OWN_PAIR
+
+_COLUMNS = 1500
+_TICKS, _TICKS_S = 6000, 120.0  # with more discharges or time in view, ON regions are drawn instead
+_SIGNAL_S = 30.0
+_PARTS_S = 0.6
+_GALLERY_HZ = 10_000
+_MAX_NOTICES = 2000
+_PERIOD_MEASURES = ("duty_pct", "per_minute", "rate_hz")
+
+
+def summary(capture: Capture) -> dict[str, Any]:
+    needle = capture.meta["electrode"] == "needle"
+    counted = {unit for muscle in capture.muscles() for unit in muscle.counted} if needle else ()
+    units = [
+        {
+            "unit": number,
+            "valid": unit.valid,
+            "reason": unit.reason,
+            "accuracy": unit.accuracy,
+            "kind": unit.kind,
+            "site": unit.site,
+            "edited": number in capture.edited,
+            "counted": number in counted,
+            "start_s": capture.trains[number][0],
+            "end_s": capture.trains[number][-1],
+            "template": unit.template,
+            "measures": capture.measures(number),
+        }
+        for number, unit in capture.units.items()
+    ]
+    periods = [
+        period
+        | {
+            "units": {
+                unit: {name: m[name] for name in _PERIOD_MEASURES}
+                for unit in capture.units
+                for m in [capture.period_measures(unit, period)]
+            }
+        }
+        for period in capture.periods
+    ]
+    about = {key: capture.meta[key] for key in ("duration_s", "amplitude_unit", "electrode", "finished")}
+    about |= {
+        "source": Path(capture.meta["source"]).name,
+        "channels": [channel.name for channel in capture.info.channels],
+    }
+    return about | {
+        "units": units,
+        "periods": periods,
+        "edits": capture.edits,
+        "undone": len(capture.undone),
+        "jitter": capture.jitter,
+        "clock": np.column_stack([clock.stream_s, clock.wall_s]).tolist() if (clock := capture.wall_clock) else None,
+        "gaps": len(capture.gaps()),
+        "negative": capture.negative,
+    }
+
+
+def muscles(capture: Capture) -> dict[str, Any]:
+    """Each muscle's tally, and the sites with the muscle that each is of."""
+    found, rows = capture.muscles(), []
+    for muscle in found:
+        reference = capture.reference(muscle.muscle)
+        rows.append(
+            {
+                "figures": muscle.figures,
+                "spans": muscle.spans,
+                "counted": muscle.counted,
+                "left_out": muscle.left_out,
+                "marks": marks_of(muscle, reference),
+                "outliers": outliers_of(muscle, capture.units, reference),
+                "source": sources_of(muscle, reference),
+                "at_rest": {name: finding_of(muscle, name) for name in AT_REST},
+                "cloud": [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.strong if s.amplitude_per_turn][-300:],
+            }
+        )
+    return {
+        "muscles": rows,
+        "sites": _sites(capture),
+        "target": TARGET_POTENTIALS,
+        "negative": capture.negative,
+        "asked": Asked(capture.notices).at(np.inf),
+        "impression": load_impression(capture.folder),
+    }
+
+
+def _sites(capture: Capture) -> list[tuple[float, float, str, str, str, int]]:
+    """The start and end of each stretch, its muscle and side, what was asked for, and the number of its site.
+
+    Changes that come together, as a new muscle, its site and its rest do, make one edge.
+    """
+    edges = [0.0, *(notice.time_s for notice in capture.notices if notice.kind == "muscle")]
+    moves = [notice.time_s for notice in capture.notices if notice.kind == "site"]
+    for times, apart_s in ((moves, 1), ([notice.time_s for notice in capture.notices if is_asking(notice)], 3)):
+        for time_s in times:
+            edges += [time_s] * all(abs(time_s - edge) > apart_s for edge in edges)
+    edges = sorted({*edges, max([capture.meta["duration_s"], *edges]) + 1e-3})
+    stops, asked, rows = visits(capture.meta, capture.notices), Asked(capture.notices), []
+    for start, end in itertools.pairwise(edges):
+        visit, middle = [visit for visit in stops if visit.time_s <= start][-1], (start + end) / 2
+        rows.append((start, end, visit.muscle, visit.side, asked.at(middle), 1 + bisect.bisect(moves, middle)))
+    return rows
+
+
+def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> dict[str, Any]:
+    unit = capture.units[number]
+    assert unit.template is not None
+    step = max(1, round(unit.template.rate_hz / _GALLERY_HZ))
+    wave = level(unit.template.samples[:, largest_channel(unit.template)])[0][::step].astype(np.float32)
+    return {
+        "unit": number,
+        "site": unit.site,
+        "left_out": muscle.left_out.get(number, ""),
+        "edited": number in capture.edited,
+        "template": Waveform(wave[:, None], unit.template.rate_hz / step, unit.template.start_ms),
+        "measures": {name: unit.measures.get(name) for name in (*SHAPE_MEASURES, *DETAIL_MEASURES, "averaged")},
+    }
+
+
+def gallery(capture: Capture, time_s: float | None) -> dict[str, Any]:
+    """A muscle's potentials: those that count, then the valid ones that do not, then the rest."""
+    muscle = capture.muscle_at(time_s)
+    units = [capture.units[number] for number in muscle.units]
+    shown = [unit for unit in units if unit.kind == "motor_unit" and unit.template and "onset_ms" in unit.measures]
+    shown.sort(key=lambda unit: (unit.unit in muscle.left_out, not unit.valid))
+    potentials = [_for_gallery(capture, muscle, unit.unit) for unit in shown]
+    return {"potentials": potentials, "figures": muscle.figures, "amplitude_unit": capture.meta["amplitude_unit"]}
+
+
+def study(capture: Capture, time_s: float | None) -> dict[str, Any]:
+    muscle = capture.muscle_at(time_s)
+    own = {
+        unit: update for unit, update in capture.jitter.items() if any(p.pair >= FIRST_OWN_PAIR for p in update.pairs)
+    }
+    return fields_of(muscle.study) | {"muscle": f"{muscle.muscle} {muscle.side}".strip(), "own_pairs": own}
+
+
+def _envelope(signal: F32) -> F32:
+    """The least and greatest sample in each column of pixels, in turn."""
+    if len(signal) <= 2 * _COLUMNS:
+        return signal
+    edges = np.arange(_COLUMNS) * len(signal) // _COLUMNS
+    return np.stack([np.fmin.reduceat(signal, edges), np.fmax.reduceat(signal, edges)], axis=1).reshape(
+        -1, signal.shape[1]
+    )
+
+
+def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
+    """As much detail as the length allows: ON regions, then discharges, then the signal, then its parts."""
+    if not 0 <= start_s < end_s <= capture.meta["duration_s"] + 3600:
+        raise UserError("That time is outside the capture.")
+    notices = [n for n in capture.notices if n.time_s <= end_s and capture.end_of(n) >= start_s]
+    step = len(notices) // _MAX_NOTICES + 1
+    shown = [n for k, n in enumerate(notices) if k % step == 0 or n.kind in ("alarm", "marker")]
+    view: dict[str, Any] = {"start_s": start_s, "end_s": end_s, "notices": shown}
+    if end_s - start_s <= _TICKS_S and len(firings := capture.firings_between(start_s, end_s)) <= _TICKS:
+        view["firings"] = firings.tolist()
+    else:
+        pixel_s, view["regions"] = (end_s - start_s) / _COLUMNS, {}
+        for unit in capture.trains:
+            regions = capture.on_regions(unit)
+            regions = regions[(regions[:, 1] > start_s) & (regions[:, 0] < end_s)]
+            apart = regions[1:, 0] - regions[:-1, 1] > pixel_s
+            ends = (
+                (regions[np.append(True, apart), 0], regions[np.append(apart, True), 1]) if len(regions) else ((), ())
+            )
+            view["regions"][unit] = list(zip(*ends, strict=True))
+    if end_s - start_s <= _SIGNAL_S:
+        start, end = (round(time_s * capture.info.rate_hz) for time_s in (start_s, end_s))
+        try:
+            signal = conditioned(capture.source, capture.info, start, max(end, start + 2))
+        except UserError as error:
+            return view | {"note": str(error)}
+        view["signal"] = _envelope(signal)
+        if end_s - start_s <= _PARTS_S:
+            parts, residual = take_apart(capture, signal, start)
+            view["residual"] = _envelope(residual)
+            view["parts"] = [
+                {
+                    "id": p.id,
+                    "unit": p.unit,
+                    "from": p.first / len(signal),
+                    "to": (p.first + len(p.samples) - 1) / len(signal),
+                    "samples": p.samples[:: 1 + len(signal) // 6000],
+                }
+                for p in parts
+            ]
+    return view
+
+
+def discharges(capture: Capture, unit: int) -> dict[str, Any]:
+    if unit not in capture.units:
+        raise UserError(f"There is no unit {unit}.")
+    stack, marks_ms = stack_discharges(capture, unit)
+    return {"stack": stack, "marks_ms": marks_ms}
+
+
+def stimulation(capture: Capture) -> dict[str, Any]:
+    """Each muscle that was stimulated."""
+    muscles = [
+        {
+            "muscle": muscle.muscle,
+            "side": muscle.side,
+            "sites": muscle.responses.sites,
+            "study": muscle.stimulated,
+            "trains": muscle.responses.trains,
+            "increments_pct": muscle.responses.increments_pct(),
+            "latest": muscle.responses.stimuli[-1],
+            "figures": muscle.figures,
+        }
+        for muscle in capture.muscles()
+        if muscle.responses.stimuli
+    ]
+    listening = bool(capture.meta["settings"].get("stimulus"))
+    about = {"listening": listening, "negative": capture.negative, "amplitude_unit": capture.meta["amplitude_unit"]}
+    return about | {"muscles": muscles}

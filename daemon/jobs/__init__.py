@@ -1,0 +1,1 @@
+"""`analyze`: files through the engine, with no sockets."""

@@ -1,0 +1,381 @@
+"""One source flowing through the ring to the capture, the analysis and the `raw` topic."""
+
+import contextlib
+import dataclasses
+import logging
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...drivers.device import rate_alarm
+from ...drivers.pacing import between, paced
+from ...drivers.ring import Ring
+from ...drivers.source import GATHER_S, Counts, Gap, Marker, Source, SourceInfo, Trouble
+from ...dsp.clinical.anatomy import muscle_key
+from ...dsp.clinical.visits import muscle_name, visits
+from ...dsp.events import Event, JitterUpdate, Notice, Potentials, UnitUpdate
+from ...dsp.reporting.told import Told
+from ...errors import UserError
+from ..config import Config
+from ..network.outlet import LslOutlet
+from ..network.publisher import Publisher
+from ..setup import NEW_COUNT, NEW_SITE, analysis_digest, describe_capture, engine_settings, gap_notice, log_notice
+from ..storage.compress import Compressor
+from ..storage.folder import DATABASE, SIGNAL
+from ..storage.journal import Damage, Entry, NewUnit, Seam, append_entries
+from ..storage.recorder import ResultRecorder, SignalRecorder, disk_state
+from ..storage.store import ClockReading, is_passing, writing_in
+from ..storage.views import write_views
+from ..warmup import is_compiled
+from .alarms import Alarms, LossMeter
+from .analysis import Analysis
+from .backlog import Backlog
+from .resume import take_up
+from .retelling import Retelling
+
+log = logging.getLogger(__name__)
+
+_RING_S = 120.0
+_CLOCK_S = 10.0
+_STUCK_S = 10.0
+_DAMAGE_ALARM_S = 60.0  # the least that it lasts, so that a look once a minute sees it
+
+
+class Session:
+    def __init__(
+        self,
+        config: Config,
+        folder: Path,
+        capture: str,
+        source: Source,
+        info: SourceInfo,
+        publisher: Publisher,
+        on_alarm: Callable[[Notice], None],
+    ) -> None:
+        self._on_alarm, self._alarms, self._losses = on_alarm, Alarms(self.emit), LossMeter()
+        self._config, self._folder, self._source, self._publisher = config, folder, source, publisher
+        self._settings = engine_settings(config, info, live=True)
+        self.info = info = dataclasses.replace(info, electrode=self._settings.electrode)
+        self._outlet = LslOutlet(config.lsl_outlet, capture) if config.lsl_outlet else None
+        self._asked = describe_capture("run", capture, config, info)
+        with writing_in(folder):
+            self._earlier = earlier = take_up(folder, source, info, self._asked, analysis_digest(self._settings))
+        self._meta, self._start = dict(earlier.meta), earlier.end
+        self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
+        self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
+        self._compressor = Compressor(folder / SIGNAL) if config.compress else None
+        self._results = ResultRecorder(folder, earlier.store, self._current_meta)
+        self.analysis = self._make_analysis()
+        self._retelling = Retelling(earlier.final_s, self.time_s, earlier.withdrawn)
+        self._next_unit, self._restarts = earlier.state["next_unit"], 0
+        self._stopped_at = earlier.clock if source.live else None  # until the device sends again
+        self._latest = (self._start, time.time())  # a stream position, and when it arrived
+        self._began_s, self._clock_due = time.monotonic(), 0.0
+        self._trouble = ""
+        self._paused_s: float | None = None
+        self._commanding = threading.Lock()
+        gaps_s = [(notice.end_s or 0) - notice.time_s for notice in earlier.notices if notice.kind == "gap"]
+        self._gaps, self._earlier_gaps = [len(gaps_s), sum(gaps_s)], len(gaps_s)
+        self._low_disk = False
+        self._muscle = visits(self._meta, earlier.notices)[-1][1:]
+        publisher.waveform_rate_hz, publisher.final_s = info.rate_hz, earlier.final_s
+        for event in (*earlier.updates, *earlier.notices):
+            publisher.remember(event)
+        self._open()
+
+    def _make_analysis(self) -> Analysis:
+        earlier, told = self._earlier, Told()
+        told.note(earlier.updates)
+        backlog = Backlog(self._ring.reader(), self._folder / SIGNAL, len(self.info.channels), earlier.start)
+        state = earlier.state | {"told": told}
+        analysis = Analysis(self.info, self._settings, backlog, state, self._take_results, not is_compiled())
+        for command in earlier.commands:
+            analysis.command(*command)
+        return analysis
+
+    def _open(self) -> None:
+        """Say what the user must know of this start."""
+        earlier = self._earlier
+        for alarm in earlier.unended:
+            self._on_alarm(alarm)
+        self._alarms.update(self._troubles(), self.time_s)
+        said = {notice.text for notice in earlier.notices}
+        for text in (*(note for note in self.info.notes if note not in said), *earlier.warnings):
+            self.emit(Notice("warning", self.time_s, text=text))
+        if earlier.previous is None:
+            return
+        # A service starts with the same flags each time, so only a change in them says anything.
+        (_, *named), (_, *before) = visits(self._asked, [])[0], visits(earlier.previous, [])[0]
+        name, side = named[0] or self._muscle[0], named[1]
+        other = muscle_key(name) != muscle_key(self._muscle[0]) or side not in ("", self._muscle[1])
+        if name and named != before and other:
+            self.obey("muscle", name, side)
+        elif self._source.live and earlier.previous["source"] != self.info.name:
+            text = f"{self.info.name} is not the last run's source, so the units are learned afresh."
+            self.emit(Notice("warning", self.time_s, text=text))
+            self.obey("new-site", "", "")
+
+    @property
+    def time_s(self) -> float:
+        return self._ring.position / self.info.rate_hz
+
+    def _position_now(self) -> int:
+        """Of the present moment in the stream. While a device sends nothing, the host's clock has to say."""
+        position, wall_s = self._latest
+        if clock := self._stopped_at:
+            position, wall_s = round(clock.time_s * self.info.rate_hz), clock.wall_s
+        silent_s = time.time() - wall_s
+        if not (self._source.live and self._ring.position and silent_s > 2 * GATHER_S):
+            return self._ring.position
+        rate_hz = (clock or self._source).measured_rate_hz or self.info.rate_hz
+        return max(self._ring.position, position + round(silent_s * rate_hz))
+
+    def obey(self, command: str, text: str, side: str) -> float:
+        """A request of docs/protocol.md. Returns the stream time from which it holds."""
+        name = muscle_name(text) if command == "muscle" else ""
+        with self._commanding:
+            now_s = self._position_now() / self.info.rate_hz
+            if command != "marker":
+                self.analysis.command("new-site" if name else command, now_s)
+            if name:
+                self.emit(Notice("muscle", now_s, text=name, side=side))
+            markers = {"marker": text, "muscle": NEW_SITE, "new-site": NEW_SITE, "restart-count": NEW_COUNT}
+            if command in markers:
+                self.emit(Notice("marker", now_s, text=markers[command]))
+            elif command == "pause" and self._paused_s is None:
+                self._paused_s = now_s
+            elif command == "resume":
+                self._end_pause(now_s)
+        self._results.commit()  # what has been acknowledged outlives a kill
+        return now_s
+
+    def _end_pause(self, now_s: float) -> None:
+        if self._paused_s is not None:
+            self.emit(Notice("pause", self._paused_s, max(now_s, self._paused_s), "The analysis was paused"))
+        self._paused_s = None
+
+    def _wall_of(self, position: int) -> float:
+        latest, wall_s = self._latest
+        return wall_s - (latest - position) / self.info.rate_hz / (
+            1 if self._source.live else self._config.speed or 1000
+        )
+
+    def _current_meta(self) -> dict[str, Any]:
+        measured = self._source.measured_rate_hz or self._meta.get("measured_rate_hz")
+        return self._meta | {
+            "duration_s": self.time_s,
+            "electrode": self.analysis.engine.electrode,
+            "measured_rate_hz": measured,
+        }
+
+    def _take_results(self, events: list[Event]) -> None:
+        entries: list[Entry] = []
+        newest = max((event.unit for event in events if isinstance(event, UnitUpdate)), default=0)
+        if newest >= self._next_unit:
+            entries.append(NewUnit(newest))
+            self._next_unit = newest + 1
+        analysed_s = self.analysis.reader.position / self.info.rate_hz
+        if self.analysis.restarts > self._restarts:
+            entries.append(Seam(analysed_s))
+            self._restarts = self.analysis.restarts
+        self._results.add([Potentials(e.rows, None) if isinstance(e, Potentials) else e for e in events], entries)
+        if entries:
+            self._results.commit()  # or after a kill, a number that has been published could be given again
+        news = self._retelling.news(events, analysed_s)
+        for event in events:
+            if isinstance(event, UnitUpdate | JitterUpdate | Notice) and not any(event is each for each in news):
+                self._publisher.remember(event)
+        for event in news:
+            self._publisher.publish(event)
+            if isinstance(event, Potentials) and self._outlet:
+                self._outlet.send(event, self.time_s)
+            elif isinstance(event, Notice):
+                self._note(event)
+
+    def emit(self, notice: Notice) -> None:
+        """A notice that is not the analysis's."""
+        self.keep(notice)
+        self._publisher.publish(notice)
+        self._note(notice)
+
+    def keep(self, notice: Notice) -> None:
+        """Store it. The signal has its own list of gaps, so the journal needs none."""
+        self._results.add([notice], [notice] * (notice.kind != "gap"))
+
+    def _note(self, event: Notice) -> None:
+        log_notice(log, event)
+        if event.kind == "alarm":
+            self._on_alarm(event)
+        elif event.kind == "gap":
+            if event.lost_to == "signal":
+                self._losses.add(event.time_s, event.end_s or event.time_s)
+            self._gaps = [self._gaps[0] + 1, self._gaps[1] + (event.end_s or 0) - event.time_s]
+            if self._gaps[0] <= self._earlier_gaps + 20 or self._gaps[0] % 100 == 0:
+                log.warning(
+                    "Gap %d, of %.3f s at %.3f s: %s.",
+                    self._gaps[0],
+                    (event.end_s or 0) - event.time_s,
+                    event.time_s,
+                    event.text,
+                )
+        elif event.kind == "muscle":
+            self._muscle = (event.text, event.side)
+
+    def acquire(self, stop: threading.Event) -> None:
+        """Read the source until it ends, then settle and write everything."""
+        for thread in filter(None, (self._signal, self._results, self.analysis, self._compressor)):
+            thread.start()
+        try:
+            self._pump(stop)
+        finally:
+            self._source.close()
+            with self._commanding:
+                self._end_pause(self.time_s)
+            self._ring.close()
+            self.analysis.wake()
+            self._signal.ending.set()
+            self._signal.join()
+            if self._compressor:
+                self._compressor.finish()
+            if self.analysis.compiling:
+                log.info("The signal is stored. Its results will follow when the compiling is done.")
+            self.analysis.join()
+            self._read_clock()
+            self._alarms.update({}, self.time_s, last=True)
+            self._meta["finished"] = True
+            self._results.finish()
+        if self._signal.alarm:
+            raise UserError(f"{self._signal.alarm}. The end of the capture in {self._folder} is missing.")
+        if self._results.alarm:
+            raise UserError(f"{self._results.alarm}. The signal in {self._folder} is stored.")
+        try:
+            write_views(self._folder)
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", None) or error
+            if not is_passing(error):
+                with contextlib.suppress(OSError):
+                    append_entries(self._folder, [Damage("is damaged")])
+                raise UserError(f"{DATABASE} is damaged: {cause}. --resume makes it again from the signal.") from None
+            raise UserError(f"The capture is whole, but its CSV files cannot be written: {cause}.") from None
+
+    def _pump(self, stop: threading.Event) -> None:
+        source, rate_hz = self._source, self.info.rate_hz
+        skipped = 0 if source.live else self._start
+        marked = {notice for notice in self._earlier.notices if notice.kind == "marker"}  # a file's may come again
+        end = skipped + round(self._config.duration * rate_hz) if self._config.duration else None
+        pieces = between(source.pieces(stop), skipped, end)
+        if not source.live:
+            pieces = paced(pieces, rate_hz, self._config.speed, stop, lambda: source.unhurried)
+        for piece in pieces:
+            if isinstance(piece, np.ndarray):
+                while not (source.live or self._ring.wait_for_room(len(piece), 0.1) or stop.is_set()):
+                    pass
+                self._take(piece)
+            elif isinstance(piece, Gap):
+                self._skip(piece)
+            elif isinstance(piece, Marker):
+                marker = Notice("marker", self.time_s if piece.time_s is None else piece.time_s, text=piece.text)
+                if marker not in marked:
+                    self.emit(marker)
+            elif isinstance(piece, Trouble):
+                self._trouble = piece.text
+                self._alarms.update(self._troubles(), self.time_s)  # now, before a gap moves the clock on
+                self.emit(Notice("warning", self.time_s, text=piece.text or f"{self.info.name} is sending again."))
+        if (
+            stop.is_set()
+            and (self._trouble or self._stopped_at)
+            and (lost := self._position_now() - self._ring.position)
+        ):
+            self._skip(Gap(lost, "no signal came until the run was stopped"))
+            self._latest = (self._ring.position, time.time())
+
+    def _skip(self, gap: Gap) -> None:
+        self.emit(gap_notice(self._ring.position, gap, self.info.rate_hz))
+        self._ring.skip(gap)
+        self.analysis.wake()
+
+    def _take(self, counts: Counts) -> None:
+        now, rate_hz = time.time(), self.info.rate_hz
+        if self._stopped_at:
+            lost = self._position_now() - self._ring.position - len(counts)
+            self._skip(Gap(max(1, lost), "the daemon was not running"))
+        position = self._ring.write(counts)
+        self._latest, self._stopped_at = (position + len(counts), now), None
+        self._publisher.send_raw(position, rate_hz, self.info.unit, self.info.physical(counts))
+        self.analysis.nudge(position + len(counts))
+        if now >= self._clock_due:
+            self._read_clock()
+
+    def _read_clock(self) -> None:
+        position, wall_s = self._latest
+        if position > self._start:
+            self._clock_due = wall_s + _CLOCK_S
+            self._results.add([ClockReading(position / self.info.rate_hz, wall_s, self._source.measured_rate_hz)])
+
+    @property
+    def healthy(self) -> bool:
+        """A restart could not mend a missing device or a full disk, so only a stuck recorder counts against it."""
+        return (
+            time.monotonic() - self._signal.beat_s < _STUCK_S or self._meta["finished"] or self._signal.ending.is_set()
+        )
+
+    def _troubles(self) -> dict[str, str]:
+        """The text of each alarm by its cause, but for the leads, which the engine watches."""
+        mending = self.analysis.reader.position < self._start or time.monotonic() - self._began_s < _DAMAGE_ALARM_S
+        return {
+            "damage": self._earlier.alarm if mending else "",
+            "source": self._trouble,
+            "signal": self._signal.alarm,
+            "stuck": "" if self.healthy else "The signal is not being recorded: the disk does not answer",
+            "results": self._results.alarm,
+            "analysis": self.analysis.alarm,
+            "rate": rate_alarm(self.info.rate_hz, self._source.measured_rate_hz),
+            "losses": self._losses.alarm(self.time_s),
+        }
+
+    def watch(self) -> None:
+        """Start and end alarms, and let the source save power if no one is waiting. Call it several times a second."""
+        self._alarms.update(self._troubles(), self.time_s)
+        awaited = self._publisher.is_wanted("raw", "potential") or self._outlet is not None
+        self._source.unhurried = not awaited and self.analysis.engine.electrode == "surface"
+
+    def condition(self) -> dict[str, Any]:
+        """The part of the status whose changes go out at once."""
+        troubles = self._troubles()
+        state = "compiling" if self.analysis.compiling else "running" if self._paused_s is None else "paused"
+        return {
+            "state": "stalled" if self._trouble else state,
+            "ending": self._signal.ending.is_set(),
+            "recording": not (troubles["signal"] or troubles["stuck"]),
+            "alarms": [*filter(None, troubles.values()), *self.analysis.lead_alarms],
+        }
+
+    def status(self) -> dict[str, Any]:
+        info, engine, disk = self.info, self.analysis.engine, disk_state(self._folder, self.info)
+        if disk["low"] and not self._low_disk:
+            self.emit(
+                Notice("warning", self.time_s, text=f"The disk has room for {disk['hours_left']:.1f} more hours.")
+            )
+        self._low_disk = disk["low"]
+        return self.condition() | {
+            "time_s": self.time_s,
+            "rate_hz": info.rate_hz,
+            "measured_rate_hz": self._source.measured_rate_hz,
+            "channels": [channel.name for channel in info.channels],
+            "amplitude_unit": info.unit,
+            "electrode": engine.electrode,
+            "muscle": self._muscle[0],
+            "side": self._muscle[1],
+            "recorded_s": self._signal.position / info.rate_hz,
+            "analysis_lag_s": self.time_s - self.analysis.reader.position / info.rate_hz,
+            "final_s": self._publisher.final_s,
+            "gaps": self._gaps[0],
+            "gap_s": self._gaps[1],
+            "disk": disk,
+            "quality": engine.quality,
+        }

@@ -1,0 +1,1 @@
+"""Clinical statistics: from units and pairs to the figures of a muscle, and their limits."""

@@ -1,0 +1,74 @@
+"""A jitter study: pairs from all needle sites, held against a muscle's limits. It is a tally, not a diagnosis."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
+from .jitter_limits import Limits
+
+TARGET_PAIRS = 20
+MAX_OVER_PCT = 10.0
+_SAME_IPI_US = 100.0
+
+
+@dataclass(frozen=True, slots=True)
+class StudyPair:
+    site: int
+    unit: int
+    pair: FibrePair
+    excluded: str  # why it is not counted
+
+
+@dataclass(frozen=True, slots=True)
+class Study:
+    pairs: tuple[StudyPair, ...]
+    counted: int
+    target: int
+    limits: Limits | None
+    mean_mcd_us: float | None
+    over_limit_pct: float | None
+    blocking_pct: float | None  # of the pairs: those whose interval of blocking excludes none
+    outside_limits: bool | None  # None until the study is complete, or without limits
+
+
+def tally_study(
+    jitter: Iterable[JitterUpdate],
+    units: Mapping[int, UnitUpdate],
+    limits: Limits | None,
+    judged: Mapping[tuple[int, int], bool] | None = None,
+    first_sightings: Mapping[int, int] | None = None,
+) -> Study:
+    """`judged` says, by unit and pair, which the examiner kept or rejected. See `twins` for the last."""
+    first = first_sightings or {}
+    rows: list[StudyPair] = []
+    for update in sorted(jitter, key=lambda update: update.unit):
+        unit = units.get(update.unit)
+        if unit is None or unit.state in ("merged", "dropped") or not unit.valid:
+            continue
+        for pair in (pair for pair in update.pairs if pair.whole):
+            outcome = (judged or {}).get((update.unit, pair.pair))
+            # The needle may come back to a unit, or a new site may be declared without its moving.
+            twin = outcome is None and any(
+                not row.excluded
+                and row.unit != update.unit
+                and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
+                and first.get(row.unit, row.unit) == first.get(update.unit, update.unit)
+                for row in rows
+            )
+            excluded = "rejected" if outcome is False else "not comparable with clinical limits" * (not pair.comparable)
+            rows.append(StudyPair(update.site, update.unit, pair, excluded or "already counted" * twin))
+    return study_of(rows, [row.pair.whole for row in rows if row.pair.whole and not row.excluded], limits)
+
+
+def study_of(rows: Sequence[StudyPair], estimates: Sequence[JitterEstimate], limits: Limits | None) -> Study:
+    if not estimates:
+        return Study(tuple(rows), 0, TARGET_PAIRS, limits, None, None, None, None)
+    mcds = np.array([estimate.mcd_us for estimate in estimates])
+    over = 100 * float(np.mean(mcds > limits.pair_mcd_us)) if limits else None
+    outside = None
+    if limits and over is not None and len(mcds) >= TARGET_PAIRS:
+        outside = bool(mcds.mean() > limits.mean_mcd_us or over > MAX_OVER_PCT)
+    blocking = 100 * float(np.mean([bool(estimate.blocking_low_pct) for estimate in estimates]))
+    return Study(tuple(rows), len(mcds), TARGET_PAIRS, limits, float(mcds.mean()), over, blocking, outside)
