@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .clients.api.arrays import decompose
     from .clients.api.live_trains import Trains
     from .clients.api.subscriber import Subscriber
-    from .clients.curation.capture import open_capture
+    from .clients.curation.editing import open_capture
     from .daemon.network import messages
     from .dsp import events
     from .dsp.engine import Engine
@@ -40,7 +40,7 @@ _HOMES = {
     "UserError": ".errors",
     "decompose": ".clients.api.arrays",
     "estimate_jitter": ".dsp.jitter.aligned",
-    "open_capture": ".clients.curation.capture",
+    "open_capture": ".clients.curation.editing",
 }
 _MODULES = {"events": ".dsp.events", "messages": ".daemon.network.messages"}
 

@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import RECORDS, heading, line, myostream, rows, scorer
+import score
+from common import data, heading, line, myostream, rows
 from scipy.signal import resample_poly
 
 from myostream import decompose, open_capture
-
-score = scorer()
 
 
 def accuracy(labels: dict[str, np.ndarray], found: dict[Any, np.ndarray]) -> str:
@@ -34,9 +33,9 @@ def spasm_cover(truth: Path, out: Path) -> str:
 def main(scratch: Path) -> None:
     heading("Record", "Final %", "Live %", "Delay p99 ms", "Labelled units", "Found", "Valid")
     totals, notes = np.zeros(5), []
-    for path in sorted(RECORDS.glob("*.firings.csv")):
+    for path in sorted(data("records").glob("*.firings.csv")):
         name = path.name.partition(".")[0]
-        myostream("analyze", RECORDS / f"{name}.hea", "--out", out := scratch / name)
+        myostream("analyze", data("records") / f"{name}.hea", "--out", out := scratch / name)
         surface = name.startswith("surface")
         labels, found, skip_s = score.read_trains(path), score.read_trains(out / "firings.csv"), 60 if surface else 4
         valid = {row["unit"]: found[row["unit"]] for row in rows(out / "units.csv") if row["valid"] == "true"}
@@ -47,7 +46,7 @@ def main(scratch: Path) -> None:
             units, duplicates = score.score_units(labels, valid)
             counts = [sum(getattr(unit, name) for unit in units) for name in ("hits", "false", "labelled")]
             totals += [*counts, len(duplicates), sum(map(len, valid.values()))]
-        if (spasms := RECORDS / f"{name}.spasms.csv").exists():
+        if (spasms := data("records") / f"{name}.spasms.csv").exists():
             notes.append(f"{name}: {spasm_cover(spasms, out)}.")
     hits, false, labelled, duplicates, assigned = totals
     print(
@@ -56,7 +55,10 @@ def main(scratch: Path) -> None:
     print(f"In those with a labelled partner, {false / (hits + false):.2%} of the discharges are wrong.")
     print(f"Those without one hold {1 - (hits + false) / assigned:.0%} of all valid discharges.", *notes, sep="\n")
 
-    signal, labels = open_capture(scratch / "R00108").signal(), score.read_trains(RECORDS / "R00108.firings.csv")
+    signal, labels = (
+        open_capture(scratch / "R00108").signal(),
+        score.read_trains(data("records") / "R00108.firings.csv"),
+    )
     phase = 2 * np.pi * 50.1 * np.arange(len(signal))[:, None] / 10_000
     heading("R00108, electrode not given", "Final %")
     for name, changed, rate_hz in (

@@ -11,7 +11,8 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from common import SHARED, heading, line, scorer
+import score
+from common import data, heading, line
 from patients import read
 from scipy.optimize import minimize
 
@@ -20,7 +21,6 @@ from myostream.dsp.decomposition.parameters import PARAMETERS
 from myostream.dsp.decomposition.tracking import validity
 from myostream.dsp.reporting import watch
 
-score = scorer()
 WEIGHTS = PARAMETERS["needle"].errors
 BOTH_RUNS = 1.4  # either run's errors spoil their agreement, but some are shared
 
@@ -49,7 +49,7 @@ def outcomes(path: Path) -> list[list[float]]:
 
 
 def main() -> None:
-    paths = [p for p in sorted((SHARED / "clinic").glob("*.hea")) if p.name[5:8] in (sys.argv[1:] or p.name)]
+    paths = [p for p in sorted(data("clinic").glob("*.hea")) if p.name[5:8] in (sys.argv[1:] or p.name)]
     with ProcessPoolExecutor() as pool:
         table = np.array([row for found in pool.map(outcomes, paths) for row in found])
     outcome, metrics = table[:, 0], table[:, 1:]

@@ -1,35 +1,27 @@
-"""What the benchmarks share: where the labelled records are, their scorer, and the command line."""
+"""What the benchmarks share: where the recordings are, and the command line."""
 
 import atexit
 import csv
 import functools
-import importlib.util
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-SHARED = Path(os.environ.get("MYOSTREAM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
-RECORDS = SHARED / "records"
+DATA = Path(os.environ.get("MYOSTREAM_DATA", Path(__file__).resolve().parents[2] / "shared"))
 COMMAND = [sys.executable, "-m", "myostream"]
 RELEASE = "f3e46fa"
 
 
-def scorer() -> Any:
-    """The records' own scorer. Without the records, the benchmark says so and ends."""
-    spec = importlib.util.spec_from_file_location("score", SHARED / "tools/score.py")
-    if not (SHARED / "tools/score.py").exists() or not spec or not spec.loader:
-        print(f"Skipped: {SHARED} is absent. Set MYOSTREAM_SHARED to the folder that holds records/ and tools/.")
-        sys.exit(0)
-    sys.modules["score"] = module = importlib.util.module_from_spec(spec)
-    sys.dont_write_bytecode = True
-    spec.loader.exec_module(module)
-    return module
+def data(name: str) -> Path:
+    """A folder of recordings. Without it, the benchmark says so and ends."""
+    if not (DATA / name).exists():
+        sys.exit(f"{DATA / name} is absent. docs/figures.md says what MYOSTREAM_DATA must hold.")
+    return DATA / name
 
 
 @functools.cache

@@ -9,7 +9,8 @@ from dataclasses import replace
 from threading import Event
 
 import numpy as np
-from common import RECORDS, heading, line, rows, scorer
+import score
+from common import data, heading, line, rows
 
 from myostream import Settings, decompose
 from myostream.daemon.warmup import compile_kernels
@@ -19,7 +20,6 @@ from myostream.drivers.simulator.truth import TruePair, simulate
 from myostream.drivers.source import SourceOptions
 from myostream.dsp.events import JitterEstimate
 
-score = scorer()
 SEED = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
 CONDITIONS = [
     (24_000, 25, 0),
@@ -51,10 +51,12 @@ HEALTHY: dict[str, list[str] | list[Scene]] = {
 def measure(case: str | Scene) -> tuple[list[tuple[JitterEstimate, TruePair | None]], int, int]:
     """Each reported pair with the true one, if any; the labelled units that yield a pair; and all of them."""
     if isinstance(case, str):
-        source = FileSource(RECORDS / f"{case}.hea", SourceOptions())
-        info, truth = source.describe(Event()), RECORDS / f"{case}.pairs.csv"
+        source = FileSource(data("records") / f"{case}.hea", SourceOptions())
+        info, truth = source.describe(Event()), data("records") / f"{case}.pairs.csv"
         signal, rate_hz = info.physical(np.concatenate(list(source.pieces(Event())))), info.rate_hz
-        labels = {int(unit): train for unit, train in score.read_trains(RECORDS / f"{case}.firings.csv").items()}
+        labels = {
+            int(unit): train for unit, train in score.read_trains(data("records") / f"{case}.firings.csv").items()
+        }
         pairs = [TruePair(*map(float, row.values())) for row in rows(truth)] if truth.exists() else []
     else:
         recording = simulate(case, 30)
@@ -84,6 +86,7 @@ def main() -> None:
             "Units with a pair",
             "Blocking within 3 points",
             "Worst",
+            "Blocking withheld",
             "Interval covers",
         )
         for name, cases in GROUPS.items():
@@ -91,6 +94,7 @@ def main() -> None:
             reported = [pair for pairs, _, _ in results for pair in pairs]
             errors = np.array([abs(e.mcd_us / true.mcd_us - 1) if true else np.inf for e, true in reported])
             blocking = np.array([abs(e.blocking_pct - true.blocking_pct) for e, true in reported if true])
+            blocking, withheld = blocking[np.isfinite(blocking)], np.count_nonzero(np.isnan(blocking))
             covered = np.mean([bool(true) and e.mcd_low_us <= true.mcd_us <= e.mcd_high_us for e, true in reported])
             shares = (
                 np.mean(errors <= 0.15),
@@ -103,6 +107,7 @@ def main() -> None:
                 f"{np.median(errors):.1%}",
                 *(f"{share:.0%}" for share in shares),
                 f"{blocking.max():.1f}",
+                withheld,
                 f"{covered:.0%}",
             )
         heading("Signals", "Pairs", "Highest MCD µs")

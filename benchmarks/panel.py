@@ -1,27 +1,23 @@
 """A panel of labelled signals from every trial, small enough to be run once for each term of the model."""
 
-import sys
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
+import clinic
+import findings
+import invariance
+import logger_day
 import numpy as np
-from common import RECORDS, SHARED, scorer
+import score
+from common import data
 
 from myostream import Settings, decompose
 from myostream.drivers.files.source import FileSource
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE, Scene
 from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import SourceOptions
-
-score = scorer()
-sys.path.insert(0, str(SHARED / "tools"))
-import clinic  # noqa: E402
-import findings  # noqa: E402
-import invariance  # noqa: E402
-import logger_day  # noqa: E402
 
 NEEDLE_RECORDS = ("R00108", "needle_moderate", "needle_dense", "needle_unstable", "needle_single_fibre")
 
@@ -47,7 +43,8 @@ class Outcome:
     seconds: float
 
 
-def record(group: str, name: str, folder: Path = RECORDS) -> Case:
+def record(group: str, name: str, kind: str = "records") -> Case:
+    folder = data(kind)
     source = FileSource(folder / f"{name}.hea", SourceOptions())
     info = source.describe(threading.Event())
     uv = np.concatenate([info.physical(piece) for piece in source.pieces(threading.Event())])
@@ -64,7 +61,7 @@ def simulated(group: str, scene: Scene, seconds: float, seeds: range) -> Iterato
 def needle_cases(seed: int) -> Iterator[Case]:
     for name in (*NEEDLE_RECORDS, "jitter_100us_blocking"):
         yield record("labelled", name)
-    records, rng = clinic.read_records(clinic.SHARED_RECORDS), np.random.default_rng(seed)
+    records, rng = clinic.read_records(clinic.CLINIC), np.random.default_rng(seed)
     plain = [each for each in records if each.trains]
     for group, cases in {
         "sums": clinic.sums(plain, rng, 12, 2) + clinic.sums(plain, rng, 6, 4),
@@ -78,12 +75,12 @@ def needle_cases(seed: int) -> Iterator[Case]:
 
 
 def duration_cases(seed: int) -> Iterator[Case]:
-    plain = [each for each in clinic.read_records(clinic.SHARED_RECORDS) if each.trains]
+    plain = [each for each in clinic.read_records(clinic.CLINIC) if each.trains]
     yield from (Case("agree", case.name, case.uv, clinic.RATE_HZ, case.trains) for case in plain[seed % 2 :: 2])
 
 
 def surface_cases(seed: int) -> Iterator[Case]:
-    ecg = logger_day.read_uv(SHARED / "noise/ecg.hea")
+    ecg = logger_day.read_uv(data("noise") / "ecg.hea")
     for site in logger_day.SITES[2:]:  # the one with two like units
         day = logger_day.make_day(site, seed, set(logger_day.TROUBLES), ecg)
         uv, active = np.round(day.uv).clip(-2048, 2047).astype(np.float32), day.active + day.spasms
@@ -91,10 +88,10 @@ def surface_cases(seed: int) -> Iterator[Case]:
     yield record("simulated", "surface_3min")
     clonus = replace(SURFACE, units=5, sporadic_units=0, beat_hz=6, rates_hz=(25, 35), pauses_s=((0, 15), (24, 40)))
     yield from simulated("clonus", clonus, 49, range(seed, seed + 6))
-    for case in invariance.starts(RECORDS / "surface_20min.hea", np.random.default_rng(seed))[seed % 4 :: 4]:
+    for case in invariance.starts(data("records") / "surface_20min.hea", np.random.default_rng(seed))[seed % 4 :: 4]:
         yield Case("starts", case.name, case.uv, case.truth["rate_hz"], case.trains)
-    for path in sorted((SHARED / "surface").glob("*.hea")):
-        yield record("contractions", path.stem, path.parent)
+    for path in sorted(data("surface").glob("*.hea")):
+        yield record("contractions", path.stem, "surface")
 
 
 def judge(case: Case, electrode: str, shift: int = 0) -> Outcome:

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import score
 import wfdb
-from common import SHARED, heading, line, myostream, rows, scorer
+from common import data, heading, line, myostream, rows
 from scipy.signal import resample_poly
 
 from myostream import Engine, Settings, decompose, events, open_capture
 
-score = scorer()
 NEAR_FIBRE = ("nf_jiggle_pct", "nf_segment_jitter_us")
 
 
@@ -26,7 +26,7 @@ def read(path: Path) -> tuple[np.ndarray, float]:
 def person(name: str) -> list[Any]:
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch) / name
-        myostream("analyze", *sorted((SHARED / "clinic").glob(f"N2001{name}*.hea")), "--exam", "--out", out)
+        myostream("analyze", *sorted(data("clinic").glob(f"N2001{name}*.hea")), "--exam", "--out", out)
         muscle, units, capture = rows(out / "muscles.csv")[0], rows(out / "units.csv"), open_capture(out)
         ends = sorted(capture.trains[int(unit["unit"])][-1] for unit in units if unit["counted"] == "true")
     valid = [unit for unit in units if unit["valid"] == "true"]
@@ -41,7 +41,7 @@ def person(name: str) -> list[Any]:
 
 
 def people(pool: ProcessPoolExecutor) -> None:
-    names = sorted({path.name[5:8] for path in (SHARED / "clinic").glob("*.hea")})
+    names = sorted({path.name[5:8] for path in data("clinic").glob("*.hea")})
     potentials = ("Person", "Potentials", "Seconds to the 20th", "Duration ms", "Size index")
     heading(*potentials, "Valid units with a near-fibre measure", "Jiggle %", "Segment jitter µs", "At rest")
     for row in pool.map(person, names):
@@ -66,7 +66,7 @@ def near_fibre_halves(path: Path) -> list[Any]:
 
 
 def halves(pool: ProcessPoolExecutor) -> None:
-    paths = sorted((SHARED / "clinic").glob("*.hea"))[::3]
+    paths = sorted(data("clinic").glob("*.hea"))[::3]
     values = np.array([unit for units in pool.map(near_fibre_halves, paths) for unit in units], float)
     heading("Measure", "Units", "ICC between halves")
     for key, both in zip(NEAR_FIBRE, values.transpose(2, 0, 1), strict=True):
@@ -85,7 +85,7 @@ def routine_record(path: Path) -> tuple[bool, bool, bool]:
 
 
 def routine(pool: ProcessPoolExecutor) -> None:
-    valid, strong, turns = np.array(list(pool.map(routine_record, sorted((SHARED / "routine").glob("*.hea"))))).T
+    valid, strong, turns = np.array(list(pool.map(routine_record, sorted(data("routine").glob("*.hea"))))).T
     heading("Routine records", "With a valid unit", "With none, called strong", "Neither", "With turns")
     line(len(valid), valid.sum(), (strong & ~valid).sum(), (~strong & ~valid).sum(), turns.sum())
 
@@ -105,7 +105,7 @@ def surface_record(path: Path) -> list[float]:
 
 
 def surface(pool: ProcessPoolExecutor) -> None:
-    paths = sorted((SHARED / "surface").glob("*.hea"))
+    paths = sorted(data("surface").glob("*.hea"))
     table = list(pool.map(surface_record, paths))
     heading("Record", "As recorded %", "At 3.2 kHz %")
     for name, row in zip([*(path.stem for path in paths), "mean"], [*table, np.mean(table, axis=0)], strict=True):

@@ -14,15 +14,15 @@ from typing import Any
 
 import mountainsort5
 import numpy as np
+import score
 import spikeinterface
-from common import RECORDS, heading, line, scorer
+from common import data, heading, line
 from scipy.signal import butter, lfilter
 
 from myostream import Settings, decompose
 from myostream.drivers.files.source import FileSource
 from myostream.drivers.source import SourceOptions
 
-score = scorer()
 Trains = dict[Any, np.ndarray]
 
 
@@ -50,8 +50,8 @@ def seconds_of(method: Callable[[], Trains]) -> float:
 
 
 def compare(name: str) -> None:
-    source = FileSource(RECORDS / f"{name}.hea", SourceOptions())
-    info, labels = source.describe(Event()), score.read_trains(RECORDS / f"{name}.firings.csv")
+    source = FileSource(data("records") / f"{name}.hea", SourceOptions())
+    info, labels = source.describe(Event()), score.read_trains(data("records") / f"{name}.firings.csv")
     signal = info.physical(np.concatenate(list(source.pieces(Event()))))
 
     def accuracy(method: Callable[[], Trains]) -> float:

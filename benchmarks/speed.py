@@ -13,7 +13,7 @@ from threading import Event
 
 import numpy as np
 import wfdb
-from common import SHARED, heading, line, scorer, versions
+from common import data, heading, line, versions
 
 from myostream import Settings, decompose
 from myostream.drivers.files.source import FileSource
@@ -39,7 +39,7 @@ def processor_s(signal: np.ndarray, rate_hz: float, settings: Settings | None = 
 
 
 def warm_up() -> None:
-    for path in sorted(SHARED.glob("clinic/N2001C*.hea"))[:3]:
+    for path in sorted(data("clinic").glob("N2001C*.hea"))[:3]:
         processor_s(*read(path))
 
 
@@ -69,19 +69,19 @@ def race(environments: dict[str, dict[str, str]], paths: list[Path]) -> None:
 
 
 def cost() -> None:
-    race(versions(), sorted(SHARED.glob("clinic/N2001[AM]*.hea"))[::3])
+    race(versions(), sorted(data("clinic").glob("N2001[AM]*.hea"))[::3])
 
 
 def vectors() -> None:
     """What the three loops that are written in vector instructions gain over their plain forms."""
     with tempfile.TemporaryDirectory() as cache:
         plain = os.environ | {"MYOSTREAM_PLAIN_LOOPS": "1", "NUMBA_CACHE_DIR": cache}
-        race({"vectors": dict(os.environ), "plain loops": plain}, sorted(SHARED.glob("clinic/N2001[AM]*.hea"))[::9])
+        race({"vectors": dict(os.environ), "plain loops": plain}, sorted(data("clinic").glob("N2001[AM]*.hea"))[::9])
 
 
 def channels() -> None:
     warm_up()
-    record = wfdb.rdrecord(SHARED / "grids/vl_grid", channels=list(range(14, 38, 3)))
+    record = wfdb.rdrecord(data("grids") / "vl_grid", channels=list(range(14, 38, 3)))
     heading("Channels of a grid", "Processor seconds")
     for count in (2, 8):
         line(count, f"{processor_s(1000 * record.p_signal[:, :count], record.fs, Settings('surface')):.2f}")
@@ -101,8 +101,7 @@ def load() -> None:
         + rng.normal(0, 5, count),
     }
     cases = {
-        f"{name}/": [(*read(path), None) for path in sorted(SHARED.glob(f"{name}/*.hea"))]
-        for name in ("clinic", "routine")
+        f"{name}/": [(*read(path), None) for path in sorted(data(name).glob("*.hea"))] for name in ("clinic", "routine")
     }
     cases |= {
         name: [(signal, RATE_HZ, Settings(kind)) for kind in (None, "needle", "surface")]
@@ -115,7 +114,6 @@ def load() -> None:
 
 
 if __name__ == "__main__":
-    scorer()
     for part in sys.argv[1:] or ("cost", "vectors", "channels", "load", "peer", "live", "day"):
         if part in ("cost", "vectors", "channels", "load", "serve"):
             globals()[part]()

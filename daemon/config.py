@@ -97,11 +97,11 @@ class Config:
         None, one_of("needle", "surface"), "needle|surface", "default: worked out", "analysis"
     )
     spasms: str | None = _option(
-        None, _on_off, "on|off", "leave spasms and artifacts out (default: on the skin only)", "analysis"
+        None, _on_off, "on|off", "leave spasms and artefacts out (default: on the skin only)", "analysis"
     )
     macro: bool = _option(False, _switch, "", "the second channel is a macro electrode", "analysis")
     stimulus: str | None = _option(
-        None, lambda v: _text(str(v)), "auto|CHANNEL", "find stimuli by their artifact, or by a trigger", "analysis"
+        None, lambda v: _text(str(v)), "auto|CHANNEL", "find stimuli by their artefact, or by a trigger", "analysis"
     )
     jitter: bool = _option(True, _switch, "", "estimate jitter (default: yes)", "analysis")
     jitter_window: int = _option(

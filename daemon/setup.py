@@ -1,22 +1,20 @@
 """What `run` and `analyze` share: the engine's settings, the capture's description, and how pieces reach the engine."""
 
-import dataclasses
 import hashlib
 import logging
 import uuid
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 from .. import __version__, dsp
 from ..drivers.source import Gap, SourceInfo
 from ..dsp.events import Notice
 from ..dsp.settings import Settings, check_signal
 from ..errors import UserError
+from .codec import build
 from .config import OPTIONS, Config
-
-NEW_SITE = "new needle site"  # the marker that the command leaves, so that `analyze` can follow it
-NEW_COUNT = "stimulated count started again"  # and likewise
+from .storage.meta import Meta, StoredSettings, stored_channels
 
 
 def new_capture_id() -> str:
@@ -46,12 +44,13 @@ def analysis_digest(settings: Settings) -> str:
     return digest.hexdigest()[:16]
 
 
-def settings_of(kind: str, config: Config) -> dict[str, Any]:
+def settings_of(kind: str, config: Config) -> StoredSettings:
     groups = ("signal", "analysis", "study") + ("device",) * (kind == "run")
-    return {name: getattr(config, name) for name, option in OPTIONS.items() if option.metadata["group"] in groups}
+    names = [name for name, option in OPTIONS.items() if option.metadata["group"] in groups]
+    return build(StoredSettings, {name: getattr(config, name) for name in names})
 
 
-def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) -> dict[str, Any]:
+def describe_capture(kind: Literal["run", "analyze"], capture: str, config: Config, info: SourceInfo) -> Meta:
     """The `meta` table of a new results.sqlite."""
     return {
         "kind": kind,
@@ -59,7 +58,7 @@ def describe_capture(kind: str, capture: str, config: Config, info: SourceInfo) 
         "version": __version__,
         "source": info.name,
         "rate_hz": info.rate_hz,
-        "channels": [dataclasses.asdict(channel) for channel in info.channels],
+        "channels": stored_channels(info),
         "amplitude_unit": info.unit,
         "electrode": config.electrode or info.electrode,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -1,5 +1,6 @@
 """What all hardware shares: noticing silence, reopening, and timing gaps by the host's clock."""
 
+import logging
 import sys
 import time
 from abc import abstractmethod
@@ -12,7 +13,9 @@ import numpy as np
 from ..errors import UserError
 from .dropouts import LIVE_PATIENCE_S, without_dropouts
 from .pacing import length_of
-from .source import Gap, Piece, Source, SourceInfo, SourceOptions, Trouble, choose_channels, with_gain, with_trigger
+from .source import Gap, Piece, Problem, Source, SourceInfo, SourceOptions, choose_channels, with_gain, with_trigger
+
+log = logging.getLogger(__name__)
 
 POLL_S = 0.05  # the longest that `Device.read` may wait
 _SILENT_S = 1.0
@@ -128,13 +131,13 @@ class Device(Source):
             SourceInfo(self.name, info.rate_hz, channels, info.electrode, notes=info.notes), self.options.gain
         )
 
-    def _reconnect(self, stop: Event) -> Iterator[Trouble]:
+    def _reconnect(self, stop: Event) -> Iterator[Problem]:
         self.close()
         while not stop.wait(_RETRY_S):
             try:
                 return self.connect()
             except Changed as error:
-                yield from [Trouble(str(error))] * (str(error) != self._refused)
+                yield from [Problem(str(error))] * (str(error) != self._refused)
                 self._refused = str(error)
             except (UserError, OSError):
                 continue
@@ -145,7 +148,7 @@ class Device(Source):
         return without_dropouts(self._timed(stop, rate_hz), channels, LIVE_PATIENCE_S * rate_hz)
 
     def _timed(self, stop: Event, rate_hz: float) -> Iterator[Piece]:
-        meter, position, silent_s, troubled = RateMeter(rate_hz), 0, 0.0, False
+        meter, position, silent_s, failing = RateMeter(rate_hz), 0, 0.0, False
         broken: Break | None = None
         now, held_up, resumed, patience_s = _now(), False, 0.0, _REOPEN_S
         while not stop.is_set():
@@ -153,8 +156,9 @@ class Device(Source):
             try:
                 arrived, self._early = self._early or self.read(), []
             except OSError as error:
-                troubled, silent_s, broken = True, 0.0, Break("the device was unplugged")
-                yield Trouble(f"{self.name} has gone ({error}). Trying to open it again.")
+                failing, silent_s, broken = True, 0.0, Break("the device was unplugged")
+                log.info("%s: %s", self.name, error)
+                yield Problem(f"{self.name} has gone. Check its cable. Trying to open it again.")
                 self._refused = ""
                 yield from self._reconnect(stop)
                 continue
@@ -162,9 +166,9 @@ class Device(Source):
             if not any(isinstance(piece, np.ndarray) for piece in arrived):
                 # Only time spent asking counts. If this process was held up, the samples are still queued.
                 silent_s += min(now - began, 2 * POLL_S)
-                if silent_s > _SILENT_S and not troubled:
-                    troubled, broken = True, Break("the device stopped sending")
-                    yield Trouble(f"{self.name} is sending no samples.")
+                if silent_s > _SILENT_S and not failing:
+                    failing, broken = True, Break("the device stopped sending")
+                    yield Problem(f"{self.name} is sending no samples.")
                 if silent_s > patience_s and position:
                     # Opening a port resets many boards, so each try waits longer for one that is slow to start.
                     silent_s, patience_s = 0.0, min(2 * patience_s, _LONGEST_BOOT_S)
@@ -190,9 +194,9 @@ class Device(Source):
                         if lost:
                             position += lost
                             yield Gap(lost, broken.reason)
-                    if troubled:
-                        yield Trouble("")
-                    broken, troubled, silent_s, patience_s = None, False, 0.0, _REOPEN_S
+                    if failing:
+                        yield Problem("")
+                    broken, failing, silent_s, patience_s = None, False, 0.0, _REOPEN_S
                     piece = piece[:, self._columns]
                 position, to_come = position + length_of(piece), to_come - length_of(piece)
                 yield piece

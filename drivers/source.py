@@ -100,13 +100,13 @@ class Marker:
 
 
 @dataclass(frozen=True, slots=True)
-class Trouble:
+class Problem:
     """A device stopped sending, or, with no text, sends again."""
 
     text: str
 
 
-Piece = Counts | Gap | Marker | Trouble
+Piece = Counts | Gap | Marker | Problem
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from .source import Source, SourceOptions
 
 
 def open_source(name: str, options: SourceOptions) -> Source:
-    """Each driver is imported only when asked for, so that a missing library troubles no other."""
+    """Each driver is imported only when asked for, so that a missing library hinders no other."""
     kind, colon, rest = name.partition(":")
     match kind if colon else "":
         case "sim":

@@ -14,6 +14,7 @@ from .decomposition.model.muaps import Muaps
 from .decomposition.model.unit import TALLY, Unit
 from .decomposition.model.whitening import BINS, Whitener
 from .decomposition.tracking.validity import whole_tally
+from .state import EngineState, SavedHeart, SavedUnit
 from .update import Updater
 
 VERSION = 5
@@ -25,16 +26,21 @@ class BadCheckpoint(ValueError):
     """Its text says why, as a clause."""
 
 
-def _save(unit: Unit, state: State) -> dict[str, Any]:
+def _save(unit: Unit, state: State) -> SavedUnit:
     muaps = unit.muaps.completed(state.background).take(np.arange(len(unit.muaps))[-_MUAPS:])
     discharges = {name: unit.discharges[name][-state.parameters.remembered :].copy() for name in _KEPT}
     discharges["time"] -= unit.train.max(initial=0)
-    saved = {"id": unit.id, "windows": muaps.windows, "levels": muaps.levels, "unseen": unit.muaps.never_seen}
+    saved: SavedUnit = {
+        "id": unit.id,
+        "windows": muaps.windows,
+        "levels": muaps.levels,
+        "unseen": unit.muaps.never_seen,
+    }
     return saved | {"discharges": discharges, "tally": whole_tally(unit, state), "apart_from": sorted(unit.apart_from)}
 
 
-def save_units(updater: Updater) -> dict[str, Any]:
-    saved: dict[str, Any] = {"version": VERSION, "electrode": updater.layout.electrode}
+def save_units(updater: Updater) -> EngineState:
+    saved: EngineState = {"version": VERSION, "electrode": updater.layout.electrode}
     state, cleaner = updater.decomposer.state, updater.cleaner
     if (spectrum := state.background.spectrum) is None:
         return saved
@@ -58,7 +64,7 @@ def _numbers(values: Any, shape: tuple[int | None, ...], what: str, limit: float
     return array
 
 
-def _upgraded(saved: dict[str, Any], state: State) -> dict[str, Any]:
+def _upgraded(saved: Any, state: State) -> EngineState:
     """From versions 1, 2 and 4, in which each channel was whitened alone and a unit might have several templates.
 
     Version 1 has one set of `windows`, and 2 several `forms`. Version 4 adds levels and a tally.
@@ -90,13 +96,13 @@ def _upgraded(saved: dict[str, Any], state: State) -> dict[str, Any]:
     return saved | {"spectrum": [np.real(spectrum), np.imag(spectrum)], "units": units}
 
 
-def _number(saved: dict[str, Any], next_unit: int, taken: set[int | None]) -> int:
+def _number(saved: SavedUnit | SavedHeart, next_unit: int, taken: set[int | None]) -> int:
     if type(saved["id"]) is not int or not 0 < saved["id"] < next_unit or saved["id"] in taken:
         raise BadCheckpoint("their numbers are damaged")
     return saved["id"]
 
 
-def _restore(state: State, saved: dict[str, Any], number: int) -> None:
+def _restore(state: State, saved: SavedUnit, number: int) -> None:
     layout, long_ago, count = state.layout, -10 * state.layout.rate_hz, len(saved["discharges"]["time"])
     windows = _numbers(saved["windows"], (None, layout.length, layout.channels), "templates", 1e9)[-_MUAPS:]
     levels = _numbers(saved["levels"][-_MUAPS:], (len(windows),), "levels").clip(1e-9)
@@ -117,7 +123,7 @@ def _restore(state: State, saved: dict[str, Any], number: int) -> None:
         unit.tally, unit.judged_until = _numbers(saved["tally"], (TALLY,), "tallies"), long_ago / 2
 
 
-def _restore_all(updater: Updater, saved: dict[str, Any], ended: set[int]) -> None:
+def _restore_all(updater: Updater, saved: EngineState, ended: set[int]) -> None:
     layout, state, heart = updater.layout, updater.decomposer.state, updater.cleaner.heart
     if saved.get("version", 1) > VERSION:
         raise BadCheckpoint("a later version of myostream saved them")
@@ -143,7 +149,7 @@ def _restore_all(updater: Updater, saved: dict[str, Any], ended: set[int]) -> No
 
 
 @one_thread
-def restore_units(updater: Updater, saved: dict[str, Any], ended: set[int]) -> None:
+def restore_units(updater: Updater, saved: EngineState, ended: set[int]) -> None:
     """All but those that have `ended` since they were saved. After a `BadCheckpoint` the updater is of no use."""
     try:
         _restore_all(updater, saved, ended)

@@ -2,15 +2,13 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import F32, Tape
 from .checkpoint import BadCheckpoint
-from .counters import counters_of
-from .events import Activity, Checkpoint, Event, Final, Notice, Potentials
+from .events import Activity, Checkpoint, Event, Final, Notice, Potentials, Quality
 from .evoked.stage import Released, Stimulation
 from .pipeline import Pipeline
 from .preprocessing.electrode import Choice, ElectrodeGuess, by_source
@@ -22,6 +20,7 @@ from .preprocessing.quality import QualityMonitor
 from .preprocessing.wild import WildSamples
 from .reporting.told import Told
 from .settings import MIN_NEEDLE_RATE_HZ, Electrode, Settings, check_signal
+from .state import EngineState, counters_of
 
 NO_UNIT_YET = "No motor unit has been found so far: no potential recurs clearly above the noise."
 _SLOW = "At {:g} Hz like units are harder to tell apart, so fewer are found and valid. Record at 2000 Hz if you can."
@@ -47,21 +46,21 @@ class Engine:
         settings: Settings | None = None,
         *,
         executor: Executor | None = None,
-        resume: dict[str, Any] | None = None,
+        resume: EngineState | None = None,
         start: int = 0,
     ) -> None:
         self._settings = settings or Settings()
         check_signal(rate_hz, channels, self._settings)
         self._rate_hz, self._inputs, self._executor = float(rate_hz), channels, executor
         self._channels = channels = channels - (self._settings.stimulus == "trigger")
-        self._state: dict[str, Any] = (resume or {}) | counters_of(resume or {})
+        self._state: EngineState = (resume or {}) | counters_of(resume or {})
         self._told: Told = self._state.pop("told", None) or Told()  # the daemon's outlives any one engine
         self._position = start
         self._notices: list[Event] = []  # that wait for the next push
         self._corrections = 0
         self.electrode: Electrode | None = self._settings.electrode
-        if self.electrode is None and self._state.get("electrode") in ("needle", "surface"):
-            self.electrode = self._state["electrode"]
+        if self.electrode is None and (saved := self._state.get("electrode")) in ("needle", "surface"):
+            self.electrode = saved
         elif self.electrode is None and (choice := by_source(rate_hz, 1 if self._settings.macro else channels)):
             self._notices.append(self._choose(choice))
         if rate_hz < MIN_NEEDLE_RATE_HZ:
@@ -80,8 +79,7 @@ class Engine:
         return (self._position + self._stimulation.held + self._missing) / self._rate_hz
 
     @property
-    def quality(self) -> dict[str, Any]:
-        """The latest second's faults, and the hum that is being removed."""
+    def quality(self) -> Quality:
         hum_hz, hum_rms = self._mains.hum
         return {"faults": self._monitor.faults, "hum_hz": hum_hz, "hum_rms": hum_rms}
 

@@ -4,11 +4,13 @@ Amplitudes are in the unit of the samples that went in: µV if the source is cal
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal, TypedDict, get_args
 
 import numpy as np
 
 from .arrays import F32, F64, Records
+from .measures import Measures
+from .state import EngineState
 from .text import printable
 
 UNASSIGNED = 0  # units are numbered from 1
@@ -33,6 +35,27 @@ OtherKind = Literal[
 ]
 Kind = Literal["motor_unit", "heart", "evoked", OtherKind]
 Effort = Literal["rest", "slight", "strong"]
+ASKED: tuple[Effort, ...] = get_args(Effort)
+Side = Literal["", "left", "right"]
+SIDES: tuple[Side, ...] = get_args(Side)
+# What the examiner has ordered, or asked of the patient. Each leaves a marker, whose words are only for show.
+Order = Literal["new-site", "restart-count", Effort, "unstated"]
+COMMAND_TEXTS: dict[Order, str] = {
+    "new-site": "new needle site",
+    "restart-count": "stimulated count started again",
+    "rest": "muscle at rest",
+    "slight": "slight effort",
+    "strong": "strong effort",
+    "unstated": "effort not stated",
+}
+
+
+class Quality(TypedDict):
+    """The latest second's faults, and the hum that is being removed."""
+
+    faults: list[str]
+    hum_hz: float | None
+    hum_rms: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +98,7 @@ class UnitUpdate:
     valid: bool
     accuracy: float | None  # the unit's own estimate, from 0 to 1
     reason: str  # why it is not valid
-    measures: dict[str, Any]
+    measures: Measures
     template: Waveform | None
     macro: Waveform | None = None
     merged_into: int | None = None
@@ -135,6 +158,7 @@ class Notice:
     lost_to: str = ""  # of a gap: "signal" if the source lost it, else only "capture" or "analysis"
     side: str = ""  # of a muscle, whose name is the text
     channel: int = 0  # of an alarm about a lead, from 1
+    command: Literal["", Order] = ""  # of a marker that the program made. One that a person typed has none
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "text", printable(self.text))
@@ -179,6 +203,8 @@ class Stimulus:
     latency_ms: float | None
     amplitude: float | None  # peak to peak
     area: float | None  # times ms
+    negative_amplitude: float | None = None  # from the baseline to the negative peak
+    negative_area: float | None = None  # of that phase
 
 
 @dataclass(frozen=True, slots=True)
@@ -193,8 +219,10 @@ class Decrement:
     decrement_pct: float | None
     area_decrement_pct: float | None
     reason: str  # why there is no number
-    amplitude: float | None  # of the first response
-    responses: Waveform  # the first ten, one a column, without the artifact
+    amplitude: float | None  # of the first response, peak to peak
+    responses: Waveform  # the first ten, one a column, without the artefact
+    negative_amplitude: float | None = None  # of the first response. The percentages are of this
+    facilitation_pct: float | None = None  # in a quick train: the rise from the first response to the largest
 
 
 @dataclass(frozen=True, slots=True)
@@ -233,7 +261,7 @@ class Checkpoint:
     """What an engine needs to go on with the same units after a restart."""
 
     time_s: float
-    state: dict[str, Any] = field(repr=False)
+    state: EngineState = field(repr=False)
 
 
 Evoked = Stimulus | Decrement | StimulatedJitter

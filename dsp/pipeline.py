@@ -7,7 +7,7 @@ inline or on a worker. So the result cannot depend on block size, speed or load.
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from .reporting.reporter import Reporter
 from .reporting.told import Told
 from .sampling import Outage
 from .settings import Electrode, Settings
+from .state import EngineState
 from .update import Updater
 
 TICK_S = 0.002  # the live matcher runs on whole ticks
@@ -63,7 +64,7 @@ class Pipeline:
         channels: int,
         settings: Settings,
         origin: int,
-        state: dict[str, Any],
+        state: EngineState,
         told: Told,
         executor: Executor | None,
     ) -> None:
@@ -171,8 +172,8 @@ class Pipeline:
         self._told.note(events)
         return self._origin + start, events
 
-    def state(self) -> dict[str, Any]:
-        counters = {
+    def state(self) -> EngineState:
+        counters: EngineState = {
             "next_unit": self._decomposer.next_unit,
             "next_potential": max(self._first.next_id, self._decomposer.ledger.next_id),
         }

@@ -20,9 +20,9 @@ class Settings:
     jitter: bool = True
     jitter_window: int = 100  # discharges
     waveforms: bool = False  # attach waveforms to potentials and to jitter updates
-    spasms: bool | None = None  # leave spasms and artifacts out; None: only on the skin
+    spasms: bool | None = None  # leave spasms and artefacts out; None: only on the skin
     interim: bool = True  # give updates of units and jitter while they fire; else only each one's last
-    stimulus: Literal["auto", "trigger"] | None = None  # from its artifact, or from the last channel
+    stimulus: Literal["auto", "trigger"] | None = None  # from its artefact, or from the last channel
 
 
 def check_signal(rate_hz: float, channels: int, settings: Settings) -> None:

@@ -15,7 +15,7 @@ def trigger(potential: messages.Potential) -> None:
     print(f"unit {potential.unit} at {potential.time_s:.4f} s, known {late_ms:.0f} ms later", flush=True)
 
 
-# A late trigger is worse than none, so this takes first verdicts alone, and skips any backlog.
+# A late trigger is worse than none, so this takes first assignments alone, and skips any backlog.
 # To count or plot discharges, use `Trains`, as live_raster.py does.
 with Subscriber(endpoint, topics=["potential", "unit"], max_age_s=0.1) as subscriber:
     for message in subscriber:

@@ -14,7 +14,7 @@ import pytest
 from hypothesis import settings
 
 from myostream.daemon.warmup import compile_kernels
-from support import Line, need, succeed, until
+from support import DATA, NO_RECORDS, Line, need, succeed, until
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -22,6 +22,12 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     compile_kernels()  # once, before any worker or daemon needs them
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if absent := sum(NO_RECORDS in report.longrepr[2] for report in skipped):
+        terminalreporter.line(f"{absent} tests on real recordings were skipped: {DATA} lacks them (docs/figures.md).")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -17,6 +17,7 @@ from urllib.parse import urlsplit
 
 import msgpack
 import numpy as np
+import pypdf
 import pytest
 import zmq
 
@@ -29,14 +30,15 @@ from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import Gap, Marker, SourceOptions
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
+DATA = Path(os.environ.get("MYOSTREAM_DATA", ROOT.parent / "shared"))
+NO_RECORDS = "the real recordings are absent"
 COMMAND = [sys.executable, "-m", "myostream"]
 
 
 def shared(name):
-    if not (SHARED / name).exists():
-        pytest.skip(f"../shared/{name} is absent")
-    return SHARED / name
+    if not (DATA / name).exists():
+        pytest.skip(NO_RECORDS)
+    return DATA / name
 
 
 def need(program):
@@ -246,3 +248,35 @@ def answers_plainly(control):
         with contextlib.suppress(zmq.Again):
             socket.send(msgpack.packb({"command": "status"}), zmq.NOBLOCK)
         return bool(socket.poll(1500))
+
+
+@contextlib.contextmanager
+def monitor(*words):
+    with subprocess.Popen([*COMMAND, "monitor", *words, "--port", "0"], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+@contextlib.contextmanager
+def bedside(tmp_path, source="sim:needle", *flags):
+    sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
+    words = ["bedside", source, "--exams", tmp_path / "exams", "--web", 0, "--speed", 2, "--rate", 20_000, *sockets]
+    with subprocess.Popen([*COMMAND, *map(str, words), *flags], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process, process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+def exams(tmp_path):
+    return sorted(path for path in (tmp_path / "exams").iterdir() if path.is_dir())
+
+
+def pdf_pages(page, tmp_path):
+    with page.expect_download(timeout=120_000) as download:
+        page.click("#report")
+    assert "ller" not in download.value.suggested_filename
+    download.value.save_as(tmp_path / "report.pdf")
+    return [sheet.extract_text() for sheet in pypdf.PdfReader(tmp_path / "report.pdf").pages]

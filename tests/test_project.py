@@ -1,8 +1,11 @@
+import ast
+import graphlib
 import re
 import shutil
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 
 import pytest
 
@@ -18,11 +21,32 @@ def test_the_package_list_matches_the_tree():
     assert set(listed) == {"myostream", *(".".join(("myostream", *folder.parts)) for folder in folders)}
 
 
+def imports():
+    """Each module's path below the package, with the path of each module that it imports."""
+    for path in (path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                home = parts[: -node.level] + tuple(node.module.split(".") if node.module else ())
+                for name in node.names:
+                    if ROOT.joinpath(*home, f"{name.name}.py").exists() or ROOT.joinpath(*home, name.name).is_dir():
+                        yield parts, (*home, name.name)
+                    else:
+                        yield parts, (*home, "__init__") if ROOT.joinpath(*home).is_dir() else home
+
+
 def test_imports_point_one_way():
-    for layer, allowed in LAYERS.items():
-        for path in (ROOT / layer).rglob("*.py"):
-            dots = len(path.relative_to(ROOT).parts)
-            assert set(re.findall(rf"from \.{{{dots}}}(\w+)", path.read_text())) <= allowed, path
+    for (layer, *_), (other, *_) in imports():
+        assert other in {layer, *LAYERS[layer], "errors", "__init__"}, (layer, other)
+
+
+def test_no_folders_or_modules_import_each_other():
+    needs = defaultdict(set)
+    for source, target in imports():
+        shared = next(k for k, (mine, theirs) in enumerate(zip(source, target, strict=False)) if mine != theirs)
+        needs[source[: shared + 1]].add(target[: shared + 1])
+    assert ("dsp", "metrics") in needs["dsp", "jitter"]
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def test_every_public_name_exists():
@@ -37,7 +61,7 @@ def test_a_wheel_holds_the_page_and_runs_outside_the_checkout(tmp_path):
         check=True,
     )
     assert (site / "myostream/clients/web/static/main.js").is_file()
-    assert (site / "myostream/clients/report/report.css").is_file()
+    assert (site / "myostream/clients/report/templates/report.typ").is_file()
     assert not (site / "myostream/tests").exists()
     program = "import myostream.clients.cli.analyze as command; print(command.__file__)"
     assert subprocess.check_output([sys.executable, "-c", program], cwd=site, text=True).startswith(str(site))

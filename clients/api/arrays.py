@@ -23,24 +23,24 @@ class Decomposition:
     notices: list[Notice]
 
 
-def final_verdicts(events: Iterable[Event]) -> Decomposition:
+def collect(events: Iterable[Event]) -> Decomposition:
     """Apply every revision and merge, as a subscriber would."""
-    verdicts: dict[int, tuple[float, int]] = {}
+    assignments: dict[int, tuple[float, int]] = {}
     units, jitter, notices = {}, {}, []
     for event in events:
         match event:
             case Potentials(rows):
-                verdicts |= {id_: (time_s, unit) for id_, time_s, unit, *_ in rows.tolist()}
+                assignments |= {id_: (time_s, unit) for id_, time_s, unit, *_ in rows.tolist()}
             case Revisions(rows):
-                verdicts |= {
+                assignments |= {
                     id_: (time_s, unit * (change != REMOVED)) for id_, time_s, unit, *_, change in rows.tolist()
                 }
             case UnitUpdate():
                 units[event.unit] = event
                 if into := event.merged_into:
-                    verdicts |= {
+                    assignments |= {
                         k: (time_s + event.shift_s, into)
-                        for k, (time_s, unit) in verdicts.items()
+                        for k, (time_s, unit) in assignments.items()
                         if unit == event.unit
                     }
             case JitterUpdate():
@@ -48,7 +48,7 @@ def final_verdicts(events: Iterable[Event]) -> Decomposition:
             case Notice():
                 notices.append(event)
     times: dict[int, list[float]] = {}
-    for time_s, unit in verdicts.values():
+    for time_s, unit in assignments.values():
         times.setdefault(unit, []).append(time_s)
     trains = {unit: np.sort(times[unit]) for unit in sorted(times) if unit}
     return Decomposition(trains, {u: units[u] for u in trains}, {u: jitter[u] for u in trains if u in jitter}, notices)
@@ -69,4 +69,4 @@ def decompose(signal: ArrayLike, rate_hz: float, settings: Settings | None = Non
             yield from engine.push(samples[start : start + step])
         yield from engine.finish()
 
-    return final_verdicts(events())
+    return collect(events())

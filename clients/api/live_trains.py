@@ -67,7 +67,7 @@ class Trains:
             return 0
         if last.run == message.run:
             return max(0, message.train_seq - last.train_seq - 1)
-        # A run's last word makes all verdicts final. Without it, no one can say how much more it sent.
+        # A run's last word makes all assignments final. Without it, no one can say how much more it sent.
         ended = isinstance(last, Final) and not self._open
         return message.train_seq + (not ended)
 
@@ -79,11 +79,11 @@ class Trains:
 
     def _settle(self, final_s: float) -> list[tuple[float, int]]:
         self.final_s = max(self.final_s, final_s)
-        settled = sorted(
+        now_final = sorted(
             self._open.pop(key) for key in [k for k, (time_s, _) in self._open.items() if time_s < final_s]
         )
-        for time_s, unit in settled:
+        for time_s, unit in now_final:
             self._final.setdefault(unit, []).append(time_s)
         for times in self._final.values() if self._keep_s is not None else ():
             del times[: bisect.bisect_left(times, final_s - (self._keep_s or 0))]
-        return settled
+        return now_final

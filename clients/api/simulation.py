@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ...daemon.storage.views import write_table
 from ...daemon.storage.writer import wfdb_header
 from ...drivers.serial.logger import RATE_HZ, SAMPLES, ZERO, encode_frame
 from ...drivers.simulator.scene import Scene
@@ -18,6 +17,7 @@ from ...drivers.simulator.source import describe_scene
 from ...drivers.simulator.stream import Simulator
 from ...drivers.simulator.truth import TruePair, true_pairs
 from ...errors import UserError
+from ..curation.tables import write_table
 
 
 def write_record(scene: Scene, duration_s: float, path: Path) -> None:
@@ -43,9 +43,11 @@ def write_record(scene: Scene, duration_s: float, path: Path) -> None:
         wfdb_header(path.name, describe_scene(path.name, scene), 16, length, None, {"simulated": f"seed {scene.seed}"})
     )
     if rises:
-        write_table(files["pairs.csv"], TruePair._fields, true_pairs(rises))
+        write_table(files["pairs.csv"], TruePair._fields, (pair._asdict() for pair in true_pairs(rises)))
     if spasms:
-        write_table(files["spasms.csv"], ("start_s", "end_s"), spasms)
+        write_table(
+            files["spasms.csv"], ("start_s", "end_s"), ({"start_s": start, "end_s": end} for start, end in spasms)
+        )
 
 
 def play_logger(scene: Scene, duration_s: float | None, announce: Callable[[str], None]) -> None:

@@ -4,13 +4,13 @@ import contextlib
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import zmq
 
 from ...daemon.codec import pack, unpack
 from ...daemon.network.messages import Message, Snapshot, Status, typed_message, typed_snapshot
-from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB, TOPICS
+from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB, TOPICS, Reply
 from ...daemon.network.security import connect, full_endpoint, ways_in
 from ...errors import UserError
 from .link import Link
@@ -18,7 +18,7 @@ from .link import Link
 
 def request(
     control: str, command: str, text: str = "", keys: str | Path | None = None, timeout_s: float = 3.0, side: str = ""
-) -> dict[str, Any]:
+) -> Reply:
     with contextlib.ExitStack() as stack:
         poller = zmq.Poller()
         for way in ways_in(control, keys):  # only the one that is let in delivers the request

@@ -12,7 +12,7 @@ from ...drivers.files.encoding import encoding_of
 from ...drivers.files.evidence import SECONDS
 from ...dsp.arrays import F64
 from ...errors import UserError
-from ..curation.capture import open_capture
+from ..curation.editing import open_capture
 
 _NO_UNIT = ("", "0", "-1", "na", "n/a", "#n/a", "nan", "none", "null")
 

@@ -18,8 +18,10 @@ from ...daemon.config import make_config, number
 from ...daemon.jobs.analyze import DEFAULT_BLOCK_MS, analyze_exam
 from ...daemon.jobs.batch import analyze_files
 from ...daemon.storage.results import Results
+from ...dsp.events import Order
 from ...dsp.text import printable
 from ...errors import UserError
+from ..curation.tables import write_tables
 from .options import add_config_flags, typed
 
 
@@ -47,9 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_flags(parser, "signal", "analysis", "study")
 
 
-def _asked(args: argparse.Namespace) -> list[str]:
+def _asked(args: argparse.Namespace) -> list[Order]:
     """For each file. Empty if nothing was said of any."""
-    asked = [""] * len(args.files)
+    asked: list[Order] = ["unstated"] * len(args.files)
     for effort in ("rest", "strong"):
         for word in filter(None, getattr(args, effort).split(",")):
             named = [k for k, path in enumerate(args.files) if word in (str(path), path.name, path.stem)]
@@ -59,12 +61,12 @@ def _asked(args: argparse.Namespace) -> list[str]:
                     f"--{effort} names {word}, which is none of the files and no number from 1 to {len(asked)}."
                 )
             for k in named:
-                if asked[k] not in ("", effort):
+                if asked[k] not in ("unstated", effort):
                     raise UserError(f"{args.files[k].name} cannot be both at rest and a strong effort.")
                 asked[k] = effort
-    if any(asked) and not args.exam and (len(asked) > 1 or args.dask):
+    if (args.rest or args.strong) and not args.exam and (len(asked) > 1 or args.dask):
         raise UserError("--rest and --strong go with --exam, or with one file.")
-    return asked if any(asked) else []
+    return asked if (args.rest or args.strong) else []
 
 
 def run(args: argparse.Namespace) -> int:
@@ -79,6 +81,7 @@ def run(args: argparse.Namespace) -> int:
                 args.files,
                 out,
                 config,
+                write_tables,
                 args.block_ms,
                 lambda done, total: progress.update(task, completed=done, total=total),
                 asked,
@@ -87,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
             print(_summary(out))
             return 0
         task = progress.add_task("Files", total=len(args.files))
-        for outcome in analyze_files(args.files, out, config, args.block_ms, args.jobs, args.dask):
+        for outcome in analyze_files(args.files, out, config, write_tables, args.block_ms, args.jobs, args.dask):
             failures += outcome.state == "failed"
             print(
                 printable(f"{outcome.state}: {outcome.path} {outcome.error}").strip(),
@@ -99,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _summary(out: Path) -> str:
     with Results(out) as results:
-        with_trains = (results.trains() or ({},))[0]  # as in the tables
+        with_trains = results.trains()  # as in the tables
         units = [unit for unit in results.units().values() if unit.unit in with_trains]
         pairs = sum(
             pair.whole is not None

@@ -14,11 +14,12 @@ import numpy as np
 
 from ...daemon.config import make_config, number, positive
 from ...daemon.storage.folder import JOURNAL
-from ...daemon.storage.journal import Calibration, append_entries
+from ...daemon.storage.journal import Calibrated, append_entries
+from ...daemon.storage.meta import Calibration
 from ...daemon.storage.results import Results
 from ...daemon.storage.store import Store
 from ...drivers.pacing import between
-from ...drivers.source import Gap, SourceInfo, Trouble
+from ...drivers.source import Gap, Problem, SourceInfo
 from ...drivers.sources import open_source
 from ...dsp.metrics.calibration import fit_sine
 from ...errors import UserError
@@ -49,7 +50,7 @@ def _listen(args: argparse.Namespace) -> tuple[SourceInfo, np.ndarray]:
         for piece in between(source.pieces(stop), 0, round(args.seconds * info.rate_hz)) if info else ():
             if isinstance(piece, np.ndarray):
                 stretches[-1].append(piece)
-            elif isinstance(piece, Gap | Trouble):
+            elif isinstance(piece, Gap | Problem):
                 stretches.append([])
         timer.cancel()
     longest = max(stretches, key=lambda stretch: sum(map(len, stretch)))
@@ -91,7 +92,7 @@ def _store(folder: Path, gains: list[float], args: argparse.Namespace) -> None:
     used = meta["settings"]["gain"] or [channel["gain"] for channel in meta["channels"] if channel["calibrated"]]
     used = used * (len(gains) // len(used)) if used else []
     changes = [100 * (gain / before - 1) for gain, before in zip(gains, used, strict=False)]
-    entry = {
+    entry: Calibration = {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "mv": args.mv,
         "hz": args.hz,
@@ -99,7 +100,7 @@ def _store(folder: Path, gains: list[float], args: argparse.Namespace) -> None:
         "change_pct": changes,
     }
     if (folder / JOURNAL).exists():
-        append_entries(folder, [Calibration(entry)])
+        append_entries(folder, [Calibrated(entry)])
     with contextlib.closing(Store(folder, durable=True)) as store:
         store.write([], {"calibrations": [*meta.get("calibrations", []), entry]})
     print("Stored." + "".join(f" Channel {k} has changed by {change:+.1f}%." for k, change in enumerate(changes, 1)))

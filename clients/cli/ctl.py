@@ -14,10 +14,9 @@ stop         end the run
 
 import argparse
 import json
-from typing import Any
 
-from ...daemon.network.protocol import COMMANDS, SIDES
-from ...dsp.clinical.visits import ASKED
+from ...daemon.network.protocol import COMMANDS, StatusDetails
+from ...dsp.events import SIDES
 from ...errors import UserError
 from ..api.subscriber import request
 from .options import add_daemon_address
@@ -26,23 +25,23 @@ _FAR_BEHIND_S = 20.0  # a file that is replayed as fast as possible runs up to 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    choices = ["health", "ask", *(name for name in COMMANDS if name != "snapshot")]
+    choices = ["health", *(name for name in COMMANDS if name != "snapshot")]
     parser.add_argument("command", choices=choices, metavar="COMMAND")
     parser.add_argument("text", nargs="*", metavar="TEXT")
     parser.add_argument("--side", choices=SIDES[1:], default="", help="of the muscle")
     add_daemon_address(parser, pub=False)
 
 
-def _health(status: dict[str, Any]) -> int:
-    troubles, lag_s = list(status["alarms"]), status.get("analysis_lag_s", 0)
-    if not (troubles or status["recording"]):
-        troubles.append(f"Nothing is being recorded: it is {status['state']}.")
+def _health(status: StatusDetails) -> int:
+    problems, lag_s = list(status["alarms"]), status.get("analysis_lag_s", 0)
+    if not (problems or status["recording"]):
+        problems.append(f"Nothing is being recorded: it is {status['state']}.")
     if status["state"] in ("paused", "compiling"):
-        troubles.append(f"Nothing is being analysed: it is {status['state']}.")
+        problems.append(f"Nothing is being analysed: it is {status['state']}.")
     if lag_s > _FAR_BEHIND_S:
-        troubles.append(f"The analysis is {lag_s:.0f} s behind the signal.")
-    print("\n".join(troubles) or "All is well.")
-    return 1 if troubles else 0
+        problems.append(f"The analysis is {lag_s:.0f} s behind the signal.")
+    print("\n".join(problems) or "All is well.")
+    return 1 if problems else 0
 
 
 def run(args: argparse.Namespace) -> int | None:
@@ -52,12 +51,7 @@ def run(args: argparse.Namespace) -> int | None:
         raise UserError("--side goes with muscle.")
     if args.command == "health":
         return _health(request(args.control, "status", keys=args.keys)["status"])
-    command, text = args.command, " ".join(args.text)
-    if command == "ask":
-        if text not in ASKED:
-            raise UserError(f"ask takes one of: {', '.join(ASKED)}.")
-        command, text = "marker", ASKED[text]
-    reply = request(args.control, command, text, args.keys, side=args.side)
+    reply = request(args.control, args.command, " ".join(args.text), args.keys, side=args.side)
     if args.command == "status":
         print(json.dumps(reply["status"], indent=2))
     else:

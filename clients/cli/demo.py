@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
             config,
             desk,
             begin,
-            lambda: bool(desk.trouble or (config.duration and begun.is_set() and not desk.recording)),
+            lambda: bool(desk.problem or (config.duration and begun.is_set() and not desk.recording)),
         )
-    if desk.trouble:
-        raise UserError(desk.trouble)
+    if desk.problem:
+        raise UserError(desk.problem)

@@ -12,8 +12,8 @@ import argparse
 from pathlib import Path
 
 from ...errors import UserError
-from ..curation.anonymous import anonymous
-from ..curation.capture import open_capture
+from ..curation.anonymous import Anonymous
+from ..curation.editing import open_capture
 from ..export import FORMATS, export
 
 
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(f"Give --format ({', '.join(FORMATS)}), or an --out that ends in {', '.join(by_suffix)}.")
     path = args.out or args.folder / f"export{FORMATS[kind]}"
     capture = open_capture(args.folder)
-    written = export(anonymous(capture) if args.anonymous else capture, kind, path)
+    written = export(Anonymous(capture) if args.anonymous else capture, kind, path)
     if len(written) > 1:
         print("The capture is mostly gaps, so each stretch is a file. Its name gives the number of its first sample.")
     for file in written:

@@ -3,11 +3,13 @@
 import argparse
 from pathlib import Path
 
+from ...daemon.codec import build
 from ...daemon.config import make_config
 from ...daemon.storage.folder import replace_file
+from ...daemon.storage.meta import StoredSettings
 from ...errors import UserError
-from ..curation.capture import open_capture
-from ..report import GENERATOR, PDF_CREATOR, ReportOptions, as_pdf, render_report
+from ..curation.editing import open_capture
+from ..report import ReportOptions, is_a_report, render_pdf, render_report
 from .options import add_config_flags
 
 
@@ -27,12 +29,10 @@ def run(args: argparse.Namespace) -> None:
     config = make_config({name: getattr(args, name) for name in ("muscle", "side", "limits", "m_wave")})
     capture, path = open_capture(args.folder), args.out or args.folder / "report.html"
     given = {name: value for name in ("muscle", "side", "limits", "m_wave") if (value := getattr(config, name))}
-    capture.meta["settings"] |= ({"limits": None} if config.muscle else {}) | given
-    if path.exists():
-        with path.open("rb") as file:
-            start = file.read(1 << 26)
-        if GENERATOR.encode() not in start[:500] and not (start.startswith(b"%PDF") and PDF_CREATOR in start):
-            raise UserError(f"{path} exists and is not an earlier report. Choose another --out.")
-    page = render_report(capture, ReportOptions(args.negative_up, args.anonymous, args.full))
-    replace_file(path, as_pdf(page) if path.suffix.lower() == ".pdf" else page)
+    settings = capture.meta["settings"]
+    settings.update(build(StoredSettings, ({"limits": None} if config.muscle else {}) | given))
+    if path.exists() and not is_a_report(path):
+        raise UserError(f"{path} exists and is not an earlier report. Choose another --out.")
+    render = render_pdf if path.suffix.lower() == ".pdf" else render_report
+    replace_file(path, render(capture, ReportOptions(args.negative_up, args.anonymous, args.full)))
     print(f"Wrote {path}.")

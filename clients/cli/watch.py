@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import time
-from typing import Any
 
 from rich.console import Group
 from rich.live import Live
@@ -27,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=typed(positive), metavar="SECONDS", help="stop after this long")
 
 
-def _jitter_text(update: Jitter | JitterUpdate | None) -> str:
+def _jitter_text(update: JitterUpdate | None) -> str:
     rolling = [pair.rolling for pair in update.pairs if pair.rolling] if update else []
     return ", ".join(f"{e.mcd_us:.0f} ({e.mcd_low_us:.0f}-{e.mcd_high_us:.0f})" for e in rolling) or (
         update.reason if update else ""
@@ -35,14 +34,15 @@ def _jitter_text(update: Jitter | JitterUpdate | None) -> str:
 
 
 def _draw(
-    status: dict[str, Any] | None,
-    units: dict[int, Unit | UnitUpdate],
-    jitter: dict[int, Jitter | JitterUpdate],
+    latest: Status | None,
+    silent_s: float,
+    units: dict[int, UnitUpdate],
+    jitter: dict[int, JitterUpdate],
     pub: str,
 ) -> Group:
-    if status is None:
+    if latest is None:
         return Group(Text(f"Waiting for a daemon at {pub}"))
-    stale = status["state"] != "stopped" and time.monotonic() - status["heard"] > _STALE_S
+    status, stale = latest.details, latest.state != "stopped" and silent_s > _STALE_S
     alarms = (
         ["The daemon is silent: these figures are old."] * stale
         + status["alarms"]
@@ -69,10 +69,10 @@ def _draw(
 
 
 def run(args: argparse.Namespace) -> None:
-    status: dict[str, Any] | None = None
-    units: dict[int, Unit | UnitUpdate] = {}
-    jitter: dict[int, Jitter | JitterUpdate] = {}
-    end, drawn = time.monotonic() + (args.duration or float("inf")), 0.0
+    status: Status | None = None
+    units: dict[int, UnitUpdate] = {}
+    jitter: dict[int, JitterUpdate] = {}
+    end, drawn, heard = time.monotonic() + (args.duration or float("inf")), 0.0, 0.0
     with (
         Subscriber(args.pub, topics=("unit", "jitter", "status"), keys=args.keys) as subscriber,
         Live(auto_refresh=False) as live,
@@ -81,18 +81,18 @@ def run(args: argparse.Namespace) -> None:
         while (now := time.monotonic()) < end:
             match message := subscriber.receive(0.2):
                 case Status():
-                    if status is None or status["run"] != message.run:
+                    if status is None or status.run != message.run:
                         units, jitter = {}, {}
                         with contextlib.suppress(UserError):
                             snapshot = typed_snapshot(
                                 request(args.control or control_of(args.pub, message), "snapshot", keys=args.keys)
                             )
                             units, jitter = {**snapshot.units}, {**snapshot.jitter}
-                    status = message.details | {"heard": time.monotonic()}
+                    status, heard = message, time.monotonic()
                 case Unit():
                     units[message.unit] = message
                 case Jitter():
                     jitter[message.unit] = message
             if now - drawn > 0.25:
                 drawn = now
-                live.update(_draw(status, units, jitter, args.pub), refresh=True)
+                live.update(_draw(status, now - heard, units, jitter, args.pub), refresh=True)

@@ -1,49 +1,43 @@
-"""An output folder, with the examiner's edits applied."""
+"""An output folder, with the examiner's edits applied. Page, report, CSV files and exports all read this."""
 
-import dataclasses
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...daemon.storage.results import FIRING, Results, excluded_spans, whole_activity, whole_measures
-from ...dsp.arrays import F32, F64, Mask, Records
-from ...dsp.clinical.jitter_study import Study
-from ...dsp.clinical.muscles import Findings, Muscle, summarise_muscles
-from ...dsp.clinical.visits import muscle_name
+from ...daemon.storage.meta import Meta, visits_of
+from ...daemon.storage.migrations import edits_upgrade
+from ...daemon.storage.results import FIRING, Results
+from ...dsp.arrays import F32, F64, Records
+from ...dsp.clinical.jitter_limits import JitterLimits
+from ...dsp.clinical.jitter_study import Judgement
+from ...dsp.clinical.limits import limits_for
+from ...dsp.clinical.muscles import Exam, Muscle, summarise_muscles
+from ...dsp.clinical.observed import excluded_spans, whole_activity
+from ...dsp.clinical.visits import Asked, Visit, visit_at
 from ...dsp.events import FibrePair, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.tracker import MIN_DISCHARGES
+from ...dsp.measures import Measures
 from ...dsp.metrics.activity import activity_measures, on_regions
+from ...dsp.metrics.average import TemplateAverage
 from ...dsp.metrics.polarity import negative_sign
 from ...dsp.metrics.potential import shape_measures
 from ...errors import UserError
-from .edits import Edit, checked, load_edits, save_edits
-from .limits import Reference, load_references, reference_for
-from .patient import load_patient
-from .placing import best_place, ids_of_second_shape, merge_shift_s
-from .remeasure import averaged, revalidated
+from ..labels import clock
+from . import edits
+from .documents import Patient, references_in
+from .remeasure import averaged, revalidated, revalidated_periods
 from .signal import ExamSignal, Signal
-from .stretches import with_effort, with_muscle
-from .sweeps import FIRST_OWN_PAIR, own_pair
+from .stretches import Grades, with_effort, with_muscle
+from .sweeps import own_pair
+from .trains import EditedTrains, edit_trains
 from .wall_clock import wall_clock_of
 
-_UNSETTLED_S = 400.0  # verdicts this recent may still be revised
-_MOVING = ("merge", "reject", "split", "reassign", "remove", "add")  # the edits that move discharges
-_SAME_POTENTIAL_S = 0.0005
+_REVISED_S = 400.0  # assignments this recent may still be revised
 _RETIMED = 10  # discharges
-_AHEAD_S = 10.0  # that a live page may be of what has been stored
-_FIRST_SPLIT = 1001  # the examiner's units are numbered apart from those that a running analysis may yet make
-
-
-def _named_by(edit: Edit, firings: Records) -> Mask:
-    """The potentials of an edit, by their ids or, where those have gone, by their times."""
-    named = np.isin(firings["id"], edit["ids"] if "ids" in edit else [edit["id"]])
-    for time_s in edit["times_s"] if np.count_nonzero(named) < len(edit["times_s"]) else ():
-        distances_s = np.abs(firings["time_s"] - time_s)
-        if distances_s.min(initial=np.inf) < _SAME_POTENTIAL_S:
-            named[distances_s.argmin()] = True
-    return named
+_BATCH = 50_000
 
 
 class Capture:
@@ -51,12 +45,9 @@ class Capture:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.edits, self.undone = load_edits(folder)
-        self.patient = load_patient(folder)
-        self._age = self.patient.age if self.patient else None  # it chooses the limits, in an anonymous report too
-        self._loaded: Records | None = None  # the automatic verdicts, read when they are first needed
+        self._loaded: Records | None = None  # the automatic assignments, read when they are first needed
         self._merged: set[int] = set()
-        self._averages: dict[tuple[int, bytes], Any] = {}
+        self._averages: dict[tuple[int, bytes], TemplateAverage | None] = {}
         self._own_pairs: dict[tuple[int, tuple[float, float], int], tuple[FibrePair, str]] = {}
         self._source: Signal | ExamSignal | None = None
         self.refresh()
@@ -78,20 +69,26 @@ class Capture:
             self._notices, self.activity = results.notices(), results.activity()
             self._units, self._jitter = results.units(), results.jitter()
             self.responses = results.responses()
-            self._stored, self._validity = results.trains(), None
+            self._trains, self._totals = results.trains(), results.totals()
             self.wall_clock = wall_clock_of(self._meta, results.clock)
-            if self._stored is None or self._loaded is not None:
+            if not self._trains or self._loaded is not None:
                 self._load(results)
         self.excluded = excluded_spans(self._notices)
+        self.patient = Patient.load(self.folder)
+        self.age = self.patient.age if self.patient else None  # it chooses the limits, in an anonymous report too
+        self.log = self._read_log()
         self._apply_edits()
 
+    def _read_log(self) -> edits.EditLog:
+        return edits.EditLog.load(self.folder, edits_upgrade(visits_of(self._meta, self._notices))) or edits.EditLog()
+
     def _load(self, results: Results) -> Records:
-        """Read the verdicts that are new or may have changed."""
+        """Read the assignments that are new or may have changed."""
         known = np.zeros(0, FIRING) if self._loaded is None else self._loaded
         merged = {unit for unit, update in self._units.items() if update.merged_into}
-        since_s = known["time_s"][-1:].sum() - _UNSETTLED_S if merged == self._merged else -1.0
-        settled = known[: np.searchsorted(known["time_s"], since_s)]
-        self._loaded, self._merged = np.concatenate([settled, *results.firings(float(since_s))]), merged
+        since_s = known["time_s"][-1:].sum() - _REVISED_S if merged == self._merged else -1.0
+        kept = known[: np.searchsorted(known["time_s"], since_s)]
+        self._loaded, self._merged = np.concatenate([kept, *results.firings(float(since_s))]), merged
         return self._loaded
 
     @property
@@ -102,137 +99,132 @@ class Capture:
             return self._load(results)
 
     @property
+    def needle(self) -> bool:
+        return self.info.electrode == "needle"
+
+    @property
+    def visits(self) -> list[Visit]:
+        return visits_of(self.meta, self.notices)
+
+    @property
     def validity(self) -> list[Validity]:
         if self._validity is None:
             with Results(self.folder) as results:
-                self._validity = results.validity()
+                automatic = results.validity()
+            changed = self._moved.sources.keys() & self.trains.keys() if self._moved else set()
+            periods = [period for period in automatic if period.unit in self.trains.keys() - changed]
+            for unit in changed:
+                periods += revalidated_periods(
+                    self.units[unit], self._origins(unit), automatic, self.trains[unit], self.needle
+                )
+            self._validity = sorted(periods, key=lambda period: (period.unit, period.time_s))
         return self._validity
 
     @property
     def firings(self) -> Records:
-        """Every potential, in time order. For days of signal this takes a while."""
-        return self._automatic if self._moved is None else self._moved
+        """Every discharge, in time order. For days of signal this takes a while."""
+        return self._moved.firings if self._moved else self._automatic
 
-    def firings_between(self, start_s: float, end_s: float) -> Records:
+    def firing_batches(self, start_s: float = -1.0, end_s: float = np.inf) -> Iterator[Records]:
+        """Some of the same, without holding them all if that can be helped."""
         if self._loaded is None:
             with Results(self.folder) as results:
-                return np.concatenate([np.zeros(0, FIRING), *results.firings(start_s, end_s)])
-        first, last = np.searchsorted(self.firings["time_s"], (start_s, end_s))
-        return self.firings[first:last]
+                yield from results.firings(start_s, end_s)
+        else:
+            first, last = np.searchsorted(self.firings["time_s"], (start_s, end_s)).tolist()
+            yield from (self.firings[k : min(last, k + _BATCH)] for k in range(first, last, _BATCH))
+
+    def firings_between(self, start_s: float, end_s: float) -> Records:
+        return np.concatenate([np.zeros(0, FIRING), *self.firing_batches(start_s, end_s)])
 
     def _apply_edits(self) -> None:
-        self.meta: dict[str, Any] = self._meta | {"settings": dict(self._meta["settings"])}
+        self.meta: Meta = self._meta | {"settings": self._meta["settings"].copy()}
         self.notices = self._notices
-        self.periods: list[Edit] = []
-        self.judged: dict[tuple[int, int], bool] = {}
-        self.grades: list[tuple[float, int]] = []
-        self.ratings: list[tuple[float, str, str]] = []
-        self.chosen: dict[int, bool] = {}
-        self.traces: list[Edit] = []
-        self._activities: dict[int, dict[str, Any]] = {}
+        self.periods = [edit for edit in self.log.edits if isinstance(edit, edits.Period)]
+        self.traces = [edit for edit in self.log.edits if isinstance(edit, edits.Trace)]
+        self._judgements: list[Judgement] = []
+        self._chosen: dict[int, bool] = {}
+        self._grades: Grades = {}
         self._regions: dict[int, F64] = {}
-        self._moved: Records | None = None  # the verdicts, if an edit has changed any
-        self._edit_trains()
-        for number, edit in enumerate(self.edits):
-            unit = self.units.get(edit.get("unit", 0))
-            match edit["kind"], unit:
-                case "rename", UnitUpdate():
-                    self.units[unit.unit] = dataclasses.replace(unit, measures=unit.measures | {"name": edit["name"]})
-                case "markers", UnitUpdate() if unit.template:
-                    moved = shape_measures(unit.template, self.info.calibrated, (edit["onset_ms"], edit["end_ms"]))
-                    self.units[unit.unit] = dataclasses.replace(unit, measures=unit.measures | moved)
-                    self.edited.add(unit.unit)
-                case "sweep", UnitUpdate() if update := self.jitter.get(unit.unit):
-                    pairs = (without_sweep(p, edit["time_s"]) if p.pair == edit["pair"] else p for p in update.pairs)
-                    self.jitter[unit.unit] = dataclasses.replace(update, pairs=tuple(pairs))
-                    self.edited.add(unit.unit)
-                case "period", _:
-                    self.periods.append(edit)
-                case "pair", _:
-                    self.judged[edit["unit"], edit["pair"]] = edit["keep"]
-                case "muscle", _:
-                    self.meta["settings"] |= {"muscle": edit["name"], "limits": None}
-                case "m_wave", _:
-                    self.meta["settings"]["m_wave"] = edit["mv"]
-                case "grade", _:
-                    self.grades.append((edit["time_s"], edit["grade"]))
-                case "visit", _:
-                    self.notices = with_muscle(self.meta, self.notices, edit)
-                case "asked", _:
-                    self.notices = with_effort(self.notices, edit)
-                case "rating", _:
-                    self.ratings.append((edit["time_s"], edit["name"], edit["value"]))
-                case "count", UnitUpdate() if unit.template:
-                    self.chosen[unit.unit] = edit["counted"]
-                    self.edited.add(unit.unit)
-                case "spikes", UnitUpdate():
-                    self._add_own_pair(edit, FIRST_OWN_PAIR + number)
-                case "trace", _:
-                    self.traces.append(edit)
+        self._validity: list[Validity] | None = None
+        self._edit_trains([edit for edit in self.log.edits if isinstance(edit, edits.Moving)])
+        for edit in self.log.edits:
+            if isinstance(edit, edits.OfResult) and (unit := self._present(edit.unit)):
+                self._edit_result(unit, edit)
+            elif isinstance(edit, edits.MWave):
+                self.meta["settings"]["m_wave"] = edit.mv
+            elif isinstance(edit, edits.Grade):
+                grades = self._grades.setdefault(Visit.named(0, edit.muscle, edit.side).key, {})
+                grades.update(dict.fromkeys(edit.findings, edit.value))
+            elif isinstance(edit, edits.SetMuscle):
+                self.notices = with_muscle(self.visits, self.notices, self._grades, edit)
+            elif isinstance(edit, edits.SetEffort):
+                self.notices = with_effort(self.notices, edit)
 
-    def _edit_trains(self) -> None:
-        """Apply the edits that move discharges. Each train that they change is judged and measured again."""
-        moving, units = any(edit["kind"] in _MOVING for edit in self.edits), dict(self._units)
-        if self._stored and not moving:
-            self._take_trains({unit: train.copy() for unit, train in self._stored[0].items()}, units)
-            return
-        firings = self._automatic.copy() if moving else self._automatic
-        sources: dict[int, set[int]] = {}  # by changed unit, the automatic ones that it was made from
-        remade: set[int] = set()  # so much that its fibre pairs no longer stand
-        for number, edit in enumerate(self.edits):
-            kind, unit = edit["kind"], edit.get("unit", 0)
-            moved = np.zeros(len(firings), bool)
-            if kind in ("merge", "reject") and unit in units:
-                moved, unit = firings["unit"] == unit, edit.get("into", 0)
-                sources[unit] = sources.get(unit, {unit}) | sources.get(edit["unit"], {edit["unit"]})
-                firings["time_s"][moved] += edit.get("shift_s", 0)
-            elif kind == "split" and unit in units:
-                moved, unit = _named_by(edit, firings) & (firings["unit"] == unit), edit["into"]
-                units[unit], sources[unit] = (
-                    dataclasses.replace(units[edit["unit"]], unit=unit),
-                    set(sources.get(edit["unit"], {edit["unit"]})),
-                )
-                remade |= {unit, edit["unit"]}
-            elif kind in ("reassign", "remove") and (unit in units or not unit):
-                moved = _named_by(edit, firings)
-            elif kind == "add" and unit in units:
-                firings = np.append(firings, np.array([(-1 - number, edit["time_s"], 0, 1.0)], FIRING))
-                moved = firings["id"] == -1 - number
-            for changed in {*firings["unit"][moved].tolist(), unit} if moved.any() else ():
-                sources.setdefault(changed, {changed})
-            firings["unit"][moved] = unit
-            firings = firings[~moved] if kind == "remove" else firings
-        self._moved = firings.take(np.argsort(firings["time_s"], kind="stable")) if sources else None
-        times, owners = self.firings["time_s"].copy(), self.firings["unit"].copy()
-        self._take_trains({unit: times[owners == unit] for unit in sorted(units)}, units)
-        for unit in remade & self.trains.keys():
-            reason = "the train was split: analyse its signal again to time its fibres"
-            self.jitter[unit] = JitterUpdate(units[unit].time_s, unit, units[unit].site, (), reason, 0, 0)
-        self.edited = sources.keys() & self.trains.keys()
-        averages, self._averages = self._averages, {}
-        for unit in sorted(self.edited):
-            automatic = self._automatic["time_s"], self._automatic["unit"]
-            before = [(self._units[u], automatic[0][automatic[1] == u]) for u in sources[unit] if u in self._units]
-            update = revalidated(units[unit], before, self.trains[unit], self.info.electrode == "needle")
-            key = (unit, self.trains[unit].tobytes())
-            average = self._averages[key] = averages.get(key) or averaged(
-                unit, self.trains, units, self.source, self.info
-            )
-            if average:
-                update = dataclasses.replace(
-                    update, template=average.template, measures=update.measures | average.measures
-                )
-            self.units[unit] = update
+    def _present(self, unit: int) -> UnitUpdate | None:
+        """An edit follows its unit when the analysis merges that into another."""
+        for _ in self._units:
+            if not (unit in self._units and (into := self._units[unit].merged_into)):
+                break
+            unit = into
+        return self.units.get(unit)
 
-    def _take_trains(self, trains: dict[int, F64], units: dict[int, UnitUpdate]) -> None:
+    def _edit_result(self, unit: UnitUpdate, edit: edits.OfResult) -> None:
+        number, own = unit.unit, unit.unit == edit.unit
+        match edit:
+            case edits.Rename():
+                self.units[number] = replace(unit, measures=unit.measures | {"name": edit.name})
+            case edits.JudgePair():
+                self._judgements.append(Judgement(number, edit.pair if own else None, edit.ipi_us, edit.keep))
+            case edits.Count() if unit.template:
+                self._chosen[number] = edit.counted
+                self.edited.add(number)
+            # The rest are placed on the template, which after a merge may be timed by another peak.
+            case edits.Markers() if own and unit.template:
+                moved = shape_measures(unit.template, self.info.calibrated, (edit.onset_ms, edit.end_ms))
+                self.units[number] = replace(unit, measures=unit.measures | moved)
+                self.edited.add(number)
+            case edits.Sweep() if own and (update := self.jitter.get(number)):
+                pairs = (without_sweep(pair, edit.time_s) if pair.pair == edit.pair else pair for pair in update.pairs)
+                self.jitter[number] = replace(update, pairs=tuple(pairs))
+                self.edited.add(number)
+            case edits.Spikes() if own:
+                self._add_own_pair(unit, edit)
+
+    def _edit_trains(self, moving: list[edits.Moving]) -> None:
+        """Each train that these edits change is judged and measured again."""
+        self._moved: EditedTrains | None = edit_trains(self._automatic, self._units, moving) if moving else None
+        units = self._moved.units if self._moved else self._units
+        if self._trains and not moving:
+            trains = {unit: train.copy() for unit, train in self._trains.items()}
+        else:
+            times_s, owners = self.firings["time_s"].copy(), self.firings["unit"].copy()
+            trains = {unit: times_s[owners == unit] for unit in sorted(units)}
         self.trains: dict[int, F64] = {unit: train for unit, train in trains.items() if len(train)}
         self.units: dict[int, UnitUpdate] = {unit: units[unit] for unit in self.trains}
         self.jitter: dict[int, JitterUpdate] = {u: self._jitter[u] for u in self.trains if u in self._jitter}
-        self.edited: set[int] = set()
+        self.edited: set[int] = self._moved.sources.keys() & self.trains.keys() if self._moved else set()
+        self._activities = {unit: total for unit, total in self._totals.items() if unit not in self.edited}
+        averages, self._averages = self._averages, {}
+        for unit in sorted(self.edited):
+            update = revalidated(units[unit], self._origins(unit), self.trains[unit], self.needle)
+            key = (unit, self.trains[unit].tobytes())
+            self._averages[key] = averages.get(key) or averaged(unit, self.trains, units, self.source, self.info)
+            if average := self._averages[key]:
+                update = replace(update, template=average.template, measures=update.measures | average.measures)
+            self.units[unit] = update
+            if self._moved and unit in self._moved.split:
+                reason = "the train was split: analyse its signal again to time its fibres"
+                self.jitter[unit] = JitterUpdate(update.time_s, unit, update.site, (), reason, 0, 0)
 
-    def _own_pair(self, edit: Edit) -> tuple[FibrePair, str]:
+    def _origins(self, unit: int) -> list[tuple[UnitUpdate, F64]]:
+        """The automatic units that an edited one was made from, with their trains."""
+        sources, firings = self._moved.sources[unit] if self._moved else (), self._automatic
+        return [(self._units[u], firings["time_s"][firings["unit"] == u]) for u in sources if u in self._units]
+
+    def _own_pair(self, edit: edits.Spikes) -> tuple[FibrePair, str]:
         """It is timed again only when its train has grown by much, or been edited."""
-        unit, places_ms = edit["unit"], (edit["first_ms"], edit["second_ms"])
+        unit, places_ms = edit.unit, (edit.first_ms, edit.second_ms)
         train_s = self.trains[unit]
         key = (unit, places_ms, len(train_s) if self.meta["finished"] else len(train_s) // _RETIMED)
         if key not in self._own_pairs:
@@ -240,12 +232,11 @@ class Capture:
             self._own_pairs[key] = own_pair(self.source, self.info, self.units[unit], train_s, places_ms, self.negative)
         return self._own_pairs[key]
 
-    def _add_own_pair(self, edit: Edit, number: int) -> None:
+    def _add_own_pair(self, unit: UnitUpdate, edit: edits.Spikes) -> None:
         """It takes the place of the unit's other pairs: they would time the same fibres again."""
-        unit = self.units[edit["unit"]]
         try:
             pair = self._own_pair(edit)[0]
-            pairs, reason = (dataclasses.replace(pair, pair=number),), pair.reason
+            pairs, reason = (replace(pair, pair=edits.FIRST_OWN + edit.serial),), pair.reason
         except UserError as error:  # as when the signal has gone
             pairs, reason = (), str(error)
         timed = len(pairs[0].times_s) if pairs and pairs[0].times_s is not None else 0
@@ -255,77 +246,24 @@ class Capture:
     @property
     def negative(self) -> int:
         """The sign of the samples that stands for negative, as the sharp edges show it. 0 if that is not known."""
-        needle = self.info.electrode == "needle"
-        return self.responses.negative() or (negative_sign(self.units.values()) if needle else 0)
+        return self.responses.negative() or (negative_sign(self.units.values()) if self.needle else 0)
 
-    def edit(self, edit: Any) -> str:
-        """Returns a warning, if the edit calls for one."""
-        if isinstance(edit, dict):  # these fields are worked out below
-            edit = (
-                {"open": False}
-                | edit
-                | {"shift_s": 0}
-                | ({"into": 0, "ids": []} if edit.get("kind") == "split" else {})
-            )
-        edit = checked(edit)
-        kind = edit["kind"]
-        for key in ("unit", "into"):
-            if key in edit and edit[key] not in self.units and (kind, edit[key]) not in (("reassign", 0), ("split", 0)):
-                raise UserError(f"There is no unit {edit[key]}.")
-        if "id" in edit and edit["id"] not in self.firings["id"]:
-            raise UserError(f"There is no potential {edit['id']}.")
-        if kind in ("muscle", "visit"):
-            edit["name"] = muscle_name(edit["name"])
-        if kind == "add":
-            edit["time_s"] = best_place(self, edit["unit"], edit["time_s"])
-        if kind == "split":
-            edit |= {
-                "into": max(_FIRST_SPLIT, max(self.units) + 1, *(e["into"] + 1 for e in self.edits if "ids" in e)),
-                "ids": ids_of_second_shape(self, edit["unit"]),
-            }
-        if "times_s" in edit:
-            ids = edit["ids"] if kind == "split" else [edit["id"]]
-            edit["times_s"] = self.firings["time_s"][np.isin(self.firings["id"], ids)].tolist()
-        if kind == "merge":
-            if edit["unit"] == edit["into"]:
-                raise UserError("A unit cannot be merged into itself.")
-            edit["shift_s"] = merge_shift_s(self.units[edit["unit"]], self.units[edit["into"]])
-        if kind == "count" and not (
-            self.units[edit["unit"]].template and self.units[edit["unit"]].kind == "motor_unit"
-        ):
-            raise UserError("Only a motor unit with a template can count in a study.")
-        if kind == "trace" and not 0 <= edit["start_s"] <= self.meta["duration_s"] + _AHEAD_S:
-            raise UserError(f"{edit['start_s']:g} s is outside the capture.")
-        objection = self._own_pair(edit)[1] if kind == "spikes" else ""
-        self._save([*load_edits(self.folder)[0], edit], [])
-        if objection:
-            return f"This pair falls short of the clinical criteria: {objection}."
-        if kind == "merge" and not (merged := self.units[edit["into"]]).valid:
-            return f"Unit {merged.unit} is not valid after the merge: {merged.reason}."
-        return ""
+    @property
+    def _given_m_wave(self) -> float | None:
+        """In µV."""
+        given_mv = self.meta["settings"].get("m_wave")
+        return 1000 * given_mv if given_mv and self.info.calibrated else None
 
-    def undo(self) -> None:
-        edits, undone = load_edits(self.folder)
-        self._save(edits[:-1], undone + edits[-1:])
-
-    def redo(self) -> None:
-        edits, undone = load_edits(self.folder)
-        self._save(edits + undone[-1:], undone[:-1])
-
-    def _save(self, edits: list[Edit], undone: list[Edit]) -> None:
-        save_edits(self.folder, edits, undone)
-        self.edits, self.undone = edits, undone
-        self._apply_edits()
-
-    def measures(self, unit: int) -> dict[str, Any]:
+    def measures(self, unit: int) -> Measures:
         """A unit's measures over the whole capture, as in units.csv."""
         update = self.units[unit]
         if unit not in self._activities:
-            if self._stored and self._moved is None and unit in self._stored[1]:
-                self._activities[unit] = self._stored[1][unit]
-            else:
-                self._activities[unit] = whole_activity(update, self.trains[unit], self.notices, self.meta)
-        return whole_measures(update, self._activities[unit], self.meta, self.responses)
+            self._activities[unit] = whole_activity(update, self.trains[unit], self.notices, self.meta["duration_s"])
+        measures = update.measures | self._activities[unit]
+        # A needle's MUAPs say nothing beside a response that another electrode recorded.
+        m_wave = self._given_m_wave or (None if self.needle else self.responses.m_wave())
+        relative = 100 * measures["amplitude"] / m_wave if measures.get("amplitude") and m_wave else None
+        return measures | {"m_wave_pct": relative, "amplitude_unit": self.meta["amplitude_unit"]}
 
     def on_regions(self, unit: int) -> F64:
         if unit not in self._regions:
@@ -338,44 +276,48 @@ class Capture:
             return notice.end_s
         return max(notice.time_s, self.meta["duration_s"]) if notice.kind == "alarm" else notice.time_s
 
+    def moment(self, time_s: float) -> str:
+        """As its owner knows it: a day on the skin goes by the clock, and all else by the time from the start."""
+        wall = None if self.needle else self.wall_clock
+        return f"{wall.at(time_s):%d %b %H:%M:%S}" if wall else clock(time_s)
+
     def unseen(self, unit: int) -> F64:
         """Where the analysis could not see this unit."""
         return excluded_spans(self.notices, self.units[unit])
 
-    def period_measures(self, unit: int, period: Edit) -> dict[str, Any]:
-        return activity_measures(self.trains[unit], self.unseen(unit), period["start_s"], period["end_s"])
+    def period_measures(self, unit: int, period: edits.Period) -> Measures:
+        return activity_measures(self.trains[unit], self.unseen(unit), period.start_s, period.end_s)
 
     def signal(self, start_s: float = 0.0, end_s: float | None = None) -> F32:
         """Samples shaped (samples, channels), in `meta["amplitude_unit"]`. NaN in gaps."""
         end_s = self.meta["duration_s"] if end_s is None else end_s
         return self.source.read(round(start_s * self.info.rate_hz), round(max(start_s, end_s or 0) * self.info.rate_hz))
 
-    def findings(self) -> Findings:
-        results = self.trains, self.units, self.jitter, self.notices, self.activity
-        edits = {"chosen": self.chosen, "ratings": self.ratings}
-        return Findings(self.meta, *results, self.judged, self.grades, **edits, responses=self.responses)
-
-    def reference(self, muscle: str) -> Reference | None:
-        """The laboratory's limits for a muscle of this patient."""
-        references = load_references(self.folder.resolve().parent)
-        return reference_for(references, muscle, self._age)
-
     def muscles(self) -> list[Muscle]:
-        return summarise_muscles(self.findings(), lambda name: (found := self.reference(name)) and found.jitter)
+        references, limits = references_in(self.folder.resolve().parent), self.meta["settings"].get("limits")
+        given = JitterLimits("This laboratory", *limits) if limits else None
+        exam = Exam(
+            needle=self.needle,
+            duration_s=self.meta["duration_s"],
+            visits=self.visits,
+            asked=Asked(self.notices),
+            trains=self.trains,
+            units=self.units,
+            jitter=self.jitter,
+            activity=self.activity,
+            responses=self.responses,
+            m_wave=self._given_m_wave,
+            limits_of=lambda muscle: limits_for(muscle, self.age, references, given),
+            judgements=self._judgements,
+            chosen=self._chosen,
+            grades=self._grades,
+        )
+        return summarise_muscles(exam)
 
-    def muscle_at(self, time_s: float | None = None) -> Muscle:
+    def muscle_at(self, time_s: float = np.inf) -> Muscle:
         """By default, the muscle that was examined last."""
-        muscles = self.muscles()
-        started = [(start, k) for k, m in enumerate(muscles) for start, _ in m.spans]
-        return muscles[max((s for s in started if time_s is None or s[0] <= time_s), default=(0, 0))[1]]
-
-    def study(self) -> Study:
-        return self.muscle_at().study
+        muscles, key = self.muscles(), visit_at(self.visits, time_s).key
+        return next((each for each in muscles if Visit(0, each.muscle, each.side).key == key), muscles[0])
 
     def gaps(self) -> list[Notice]:
         return [notice for notice in self.notices if notice.kind == "gap"]
-
-
-def open_capture(folder: str | Path) -> Capture:
-    """Open the output folder of `run` or `analyze`."""
-    return Capture(Path(folder))

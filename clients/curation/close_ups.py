@@ -1,6 +1,7 @@
 """Views of a capture's signal: a stretch taken apart into its potentials, and a unit's discharges stacked."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ...dsp.jitter.aligned import mark_fibres
 from ...dsp.preprocessing.resample import cut_windows
 from .capture import Capture
 from .sweeps import cut_sweeps
+
+_OF_A_PART = 25  # discharges
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,3 +60,13 @@ def stack_discharges(capture: Capture, unit: int, count: int = 20) -> tuple[Wave
     places_ms = np.array([pair.fibres_ms for pair in pairs]) - stack.start_ms
     marks_ms = mark_fibres(np.ascontiguousarray(stack.samples.T), stack.rate_hz, places_ms.ravel()) + stack.start_ms
     return stack, marks_ms.reshape(len(times_s), -1, 2).astype(np.float32)
+
+
+def templates_over_time(capture: Capture, unit: int, parts: int) -> Waveform:
+    """The median MUAP of each part of a train, one a column, in time order."""
+    medians = []
+    for times_s in np.array_split(capture.trains[unit], min(parts, len(capture.trains[unit]))):
+        spread_s = times_s[:: math.ceil(len(times_s) / _OF_A_PART)]
+        sweeps = cut_sweeps(capture.source, capture.info.rate_hz, capture.units[unit], spread_s)
+        medians.append(replace(sweeps, samples=np.median(sweeps.samples, axis=1)))
+    return replace(medians[0], samples=np.column_stack([each.samples for each in medians]))

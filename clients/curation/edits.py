@@ -1,90 +1,255 @@
-"""The examiner's edits: a list in edits.json, apart from the automatic result. Undo takes the last one off."""
+"""The examiner's edits. They are a list in edits.json, apart from the automatic result."""
 
 import math
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
 
-from ...daemon.network.protocol import SIDES
-from ...dsp.clinical.muscles import RATINGS
-from ...dsp.clinical.visits import ASKED
+import msgspec
+
+from ...dsp.clinical.at_rest import GRADED, GRADES
+from ...dsp.clinical.visits import muscle_name
+from ...dsp.events import COMMAND_TEXTS, Effort, Side
 from ...dsp.text import printable
 from ...errors import UserError
-from .documents import damaged, load_document, save_document
+from .documents import Document
 
-FILE = "edits.json"
-VERSION = 4  # earlier versions have no `times_s`, 1 and 2 fewer kinds, and 1 no `undone`
 LONGEST_TRACE_S = 30.0
-_MAX_TEXT = 200
-# `times_s` are those of the potentials that an edit names. If they are found again after a kill, they get new ids.
-_FIELDS: dict[str, dict[str, type]] = {
-    "merge": {"unit": int, "into": int, "shift_s": float},
-    "rename": {"unit": int, "name": str},
-    "reject": {"unit": int},
-    "reassign": {"id": int, "unit": int, "times_s": list},  # unit 0 is unassigned
-    "markers": {"unit": int, "onset_ms": float, "end_ms": float},
-    "period": {"name": str, "start_s": float, "end_s": float},
-    "pair": {"unit": int, "pair": int, "keep": bool},
-    "muscle": {"name": str},  # of the capture's start
-    "m_wave": {"mv": float},
-    "add": {"unit": int, "time_s": float},
-    "remove": {"id": int, "times_s": list},
-    "split": {"unit": int, "into": int, "ids": list, "times_s": list},
-    "sweep": {"unit": int, "pair": int, "time_s": float},
-    "grade": {"time_s": float, "grade": int},
-    "visit": {"name": str, "side": str, "start_s": float, "end_s": float, "open": bool},  # the muscle of a stretch
-    "asked": {"effort": str, "start_s": float, "end_s": float, "open": bool},  # what was asked for in a stretch
-    "count": {"unit": int, "counted": bool},  # in the muscle's study of potentials
-    "rating": {"time_s": float, "name": str, "value": str},  # one of RATINGS; an empty value takes it back
-    "spikes": {"unit": int, "first_ms": float, "second_ms": float},  # a fibre pair of the examiner's choosing
-    "trace": {"name": str, "start_s": float, "end_s": float},  # for the report
-}
+FIRST_OWN = 1001  # the examiner's units and pairs are numbered apart from those that an analysis may yet make
 
-Edit = dict[str, Any]
+Text = Annotated[str, msgspec.Meta(max_length=200)]
+When = Callable[[float], str]  # shows a stream time
 
 
-def _is_valid(name: str, kind: type, value: Any) -> bool:
-    if kind is float:
-        return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-    if type(value) is not kind:
-        return False
-    if isinstance(value, str):
-        return value in SIDES if name == "side" else len(value) <= _MAX_TEXT
-    if isinstance(value, list):
-        return all(_is_valid(name, int if name == "ids" else float, item) for item in value)
-    return name != "grade" or value in range(5)
+class _Edit(msgspec.Struct, tag_field="kind", kw_only=True):
+    serial: int = 0  # it stays when earlier edits are taken back
+
+    def __post_init__(self) -> None:
+        for name, value in msgspec.structs.asdict(self).items():
+            if isinstance(value, str):
+                setattr(self, name, printable(value))
+            elif isinstance(value, float) and not math.isfinite(value):
+                raise UserError("An edit's numbers must be finite.")
+        self.check()
+
+    def check(self) -> None:
+        """Raises UserError if its fields do not fit together."""
+
+    def describe(self, when: When) -> str:
+        raise NotImplementedError
+
+    @property
+    def kind(self) -> str:
+        return str(self.__struct_config__.tag)
 
 
-def checked(edit: Any) -> Edit:
-    """The edit with just its own fields, each of the right type."""
-    if not isinstance(edit, dict) or not isinstance(edit.get("kind"), str) or edit["kind"] not in _FIELDS:
-        raise UserError(f"An edit's kind is one of: {', '.join(_FIELDS)}.")
-    edit = {"times_s": []} | edit
-    for name, kind in _FIELDS[edit["kind"]].items():
-        if not _is_valid(name, kind, edit.get(name)):
-            raise UserError(f"A {edit['kind']} edit needs a valid {name}.")
-    for low, high in (("onset_ms", "end_ms"), ("start_s", "end_s"), ("first_ms", "second_ms")):
-        if low in _FIELDS[edit["kind"]] and edit[low] >= edit[high]:
-            raise UserError("The start must come before the end.")
-    if edit["kind"] == "m_wave" and edit["mv"] <= 0:
-        raise UserError("The M-wave must be above 0 mV.")
-    if edit["kind"] == "asked" and edit["effort"] not in ("", *ASKED):
-        raise UserError(f"What is asked for is one of: {', '.join(ASKED)}.")
-    if edit["kind"] == "rating" and (edit["name"] not in RATINGS or edit["value"] not in ("", *RATINGS[edit["name"]])):
-        raise UserError(f"The grades are: {'; '.join(name + ' ' + ', '.join(each) for name, each in RATINGS.items())}.")
-    if edit["kind"] == "trace" and edit["end_s"] - edit["start_s"] > LONGEST_TRACE_S:
-        raise UserError(f"A saved trace lasts at most {LONGEST_TRACE_S:g} s. Zoom in first.")
-    own = {name: edit[name] for name in ("kind", *_FIELDS[edit["kind"]])}
-    return {name: printable(value) if isinstance(value, str) else value for name, value in own.items()}
+def _check_order(first: float, second: float) -> None:
+    if first >= second:
+        raise UserError("The start must come before the end.")
 
 
-def load_edits(folder: Path) -> tuple[list[Edit], list[Edit]]:
-    """Those in force, and those that can be redone."""
-    stored = load_document(folder / FILE, VERSION) or {"edits": []}
-    try:
-        return [checked(edit) for edit in stored["edits"]], [checked(edit) for edit in stored.get("undone", [])]
-    except (KeyError, TypeError):
-        raise damaged(folder / FILE) from None
+class OfUnit(_Edit):
+    unit: int
 
 
-def save_edits(folder: Path, edits: list[Edit], undone: list[Edit]) -> None:
-    save_document(folder / FILE, VERSION, {"edits": edits, "undone": undone})
+class Merge(OfUnit, tag="merge"):
+    into: int
+    shift_s: float = 0.0
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit} merged into unit {self.into}"
+
+
+class Reject(OfUnit, tag="reject"):
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit} rejected"
+
+
+class Split(OfUnit, tag="split"):
+    into: int = 0
+    ids: list[int] = msgspec.field(default_factory=list)
+    times_s: list[float] = msgspec.field(default_factory=list)  # of those, which get new ids if a kill loses them
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.into} split from unit {self.unit}"
+
+
+class OfDischarge(_Edit, kw_only=True):
+    id: int
+    times_s: list[float] = msgspec.field(default_factory=list)
+
+    @property
+    def ids(self) -> list[int]:
+        return [self.id]
+
+
+class Reassign(OfDischarge, tag="reassign"):
+    unit: int  # 0 is unassigned
+
+    def describe(self, when: When) -> str:
+        return f"A discharge given to {f'unit {self.unit}' if self.unit else 'no unit'}"
+
+
+class Remove(OfDischarge, tag="remove"):
+    def describe(self, when: When) -> str:
+        return "A discharge removed"
+
+
+class Add(OfUnit, tag="add"):
+    time_s: float
+
+    def describe(self, when: When) -> str:
+        return f"A discharge of unit {self.unit} added at {when(self.time_s)}"
+
+
+class Rename(OfUnit, tag="rename"):
+    name: Text
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit} named {self.name}"
+
+
+class Markers(OfUnit, tag="markers"):
+    onset_ms: float
+    end_ms: float
+
+    def check(self) -> None:
+        _check_order(self.onset_ms, self.end_ms)
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit}'s markers moved to {self.onset_ms:.1f} and {self.end_ms:.1f} ms"
+
+
+class Count(OfUnit, tag="count"):
+    counted: bool  # in the muscle's study of MUAPs
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit} {'put in' if self.counted else 'taken out of'} the study"
+
+
+def pair_name(pair: int) -> str:
+    return "chosen pair" if pair >= FIRST_OWN else f"pair {pair}"
+
+
+class JudgePair(OfUnit, tag="pair"):
+    pair: int
+    keep: bool
+    ipi_us: float | None = None  # by which the pair is known at another site
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit}'s {pair_name(self.pair)} {'kept' if self.keep else 'rejected'}"
+
+
+class Sweep(OfUnit, tag="sweep"):
+    pair: int
+    time_s: float
+
+    def describe(self, when: When) -> str:
+        return f"A sweep of unit {self.unit}'s {pair_name(self.pair)} left out, at {when(self.time_s)}"
+
+
+class Spikes(OfUnit, tag="spikes"):
+    """A fibre pair of the examiner's choosing."""
+
+    first_ms: float
+    second_ms: float
+
+    def check(self) -> None:
+        _check_order(self.first_ms, self.second_ms)
+
+    def describe(self, when: When) -> str:
+        return f"Unit {self.unit}'s spikes chosen at {self.first_ms:.1f} and {self.second_ms:.1f} ms"
+
+
+class MWave(_Edit, tag="m_wave"):
+    mv: float
+
+    def check(self) -> None:
+        if self.mv <= 0:
+            raise UserError("The M-wave must be above 0 mV.")
+
+    def describe(self, when: When) -> str:
+        return f"M-wave entered as {self.mv:g} mV"
+
+
+class Grade(_Edit, tag="grade"):
+    muscle: Text
+    side: Side
+    findings: list[str]
+    value: str  # an empty one takes the grade back
+
+    def check(self) -> None:
+        if any(name not in GRADES or self.value not in ("", *GRADES[name]) for name in self.findings):
+            grades = "; ".join(f"{GRADED[name].lower()} {', '.join(values)}" for name, values in GRADES.items())
+            raise UserError(f"The grades are: {grades}.")
+
+    def describe(self, when: When) -> str:
+        findings = " and ".join(GRADED[name] for name in self.findings).capitalize() or "Activity at rest"
+        muscle = f"{self.side} {self.muscle or 'unnamed muscle'}".strip()
+        return f"{findings} graded {self.value or 'no more'}, in the {muscle}"
+
+
+class OfStretch(_Edit):
+    start_s: float
+    end_s: float
+
+    def check(self) -> None:
+        _check_order(self.start_s, self.end_s)
+
+    def span(self, when: When) -> str:
+        return f"{when(self.start_s)} to {when(self.end_s)}"
+
+
+class Period(OfStretch, tag="period"):
+    name: Text
+
+    def describe(self, when: When) -> str:
+        return f"The period {self.name} marked from {self.span(when)}"
+
+
+class Trace(OfStretch, tag="trace"):
+    """For the report."""
+
+    name: Text
+
+    def check(self) -> None:
+        super().check()
+        if self.end_s - self.start_s > LONGEST_TRACE_S:
+            raise UserError(f"A saved trace lasts at most {LONGEST_TRACE_S:g} s. Zoom in first.")
+
+    def describe(self, when: When) -> str:
+        return f"A trace saved from {self.span(when)}"
+
+
+class SetMuscle(OfStretch, tag="visit"):
+    name: Text
+    side: Side
+    open: bool = False  # it goes on until another muscle is named
+
+    def check(self) -> None:
+        super().check()
+        self.name = muscle_name(self.name)
+
+    def describe(self, when: When) -> str:
+        return f"From {self.span(when)}: {self.name} {self.side}".strip()
+
+
+class SetEffort(OfStretch, tag="asked"):
+    effort: Literal["", Effort]
+    open: bool = False
+
+    def describe(self, when: When) -> str:
+        return f"From {self.span(when)}: {COMMAND_TEXTS[self.effort or 'unstated']}"
+
+
+Moving = Merge | Reject | Split | Reassign | Remove | Add  # these move discharges
+OfResult = Rename | Markers | Count | JudgePair | Sweep | Spikes
+Edit = Moving | OfResult | MWave | Grade | Period | Trace | SetMuscle | SetEffort
+
+
+@dataclass
+class EditLog(Document):
+    FILE = "edits.json"
+    VERSION = 4
+    edits: list[Edit] = field(default_factory=list)  # in force, in the order made
+    undone: list[Edit] = field(default_factory=list)  # the last is the next to be redone

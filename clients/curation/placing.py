@@ -1,20 +1,16 @@
 """What an edit leaves to be worked out from the signal: where a discharge goes, how a unit splits or lines up."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ...dsp.arrays import F32, F64
 from ...dsp.events import UnitUpdate
 from ...dsp.metrics.potential import largest_channel
 from ...errors import UserError
+from .capture import Capture
 from .remeasure import second_shape
 
-if TYPE_CHECKING:
-    from .capture import Capture
 
-
-def _cut(capture: "Capture", unit: int, times_s: F64, half_s: float) -> F32:
+def _cut(capture: Capture, unit: int, times_s: F64, half_s: float) -> F32:
     """The signal around each time, a row each, on the channel where a unit is largest."""
     template, half = capture.units[unit].template, round(half_s * capture.info.rate_hz)
     channel, centres = (
@@ -24,7 +20,7 @@ def _cut(capture: "Capture", unit: int, times_s: F64, half_s: float) -> F32:
     return np.nan_to_num([capture.source.read(at - half, at + half + 1)[:, channel] for at in centres.tolist()])
 
 
-def best_place(capture: "Capture", unit: int, time_s: float) -> float:
+def best_place(capture: Capture, unit: int, time_s: float) -> float:
     """Where near a time the unit's template fits best: a finger is less exact than a discharge."""
     if not 0 <= time_s <= capture.meta["duration_s"]:
         raise UserError(f"{time_s:g} s is outside the capture.")
@@ -39,10 +35,10 @@ def best_place(capture: "Capture", unit: int, time_s: float) -> float:
     return time_s + float(products.argmax() - len(products) // 2) / capture.info.rate_hz
 
 
-def ids_of_second_shape(capture: "Capture", unit: int) -> list[int]:
+def ids_of_second_shape(capture: Capture, unit: int) -> list[int]:
     mine = capture.firings[capture.firings["unit"] == unit]
-    if not 6 <= len(mine) <= 5000:
-        raise UserError("A train of 6 to 5000 discharges can be split.")
+    if len(mine) < 6:
+        raise UserError("A train needs 6 discharges to be split.")
     half_s = 0.003 if capture.info.electrode == "needle" else 0.012
     return mine["id"][second_shape(_cut(capture, unit, mine["time_s"], half_s))].tolist()
 

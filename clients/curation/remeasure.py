@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,8 +10,16 @@ from ...drivers.source import SourceInfo
 from ...dsp.arrays import F32, F64, Mask
 from ...dsp.decomposition.model.firing import FiringModel
 from ...dsp.decomposition.parameters import PARAMETERS
-from ...dsp.decomposition.tracking.validity import MIN_ACCURACY, MIN_DISCHARGES, MIXED, QualityMetrics, are_early
-from ...dsp.events import UnitUpdate
+from ...dsp.decomposition.tracking.validity import (
+    MIN_ACCURACY,
+    MIN_DISCHARGES,
+    MIXED,
+    Assessment,
+    QualityMetrics,
+    are_early,
+)
+from ...dsp.events import UnitUpdate, Validity
+from ...dsp.metrics.activity import DOUBLET_S, EPOCH_S
 from ...dsp.metrics.average import REACH_S, Neighbours, TemplateAverage
 from ...dsp.metrics.kinds import train_measures
 from ...dsp.preprocessing.highpass import HighPass
@@ -21,7 +29,6 @@ from .signal import ExamSignal, Signal
 
 _SETTLE_S = 2.0  # for the hum to be found
 _AVERAGED_S = 60.0
-_DOUBLET_S = 0.02
 _SAME_S = 0.002
 
 
@@ -35,7 +42,7 @@ def conditioned(source: Signal | ExamSignal, info: SourceInfo, start: int, end: 
 
 
 def _firing_errors(train_s: F64, needle: bool) -> tuple[float, float]:
-    """What a train's own intervals say of it: errors from mixing, and from holes."""
+    """What a train's own intervals say of it: errors from mixing, and from missed discharges."""
     if len(train_s) < 2:
         return 0.0, 0.0
     parameters = PARAMETERS["needle" if needle else "surface"]
@@ -43,28 +50,57 @@ def _firing_errors(train_s: F64, needle: bool) -> tuple[float, float]:
     firing, gaps = FiringModel(parameters, 1000).describe(train_ms), np.diff(train_ms) / 1000
     cycles = gaps / (firing.mean_idis[1:] / 1000)
     early = are_early(train_ms, firing, parameters, 1000)
-    early &= needle | (gaps > _DOUBLET_S) | (gaps < _SAME_S)
-    holes = np.round(cycles[(cycles > 1.6) & (cycles < parameters.longest_miss)] - 1).sum() * (firing.state == "tonic")
+    early &= needle | (gaps > DOUBLET_S) | (gaps < _SAME_S)
+    missed = np.round(cycles[(cycles > 1.6) & (cycles < parameters.longest_miss)] - 1).sum() * (firing.state == "tonic")
     weights = QualityMetrics(*parameters.errors)
     mixing = weights.early * early.mean() + weights.arrhythmic * (1 - firing.rhythmic) * needle
-    return float(mixing), float(weights.missed * holes / len(gaps))
+    return float(mixing), float(weights.missed * missed / len(gaps))
 
 
-def revalidated(unit: UnitUpdate, before: Sequence[tuple[UnitUpdate, F64]], train_s: F64, needle: bool) -> UnitUpdate:
-    """`before` holds the automatic trains that this one was made from. Doubts about their shapes still stand."""
+def _reassessed(before: Sequence[tuple[float | None, F64]], train_s: F64, needle: bool) -> Assessment:
+    """`before` has the accuracy and the train of each unit that this one was made from. Doubts of shape still stand."""
+    if len(train_s) < MIN_DISCHARGES:
+        return Assessment(None, "too few discharges")
+    # Long IDIs that the analysis had cleared as pauses are not held against the train again.
+    rests = [-math.log(max(accuracy or 1, 1e-3)) - sum(_firing_errors(train, needle)) for accuracy, train in before]
+    rest = float(np.average(rests, weights=[len(train) + 1 for _, train in before]))
+    mixing, missing = _firing_errors(train_s, needle)
+    accuracy = math.exp(-mixing - max(0.0, missing + rest))
+    reason = MIXED if mixing > missing + rest else "too many discharges are missing or in doubt"
+    return Assessment(accuracy, "" if accuracy >= MIN_ACCURACY else reason)
+
+
+def revalidated(unit: UnitUpdate, origins: Sequence[tuple[UnitUpdate, F64]], train_s: F64, needle: bool) -> UnitUpdate:
+    """`origins` are the automatic units that this one was made from, with their trains."""
     unit = dataclasses.replace(unit, measures=unit.measures | train_measures(train_s))
     if unit.kind != "motor_unit":
         return unit
-    if len(train_s) < MIN_DISCHARGES:
-        return dataclasses.replace(unit, valid=False, accuracy=None, reason="too few discharges")
-    # Holes that the classifier had cleared as pauses are not held against the train again.
-    rests = [-math.log(max(old.accuracy or 1, 1e-3)) - sum(_firing_errors(train, needle)) for old, train in before]
-    rest = float(np.average(rests, weights=[len(train) + 1 for _, train in before]))
-    mixing, holes = _firing_errors(train_s, needle)
-    accuracy = math.exp(-mixing - max(0.0, holes + rest))
-    reason = MIXED if mixing > holes + rest else "too many discharges are missing or in doubt"
-    valid = accuracy >= MIN_ACCURACY
-    return dataclasses.replace(unit, valid=valid, accuracy=accuracy, reason="" if valid else reason)
+    accuracy, reason = _reassessed([(old.accuracy, train) for old, train in origins], train_s, needle)
+    return dataclasses.replace(unit, valid=not reason, accuracy=accuracy, reason=reason)
+
+
+def revalidated_periods(
+    unit: UnitUpdate,
+    origins: Sequence[tuple[UnitUpdate, F64]],
+    automatic: Sequence[Validity],
+    train_s: F64,
+    needle: bool,
+) -> Iterator[Validity]:
+    """The same for each epoch in which its origins were judged."""
+    trains_s, epochs = {old.unit: train for old, train in origins}, dict[float, list[Validity]]()
+    for period in (period for period in automatic if period.unit in trains_s):
+        epochs.setdefault(period.time_s // EPOCH_S, []).append(period)
+    for periods in epochs.values():
+        span = min(period.time_s for period in periods), max(period.end_s for period in periods)
+        before = [(period.accuracy, _within(trains_s[period.unit], span)) for period in periods]
+        if len(own_s := _within(train_s, span)):
+            accuracy, reason = _reassessed(before, own_s, needle)
+            reason = reason if unit.kind == "motor_unit" else unit.reason
+            yield Validity(*span, unit.unit, len(own_s), not reason, accuracy, reason)
+
+
+def _within(train_s: F64, span: tuple[float, float]) -> F64:
+    return train_s[slice(*train_s.searchsorted(span))]
 
 
 def averaged(
@@ -96,7 +132,8 @@ def second_shape(rows: F32) -> Mask:
     slopes = slopes - np.median(slopes, axis=0)
     sizes = np.linalg.norm(slopes, axis=1)
     slopes *= np.minimum(1, np.quantile(sizes, 0.8) / (sizes + 1e-30))[:, None]  # or one overlap would be the group
-    scores = np.linalg.svd(slopes - slopes.mean(axis=0), full_matrices=False)[0][:, 0]
+    slopes -= slopes.mean(axis=0)
+    scores = slopes @ np.linalg.eigh(slopes.T @ slopes)[1][:, -1]
     side = scores > 0
     for _ in range(10):
         if side.any() and not side.all():

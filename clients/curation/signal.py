@@ -8,11 +8,11 @@ import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...daemon.storage.folder import SIGNAL
+from ...daemon.storage.meta import Meta, StoredSettings
 from ...drivers.files.capture import NOT_RECORDED, Segment, read_gaps, read_segments, read_stretch
 from ...drivers.files.source import FileSource, fingerprint
 from ...drivers.pacing import length_of
@@ -56,15 +56,21 @@ class _Copy:
 
 
 class Signal:
-    def __init__(self, folder: Path, meta: dict[str, Any], info: SourceInfo) -> None:
+    def __init__(self, folder: Path, meta: Meta, info: SourceInfo) -> None:
         self._folder, self._info, self._own = folder, info, meta["kind"] == "run"
         self._path = folder if self._own else Path(meta["source"])
-        told: Any = {} if self._own else meta["settings"]
-        options = (told.get(key) for key in ("rate", "channels", "unit", "gain", "raw"))
-        # Analyses from before these two flags read the longest sheet, and took the likelier decimal mark.
-        sheet, decimal = told.get("sheet", ""), told.get("decimal", "")
-        trigger = None if told.get("stimulus") == "auto" else told.get("stimulus")
-        self._options = SourceOptions(*options, sheet=sheet, trigger=trigger, decimal=decimal, stored=info)
+        told = StoredSettings() if self._own else meta["settings"]
+        self._options = SourceOptions(
+            rate_hz=told.get("rate"),
+            channels=told.get("channels"),
+            unit=told.get("unit"),
+            gain=told.get("gain"),
+            raw=told.get("raw"),
+            sheet=told.get("sheet"),
+            trigger=None if told.get("stimulus") == "auto" else told.get("stimulus"),
+            decimal=told.get("decimal"),
+            stored=info,
+        )
         self._segments: list[Segment] = []
         self._copy: _Copy | None = None
         self._fingerprint = None if self._own else meta.get("fingerprint")
@@ -113,10 +119,13 @@ class Signal:
 class ExamSignal:
     """The files of `analyze --exam`, end to end."""
 
-    def __init__(self, folder: Path, meta: dict[str, Any], info: SourceInfo) -> None:
+    def __init__(self, folder: Path, meta: Meta, info: SourceInfo) -> None:
         self._channels, self._starts = len(info.channels), [file["start"] for file in meta["files"]]
         infos = [replace(info, channels=tuple(Channel(**c) for c in file["channels"])) for file in meta["files"]]
-        self._parts = [Signal(folder, meta | file, each) for file, each in zip(meta["files"], infos, strict=True)]
+        self._parts = [
+            Signal(folder, meta | {"source": file["source"], "fingerprint": file.get("fingerprint")}, each)
+            for file, each in zip(meta["files"], infos, strict=True)
+        ]
         self._one_scale = len({tuple(replace(c, name="") for c in each.channels) for each in infos}) == 1
 
     def pieces(self, start: int, end: int) -> Iterator[Counts | Gap]:

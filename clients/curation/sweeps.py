@@ -13,7 +13,6 @@ from ...dsp.preprocessing.resample import cut_windows
 from ...errors import UserError
 from .signal import ExamSignal, Signal
 
-FIRST_OWN_PAIR = 1001  # the examiner's pairs are numbered apart from those that a running analysis may yet make
 _HALF_MS = 20.0
 _TIMED = 400  # the latest discharges
 _MARGIN = 8  # samples that the interpolation reads to either side

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
 
 import numpy as np
 
+from ...daemon.storage.meta import Meta
 from ...drivers.sources import is_device
 from ...dsp.arrays import F64
 
@@ -36,7 +36,7 @@ class WallClock:
         return list({self.time_of(moment): moment for moment in moments}.items())
 
 
-def wall_clock_of(meta: dict[str, Any], readings: Callable[[], F64]) -> WallClock | None:
+def wall_clock_of(meta: Meta, readings: Callable[[], F64]) -> WallClock | None:
     """A device is timed by the host, and a file by the start that it states. None if it states none."""
     if meta["kind"] == "run" and is_device(meta["source"]) and len(known := readings()):
         known = known[np.unique(np.linspace(0, len(known) - 1, _KNOTS).astype(int))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import UserError
 from ..curation.capture import Capture
-from ..curation.patient import Patient
+from ..curation.documents import Patient
 from .samples import start_of, stretches
 
 _CHUNK_S = 10.0
@@ -55,7 +55,7 @@ def write(capture: Capture, path: Path) -> None:
     for start_s, end_s in capture.excluded.tolist():
         file.add_invalid_time_interval(start_s, end_s)
     for period in capture.periods:
-        file.add_epoch(float(period["start_s"]), float(period["end_s"]), [period["name"]])
+        file.add_epoch(period.start_s, period.end_s, [period.name])
     for notice in capture.notices:
         if notice.kind == "marker":
             file.add_epoch(float(notice.time_s), float(notice.time_s), ["marker", notice.text])

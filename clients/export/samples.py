@@ -51,9 +51,11 @@ class Stretch:
         return firings
 
     def notices(self) -> list[Notice]:
+        """With the marked periods, as markers that last."""
+        periods = [Notice("marker", period.start_s, period.end_s, period.name) for period in self.capture.periods]
         return [
             replace(notice, time_s=notice.time_s - self.start_s, end_s=notice.end_s and notice.end_s - self.start_s)
-            for notice in self.capture.notices
+            for notice in (*self.capture.notices, *periods)
             if self.start_s <= notice.time_s < self.until_s
         ]
 

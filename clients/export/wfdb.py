@@ -1,16 +1,16 @@
 """One WFDB record, with the discharges in an MIT annotation file (.mu): a note each, whose text is the unit."""
 
 import re
-import struct
 from pathlib import Path
 
 import numpy as np
+import wfdb
 
 from ...daemon.storage.writer import wfdb_header
 from ...errors import UserError
 from .samples import Stretch
 
-_NOTE, _SKIP, _TEXT = 22, 59, 63
+_NOTE = '"'  # the symbol of a comment
 
 
 def write(stretch: Stretch, path: Path) -> None:
@@ -25,24 +25,20 @@ def write(stretch: Stretch, path: Path) -> None:
             length += len(counts)
     checks = list(zip(firsts.tolist(), sums.astype(np.int16).tolist(), strict=True))
     comments: dict[str, object] = {
-        f"{notice.kind} {k} at {notice.time_s:.4f} s": " ".join(notice.text.split())
+        f"{notice.kind} {k} at {notice.time_s:.4f} s" + (f" to {notice.end_s:.4f} s" if notice.end_s else ""): " ".join(
+            notice.text.split()
+        )
         for k, notice in enumerate(stretch.notices(), 1)
         if notice.kind in ("marker", "muscle")
     }
     path.write_text(
         wfdb_header(path.stem, stretch.capture.info, bits, length, stretch.began, comments, checks), "utf-8"
     )
-    with path.with_suffix(".mu").open("xb") as file:
-        previous, firings = 0, stretch.firings()
-        for _, time_s, unit, _ in firings[firings["unit"] > 0].tolist():
-            sample, text = (
-                max(1, round(time_s * stretch.capture.info.rate_hz)),
-                str(unit).encode(),
-            )  # notes at 0 are definitions
-            step, previous = sample - previous, sample
-            while step > 1023:
-                skip = min(step, 2**31 - 1)
-                file.write(struct.pack("<HHH", _SKIP << 10, skip >> 16, skip & 0xFFFF))
-                step -= skip
-            file.write(struct.pack("<HH", _NOTE << 10 | step, _TEXT << 10 | len(text)) + text + bytes(len(text) % 2))
-        file.write(bytes(2))
+    firings = stretch.firings()
+    firings = firings[firings["unit"] > 0]
+    samples = np.round(firings["time_s"] * stretch.capture.info.rate_hz).astype(int).clip(1)  # notes at 0 define terms
+    units = firings["unit"].astype(str).tolist()
+    if units:
+        wfdb.wrann(path.stem, "mu", samples, [_NOTE] * len(units), aux_note=units, write_dir=str(path.parent))
+    else:
+        path.with_suffix(".mu").write_bytes(bytes(2))  # only the end mark, which the library does not write alone

@@ -1,164 +1,142 @@
-"""The report's drawings, as inline SVG."""
+"""The report's small charts. Sizes are in pixels. No words of a user's go into one."""
 
+import contextlib
+import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 
+import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ...dsp.arrays import F32, F64
 from ...dsp.events import Waveform
-from ..labels import clock, colour_of
-from .html import Html, tag
+from ..labels import colour_of
+from .blocks import Chart
+
+GREY = "#777777"
+_DPI = 96
+_MOST_POINTS = 1400
 
 
-def svg(width: float, height: float, label: str, *parts: Html) -> Html:
-    return tag("svg", *parts, viewBox=f"0 0 {width} {height}", width=width, height=height, role="img", aria_label=label)
+@contextlib.contextmanager
+def style() -> Iterator[None]:
+    sizes = {"font.size": 5.5, "axes.linewidth": 0.4, "axes.labelpad": 1.5, "lines.linewidth": 0.8}
+    ticks = {
+        f"{axis}tick.major.{name}": size for axis in "xy" for name, size in (("size", 1.5), ("pad", 1), ("width", 0.4))
+    }
+    frame = {"axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False}
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()  # a user's own settings must not change a report
+        matplotlib.rcParams.update({**sizes, **ticks, **frame, "svg.fonttype": "none", "svg.hashsalt": "myostream"})  # pyright: ignore
+        yield
 
 
-def text(x: float, y: float, words: str, anchor: str = "start") -> Html:
-    return tag("text", words, x=f"{x:.1f}", y=f"{y:.1f}", text_anchor=anchor, font_size=9)
+def new_figure(width: int, height: int) -> Figure:
+    return Figure(figsize=(width / _DPI, height / _DPI), dpi=_DPI)
 
 
-def path(commands: Iterable[str], colour: str, width: float = 1.0) -> Html:
-    return tag("path", d="".join(commands), stroke=colour, stroke_width=width, fill="none")
+def add_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    across, down = figure.bbox.size
+    return figure.add_axes((left / across, 1 - (top + height) / down, width / across, height / down))
 
 
-def line(x: F64, y: F64 | F32, colour: str, width: float = 1.0) -> Html:
-    return path(
-        (f"{'L' if k else 'M'}{a:.1f} {b:.1f}" for k, (a, b) in enumerate(zip(x.tolist(), y.tolist(), strict=True))),
-        colour,
-        width,
-    )
+def finished(figure: Figure) -> Chart:
+    svg = io.StringIO()
+    figure.savefig(svg, format="svg", transparent=True, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return Chart("<svg" + svg.getvalue().partition("<svg")[2], round(figure.bbox.width))
 
 
-def round_step(limit: float) -> float:
-    """The largest of 1, 2, 5, 10 and so on that does not pass `limit`."""
-    power = 10 ** math.floor(math.log10(max(limit, 1e-12)))
-    return power * max(m for m in (1, 2, 5) if m * power <= max(limit, 1e-12) * 1.0001)
+def _plot(width: int, height: int, across: str, up: str, left: int = 34) -> tuple[Figure, Axes]:
+    figure = new_figure(width, height)
+    axes = add_axes(figure, left, 4, width - left - 7, height - 24)
+    axes.set(xlabel=across, ylabel=up)
+    axes.xaxis.set_major_locator(MaxNLocator(max(4, width // 60), steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(max(3, height // 40), steps=[1, 2, 5, 10]))
+    return figure, axes
+
+
+def within(wave: Waveform, span_ms: tuple[float, float]) -> tuple[F64, F32]:
+    """The times and samples of a part, as many as can be drawn."""
+    ms = wave.start_ms + 1000 * np.arange(len(wave.samples)) / wave.rate_hz
+    inside = np.flatnonzero((ms >= span_ms[0]) & (ms <= span_ms[1]))
+    inside = inside[:: 1 + len(inside) // _MOST_POINTS]
+    return ms[inside], wave.samples[inside]
 
 
 def waves(
     wave: Waveform,
     span_ms: tuple[float, float],
-    colour: str,
+    colours: Sequence[str],
     unit: str,
-    lines_ms: Sequence[float] = (),
-    width: int = 170,
+    *,
+    markers_ms: Sequence[float] = (),
+    width: int = 136,
     negative_up: bool | None = False,
     scale: float | None = None,
-) -> Html:
-    """Every column of a waveform, with scale bars and vertical markers. `scale` is the size that fills the height."""
-    ms = wave.start_ms + 1000 * np.arange(len(wave.samples)) / wave.rate_hz
-    inside = (ms >= span_ms[0]) & (ms <= span_ms[1])
-    if not inside.any():
-        return Html("")
-    step = max(1, int(inside.sum()) // (4 * width))
-    ms, samples = ms[inside][::step], wave.samples[inside][::step] * (-1 if negative_up else 1)
-    across = (width - 4) / (span_ms[1] - span_ms[0])
-    size, many = scale or float(np.ptp(samples)) or 1.0, samples.shape[1] > 2
-    top = float(samples.max() + samples.min() + size) / 2
-    x = 2 + (ms - span_ms[0]) * across
-    parts = [path([f"M{2 + (at - span_ms[0]) * across:.1f} 0v62" for at in lines_ms], "#999", 0.6)]
-    parts += [
-        line(x, 3 + (top - column) * 56 / size, "#777" if k and not many else colour, 0.4 if many else 1.2)
-        for k, column in enumerate(samples.T)
-    ]
-    bar_ms, bar = round_step((span_ms[1] - span_ms[0]) / 4), round_step(size / 2)
-    parts += [
-        path([f"M2 {70 - bar * 56 / size:.1f}V70h{bar_ms * across:.1f}"], "#000"),
-        text(6 + bar_ms * across, 73, f"{bar_ms:g} ms, {bar:g} {unit}"),
-    ]
-    return svg(width, 76, "potential", *parts)
+) -> Chart:
+    """Every column of a waveform; the last colour serves the rest. `scale` is the size that fills the height."""
+    figure, axes = _plot(width, 88, "ms", unit)
+    ms, samples = within(wave, span_ms)
+    for k, column in enumerate(samples.T):
+        axes.plot(ms, column, colours[min(k, len(colours) - 1)], lw=0.3 if samples.shape[1] > 8 else 0.8, zorder=-k)
+    for at_ms in markers_ms:
+        axes.axvline(at_ms, color="#999999", lw=0.5)
+    axes.set_xlim(*span_ms)
+    if scale and samples.size:
+        middle = float(samples.max() + samples.min()) / 2
+        axes.set_ylim(middle - 0.55 * scale, middle + 0.55 * scale)
+    axes.yaxis.set_inverted(bool(negative_up))
+    return finished(figure)
 
 
-def trace(signal: F32, seconds: float, unit: str, negative_up: bool | None) -> Html:
-    """One channel across the page, with scale bars. Each column of pixels keeps its peaks."""
-    width, height, columns = 700, 80, min(1400, len(signal))
-    signal = np.nan_to_num(signal) * (-1 if negative_up else 1)
-    edges = np.arange(columns) * len(signal) // columns
-    peaks = np.column_stack([np.minimum.reduceat(signal, edges), np.maximum.reduceat(signal, edges)]).ravel()
-    size = float(np.ptp(peaks)) or 1.0
-    x = np.repeat(np.arange(columns) * width / columns, 2)
-    bar_ms, bar = round_step(100 * seconds), round_step(size / 2)
-    across = bar_ms / 1000 / seconds * width
-    return svg(
-        width,
-        height + 16,
-        "trace",
-        line(x, 2 + (peaks.max() - peaks) * height / size, "#000", 0.5),
-        path([f"M1 {height + 11 - bar * height / size:.1f}V{height + 11}h{across:.1f}"], "#000"),
-        text(5 + across, height + 14, f"{bar_ms:g} ms, {bar:g} {unit}"),
-    )
+def trace(signal: F32, seconds: float, unit: str, negative_up: bool | None) -> Chart:
+    """One channel across the page. Each column of pixels keeps its peaks."""
+    figure, axes = _plot(700, 110, "ms", unit)
+    edges = np.unique(np.arange(_MOST_POINTS) * len(signal) // _MOST_POINTS)
+    peaks = np.column_stack([np.fmin.reduceat(signal, edges), np.fmax.reduceat(signal, edges)]).ravel()
+    axes.plot(edges.repeat(2) * 1000 * seconds / len(signal), peaks, "black", lw=0.4)
+    axes.set_xlim(0, 1000 * seconds)
+    axes.yaxis.set_inverted(bool(negative_up))
+    return finished(figure)
 
 
-def histogram(counts: Sequence[int], bin_size: float, unit: str, colour: str) -> Html:
-    step, top = 130 / len(counts), max(max(counts), 1)
-    bars = path(
-        (f"M{4 + (k + 0.5) * step:.1f} 36v{-34 * count / top:.1f}" for k, count in enumerate(counts) if count),
-        colour,
-        step,
-    )
-    end = len(counts) * bin_size
-    labels = text(2, 47, "0"), text(69, 47, f"{end / 2:g}", "middle"), text(138, 47, f"{end:g} {unit}", "end")
-    return svg(140, 50, "histogram", bars, path(["M4 36h130"], "#000", 0.6), *labels)
+def histogram(counts: Sequence[int], bin_size: float, unit: str, colour: str) -> Chart:
+    figure, axes = _plot(140, 60, unit, "")
+    axes.stairs(counts, bin_size * np.arange(len(counts) + 1), fill=True, color=colour)
+    axes.set(xlim=(0, bin_size * len(counts)), ylim=(0, max(*counts, 1)))
+    return finished(figure)
 
 
-def train(times_s: F64, rates_hz: F64 | None, duration_s: float, colour: str) -> Html:
-    """Discharge ticks under the instantaneous rate, from 0 to 25 Hz or more."""
-    x = 30 + times_s * 300 / duration_s
-    parts = [
-        path((f"M{at:.1f} 30v7" for at in np.unique(x.round(1)).tolist()), colour, 0.5),
-        text(30, 47, "0"),
-        text(330, 47, clock(duration_s), "end"),
-    ]
+def train(times_s: F64, rates_hz: F64 | None, duration_s: float, colour: str) -> Chart:
+    """A tick for each discharge, under the instantaneous rate."""
+    figure, axes = _plot(270, 70, "s", "Hz")
+    top_hz, step = 25 if rates_hz is None else max(25, math.ceil(np.nanmax(rates_hz))), 1 + len(times_s) // 600
+    axes.vlines(times_s[::step], 0, top_hz / 6, colour, lw=0.4)
     if rates_hz is not None:
-        top, step = max(25, math.ceil(np.nanmax(rates_hz))), max(1, len(x) // 600)
-        parts += [
-            line(x[::step], 29 - rates_hz[::step] * 27 / top, "#000", 0.8),
-            text(27, 9, f"{top} Hz", "end"),
-            text(27, 30, "0", "end"),
-            path(["M30 2v27"], "#999", 0.6),
-        ]
-    return svg(334, 50, "firing", *parts)
+        axes.plot(times_s[::step], rates_hz[::step], "black", lw=0.6)
+    axes.set(xlim=(0, duration_s), ylim=(0, top_hz))
+    return finished(figure)
 
 
-def cloud(points: Sequence[tuple[float, float]]) -> Html:
+def cloud(points: Sequence[tuple[float, float]]) -> Chart:
     """Amplitude a turn against turns a second, a point a second."""
-    right, top = (
-        max(least, 2 * round_step(max(values)))
-        for least, values in zip((500, 1000), zip(*points, strict=True), strict=True)
-    )
-    right, top = (
-        limit * (1.25 if max(v) > limit else 1)
-        for limit, v in zip((right, top), zip(*points, strict=True), strict=True)
-    )
-    dots = path((f"M{44 + 200 * x / right:.1f} {92 - 84 * y / top:.1f}h2" for x, y in points), "#000", 2)
-    labels = text(41, 12, f"{top:g}", "end"), text(41, 24, "µV/turn", "end"), text(44, 103, "0")
-    return svg(
-        250, 106, "turns", dots, path(["M44 6V92h202"], "#999"), *labels, text(246, 103, f"{right:g} turns/s", "end")
-    )
+    figure, axes = _plot(270, 130, "Turns a second", "µV a turn")
+    turns, sizes = np.transpose(points)
+    axes.plot(turns, sizes, "k.", markersize=2.5)
+    axes.set(xlim=(0, max(500, 1.1 * turns.max())), ylim=(0, max(1000, 1.1 * sizes.max())))
+    return finished(figure)
 
 
-def count_against_size(points: Sequence[tuple[int, float, int, bool]], size_label: str) -> Html:
-    """Each point is a unit, its size, its discharges and whether it is valid. The counts are on a log scale."""
-    left, bottom, width, height = 58, 150, 400, 140
-    step = round_step(max(size for _, size, _, _ in points) / 4)
-    right = step * math.ceil(1.05 * max(size for _, size, _, _ in points) / step)
-    decades = math.floor(math.log10(max(count for _, _, count, _ in points))) + 1
-    parts = [path([f"M{left} {bottom - height}V{bottom}h{width}"], "#000", 0.6)]
-    for decade in range(decades + 1):
-        y = bottom - height * decade / decades
-        parts += [path([f"M{left} {y:.1f}h{width}"], "#ddd", 0.5), text(left - 4, y + 3, f"{10**decade:,}", "end")]
-    for size in np.arange(0, right + step / 2, step).tolist():
-        parts.append(text(left + width * size / right, bottom + 11, f"{size:g}", "middle"))
+def count_against_size(points: Sequence[tuple[int, float, int, bool]], size_label: str) -> Chart:
+    """Each point is a unit, its size, its discharges and whether it is valid."""
+    figure, axes = _plot(490, 180, size_label, "Discharges", left=46)
     for unit, size, count, valid in points:
-        x, y = left + width * size / right, bottom - height * math.log10(count) / decades
-        colour = colour_of(unit)
-        parts.append(tag("circle", cx=f"{x:.1f}", cy=f"{y:.1f}", r=3, fill=colour if valid else "#fff", stroke=colour))
-        parts.append(text(x + 5, y + 3, str(unit)))
-    parts += [text(left + width / 2, bottom + 23, size_label, "middle"), text(left + 4, 7, "Discharges")]
-    return svg(left + width + 30, bottom + 27, "count against size", *parts)
-
-
-def unit_label(unit: int, name: str | None) -> Html:
-    return tag("span", tag("i", style=f"background:{colour_of(unit)}"), f"{unit} {name or ''}".strip(), class_="unit")
+        axes.plot(size, count, "o", markersize=4, color=colour_of(unit), fillstyle="full" if valid else "none")
+        axes.annotate(str(unit), (size, count), (3, -1.5), textcoords="offset points")
+    axes.set(yscale="log", xlim=(0, 1.08 * max(point[1] for point in points)), ylim=(1, 2 * max(p[2] for p in points)))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.minorticks_off()
+    return finished(figure)

@@ -1,26 +1,18 @@
 """Page 1 of a needle exam: the table that clinicians know, the measures, and the examiner's impression."""
 
 from ...dsp.clinical.at_rest import AT_REST, GRADED, NOT_EXAMINED, finding_of
-from ...dsp.clinical.muscles import TARGET_POTENTIALS, Muscle
+from ...dsp.clinical.limits import sources_of
+from ...dsp.clinical.muscles import TARGET_POTENTIALS, Muscle, figure_of
 from ..curation.capture import Capture
-from ..curation.impression import Impression, load_impression
-from ..curation.limits import marks_of, sources_of
-from ..labels import figure
-from .exam import size_unit
-from .html import Html, note, table, tag
+from ..curation.documents import Impression
+from ..labels import figure, shown, title_of
+from .blocks import Block, Heading, LineBreak, Loose, Signing, Span, Table, flagged, note, table
 from .options import ReportOptions
+from .stimulation import stimulation_summary
+from .units import size_unit
 
 EDITED = "*"
-
-
-def title_of(muscle: Muscle) -> str:
-    name = muscle.muscle.replace("-", " ") or "unnamed muscle"
-    return ", ".join(part for part in (name[0].upper() + name[1:], muscle.side) if part)
-
-
-def marked(text: str, side: int | None) -> Html | str:
-    """▲ and ▼ stand for a laboratory's or a publication's limits, and for nothing else."""
-    return tag("span", f"{text} {'▲' if side > 0 else '▼'}", class_="outside") if side else text
+_MEANS = ("duration_ms", "simple_duration_ms", "amplitude", "size_index", "polyphasic_pct")
 
 
 def strong_effort(muscle: Muscle) -> str:
@@ -29,20 +21,21 @@ def strong_effort(muscle: Muscle) -> str:
         return NOT_EXAMINED
     if not figures["amplitude_per_turn"]:
         return "no turns of 100 µV" if figures["turns_per_s"] == 0 else "not calibrated"
-    return f"{figures['turns_per_s']:.0f} turns/s of {figure(figures['amplitude_per_turn'])} µV"
+    return f"{figure(figures['turns_per_s'])} turns/s of {figure(figures['amplitude_per_turn'])} µV"
 
 
-def _graded_cell(muscle: Muscle, name: str) -> Html:
+def _graded_cell(muscle: Muscle, name: str) -> Loose:
     """The examiner's grade, over what the analysis says."""
     found = finding_of(muscle, name) if name in AT_REST else strong_effort(muscle) if name == "interference" else ""
-    grade = muscle.figures.get(name) or ("" if found else "not graded")
-    return tag("span", tag("b" if muscle.figures.get(name) else "small", grade), tag("small", found))
+    if grade := muscle.grades.get(name):
+        return [Span(grade, "bold"), LineBreak(), Span(found, "small")] if found else Span(grade, "bold")
+    return Span(found or "not graded", "small")
 
 
-def _graded(muscles: list[Muscle]) -> Html:
+def _graded(muscles: list[Muscle]) -> Table:
     rows = (
         [
-            tag("b", title_of(muscle)),
+            Span(title_of(muscle), "bold"),
             muscle.figures["nerve"] or "–",
             muscle.figures["root"] or "–",
             *(_graded_cell(muscle, name) for name in GRADED),
@@ -52,60 +45,37 @@ def _graded(muscles: list[Muscle]) -> Html:
     return table(["Muscle", "Nerve", "Root", *GRADED.values()], rows, "graded")
 
 
-def _measured_row(capture: Capture, muscle: Muscle) -> list[object]:
-    figures, marks = muscle.figures, marks_of(muscle, capture.reference(muscle.muscle))
+def _measured_row(capture: Capture, muscle: Muscle) -> list[Loose]:
+    def mean(name: str) -> Span:
+        value, sd = figure_of(muscle.figures, name), figure_of(muscle.figures, f"{name}_sd")
+        return flagged(shown(name, value) + f" ± {shown(name, sd)}" * (sd is not None), muscle.flags.get(name))
 
-    def mean(name: str, places: int) -> Html | str:
-        sd = figures.get(f"{name}_sd")
-        return marked(figure(figures[name], places) + f" ± {figure(sd, places)}" * (sd is not None), marks.get(name))
-
-    return [
-        tag("b", title_of(muscle) + EDITED * bool(capture.edited.intersection(muscle.units))),
-        figures["potentials"],
-        mean("duration_ms", 1),
-        mean("simple_duration_ms", 1),
-        mean("amplitude", 0),
-        mean("size_index", 2),
-        mean("polyphasic_pct", 0),
-        figures["pairs"],
-        mean("mcd_us", 1),
-    ]
+    title = Span(title_of(muscle) + EDITED * bool(capture.edited.intersection(muscle.units)), "bold")
+    potentials = muscle.figures["potentials"] if muscle.studied else NOT_EXAMINED
+    pairs = muscle.figures["pairs"] if muscle.studied or muscle.study.pairs else NOT_EXAMINED
+    return [title, potentials, *map(mean, _MEANS), pairs, mean("mcd_us")]
 
 
-def _limits(capture: Capture, muscles: list[Muscle]) -> str:
-    sources = ((title_of(muscle), sources_of(muscle, capture.reference(muscle.muscle))) for muscle in muscles)
-    known = [f"{title}: {source}." for title, source in sources if source]
+def _limits(muscles: list[Muscle]) -> str:
+    known = [f"{title_of(muscle)}: {sources_of(muscle.limits)}." for muscle in muscles if muscle.limits]
     if not known:
         return "No limits have been entered, so no figure is marked as outside them."
     return f"▲ ▼ outside the limits. {' '.join(known)}" + " The other muscles have none." * (len(known) < len(muscles))
 
 
-def _signing(impression: Impression) -> Html:
-    lines = (("Examiner", impression.examiner), ("Signature", ""), ("Date", ""))
-    return tag(
-        "div",
-        tag("h2", "The examiner's impression"),
-        tag("p", impression.text, class_="impression"),
-        tag("div", *(tag("div", tag("p", value), name, class_="signed") for name, value in lines)),
-        class_="whole",
-    )
-
-
-def first_page(capture: Capture, muscles: list[Muscle], options: ReportOptions) -> Html:
-    size = size_unit(capture)
-    columns = ["Muscle", "Potentials", "Duration ms", "Simple ones ms", f"Amplitude {size}", "Size index"]
-    measured = table([*columns, "Polyphasic %", "Pairs", "MCD µs"], (_measured_row(capture, m) for m in muscles))
+def first_page(capture: Capture, muscles: list[Muscle], options: ReportOptions) -> list[Block]:
+    columns = ["Muscle", "Potentials", "Duration ms", "Simple ones ms", f"Amplitude {size_unit(capture)}", "Size index"]
     edited = f" {EDITED} edited by the examiner." * bool(capture.edited)
-    return tag(
-        "section",
-        tag("h2", "Needle examination"),
+    impression = (None if options.anonymous else Impression.load(capture.folder)) or Impression()
+    return [
+        Heading("Needle examination"),
         _graded(muscles),
         note("Grades in bold are the examiner's. Small print is the automatic analysis."),
-        tag("h2", "Motor unit potentials and jitter"),
-        measured,
+        Heading("Motor unit potentials and jitter"),
+        table([*columns, "Polyphasic %", "Pairs", "MCD µs"], (_measured_row(capture, muscle) for muscle in muscles)),
         note(f"Mean ± SD. A study takes {TARGET_POTENTIALS} potentials or pairs. Simple: at most four phases.{edited}"),
-        note(_limits(capture, muscles)),
-        *[note("Responses to stimulation have their own section, and are in none of these figures.")]
-        * bool(capture.responses.stimuli),
-        _signing(Impression() if options.anonymous else load_impression(capture.folder)),
-    )
+        note(_limits(muscles)),
+        *stimulation_summary(capture, muscles),
+        Heading("The examiner's impression"),
+        Signing(impression.text.splitlines(), impression.examiner),
+    ]

@@ -11,14 +11,9 @@ HOUR_S, DAY_S = 3600, 86_400
 _STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200)
 
 
-def moment(capture: Capture, time_s: float) -> str:
-    wall = capture.wall_clock if capture.meta["electrode"] == "surface" else None
-    return f"{wall.at(time_s):%d %b %H:%M:%S}" if wall else clock(time_s)
-
-
 def ticks(capture: Capture, most: int) -> list[tuple[float, str]]:
     """Round times for an axis, with their labels."""
-    wall, end_s = capture.wall_clock, capture.meta["duration_s"]
+    wall, end_s = None if capture.needle else capture.wall_clock, capture.meta["duration_s"]
     length_s = (wall.at(end_s) - wall.at(0)).total_seconds() if wall else end_s
     step_s = next((s for s in _STEPS_S if length_s / s < most), DAY_S * math.ceil(length_s / most / DAY_S))
     if wall is None:
@@ -30,7 +25,7 @@ def ticks(capture: Capture, most: int) -> list[tuple[float, str]]:
 
 def divisions(capture: Capture, step_s: int) -> tuple[list[float], list[str]]:
     """The edges of the capture's hours or days, and a label for each. The first and last may be cut short."""
-    wall, end_s = capture.wall_clock, capture.meta["duration_s"]
+    wall, end_s = None if capture.needle else capture.wall_clock, capture.meta["duration_s"]
     if wall is None:
         starts = np.arange(0, end_s, step_s).tolist()
         labels = [f"Day {k + 1}" if step_s == DAY_S else f"{k}:00" for k in range(len(starts))]

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import re
 import sqlite3
 import subprocess
 import sys
@@ -10,18 +11,46 @@ import threading
 import time
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 from ...daemon.config import OPTIONS, Config
 from ...daemon.storage.folder import DATABASE, private
+from ...daemon.storage.meta import visits_of
 from ...daemon.storage.results import Results
-from ...dsp.clinical.visits import visits
 from ...errors import UserError
-from ..curation.patient import FILE, Patient, load_patient, save_patient
+from ..curation.documents import Patient
 
 LOG = "daemon.log"
 _RESTARTS = 3
 _SOUND_S = 30.0  # a run that lasts this long was no failure to start
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class PastExam:
+    name: str
+    error: str = ""  # why the rest cannot be read
+    patient: Patient | None = None
+    muscles: tuple[str, ...] = ()
+    started: str = ""
+    duration_s: float = 0.0
+    finished: bool = False
+
+
+def _past_exam(path: Path) -> PastExam:
+    try:
+        with Results(path) as results:
+            meta = results.meta
+            muscles = tuple({visit.muscle: None for visit in visits_of(meta, results.notices()) if visit.muscle})
+        return PastExam(
+            path.name, "", Patient.load(path), muscles, meta["started"], meta["duration_s"], meta["finished"]
+        )
+    except (UserError, KeyError, ValueError, sqlite3.Error) as error:
+        return PastExam(path.name, str(error))
+
+
+def _for_the_page(line: str) -> str:
+    """The recorder's last words, without advice that is for its command line."""
+    sentences = re.split(r"(?<=\.) ", line.removeprefix("myostream: "))
+    return " ".join("Start a new exam instead." if "--out" in sentence else sentence for sentence in sentences)
 
 
 def _flags(config: Config) -> list[str]:
@@ -42,7 +71,7 @@ class Desk:
             raise UserError(f"Cannot keep exams in {exams}: {error.strerror}.") from None
         self._config, self.exams = config, exams.resolve()
         self.folder: Path | None = None  # of the exam that is being recorded or reviewed
-        self.trouble = ""
+        self.problem = ""
         self._ending = threading.Event()
         self._lock = threading.Lock()
         self._child: subprocess.Popen[bytes] | None = None
@@ -59,21 +88,9 @@ class Desk:
                 return path
         raise UserError("There is no such exam.")
 
-    def listing(self) -> list[dict[str, Any]]:
+    def listing(self) -> list[PastExam]:
         """Newest first."""
-        rows = []
-        for path in sorted(self.exams.iterdir(), reverse=True):
-            if (path / DATABASE).exists():
-                row: dict[str, Any] = {"name": path.name}
-                try:
-                    with Results(path) as results:
-                        meta = results.meta
-                        muscles = {visit.muscle: None for visit in visits(meta, results.notices()) if visit.muscle}
-                    row |= {key: meta[key] for key in ("started", "duration_s", "finished")}
-                    rows.append(row | {"patient": load_patient(path), "muscles": list(muscles)})
-                except (UserError, KeyError, sqlite3.Error) as error:
-                    rows.append(row | {"error": str(error)})
-        return rows
+        return [_past_exam(path) for path in sorted(self.exams.iterdir(), reverse=True) if (path / DATABASE).exists()]
 
     def _need_idle(self) -> None:
         if self.recording:
@@ -87,7 +104,7 @@ class Desk:
         folder = folder or next(name for name in names if not name.exists())
         if patient:
             folder.mkdir(mode=0o700, exist_ok=True)
-            save_patient(folder, patient)
+            patient.save(folder)
         self._record(folder, dataclasses.replace(self._config, muscle=muscle, side=side))
 
     def go_on(self, name: object) -> None:
@@ -97,7 +114,7 @@ class Desk:
     def open(self, name: object | None) -> None:
         """Review a past exam or, with None, clear the desk."""
         self._need_idle()
-        self.folder, self.trouble = None if name is None else self.path_of(name), ""
+        self.folder, self.problem = None if name is None else self.path_of(name), ""
 
     def finish(self) -> None:
         """Returns once the results are final."""
@@ -109,7 +126,7 @@ class Desk:
             self._recorder.join()
 
     def _record(self, folder: Path, config: Config) -> None:
-        self.folder, self.trouble = folder.resolve(), ""
+        self.folder, self.problem = folder.resolve(), ""
         self._ending.clear()
         self._recorder = threading.Thread(target=self._keep_running, args=(self.folder, config), daemon=True)
         self._recorder.start()
@@ -152,12 +169,12 @@ class Desk:
                 lines = (folder / LOG).read_text(errors="replace").strip().splitlines() or [
                     "It stopped without a word."
                 ]
-                self.trouble = f"The recording stopped. {lines[-1].removeprefix('myostream: ')}"
+                self.problem = f"The recording stopped. {_for_the_page(lines[-1])}"
         except OSError as error:
-            self.trouble = f"The recording cannot start in {folder}: {error.strerror}."
+            self.problem = f"The recording cannot start in {folder}: {error.strerror}."
         if not (folder / DATABASE).exists():  # nothing was recorded, so no details are left behind
             self.folder = None
             with contextlib.suppress(OSError):
-                for name in (FILE, LOG):
+                for name in (Patient.FILE, LOG):
                     (folder / name).unlink(missing_ok=True)
                 folder.rmdir()

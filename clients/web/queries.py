@@ -3,35 +3,52 @@
 import bisect
 import itertools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...daemon.codec import fields_of
 from ...dsp.arrays import F32
 from ...dsp.clinical.at_rest import AT_REST, finding_of
+from ...dsp.clinical.limits import sources_of
 from ...dsp.clinical.muscles import TARGET_POTENTIALS, Muscle
-from ...dsp.clinical.visits import Asked, is_asking, visits
+from ...dsp.clinical.visits import Asked, is_asking, visit_at
 from ...dsp.events import Waveform
-from ...dsp.metrics.potential import DETAIL_MEASURES, SHAPE_MEASURES, largest_channel, level
+from ...dsp.metrics.potential import largest_channel, level
 from ...errors import UserError
 from ..curation.capture import Capture
 from ..curation.close_ups import stack_discharges, take_apart
-from ..curation.impression import load_impression
-from ..curation.limits import marks_of, outliers_of, sources_of
+from ..curation.documents import Impression
+from ..curation.edits import FIRST_OWN
 from ..curation.remeasure import conditioned
-from ..curation.sweeps import FIRST_OWN_PAIR
 
+View = dict[str, object]  # an answer, laid out for the page alone
+# Undo takes back only what was done in the view at hand.
+EDITS_OF_VIEW = {
+    "gallery": ("markers", "count"),
+    "jitter": ("pair", "sweep", "spikes"),
+    "review": (
+        "merge",
+        "reject",
+        "split",
+        "reassign",
+        "remove",
+        "add",
+        "rename",
+        "markers",
+        "m_wave",
+        "period",
+        "trace",
+    ),
+}
 _COLUMNS = 1500
 _TICKS, _TICKS_S = 6000, 120.0  # with more discharges or time in view, ON regions are drawn instead
 _SIGNAL_S = 30.0
 _PARTS_S = 0.6
 _GALLERY_HZ = 10_000
 _MAX_NOTICES = 2000
-_PERIOD_MEASURES = ("duty_pct", "per_minute", "rate_hz")
 
 
-def summary(capture: Capture) -> dict[str, Any]:
+def summary(capture: Capture) -> View:
     needle = capture.meta["electrode"] == "needle"
     counted = {unit for muscle in capture.muscles() for unit in muscle.counted} if needle else ()
     units = [
@@ -52,17 +69,15 @@ def summary(capture: Capture) -> dict[str, Any]:
         for number, unit in capture.units.items()
     ]
     periods = [
-        period
-        | {
-            "units": {
-                unit: {name: m[name] for name in _PERIOD_MEASURES}
-                for unit in capture.units
-                for m in [capture.period_measures(unit, period)]
-            }
+        {
+            "name": p.name,
+            "start_s": p.start_s,
+            "end_s": p.end_s,
+            "units": {u: capture.period_measures(u, p) for u in capture.units},
         }
-        for period in capture.periods
+        for p in capture.periods
     ]
-    about = {key: capture.meta[key] for key in ("duration_s", "amplitude_unit", "electrode", "finished")}
+    about: View = {key: capture.meta[key] for key in ("duration_s", "amplitude_unit", "electrode", "finished")}
     about |= {
         "source": Path(capture.meta["source"]).name,
         "channels": [channel.name for channel in capture.info.channels],
@@ -70,8 +85,9 @@ def summary(capture: Capture) -> dict[str, Any]:
     return about | {
         "units": units,
         "periods": periods,
-        "edits": capture.edits,
-        "undone": len(capture.undone),
+        "edits": [(edit.serial, edit.describe(capture.moment)) for edit in capture.log.edits],
+        "can_undo": any(edit.kind in EDITS_OF_VIEW["review"] for edit in capture.log.edits),
+        "can_redo": any(edit.kind in EDITS_OF_VIEW["review"] for edit in capture.log.undone),
         "jitter": capture.jitter,
         "clock": np.column_stack([clock.stream_s, clock.wall_s]).tolist() if (clock := capture.wall_clock) else None,
         "gaps": len(capture.gaps()),
@@ -79,20 +95,21 @@ def summary(capture: Capture) -> dict[str, Any]:
     }
 
 
-def muscles(capture: Capture) -> dict[str, Any]:
+def muscles(capture: Capture) -> View:
     """Each muscle's tally, and the sites with the muscle that each is of."""
     found, rows = capture.muscles(), []
     for muscle in found:
-        reference = capture.reference(muscle.muscle)
         rows.append(
             {
                 "figures": muscle.figures,
                 "spans": muscle.spans,
                 "counted": muscle.counted,
                 "left_out": muscle.left_out,
-                "marks": marks_of(muscle, reference),
-                "outliers": outliers_of(muscle, capture.units, reference),
-                "source": sources_of(muscle, reference),
+                "studied": muscle.studied,
+                "grades": muscle.grades,
+                "flags": muscle.flags,
+                "outliers": muscle.outliers,
+                "source": sources_of(muscle.limits),
                 "at_rest": {name: finding_of(muscle, name) for name in AT_REST},
                 "cloud": [(s.turns_per_s, s.amplitude_per_turn) for s in muscle.strong if s.amplitude_per_turn][-300:],
             }
@@ -103,7 +120,8 @@ def muscles(capture: Capture) -> dict[str, Any]:
         "target": TARGET_POTENTIALS,
         "negative": capture.negative,
         "asked": Asked(capture.notices).at(np.inf),
-        "impression": load_impression(capture.folder),
+        "impression": Impression.load(capture.folder) or Impression(),
+        "electrode": capture.meta["electrode"],
     }
 
 
@@ -118,14 +136,14 @@ def _sites(capture: Capture) -> list[tuple[float, float, str, str, str, int]]:
         for time_s in times:
             edges += [time_s] * all(abs(time_s - edge) > apart_s for edge in edges)
     edges = sorted({*edges, max([capture.meta["duration_s"], *edges]) + 1e-3})
-    stops, asked, rows = visits(capture.meta, capture.notices), Asked(capture.notices), []
+    stops, asked, rows = capture.visits, Asked(capture.notices), []
     for start, end in itertools.pairwise(edges):
-        visit, middle = [visit for visit in stops if visit.time_s <= start][-1], (start + end) / 2
+        visit, middle = visit_at(stops, start), (start + end) / 2
         rows.append((start, end, visit.muscle, visit.side, asked.at(middle), 1 + bisect.bisect(moves, middle)))
     return rows
 
 
-def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> dict[str, Any]:
+def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> View:
     unit = capture.units[number]
     assert unit.template is not None
     step = max(1, round(unit.template.rate_hz / _GALLERY_HZ))
@@ -136,11 +154,12 @@ def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> dict[str, Any
         "left_out": muscle.left_out.get(number, ""),
         "edited": number in capture.edited,
         "template": Waveform(wave[:, None], unit.template.rate_hz / step, unit.template.start_ms),
-        "measures": {name: unit.measures.get(name) for name in (*SHAPE_MEASURES, *DETAIL_MEASURES, "averaged")},
+        "measures": unit.measures,
+        "flags": muscle.outliers.get(number, {}),
     }
 
 
-def gallery(capture: Capture, time_s: float | None) -> dict[str, Any]:
+def gallery(capture: Capture, time_s: float) -> View:
     """A muscle's potentials: those that count, then the valid ones that do not, then the rest."""
     muscle = capture.muscle_at(time_s)
     units = [capture.units[number] for number in muscle.units]
@@ -150,11 +169,9 @@ def gallery(capture: Capture, time_s: float | None) -> dict[str, Any]:
     return {"potentials": potentials, "figures": muscle.figures, "amplitude_unit": capture.meta["amplitude_unit"]}
 
 
-def study(capture: Capture, time_s: float | None) -> dict[str, Any]:
+def study(capture: Capture, time_s: float) -> View:
     muscle = capture.muscle_at(time_s)
-    own = {
-        unit: update for unit, update in capture.jitter.items() if any(p.pair >= FIRST_OWN_PAIR for p in update.pairs)
-    }
+    own = {unit: update for unit, update in capture.jitter.items() if any(p.pair >= FIRST_OWN for p in update.pairs)}
     return fields_of(muscle.study) | {"muscle": f"{muscle.muscle} {muscle.side}".strip(), "own_pairs": own}
 
 
@@ -168,18 +185,19 @@ def _envelope(signal: F32) -> F32:
     )
 
 
-def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
+def stretch(capture: Capture, start_s: float, end_s: float) -> View:
     """As much detail as the length allows: ON regions, then discharges, then the signal, then its parts."""
     if not 0 <= start_s < end_s <= capture.meta["duration_s"] + 3600:
         raise UserError("That time is outside the capture.")
     notices = [n for n in capture.notices if n.time_s <= end_s and capture.end_of(n) >= start_s]
     step = len(notices) // _MAX_NOTICES + 1
     shown = [n for k, n in enumerate(notices) if k % step == 0 or n.kind in ("alarm", "marker")]
-    view: dict[str, Any] = {"start_s": start_s, "end_s": end_s, "notices": shown}
+    view: View = {"start_s": start_s, "end_s": end_s, "notices": shown}
     if end_s - start_s <= _TICKS_S and len(firings := capture.firings_between(start_s, end_s)) <= _TICKS:
         view["firings"] = firings.tolist()
     else:
-        pixel_s, view["regions"] = (end_s - start_s) / _COLUMNS, {}
+        pixel_s = (end_s - start_s) / _COLUMNS
+        view["regions"] = by_unit = {}
         for unit in capture.trains:
             regions = capture.on_regions(unit)
             regions = regions[(regions[:, 1] > start_s) & (regions[:, 0] < end_s)]
@@ -187,7 +205,7 @@ def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
             ends = (
                 (regions[np.append(True, apart), 0], regions[np.append(apart, True), 1]) if len(regions) else ((), ())
             )
-            view["regions"][unit] = list(zip(*ends, strict=True))
+            by_unit[unit] = list(zip(*ends, strict=True))
     if end_s - start_s <= _SIGNAL_S:
         start, end = (round(time_s * capture.info.rate_hz) for time_s in (start_s, end_s))
         try:
@@ -211,14 +229,14 @@ def stretch(capture: Capture, start_s: float, end_s: float) -> dict[str, Any]:
     return view
 
 
-def discharges(capture: Capture, unit: int) -> dict[str, Any]:
+def discharges(capture: Capture, unit: int) -> View:
     if unit not in capture.units:
         raise UserError(f"There is no unit {unit}.")
     stack, marks_ms = stack_discharges(capture, unit)
     return {"stack": stack, "marks_ms": marks_ms}
 
 
-def stimulation(capture: Capture) -> dict[str, Any]:
+def stimulation(capture: Capture) -> View:
     """Each muscle that was stimulated."""
     muscles = [
         {
@@ -228,6 +246,7 @@ def stimulation(capture: Capture) -> dict[str, Any]:
             "study": muscle.stimulated,
             "trains": muscle.responses.trains,
             "increments_pct": muscle.responses.increments_pct(),
+            "shock_pairs": muscle.responses.shock_pairs(),
             "latest": muscle.responses.stimuli[-1],
             "figures": muscle.figures,
         }
@@ -235,5 +254,9 @@ def stimulation(capture: Capture) -> dict[str, Any]:
         if muscle.responses.stimuli
     ]
     listening = bool(capture.meta["settings"].get("stimulus"))
-    about = {"listening": listening, "negative": capture.negative, "amplitude_unit": capture.meta["amplitude_unit"]}
+    about: View = {
+        "listening": listening,
+        "negative": capture.negative,
+        "amplitude_unit": capture.meta["amplitude_unit"],
+    }
     return about | {"muscles": muscles}

@@ -9,6 +9,7 @@ from typing import Any
 from aiohttp import web
 
 from ...daemon.network.messages import Message, Potential, Raw, Status, typed_snapshot
+from ...daemon.network.protocol import Reply
 from ...errors import UserError
 from ..api.subscriber import Subscriber, control_of, request
 from .encode import to_json
@@ -34,7 +35,7 @@ class Relay:
         """The daemon that was known has ended, and nothing of it may reach the next exam's page."""
         self._status = None
 
-    async def ask(self, command: str, text: str = "", side: str = "") -> dict[str, Any]:
+    async def ask(self, command: str, text: str = "", side: str = "") -> Reply:
         if self._status is None:
             raise UserError("No daemon is running.")
         control = self._given_control or control_of(self._pub, self._status)

@@ -1,8 +1,10 @@
 """The monitor's web server."""
 
 import asyncio
+import math
 import secrets
 import socket
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,27 +15,28 @@ from aiohttp import web
 
 from ...daemon.network.security import is_loopback
 from ...dsp.clinical.anatomy import ROUTINE
-from ...dsp.clinical.at_rest import GRADED
-from ...dsp.clinical.muscles import RATINGS
-from ...dsp.clinical.visits import ASKED
+from ...dsp.clinical.at_rest import GRADED, GRADES
+from ...dsp.clinical.limits import TITLES
+from ...dsp.events import ASKED, COMMAND_TEXTS
 from ...dsp.metrics.kinds import DESCRIPTIONS
 from ...errors import UserError
-from ..curation.capture import Capture, open_capture
-from ..curation.impression import checked_impression, save_impression
-from ..curation.limits import load_references
-from ..curation.patient import load_patient
+from ..curation.documents import Impression, Patient, entered, references_in
+from ..curation.editing import EditableCapture, open_capture
+from ..export import FORMATS
 from ..labels import COLOURS
-from ..report import ReportOptions, as_pdf, render_report
+from ..report import ReportOptions
 from . import queries
 from .access import guard
 from .desk import Desk
 from .desk_routes import change_exam, change_limits
+from .downloads import make_download
 from .encode import to_json
 from .relay import Relay
 
 _STATIC = Path(__file__).with_name("static")
 _FRESH_S = 1.0
-_PAGE_COMMANDS = ("marker", "new-site", "muscle", "restart-count")
+_PAGE_COMMANDS = ("marker", "ask", "new-site", "muscle", "restart-count")
+_CHUNK_BYTES = 1 << 20
 
 
 class Monitor:
@@ -51,14 +54,17 @@ class Monitor:
     def _live(self) -> bool:
         return self._desk.recording if self._desk else self._relay is not None
 
-    def _current(self) -> Capture:
+    def _folder(self) -> Path | None:
         home = self._desk or self._relay or self._capture
-        folder = home.folder if home else None
+        return home.folder if home else None
+
+    def _current(self) -> EditableCapture:
+        folder, age_s = self._folder(), time.monotonic() - self._refreshed_s
         if folder is None:
             raise UserError("No exam is open." if self._desk else "No daemon is running.")
         if self._capture is None or self._capture.folder != folder:
             self._capture = open_capture(folder)
-        elif time.monotonic() - self._refreshed_s > _FRESH_S if self._live else not self._capture.meta["finished"]:
+        elif age_s == math.inf or (age_s > _FRESH_S if self._live else not self._capture.meta["finished"]):
             self._capture.refresh()
         else:
             return self._capture
@@ -68,12 +74,13 @@ class Monitor:
     def _exam(self) -> str | None:
         return self._desk.folder.name if self._desk and self._desk.folder else None
 
-    def _about(self) -> dict[str, Any]:
-        about = {"live": self._live, "colours": COLOURS, "muscles": ROUTINE, "kinds": DESCRIPTIONS}
-        about |= {"graded": GRADED, "ratings": RATINGS, "asked": ASKED}
+    def _about(self) -> queries.View:
+        about: queries.View = {"live": self._live, "colours": COLOURS, "muscles": ROUTINE, "kinds": DESCRIPTIONS}
+        about |= {"graded": GRADED, "grades": GRADES, "asked": {effort: COMMAND_TEXTS[effort] for effort in ASKED}}
+        about |= {"limits": TITLES, "exports": list(FORMATS)}
         if desk := self._desk:
-            patient = load_patient(folder) if (folder := desk.folder) else None
-            about |= {"bedside": True, "exam": self._exam(), "patient": patient, "trouble": desk.trouble}
+            patient = Patient.load(folder) if (folder := desk.folder) else None
+            about |= {"bedside": True, "exam": self._exam(), "patient": patient, "trouble": desk.problem}
         return about
 
     def _check_exam(self, exam: object) -> None:
@@ -81,40 +88,52 @@ class Monitor:
         if self._desk and exam is not None and exam != (self._exam() or ""):
             raise UserError("Another exam is now open. Reload the page.")
 
-    async def _report(self, request: web.Request) -> web.Response:
+    async def _download(self, request: web.Request) -> web.StreamResponse:
         turned = {"0": False, "1": True}.get(request.query.get("negative_up", ""))
-        options = ReportOptions(turned, request.query.get("anonymous") == "1")
-        loop = asyncio.get_running_loop()
-        page = await loop.run_in_executor(self._worker, lambda: render_report(self._current(), options))
-        name = f'attachment; filename="report-{time.strftime("%Y%m%d-%H%M%S")}.pdf"'
-        pdf = await asyncio.to_thread(as_pdf, page)
-        return web.Response(body=pdf, content_type="application/pdf", headers={"Content-Disposition": name})
+        kind, options = request.query.get("format", "pdf"), ReportOptions(turned, request.query.get("anonymous") == "1")
+        with tempfile.TemporaryDirectory() as folder:
+            path = await asyncio.get_running_loop().run_in_executor(
+                self._worker, lambda: make_download(self._current(), kind, options, Path(folder))
+            )
+            headers = {"Content-Disposition": f'attachment; filename="{path.name}"', "Cache-Control": "no-store"}
+            await (response := web.StreamResponse(headers=headers)).prepare(request)
+            with path.open("rb") as file:
+                while chunk := file.read(_CHUNK_BYTES):
+                    await response.write(chunk)
+        return response
 
-    async def _answer(self, question: Callable[[Capture], Any]) -> web.Response:
+    def _save(self, document: Impression | Patient) -> web.Response:
+        """At once, and not behind a report that is being made."""
+        if (folder := self._folder()) is None:
+            raise UserError("No exam is open.")
+        document.save(folder)
+        if isinstance(document, Patient):  # the age chooses the limits
+            self._refreshed_s = -math.inf
+        return web.json_response({})
+
+    async def _answer(self, question: Callable[[EditableCapture], Any]) -> web.Response:
         text = await asyncio.get_running_loop().run_in_executor(
             self._worker, lambda: to_json(question(self._current()))
         )
         return web.Response(text=text, content_type="application/json")
 
-    async def _get(self, request: web.Request) -> web.Response:
+    async def _get(self, request: web.Request) -> web.StreamResponse:
         def number(name: str) -> float:
             try:
                 return float(request.query[name])
             except (KeyError, ValueError):
                 raise UserError(f"The request needs a number for {name}.") from None
 
-        name, at_s = request.match_info["name"], number("time_s") if "time_s" in request.query else None
+        name, at_s = request.match_info["name"], number("time_s") if "time_s" in request.query else math.inf
         self._check_exam(None if name == "about" else request.query.get("exam"))
         match name:
             case "about":
                 return web.Response(text=to_json(self._about()), content_type="application/json")
             case "exams" if desk := self._desk:
-                found = await asyncio.to_thread(
-                    lambda: {"exams": desk.listing(), "limits": load_references(desk.exams)}
-                )
+                found = await asyncio.to_thread(lambda: {"exams": desk.listing(), "limits": references_in(desk.exams)})
                 return web.Response(text=to_json(found), content_type="application/json")
-            case "report":
-                return await self._report(request)
+            case "download":
+                return await self._download(request)
             case "muscles":
                 return await self._answer(queries.muscles)
             case "stimulation":
@@ -151,15 +170,19 @@ class Monitor:
             case "edit":
                 return await self._answer(lambda capture: {"warning": text} if (text := capture.edit(body)) else {})
             case "impression":
-                return await self._answer(lambda c: save_impression(c.folder, checked_impression(body)) or {})
-            case "redo":
-                return await self._answer(lambda capture: capture.redo() or {})
+                return self._save(entered(Impression, body))
+            case "patient":
+                return self._save(entered(Patient, body))
             case "undo":
-                return await self._answer(lambda capture: capture.undo() or {})
+                kinds, serial = queries.EDITS_OF_VIEW.get(str(body.get("view"))), body.get("serial")
+                return await self._answer(lambda capture: {"said": f"Undone: {capture.undo(kinds, serial)}"})
+            case "redo":
+                kinds = queries.EDITS_OF_VIEW.get(str(body.get("view")))
+                return await self._answer(lambda capture: {"said": f"Redone: {capture.redo(kinds)}"})
             case name if name in _PAGE_COMMANDS and self._relay:
-                return web.json_response(
-                    await self._relay.ask(name, str(body.get("text", "")), str(body.get("side", "")))
-                )
+                reply = await self._relay.ask(name, str(body.get("text", "")), str(body.get("side", "")))
+                self._refreshed_s = -math.inf  # the page's next question must see what it has just said
+                return web.json_response(reply)
         raise web.HTTPNotFound()
 
     async def serve(self, host: str, port: int, announce: Callable[[str], None], flag: str = "--port") -> None:

@@ -1,6 +1,6 @@
 """`analyze`: a file through the engine as fast as it will go, with no sockets.
 
-Reviews, and the writing of results, each have a thread, so a second core can take them.
+Model updates, and the writing of results, each have a thread, so a second core can take them.
 """
 
 import contextlib
@@ -11,23 +11,23 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...drivers.files.source import FileSource, fingerprint
 from ...drivers.pacing import in_blocks, length_of
 from ...drivers.source import Gap, Marker, SourceInfo
-from ...dsp.clinical.visits import asking, visits
+from ...dsp.clinical.visits import command_marker
 from ...dsp.engine import Engine
-from ...dsp.events import Event, Notice
+from ...dsp.events import Event, Notice, Order
 from ...errors import UserError
 from ..config import Config
-from ..setup import NEW_COUNT, NEW_SITE, describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
+from ..setup import describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
+from ..storage.closing import close_results
 from ..storage.folder import DATABASE, SIGNAL, VIEWS, Folder, holds_results
+from ..storage.meta import ExamFile, Meta, stored_channels, visits_of
 from ..storage.results import Results
 from ..storage.store import Store
-from ..storage.views import write_views
 from ..warmup import compile_kernels
 
 log = logging.getLogger(__name__)
@@ -43,8 +43,8 @@ def _analyse(
     start_s, joined = position / info.rate_hz, position > 0
     earlier = [dataclasses.replace(notice, time_s=start_s + notice.time_s) for notice in earlier]
     yield [*(Notice("warning", start_s, text=note) for note in info.notes), *earlier]
-    actions = {NEW_SITE: engine.new_site, NEW_COUNT: engine.restart_count}
-    commands = [(round(n.time_s * info.rate_hz), n.text) for n in earlier if n.kind == "marker" and n.text in actions]
+    actions = {"new-site": engine.new_site, "restart-count": engine.restart_count}
+    commands = [(round(n.time_s * info.rate_hz), n.command) for n in earlier if n.command in actions]
     for piece in in_blocks(source.pieces(threading.Event()), max(1, round(block_ms / 1000 * info.rate_hz))):
         if isinstance(piece, np.ndarray):
             samples, at = info.physical(piece), position
@@ -72,7 +72,7 @@ def _markers_of(capture: Path) -> list[Notice]:
             notices = results.notices()
             muscles = [
                 Notice("muscle", time_s, text=name, side=side)
-                for time_s, name, side in visits(results.meta, notices)
+                for time_s, name, side in visits_of(results.meta, notices)
                 if name
             ]
             return [notice for notice in notices if notice.kind == "marker"] + muscles
@@ -97,34 +97,35 @@ def analyze_exam(
     paths: Sequence[Path],
     out: Path,
     config: Config,
+    write_tables: Callable[[Path], None],
     block_ms: float = DEFAULT_BLOCK_MS,
     progress: Callable[[float, float | None], None] | None = None,
-    asked: Sequence[str] = (),
+    asked: Sequence[Order] = (),
 ) -> None:
     """One file, or several end to end with a site each. `progress` is told the seconds done, and the total if known.
 
-    `asked` says for each file what was asked of the patient: a key of `ASKED`, or nothing.
+    `asked` says for each file what was asked of the patient: one of `ASKED`, or "unstated".
     """
     sources = [FileSource(path, config.source_options()) for path in paths]
     infos = [source.describe(threading.Event()) for source in sources]
     _check_alike(infos)
     info, lengths = infos[0], [info.length or 0 for info in infos]
-    reviews = ThreadPoolExecutor(1, "review")
-    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, live=False), executor=reviews)
-    files: list[dict[str, Any]] = []
+    updates = ThreadPoolExecutor(1, "update")
+    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, live=False), executor=updates)
+    files: list[ExamFile] = []
 
     def analysed() -> Iterator[list[Event]]:
         for path, source, each in zip(paths, sources, infos, strict=True):
             start = round(engine.time_s * info.rate_hz)
-            earlier = [Notice("marker", 0.0, text=NEW_SITE)] * bool(files) + _markers_of(path)
-            earlier = [asking(0.0, effort) for effort in asked[len(files) : len(files) + 1]] + earlier
+            earlier = [command_marker(0.0, "new-site")] * bool(files) + _markers_of(path)
+            earlier = [command_marker(0.0, effort) for effort in asked[len(files) : len(files) + 1]] + earlier
             earlier = [notice for notice in earlier if not (notice.kind == "muscle" and config.muscle)]
             files.append(
                 {
                     "source": str(path.resolve()),
                     "fingerprint": fingerprint(path),
                     "start": start,
-                    "channels": list(map(dataclasses.asdict, each.channels)),
+                    "channels": stored_channels(each),
                 }
             )
             yield from _analyse(source, each, engine, block_ms, earlier, start)
@@ -140,7 +141,7 @@ def analyze_exam(
             )
         compile_kernels()
         try:
-            with contextlib.closing(Store(out, durable=False)) as store, reviews, ThreadPoolExecutor(1) as writer:
+            with contextlib.closing(Store(out, durable=False)) as store, updates, ThreadPoolExecutor(1) as writer:
                 meta = describe_capture("analyze", new_capture_id(), config, info) | {"source": str(paths[0].resolve())}
                 written = writer.submit(store.write, [], meta | {"fingerprint": fingerprint(paths[0])})
                 written.result()
@@ -154,10 +155,13 @@ def analyze_exam(
                         written, batch = writer.submit(store.write, batch, {"duration_s": engine.time_s}), []
                     if progress:
                         progress(engine.time_s, sum(lengths) / info.rate_hz if all(lengths) else None)
-                meta = {"duration_s": engine.time_s, "electrode": engine.electrode}
+                outcome: Meta = {"duration_s": engine.time_s, "electrode": engine.electrode}
+                if len(files) > 1:
+                    outcome["files"] = files
                 written.result()
-                store.write(batch, meta | ({"files": files} if len(files) > 1 else {}))
-                write_views(out)
+                store.write(batch, outcome)
+                close_results(out)
+                write_tables(out)
                 store.write([], {"finished": True})
         except BaseException as error:
             discard_unfinished(out)
@@ -168,7 +172,7 @@ def analyze_exam(
             raise
 
 
-def earlier_analysis(out: Path) -> dict[str, Any] | None:
+def earlier_analysis(out: Path) -> Meta | None:
     """The `meta` of the analysis that a folder holds. A capture is never taken for one."""
     if (out / DATABASE).exists() and not (out / SIGNAL).exists():
         with contextlib.suppress(UserError, sqlite3.Error), Results(out) as results:

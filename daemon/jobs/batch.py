@@ -1,11 +1,10 @@
 """Many files through `analyze`, on this machine's cores or on a Dask cluster."""
 
 import contextlib
-import json
 import multiprocessing
 import signal
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,17 +35,19 @@ def output_folders(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
     return {path: out.resolve() / name for path, name in names.items()}
 
 
-def _analyze_one(path: Path, out: Path, config: Config, block_ms: float) -> Outcome:
+def _analyze_one(
+    path: Path, out: Path, config: Config, write_tables: Callable[[Path], None], block_ms: float
+) -> Outcome:
     try:
         if (meta := earlier_analysis(out)) and meta["finished"] and meta["source"] == str(path):
             if "fingerprint" in meta and meta["fingerprint"] != fingerprint(path):
                 raise UserError(f"It has changed since the results in {out} were made. Choose another --out.")
-            wanted = json.loads(json.dumps(settings_of("analyze", config)))
+            wanted = settings_of("analyze", config)
             if other := [name for name, value in wanted.items() if meta["settings"].get(name) != value]:
                 flags = ", ".join(f"--{name.replace('_', '-')}" for name in other)
                 raise UserError(f"The results in {out} were made with another {flags}. Choose another --out.")
             return Outcome(path, "skipped")
-        analyze_exam([path], out, config, block_ms)
+        analyze_exam([path], out, config, write_tables, block_ms)
     except UserError as error:
         return Outcome(path, "failed", str(error))
     return Outcome(path, "done")
@@ -78,12 +79,18 @@ def _executor(jobs: int | None, cluster: str | None) -> Iterator[Executor]:
 
 
 def analyze_files(
-    paths: Sequence[Path], out: Path, config: Config, block_ms: float, jobs: int | None, cluster: str | None
+    paths: Sequence[Path],
+    out: Path,
+    config: Config,
+    write_tables: Callable[[Path], None],
+    block_ms: float,
+    jobs: int | None,
+    cluster: str | None,
 ) -> Iterator[Outcome]:
     """Each file's outcome, as it comes."""
     with _executor(jobs, cluster) as executor:
         pending = {
-            executor.submit(_analyze_one, path, folder, config, block_ms): path
+            executor.submit(_analyze_one, path, folder, config, write_tables, block_ms): path
             for path, folder in output_folders(paths, out).items()
         }
         while pending:

@@ -2,14 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
 
 import msgpack
 import zmq
 
 from ...errors import UserError
-from ..codec import pack
-from .protocol import COMMANDS, SIDES, VERSION
+from ..codec import build, pack
+from .protocol import COMMANDS, VERSION, Reply, Request
 from .security import Guard
 
 log = logging.getLogger(__name__)
@@ -21,7 +20,7 @@ _DISCONNECT_BYTES = 4 << 20  # a sender of more is dropped unheard
 
 class ControlServer:
     def __init__(
-        self, context: zmq.Context, guard: Guard, endpoint: str | None, obey: Callable[[str, str, str], dict[str, Any]]
+        self, context: zmq.Context, guard: Guard, endpoint: str | None, obey: Callable[[Request], Reply]
     ) -> None:
         self._obey = obey
         self._socket = context.socket(zmq.REP)
@@ -46,7 +45,7 @@ class ControlServer:
         except zmq.Again:  # it had no envelope, and ZeroMQ dropped it
             return
         try:
-            reply = {"ok": True} | self._obey(*_parse(frames))
+            reply = {"ok": True} | self._obey(_parse(frames))
         except UserError as error:
             reply = {"ok": False, "error": str(error)}
         except Exception as error:
@@ -58,18 +57,13 @@ class ControlServer:
         self._socket.close()
 
 
-def _parse(frames: list[bytes]) -> tuple[str, str, str]:
+def _parse(frames: list[bytes]) -> Request:
     if len(frames) != 1 or len(frames[0]) > MAX_REQUEST_BYTES:
         raise UserError(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes.")
     try:
-        request = msgpack.unpackb(frames[0])
-    except (ValueError, TypeError, msgpack.UnpackException):
-        request = None
-    if not isinstance(request, dict) or request.get("command") not in COMMANDS:
-        raise UserError(f"A request is a msgpack map whose command is one of: {', '.join(COMMANDS)}.")
-    text = request.get("text", "")
-    if not isinstance(text, str) or len(text) > MAX_MARKER_CHARACTERS:
+        request = build(Request, msgpack.unpackb(frames[0]))
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise UserError(f"A request is a msgpack map whose command is one of: {', '.join(COMMANDS)}. {error}") from None
+    if len(request.text) > MAX_MARKER_CHARACTERS:
         raise UserError(f"A marker's text is a string of at most {MAX_MARKER_CHARACTERS} characters.")
-    if (side := request.get("side", "")) not in SIDES:
-        raise UserError("The side is left or right.")
-    return request["command"], text, side
+    return request

@@ -1,4 +1,4 @@
-"""First verdicts as a Lab Streaming Layer stream: a sample of unit, certainty and stream time for each discharge."""
+"""First assignments as a Lab Streaming Layer stream: a sample of unit, certainty and stream time for each discharge."""
 
 from ...drivers.lsl import import_pylsl
 from ...dsp.events import Potentials

@@ -5,30 +5,27 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import zmq
 
-from ...dsp.arrays import F32
-from ...dsp.events import (
-    CHANGES,
-    Activity,
-    Decrement,
-    Event,
-    Final,
-    JitterUpdate,
-    Notice,
-    Potentials,
-    Revisions,
-    StimulatedJitter,
-    Stimulus,
-    UnitUpdate,
-    Validity,
+from ...dsp.events import CHANGES, Checkpoint, Event, Final, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ..codec import fields_of, packer
+from .protocol import (
+    BODIES,
+    TOPICS,
+    TRAIN_TOPICS,
+    VERSION,
+    FirstAssignment,
+    LaterAssignment,
+    RawBlock,
+    Reply,
+    StatusDetails,
 )
-from ..codec import encode_array, fields_of, packer
-from .protocol import TOPICS, TRAIN_TOPICS, VERSION
 from .security import Guard
 
+_TOPIC_OF = {body: topic for topic, body in BODIES.items()}
 _MORE = int(zmq.SNDMORE)
 _QUEUE = 4000  # messages held for each subscriber; past it, that subscriber alone misses some
 _KEPT_UNITS = 400
@@ -47,7 +44,7 @@ class Publisher:
         except Exception:
             self._socket.close()
             raise
-        self._header = {"v": VERSION, "capture": capture, "run": uuid.uuid4().hex[:12]}
+        self._header: Reply = {"v": VERSION, "capture": capture, "run": uuid.uuid4().hex[:12]}
         self._lock, self._pack = threading.Lock(), packer()
         self._sequence: dict[str, int] = dict.fromkeys(TOPICS, 0)
         self._train_sequence = 0
@@ -71,16 +68,12 @@ class Publisher:
                     (self._prefixes.add if news[0] else self._prefixes.discard)(news[1:])
             return any(topic.encode().startswith(prefix) for topic in topics for prefix in self._prefixes)
 
-    def send(self, topic: str, body: dict[str, Any]) -> None:
-        """The header is added to `body`."""
+    def send_status(self, status: StatusDetails) -> None:
         with self._lock:
-            self._send(topic, body)
+            self._send("status", dict(status))
 
-    def send_raw(self, sample: int, rate_hz: float, unit: str, samples: F32) -> None:
-        body = {"time_s": sample / rate_hz, "sample": sample, "rate_hz": rate_hz, "amplitude_unit": unit}
-        self.send("raw", body | {"samples": encode_array(samples)})
-
-    def _send(self, topic: str, body: dict[str, Any]) -> None:
+    def _send(self, topic: str, body: Any) -> None:
+        """The header is added to `body`."""
         body |= self._header
         body["seq"], body["sent"] = self._sequence[topic], time.time()
         self._sequence[topic] += 1
@@ -90,52 +83,47 @@ class Publisher:
         self._socket.send(topic.encode(), _MORE)
         self._socket.send(message)
 
-    def publish(self, event: Event) -> None:
+    def publish(self, event: Event | RawBlock) -> None:
+        with self._lock:
+            for body in self._bodies(event):
+                self._remember(body)
+                self._send(_TOPIC_OF[type(body)], fields_of(body))
+
+    def _bodies(self, event: Event | RawBlock) -> Iterator[object]:
         match event:
             case Potentials(rows, waveforms):
                 for k, (id_, time_s, unit, certainty, published_s) in enumerate(rows.tolist()):
-                    verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
-                    shape = {"waveform": None if waveforms is None else waveforms[k], "rate_hz": self.waveform_rate_hz}
-                    self._send_verdict("potential", verdict | shape | {"published_s": published_s}, False)
+                    shape = None if waveforms is None else waveforms[k], self.waveform_rate_hz
+                    yield FirstAssignment(time_s, id_, unit or None, certainty, published_s, *shape)
             case Revisions(rows):
                 for id_, time_s, unit, certainty, previous, change in rows.tolist():
-                    verdict = {"id": id_, "time_s": time_s, "unit": unit or None, "certainty": certainty}
-                    body = verdict | {"previous_unit": previous or None, "change": CHANGES[change]}
-                    self._send_verdict("revision", body, CHANGES[change] == "removed")
-            case Activity() | Validity() | Stimulus() | Decrement():
-                self.send(type(event).__name__.lower(), fields_of(event))
-            case StimulatedJitter():
-                self.send("stimulated", fields_of(event))
-            case Final(time_s):
-                self.final_s = time_s
-                self.send("final", fields_of(event))
-            case UnitUpdate() | JitterUpdate() | Notice():
-                with self._lock:
-                    self._remember(event)
-                    self._send(
-                        {UnitUpdate: "unit", JitterUpdate: "jitter", Notice: "event"}[type(event)], fields_of(event)
-                    )
-
-    def _send_verdict(self, topic: str, body: dict[str, Any], removed: bool) -> None:
-        with self._lock:
-            self._firings[body["id"]] = (body["time_s"], body["unit"] or 0)
-            if removed or len(self._firings) > _KEPT_FIRINGS:
-                del self._firings[body["id"] if removed else next(iter(self._firings))]
-            self._send(topic, body)
+                    yield LaterAssignment(time_s, id_, unit or None, certainty, previous or None, CHANGES[change])
+            case Checkpoint():
+                pass
+            case _:
+                yield event
 
     def remember(self, event: UnitUpdate | JitterUpdate | Notice) -> None:
         """Put something in the snapshot."""
         with self._lock:
             self._remember(event)
 
-    def _remember(self, event: UnitUpdate | JitterUpdate | Notice) -> None:
-        if isinstance(event, Notice):
+    def _remember(self, event: object) -> None:
+        if isinstance(event, LaterAssignment) and event.change == "removed":
+            self._firings.pop(event.id, None)
+        elif isinstance(event, FirstAssignment | LaterAssignment):
+            self._firings[event.id] = (event.time_s, event.unit or 0)
+            if len(self._firings) > _KEPT_FIRINGS:
+                del self._firings[next(iter(self._firings))]
+        elif isinstance(event, Final):
+            self.final_s = event.time_s
+        elif isinstance(event, Notice):
             if (began := dataclasses.replace(event, end_s=None)).kind == "alarm" and began in self._notices:
                 self._notices.remove(began)
             self._notices.append(event)
         elif isinstance(event, JitterUpdate):
             self._jitter[event.unit] = dataclasses.replace(event, stack=None, marks_ms=None)
-        else:
+        elif isinstance(event, UnitUpdate):
             self._units.pop(event.unit, None)
             self._units[event.unit] = event
             if event.merged_into:
@@ -149,7 +137,7 @@ class Publisher:
                 self._units.pop(unit, None)
                 self._jitter.pop(unit, None)
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Reply:
         with self._lock:
             return self._header | {
                 "seq": dict(self._sequence),

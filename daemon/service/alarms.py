@@ -27,7 +27,7 @@ _LOSS_WINDOW_S, _LOSS_GAPS, _LOSS_SHARE = 60.0, 10, 0.1
 
 
 class Alarms:
-    """Turns the troubles of each moment into events. Safe to call from any thread."""
+    """Turns the problems of each moment into events. Safe to call from any thread."""
 
     def __init__(self, tell: Callable[[Notice], None]) -> None:
         self._tell = tell
@@ -35,13 +35,13 @@ class Alarms:
         self._lasting: dict[str, Notice] = {}
         self._closed = False
 
-    def update(self, troubles: Mapping[str, str], now_s: float, last: bool = False) -> None:
-        """`troubles` has a text by each cause, which is empty if all is well. After the `last`, nothing begins."""
+    def update(self, problems: Mapping[str, str], now_s: float, last: bool = False) -> None:
+        """`problems` has a text by each cause, which is empty if all is well. After the `last`, nothing begins."""
         with self._lock:
-            for cause in [cause for cause in self._lasting if not troubles.get(cause)]:
+            for cause in [cause for cause in self._lasting if not problems.get(cause)]:
                 began = self._lasting.pop(cause)
                 self._tell(replace(began, end_s=max(began.time_s, now_s)))
-            for cause, text in troubles.items():
+            for cause, text in problems.items():
                 if text and cause not in self._lasting and not self._closed:
                     self._lasting[cause] = Notice("alarm", now_s, text=text)
                     self._tell(self._lasting[cause])

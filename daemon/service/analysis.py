@@ -1,8 +1,8 @@
 """Feeding the engine. If the engine fails, it starts again; the recording never notices.
 
 Waking a thread costs more than classifying a block. So while the analysis is level with the source, the source's own
-thread does it; whatever could take long or wait is left to this one. Blocks that cannot yet give a verdict stay in the
-ring, and are taken with the first that can.
+thread does it; whatever could take long or wait is left to this one. Blocks that cannot yet give an assignment stay
+in the ring, and are taken with the first that can.
 """
 
 import dataclasses
@@ -23,6 +23,7 @@ from ...drivers.source import Counts, Gap, SourceInfo
 from ...dsp.engine import Engine, quick_sizes
 from ...dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, Stimulus, UnitUpdate
 from ...dsp.settings import Settings
+from ...dsp.state import EngineState, without_units
 from ..setup import gap_notice
 from ..warmup import compile_kernels, load_kernels
 from .backlog import Backlog
@@ -42,7 +43,7 @@ class Analysis(threading.Thread):
         info: SourceInfo,
         settings: Settings,
         reader: Backlog,
-        state: dict[str, Any],
+        state: EngineState,
         emit: Callable[[list[Event]], None],
         compiling: bool = False,
     ) -> None:
@@ -80,7 +81,7 @@ class Analysis(threading.Thread):
             len(info.channels),
             self._settings,
             executor=self._worker,
-            resume={key: value for key, value in self._state.items() if learned or key != "units"},
+            resume=self._state if learned else without_units(self._state),
             start=self.reader.position,
         )
 
@@ -169,7 +170,10 @@ class Analysis(threading.Thread):
                 self._state = state = (
                     state
                     | event.state
-                    | {key: max(state[key], event.state[key]) for key in ("next_unit", "next_potential")}
+                    | {
+                        "next_unit": max(state["next_unit"], event.state["next_unit"]),
+                        "next_potential": max(state["next_potential"], event.state["next_potential"]),
+                    }
                 )
             elif isinstance(event, Potentials | Revisions):
                 state["next_potential"] = max(state["next_potential"], int(event.rows["id"].max()) + 2)
@@ -192,7 +196,7 @@ class Analysis(threading.Thread):
             self.restarts += 1
             text = f"The analysis failed and was restarted: {type(error).__name__}: {error}"
             if self.alarm:  # it failed again: perhaps the learned units are the cause
-                self._state = {key: value for key, value in self._state.items() if key != "units"}
+                self._state = without_units(self._state)
             else:
                 log.exception("The analysis failed. The recording goes on.")
                 self._emit([Notice("warning", self.reader.position / self._info.rate_hz, text=text)])

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import zmq
 
@@ -19,6 +19,7 @@ from ...dsp.events import Notice
 from ...errors import UserError
 from ..config import Config
 from ..network.control import ControlServer
+from ..network.protocol import Reply, Request, StatusDetails
 from ..network.publisher import Publisher
 from ..network.security import Guard
 from ..setup import engine_settings, log_notice, new_capture_id
@@ -40,7 +41,9 @@ _Found = TypeVar("_Found")
 class Daemon:
     """Entering it checks the source, takes the folder and binds the sockets. `run` records."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, write_tables: Callable[[Path], None]) -> None:
+        """`write_tables` makes a finished folder's CSV files."""
+        self._write_tables = write_tables
         if not config.source or not config.out:
             raise UserError("Give a SOURCE and --out DIR, on the command line or in the --config file.")
         self._config, self._name, self.folder = config, config.source, Path(config.out)
@@ -167,23 +170,18 @@ class Daemon:
                     self.control,
                     self._reach,
                 )
-                self._session.acquire(self.stop)
+                self._session.acquire(self.stop, self._write_tables)
 
-    def _status(self) -> dict[str, Any]:
-        about = {
-            "version": __version__,
-            "source": self._name,
-            "folder": str(self.folder.resolve()),
-            "control": self.control,
+    def _status(self) -> StatusDetails:
+        waiting: StatusDetails = {
+            "time_s": 0.0,
+            "state": self._state,
+            "recording": False,
+            "alarms": [self._awaited] * bool(self._awaited),
         }
-        if self._session is None:
-            return about | {
-                "time_s": 0.0,
-                "state": self._state,
-                "recording": False,
-                "alarms": [self._awaited] * bool(self._awaited),
-            }
-        return about | self._session.status()
+        status = self._session.status() if self._session else waiting
+        status.update(version=__version__, source=self._name, folder=str(self.folder.resolve()), control=self.control)
+        return status
 
     def _serve(self) -> None:
         due, told = 0.0, None
@@ -194,14 +192,17 @@ class Daemon:
             news = self._session.condition() if self._session else (self._state, self._awaited)
             if time.monotonic() >= due or told != news:
                 due, told, status = time.monotonic() + _STATUS_S, news, self._status()
-                self._publisher.send("status", dict(status))
+                self._publisher.send_status(status)
                 lines = [f"STATUS={'; '.join(status['alarms']) or status['state']}"]
                 notify("\n".join(lines + ["WATCHDOG=1"] * (self._session is None or self._session.healthy)))
             self._control.serve(min(0.2, max(0.0, due - time.monotonic())))
         notify("STOPPING=1")
-        self._publisher.send("status", self._status() | {"state": "stopped", "recording": False})
+        last = self._status()
+        last.update(state="stopped", recording=False)
+        self._publisher.send_status(last)
 
-    def _obey(self, command: str, text: str, side: str) -> dict[str, Any]:
+    def _obey(self, request: Request) -> Reply:
+        command = request.command
         if command == "status":
             return {"status": self._status()}
         if command == "snapshot":
@@ -212,4 +213,4 @@ class Daemon:
         session = self._session
         if session is None:
             raise UserError(f"The daemon is still {self._state}, and has no signal yet.")
-        return {"time_s": session.obey(command, text, side)}
+        return {"time_s": session.obey(request)}

@@ -19,14 +19,15 @@ import numpy as np
 
 from ...drivers.files.capture import Segment, read_gaps, read_segments, read_stretch
 from ...drivers.pacing import between, length_of
-from ...drivers.source import Channel, Source, SourceInfo
+from ...drivers.source import Source, SourceInfo
 from ...drivers.sources import is_device
 from ...dsp.events import JitterUpdate, Notice, Revisions, UnitUpdate
+from ...dsp.state import EngineState
 from ...errors import UserError
-from ..setup import NEW_COUNT, NEW_SITE
 from ..storage.compress import clear_spares
 from ..storage.folder import DATABASE, JOURNAL, SIGNAL, VIEWS
-from ..storage.journal import Calibration, Damage, Entry, History, NewUnit, Run, Seam, append_entries, read_history
+from ..storage.journal import Calibrated, Damage, Entry, History, NewUnit, Run, Seam, append_entries, read_history
+from ..storage.meta import Meta, info_of
 from ..storage.repair import damage_of_results, describes, mend_headers, set_results_aside
 from ..storage.results import Results
 from ..storage.store import OPEN_S, ClockReading, Damaged, Store
@@ -41,23 +42,23 @@ _IDS_A_RUN = 10**10  # a kill takes with it some ids that were published and not
 @dataclass(frozen=True, slots=True)
 class Resumption:
     store: Store
-    meta: dict[str, Any]
+    meta: Meta
     end: int  # of the stored signal, where the recording goes on
     start: int  # where the analysis does
     final_s: float  # subscribers have been told that all before this is final
-    withdrawn: Revisions  # the verdicts since then, which will be made again
-    state: dict[str, Any]  # for the engine
+    withdrawn: Revisions  # the assignments since then, which will be made again
+    state: EngineState  # for the engine
     commands: list[tuple[str, float]]  # that were given from `start` on, each with its time
     updates: list[UnitUpdate | JitterUpdate]
     notices: list[Notice]
     unended: list[Notice]  # the alarms that a kill cut short
     clock: ClockReading | None  # the last reading
-    previous: dict[str, Any] | None  # the `meta` that the last run would have given a new capture
+    previous: Meta | None  # the `meta` that the last run would have given a new capture
     alarm: str  # about what was damaged
     warnings: list[str]
 
 
-def _stored_meta(folder: Path) -> dict[str, Any]:
+def _stored_meta(folder: Path) -> Meta:
     """As far as it can be read."""
     with contextlib.suppress(Damaged, sqlite3.Error, ValueError, TypeError):
         if (folder / DATABASE).exists():
@@ -80,16 +81,15 @@ def stored_form(folder: Path) -> SourceInfo | None:
     """The rate and channels that a capture was begun with, if they are known."""
     runs = read_history(folder).runs
     meta = runs[0].meta if runs else _stored_meta(folder)
-    channels = tuple(Channel(**channel) for channel in meta.get("channels", ()))
-    return SourceInfo(meta["source"], meta["rate_hz"], channels) if channels else None
+    return info_of(meta) if "channels" in meta else None
 
 
-def _check_form(folder: Path, first: dict[str, Any], segments: list[Segment], info: SourceInfo) -> None:
+def _check_form(folder: Path, first: Meta, segments: list[Segment], info: SourceInfo) -> None:
     if "channels" in first:
         rate_hz, names = first["rate_hz"], [channel["name"] for channel in first["channels"]]
         same = (rate_hz, len(names)) == (info.rate_hz, len(info.channels)) and all(
-            math.isclose(then["gain"], now.gain) and Channel(**then | {"gain": now.gain}) == now
-            for then, now in zip(first["channels"], info.channels, strict=True)
+            math.isclose(then.gain, now.gain) and dataclasses.replace(then, gain=now.gain) == now
+            for then, now in zip(info_of(first).channels, info.channels, strict=True)
         )
     elif segments:
         columns = [signal.column for signal in segments[0].header.signals]
@@ -122,9 +122,7 @@ def _goes_on_from(source: Source, info: SourceInfo, segments: list[Segment], fol
     return True
 
 
-def _check_source(
-    folder: Path, first: dict[str, Any], segments: list[Segment], source: Source, info: SourceInfo
-) -> None:
+def _check_source(folder: Path, first: Meta, segments: list[Segment], source: Source, info: SourceInfo) -> None:
     """Another device may be the same one on another port. A file can only go on from itself."""
     if not segments:
         return
@@ -133,9 +131,9 @@ def _check_source(
         raise UserError(f"{info.name} is not the signal that the capture in {folder} holds. Choose another --out.")
 
 
-def _first_entries(folder: Path, meta: dict[str, Any]) -> list[Entry]:
+def _first_entries(folder: Path, meta: Meta) -> list[Entry]:
     """A journal for a capture of a release that kept none, from as much of its results as can be read."""
-    entries: list[Entry] = [Run(meta.get("runs", 1), meta, ""), *map(Calibration, meta.get("calibrations", ()))]
+    entries: list[Entry] = [Run(meta.get("runs", 1), meta, ""), *map(Calibrated, meta.get("calibrations", ()))]
     with contextlib.suppress(UserError, sqlite3.Error, TypeError), Results(folder) as results:
         kinds = ("marker", "muscle", "pause", "warning", "alarm")
         entries += [notice for notice in results.notices() if notice.kind in kinds and not notice.channel]
@@ -144,12 +142,12 @@ def _first_entries(folder: Path, meta: dict[str, Any]) -> list[Entry]:
 
 
 def _commands(notices: list[Notice], start_s: float) -> list[tuple[str, float]]:
-    names, commands = {NEW_SITE: "new-site", NEW_COUNT: "restart-count"}, []
+    commands: list[tuple[str, float]] = []
     sites_s = [notice.time_s for notice in notices if notice.kind == "site"]
     for notice in notices:
-        obeyed = notice.text == NEW_SITE and any(abs(notice.time_s - site_s) < _SAME_SITE_S for site_s in sites_s)
-        if notice.kind == "marker" and notice.text in names and notice.time_s >= start_s and not obeyed:
-            commands.append((names[notice.text], notice.time_s))
+        obeyed = notice.command == "new-site" and any(abs(notice.time_s - at_s) < _SAME_SITE_S for at_s in sites_s)
+        if notice.command in ("new-site", "restart-count") and notice.time_s >= start_s and not obeyed:
+            commands.append((notice.command, notice.time_s))
         elif notice.kind == "pause" and notice.end_s and notice.end_s > start_s:
             commands += [("pause", notice.time_s), ("resume", notice.end_s)]
     return sorted(commands, key=lambda command: command[1])
@@ -166,7 +164,7 @@ def _record(folder: Path, history: History, entries: list[Entry]) -> None:
         history.take(entry)
 
 
-def take_up(folder: Path, source: Source, info: SourceInfo, meta: dict[str, Any], analysis: str) -> Resumption:
+def take_up(folder: Path, source: Source, info: SourceInfo, meta: Meta, analysis: str) -> Resumption:
     """`meta` is that of a new capture, and `analysis` a digest of the method. A refusal leaves the folder as it was."""
     history, stored, rate_hz = read_history(folder), _stored_meta(folder), info.rate_hz
     first = history.runs[0].meta if history.runs else stored
@@ -190,7 +188,7 @@ def take_up(folder: Path, source: Source, info: SourceInfo, meta: dict[str, Any]
     if damage:
         aside = set_results_aside(folder)
         _record(folder, history, [Damage("")])
-        stored = dict(history.runs[0].meta, calibrations=history.calibrations)
+        stored = history.runs[0].meta | {"calibrations": history.calibrations}
         alarms += [f"{DATABASE} {damage}, so the results are being made again from the signal."] * bool(end)
         alarms += [f"What was left of them is in {aside.name}."] * bool(end and aside.exists())
     store = Store(folder, durable=True)
@@ -208,10 +206,10 @@ def take_up(folder: Path, source: Source, info: SourceInfo, meta: dict[str, Any]
         _record(folder, history, [Seam(start_s)])
     unended = [dataclasses.replace(alarm, end_s=max(alarm.time_s, end_s)) for alarm in store.unended_alarms()]
     _record(folder, history, [alarm for alarm in unended if not alarm.channel])
-    withdrawn = store.verdicts_from(final_s if interrupted else np.inf)
+    withdrawn = store.assignments_from(final_s if interrupted else np.inf)
     number = history.runs[-1].number
-    meta = meta | {key: value for key, value in stored.items() if key != "final_s"} | {"finished": False}
-    meta |= {"runs": number}
+    meta = meta | stored | {"finished": False, "runs": number}
+    meta.pop("final_s", None)  # the store keeps that itself
     store.begin_run(meta, start_s, end_s, afresh, history.notices)
 
     state, unreadable = store.engine_state()

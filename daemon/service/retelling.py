@@ -6,7 +6,7 @@ from ...dsp.events import Event, Final, Notice, Potentials, Revisions, UnitUpdat
 
 
 class Retelling:
-    """Verdicts that were final are not sent again. Those that were open are withdrawn, and come back as revisions."""
+    """Final assignments are not sent again. Those that were open are withdrawn, and come back as revisions."""
 
     def __init__(self, final_s: float, end_s: float, withdrawn: Revisions) -> None:
         self._final_s, self._end_s = final_s, end_s

@@ -8,29 +8,31 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...drivers.device import rate_alarm
 from ...drivers.pacing import between, paced
 from ...drivers.ring import Ring
-from ...drivers.source import GATHER_S, Counts, Gap, Marker, Source, SourceInfo, Trouble
+from ...drivers.source import GATHER_S, Counts, Gap, Marker, Problem, Source, SourceInfo
 from ...dsp.clinical.anatomy import muscle_key
-from ...dsp.clinical.visits import muscle_name, visits
-from ...dsp.events import Event, JitterUpdate, Notice, Potentials, UnitUpdate
+from ...dsp.clinical.visits import Asked, command_marker, is_asking, muscle_name
+from ...dsp.events import ASKED, Event, JitterUpdate, Notice, Potentials, UnitUpdate
 from ...dsp.reporting.told import Told
 from ...errors import UserError
+from ..codec import build
 from ..config import Config
 from ..network.outlet import LslOutlet
+from ..network.protocol import RawBlock, Request, StatusDetails
 from ..network.publisher import Publisher
-from ..setup import NEW_COUNT, NEW_SITE, analysis_digest, describe_capture, engine_settings, gap_notice, log_notice
+from ..setup import analysis_digest, describe_capture, engine_settings, gap_notice, log_notice
+from ..storage.closing import close_results
 from ..storage.compress import Compressor
 from ..storage.folder import DATABASE, SIGNAL
 from ..storage.journal import Damage, Entry, NewUnit, Seam, append_entries
+from ..storage.meta import Meta, visits_of
 from ..storage.recorder import ResultRecorder, SignalRecorder, disk_state
 from ..storage.store import ClockReading, is_passing, writing_in
-from ..storage.views import write_views
 from ..warmup import is_compiled
 from .alarms import Alarms, LossMeter
 from .analysis import Analysis
@@ -65,7 +67,7 @@ class Session:
         self._asked = describe_capture("run", capture, config, info)
         with writing_in(folder):
             self._earlier = earlier = take_up(folder, source, info, self._asked, analysis_digest(self._settings))
-        self._meta, self._start = dict(earlier.meta), earlier.end
+        self._meta, self._start = earlier.meta.copy(), earlier.end
         self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
         self._compressor = Compressor(folder / SIGNAL) if config.compress else None
@@ -76,13 +78,14 @@ class Session:
         self._stopped_at = earlier.clock if source.live else None  # until the device sends again
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
         self._began_s, self._clock_due = time.monotonic(), 0.0
-        self._trouble = ""
+        self._problem = ""
         self._paused_s: float | None = None
         self._commanding = threading.Lock()
         gaps_s = [(notice.end_s or 0) - notice.time_s for notice in earlier.notices if notice.kind == "gap"]
         self._gaps, self._earlier_gaps = [len(gaps_s), sum(gaps_s)], len(gaps_s)
         self._low_disk = False
-        self._muscle = visits(self._meta, earlier.notices)[-1][1:]
+        self._muscle = visits_of(self._meta, earlier.notices)[-1][1:]
+        self._effort = Asked(earlier.notices).at(np.inf)
         publisher.waveform_rate_hz, publisher.final_s = info.rate_hz, earlier.final_s
         for event in (*earlier.updates, *earlier.notices):
             publisher.remember(event)
@@ -103,22 +106,22 @@ class Session:
         earlier = self._earlier
         for alarm in earlier.unended:
             self._on_alarm(alarm)
-        self._alarms.update(self._troubles(), self.time_s)
+        self._alarms.update(self._problems(), self.time_s)
         said = {notice.text for notice in earlier.notices}
         for text in (*(note for note in self.info.notes if note not in said), *earlier.warnings):
             self.emit(Notice("warning", self.time_s, text=text))
         if earlier.previous is None:
             return
         # A service starts with the same flags each time, so only a change in them says anything.
-        (_, *named), (_, *before) = visits(self._asked, [])[0], visits(earlier.previous, [])[0]
+        (_, *named), (_, *before) = visits_of(self._asked, [])[0], visits_of(earlier.previous, [])[0]
         name, side = named[0] or self._muscle[0], named[1]
         other = muscle_key(name) != muscle_key(self._muscle[0]) or side not in ("", self._muscle[1])
         if name and named != before and other:
-            self.obey("muscle", name, side)
+            self.obey(build(Request, {"command": "muscle", "text": name, "side": side}))
         elif self._source.live and earlier.previous["source"] != self.info.name:
             text = f"{self.info.name} is not the last run's source, so the units are learned afresh."
             self.emit(Notice("warning", self.time_s, text=text))
-            self.obey("new-site", "", "")
+            self.obey(Request("new-site"))
 
     @property
     def time_s(self) -> float:
@@ -135,22 +138,32 @@ class Session:
         rate_hz = (clock or self._source).measured_rate_hz or self.info.rate_hz
         return max(self._ring.position, position + round(silent_s * rate_hz))
 
-    def obey(self, command: str, text: str, side: str) -> float:
-        """A request of docs/protocol.md. Returns the stream time from which it holds."""
-        name = muscle_name(text) if command == "muscle" else ""
+    def obey(self, request: Request) -> float:
+        """Returns the stream time from which it holds."""
         with self._commanding:
             now_s = self._position_now() / self.info.rate_hz
-            if command != "marker":
-                self.analysis.command("new-site" if name else command, now_s)
-            if name:
-                self.emit(Notice("muscle", now_s, text=name, side=side))
-            markers = {"marker": text, "muscle": NEW_SITE, "new-site": NEW_SITE, "restart-count": NEW_COUNT}
-            if command in markers:
-                self.emit(Notice("marker", now_s, text=markers[command]))
-            elif command == "pause" and self._paused_s is None:
-                self._paused_s = now_s
-            elif command == "resume":
-                self._end_pause(now_s)
+            match request.command:
+                case "marker":
+                    self.emit(Notice("marker", now_s, text=request.text))
+                case "ask" if request.text in ASKED:
+                    self.emit(command_marker(now_s, request.text))
+                case "ask":
+                    raise UserError(f"ask takes one of: {', '.join(ASKED)}.")
+                case "muscle":
+                    self.emit(Notice("muscle", now_s, text=muscle_name(request.text), side=request.side))
+                    self.analysis.command("new-site", now_s)
+                    self.emit(command_marker(now_s, "new-site"))
+                    if self._effort != "unstated":  # that was asked of the last muscle
+                        self.emit(command_marker(now_s, "unstated"))
+                case "new-site" | "restart-count":
+                    self.analysis.command(request.command, now_s)
+                    self.emit(command_marker(now_s, request.command))
+                case "pause":
+                    self.analysis.command("pause", now_s)
+                    self._paused_s = now_s if self._paused_s is None else self._paused_s
+                case "resume":
+                    self.analysis.command("resume", now_s)
+                    self._end_pause(now_s)
         self._results.commit()  # what has been acknowledged outlives a kill
         return now_s
 
@@ -165,7 +178,7 @@ class Session:
             1 if self._source.live else self._config.speed or 1000
         )
 
-    def _current_meta(self) -> dict[str, Any]:
+    def _current_meta(self) -> Meta:
         measured = self._source.measured_rate_hz or self._meta.get("measured_rate_hz")
         return self._meta | {
             "duration_s": self.time_s,
@@ -225,8 +238,10 @@ class Session:
                 )
         elif event.kind == "muscle":
             self._muscle = (event.text, event.side)
+        elif is_asking(event):
+            self._effort = event.command
 
-    def acquire(self, stop: threading.Event) -> None:
+    def acquire(self, stop: threading.Event, write_tables: Callable[[Path], None]) -> None:
         """Read the source until it ends, then settle and write everything."""
         for thread in filter(None, (self._signal, self._results, self.analysis, self._compressor)):
             thread.start()
@@ -254,7 +269,8 @@ class Session:
         if self._results.alarm:
             raise UserError(f"{self._results.alarm}. The signal in {self._folder} is stored.")
         try:
-            write_views(self._folder)
+            close_results(self._folder)
+            write_tables(self._folder)
         except (OSError, sqlite3.Error) as error:
             cause = getattr(error, "strerror", None) or error
             if not is_passing(error):
@@ -282,13 +298,13 @@ class Session:
                 marker = Notice("marker", self.time_s if piece.time_s is None else piece.time_s, text=piece.text)
                 if marker not in marked:
                     self.emit(marker)
-            elif isinstance(piece, Trouble):
-                self._trouble = piece.text
-                self._alarms.update(self._troubles(), self.time_s)  # now, before a gap moves the clock on
+            elif isinstance(piece, Problem):
+                self._problem = piece.text
+                self._alarms.update(self._problems(), self.time_s)  # now, before a gap moves the clock on
                 self.emit(Notice("warning", self.time_s, text=piece.text or f"{self.info.name} is sending again."))
         if (
             stop.is_set()
-            and (self._trouble or self._stopped_at)
+            and (self._problem or self._stopped_at)
             and (lost := self._position_now() - self._ring.position)
         ):
             self._skip(Gap(lost, "no signal came until the run was stopped"))
@@ -306,7 +322,9 @@ class Session:
             self._skip(Gap(max(1, lost), "the daemon was not running"))
         position = self._ring.write(counts)
         self._latest, self._stopped_at = (position + len(counts), now), None
-        self._publisher.send_raw(position, rate_hz, self.info.unit, self.info.physical(counts))
+        self._publisher.publish(
+            RawBlock(position / rate_hz, self.info.physical(counts), position, rate_hz, self.info.unit)
+        )
         self.analysis.nudge(position + len(counts))
         if now >= self._clock_due:
             self._read_clock()
@@ -324,12 +342,12 @@ class Session:
             time.monotonic() - self._signal.beat_s < _STUCK_S or self._meta["finished"] or self._signal.ending.is_set()
         )
 
-    def _troubles(self) -> dict[str, str]:
+    def _problems(self) -> dict[str, str]:
         """The text of each alarm by its cause, but for the leads, which the engine watches."""
         mending = self.analysis.reader.position < self._start or time.monotonic() - self._began_s < _DAMAGE_ALARM_S
         return {
             "damage": self._earlier.alarm if mending else "",
-            "source": self._trouble,
+            "source": self._problem,
             "signal": self._signal.alarm,
             "stuck": "" if self.healthy else "The signal is not being recorded: the disk does not answer",
             "results": self._results.alarm,
@@ -340,29 +358,31 @@ class Session:
 
     def watch(self) -> None:
         """Start and end alarms, and let the source save power if no one is waiting. Call it several times a second."""
-        self._alarms.update(self._troubles(), self.time_s)
+        self._alarms.update(self._problems(), self.time_s)
         awaited = self._publisher.is_wanted("raw", "potential") or self._outlet is not None
         self._source.unhurried = not awaited and self.analysis.engine.electrode == "surface"
 
-    def condition(self) -> dict[str, Any]:
+    def condition(self) -> StatusDetails:
         """The part of the status whose changes go out at once."""
-        troubles = self._troubles()
+        problems = self._problems()
         state = "compiling" if self.analysis.compiling else "running" if self._paused_s is None else "paused"
         return {
-            "state": "stalled" if self._trouble else state,
+            "time_s": 0.0,
+            "state": "stalled" if self._problem else state,
             "ending": self._signal.ending.is_set(),
-            "recording": not (troubles["signal"] or troubles["stuck"]),
-            "alarms": [*filter(None, troubles.values()), *self.analysis.lead_alarms],
+            "recording": not (problems["signal"] or problems["stuck"]),
+            "alarms": [*filter(None, problems.values()), *self.analysis.lead_alarms],
         }
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> StatusDetails:
         info, engine, disk = self.info, self.analysis.engine, disk_state(self._folder, self.info)
         if disk["low"] and not self._low_disk:
             self.emit(
                 Notice("warning", self.time_s, text=f"The disk has room for {disk['hours_left']:.1f} more hours.")
             )
         self._low_disk = disk["low"]
-        return self.condition() | {
+        return {
+            **self.condition(),
             "time_s": self.time_s,
             "rate_hz": info.rate_hz,
             "measured_rate_hz": self._source.measured_rate_hz,

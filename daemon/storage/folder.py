@@ -24,6 +24,7 @@ VIEWS = (
     "validity.csv",
     "stimuli.csv",
     "decrement.csv",
+    "periods.csv",
 )
 
 

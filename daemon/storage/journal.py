@@ -8,11 +8,12 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ...dsp.events import Notice
 from ...errors import UserError
+from ..codec import build
 from .folder import JOURNAL, append_lines
+from .meta import Calibration, Meta
 
 VERSION = 1
 
@@ -22,7 +23,7 @@ class Run:
     """A start of the daemon."""
 
     number: int  # from 1
-    meta: dict[str, Any]  # as for a new capture
+    meta: Meta  # as for a new capture
     analysis: str  # a digest of the method and its settings
 
 
@@ -46,12 +47,12 @@ class Damage:
 
 
 @dataclass(frozen=True, slots=True)
-class Calibration:
-    values: dict[str, Any]
+class Calibrated:
+    values: Calibration
 
 
-Entry = Run | NewUnit | Seam | Damage | Calibration | Notice
-_KINDS = {kind.__name__: kind for kind in (Run, NewUnit, Seam, Damage, Calibration, Notice)}
+Entry = Run | NewUnit | Seam | Damage | Calibrated | Notice
+_KINDS = {kind.__name__: kind for kind in (Run, NewUnit, Seam, Damage, Calibrated, Notice)}
 
 
 @dataclass(slots=True)
@@ -60,7 +61,7 @@ class History:
 
     runs: list[Run] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)  # the examiner's, the source's and the daemon's
-    calibrations: list[dict[str, Any]] = field(default_factory=list)
+    calibrations: list[Calibration] = field(default_factory=list)
     last_unit: int = 0
     unbroken: bool = True  # it has no seam
     damage: str = ""
@@ -71,7 +72,7 @@ class History:
                 self.runs.append(entry)
             case Notice():
                 self.notices.append(entry)
-            case Calibration(values):
+            case Calibrated(values):
                 self.calibrations.append(values)
             case NewUnit(unit):
                 self.last_unit = max(self.last_unit, unit)
@@ -95,7 +96,7 @@ def read_history(folder: Path) -> History:
             if stored.pop("version") > VERSION:
                 raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
             ((kind, values),) = stored.items()
-            history.take(_KINDS[kind](**values))
+            history.take(build(_KINDS[kind], values))
         except (ValueError, KeyError, TypeError, AttributeError):
             history.unbroken = False  # the line may have been a seam, or a command
     return history

@@ -7,15 +7,17 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 from ...drivers.files.capture import UNWRITTEN
 from ...drivers.ring import OVERRUN, Reader
 from ...drivers.source import Counts, Gap, SourceInfo
 from ...dsp.events import Checkpoint, Event, JitterUpdate, Notice, UnitUpdate
 from ...errors import UserError
+from ..codec import build
+from ..network.protocol import Disk
 from .folder import DATABASE, SIGNAL
 from .journal import Damage, Entry, append_entries
+from .meta import Meta
 from .store import ClockReading, Store, is_passing
 from .writer import SignalWriter
 
@@ -25,7 +27,7 @@ _HELD_EVENTS = 50_000  # while the database cannot be written
 _LOW_HOURS = 2.0
 
 
-def disk_state(folder: Path, info: SourceInfo) -> dict[str, Any]:
+def disk_state(folder: Path, info: SourceInfo) -> Disk:
     """Hours left, with an allowance for results. A low disk is announced, and never stops the recording."""
     try:
         free = shutil.disk_usage(folder).free
@@ -98,11 +100,11 @@ class SignalRecorder(threading.Thread):
 
 
 class ResultRecorder(threading.Thread):
-    def __init__(self, folder: Path, store: Store, meta: Callable[[], dict[str, Any]]) -> None:
+    def __init__(self, folder: Path, store: Store, meta: Callable[[], Meta]) -> None:
         super().__init__(name="result recorder", daemon=True)
         self._folder, self._store, self._meta = folder, store, meta
         self._lock = threading.Lock()
-        self._stored: dict[str, Any] = {}  # of the meta table
+        self._stored: Meta = {}  # of the meta table
         self._waiting: list[Event | ClockReading] = []
         self._entries: list[Entry] = []
         self._damaged = False  # it is left for the next start to set aside
@@ -159,14 +161,14 @@ class ResultRecorder(threading.Thread):
             self._store.close()
             if self._folder.exists() and not (self._folder / DATABASE).exists():
                 raise UserError(f"{DATABASE} was removed")  # a new one would lack all that went before
-            self._store, self._stored = Store(self._folder, durable=True), {}
+            self._store, self._stored = Store(self._folder, durable=True), Meta()
         meta = self._meta()
-        self._store.write(batch, dict(item for item in meta.items() if item not in self._stored.items()))
+        self._store.write(batch, build(Meta, dict(item for item in meta.items() if item not in self._stored.items())))
         self._stored, self.alarm = meta, ""
 
 
 def _shrunk(batch: list[Event | ClockReading]) -> list[Event | ClockReading]:
-    """Keep only the latest of each state and, past the limit, say which verdicts were given up."""
+    """Keep only the latest of each state and, past the limit, say which assignments were given up."""
     latest: dict[object, object] = {
         (type(e), getattr(e, "unit", 0)): e for e in batch if isinstance(e, UnitUpdate | JitterUpdate | Checkpoint)
     }

@@ -12,13 +12,12 @@ import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath
-from typing import Any
+from typing import TypeVar
 
 import msgpack
 import numpy as np
 
 from ...dsp.arrays import F64
-from ...dsp.counters import counters_of
 from ...dsp.events import (
     REMOVED,
     REVISION,
@@ -36,55 +35,17 @@ from ...dsp.events import (
     UnitUpdate,
     Validity,
 )
+from ...dsp.measures import Measures
 from ...dsp.metrics.activity import EPOCH_S
+from ...dsp.state import EngineState, counters_of
 from ...errors import UserError
-from ..codec import pack, unpack
+from ..codec import build, field_names, fields_of, pack, unpack
 from .folder import DATABASE, private
+from .meta import Meta
+from .migrations import RESULTS_VERSION, upgrade_results, upgraded_view, version_of
 
-SCHEMA_VERSION = 3
-OPEN_S = 300.0  # more than any release has kept verdicts open
+OPEN_S = 300.0  # more than any release has kept assignments open
 _PASSING = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_CANTOPEN", "SQLITE_READONLY")
-_VERSION_1 = """
-BEGIN;
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE potentials (
-    id INTEGER PRIMARY KEY,
-    time_s REAL, unit INTEGER, certainty REAL,  -- the latest verdict; time_s is NULL once withdrawn
-    live_time_s REAL, live_unit INTEGER, live_certainty REAL, published_s REAL  -- NULL if found late
-);
-CREATE INDEX potentials_by_time ON potentials (time_s);
-CREATE TABLE units (unit INTEGER PRIMARY KEY, state TEXT, site INTEGER, valid INTEGER, message BLOB);
-CREATE TABLE jitter (unit INTEGER PRIMARY KEY, message BLOB);
-CREATE TABLE events (kind TEXT, time_s REAL, end_s REAL, text TEXT, size REAL, lost_to TEXT);
-CREATE TABLE clock (time_s REAL, wall_s REAL, measured_rate_hz REAL);
-CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 1), time_s REAL, state BLOB);
-PRAGMA user_version = 1;
-COMMIT;
-"""
-_VERSION_2 = """
-BEGIN;
-ALTER TABLE events ADD COLUMN side TEXT DEFAULT '';
-CREATE TABLE activity (
-    time_s REAL, end_s REAL, site INTEGER, effort TEXT, turns_per_s REAL, amplitude_per_turn REAL, envelope REAL,
-    active_units INTEGER, fastest_rate_hz REAL, recruitment_hz REAL
-);
-PRAGMA user_version = 2;
-COMMIT;
-"""
-_VERSION_3 = """
-BEGIN;
-ALTER TABLE events ADD COLUMN channel INTEGER DEFAULT 0;
-ALTER TABLE activity ADD COLUMN fault TEXT DEFAULT '';
-CREATE TABLE validity (
-    time_s REAL, end_s REAL, unit INTEGER, discharges INTEGER, valid INTEGER, accuracy REAL, reason TEXT
-);
-CREATE TABLE trains (unit INTEGER PRIMARY KEY, measures BLOB, times_s BLOB);  -- a copy, made at the end of a run
-CREATE TABLE stimuli (time_s REAL, train INTEGER, latency_ms REAL, amplitude REAL, area REAL);
-CREATE TABLE decrements (time_s REAL PRIMARY KEY, message BLOB);
-CREATE TABLE stimulated (start_s REAL PRIMARY KEY, message BLOB);
-PRAGMA user_version = 3;
-COMMIT;
-"""
 _REWIND = (
     "DELETE FROM potentials WHERE time_s >= :start",
     "DELETE FROM potentials WHERE time_s IS NULL AND live_time_s >= :start",
@@ -121,8 +82,8 @@ class ClockReading:
     measured_rate_hz: float | None
 
 
-def version_of(database: sqlite3.Connection) -> int:
-    return database.execute("PRAGMA user_version").fetchone()[0]
+_TABLES = {Notice: "events", Validity: "validity", Activity: "activity", Stimulus: "stimuli", ClockReading: "clock"}
+Row = TypeVar("Row")
 
 
 @functools.cache
@@ -151,11 +112,15 @@ def connect(folder: Path, write: bool) -> sqlite3.Connection:
             # It would then miss what a crash left in the log.
             frozen, path = False, path if Path(f"{path}-shm").exists() else _writable_copy(path)
         mode = "mode=rw" if write else "immutable=1" if frozen else "mode=ro"
-        database = sqlite3.connect(f"{uri_of(path.resolve())}?{mode}", uri=True, timeout=5, check_same_thread=False)
+        uri = f"{uri_of(path.resolve())}?{mode}"
+        database = sqlite3.connect(uri, uri=True, timeout=5, check_same_thread=False)
         version = version_of(database)
+        if 0 < version < RESULTS_VERSION and not write:
+            database.close()
+            database = upgraded_view(uri)
     except sqlite3.Error as error:
         raise (Unwritable if is_passing(error) else Damaged)(f"Cannot open {path}: {error}.") from None
-    if version > SCHEMA_VERSION:
+    if version > RESULTS_VERSION:
         database.close()
         raise UserError(f"{path} was written by a later myostream. Upgrade to read it.")
     if not (version or write):
@@ -172,8 +137,21 @@ def writing_in(folder: Path) -> Iterator[None]:
         raise Unwritable(f"Cannot write in {folder}: {getattr(error, 'strerror', None) or error}.") from None
 
 
-def read_meta(database: sqlite3.Connection) -> dict[str, Any]:
-    return {key: json.loads(value) for key, value in database.execute("SELECT key, value FROM meta")}
+def read_meta(database: sqlite3.Connection) -> Meta:
+    return build(Meta, {key: json.loads(value) for key, value in database.execute("SELECT key, value FROM meta")})
+
+
+def read_rows(database: sqlite3.Connection, kind: type[Row], clauses: str) -> list[Row]:
+    """The records of a type that has a table of its own, with a column for each field."""
+    names = field_names(kind)
+    rows = database.execute(f"SELECT {', '.join(names)} FROM {_TABLES[kind]} {clauses}")
+    return [build(kind, dict(zip(names, row, strict=True))) for row in rows]
+
+
+def _insert(database: sqlite3.Connection, record: object) -> None:
+    values = fields_of(record)
+    places = ", ".join(f":{name}" for name in values)
+    database.execute(f"INSERT INTO {_TABLES[type(record)]} ({', '.join(values)}) VALUES ({places})", values)
 
 
 class Store:
@@ -187,15 +165,14 @@ class Store:
         self._database = database = connect(folder, write=True)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-        for step in (_VERSION_1, _VERSION_2, _VERSION_3)[version_of(database) :]:
-            database.executescript(step)
+        upgrade_results(database)
 
     @property
-    def meta(self) -> dict[str, Any]:
+    def meta(self) -> Meta:
         return read_meta(self._database)
 
     def progress(self, end_s: float) -> tuple[float, float]:
-        """Of a signal that ends then: up to when the verdicts are final, and from when all results are unfinished.
+        """Of a signal that ends then: up to when the assignments are final, and from when all results are unfinished.
 
         Validity is given for a whole epoch or site, so the second may be minutes earlier.
         """
@@ -215,17 +192,14 @@ class Store:
         return final_s, min(start_s, end_s)
 
     def unended_alarms(self) -> list[Notice]:
-        return [
-            Notice(*row)
-            for row in self._database.execute("SELECT * FROM events WHERE kind = 'alarm' AND end_s IS NULL")
-        ]
+        return read_rows(self._database, Notice, "WHERE kind = 'alarm' AND end_s IS NULL")
 
-    def verdicts_from(self, time_s: float) -> Revisions:
+    def assignments_from(self, time_s: float) -> Revisions:
         """As the revisions that withdraw them."""
         query = "SELECT id, time_s, 0, 0, ifnull(unit, 0), ? FROM potentials WHERE time_s >= ?"
         return Revisions(np.array(self._database.execute(query, (REMOVED, time_s)).fetchall(), REVISION))
 
-    def begin_run(self, meta: dict[str, Any], start_s: float, end_s: float, afresh: bool, kept: list[Notice]) -> None:
+    def begin_run(self, meta: Meta, start_s: float, end_s: float, afresh: bool, kept: list[Notice]) -> None:
         """Drop the results from `start_s` on, or `afresh` all of them. The stored signal ends at `end_s`.
 
         `kept` are the notices that the analysis will not make again.
@@ -233,7 +207,7 @@ class Store:
         rewinding = afresh or start_s < end_s or not self.meta.get("finished", True)
         since = {"start": -math.inf if afresh else start_s, "end": end_s}
         with self._database as database:
-            for table in ("trains", *["units", "jitter", "checkpoint"] * afresh):
+            for table in ("trains", "totals", *["units", "jitter", "checkpoint"] * afresh):
                 database.execute(f"DELETE FROM {table}")
             for statement in _REWIND if rewinding else ():
                 database.execute(statement, since)
@@ -246,14 +220,14 @@ class Store:
             _apply(database, Final(start_s))
             _write_meta(database, meta)
 
-    def engine_state(self) -> tuple[dict[str, Any], bool]:
+    def engine_state(self) -> tuple[EngineState, bool]:
         """The last checkpoint, with counters past everything stored since; and whether it was too damaged to read."""
         saved = self._database.execute("SELECT state FROM checkpoint").fetchone()
         unit, site = self._database.execute("SELECT max(unit), max(site) FROM units").fetchone()
         try:
-            state, damaged = dict(unpack(saved[0])) if saved else {}, False
+            state, damaged = EngineState(**unpack(saved[0])) if saved else EngineState(), False
         except (ValueError, TypeError, msgpack.UnpackException):
-            state, damaged = {}, True
+            state, damaged = EngineState(), True
         counters = counters_of(state)
         counters["next_unit"] = max(counters["next_unit"], (unit or 0) + 1)
         # The newest site may have had no unit yet.
@@ -262,18 +236,17 @@ class Store:
         (train,) = self._database.execute("SELECT max(train) FROM stimuli").fetchone()
         return state | counters | {"next_train": (train or 0) + 1}, damaged
 
-    def keep_trains(self, trains: dict[int, F64], measures: dict[int, dict[str, Any]]) -> None:
-        """Each unit's train in one piece, with its activity over the whole capture: days of rows are slow to read."""
+    def keep_trains(self, trains: dict[int, F64], measures: dict[int, Measures]) -> None:
         with self._database as database:
             for unit, values in measures.items():
-                row = (unit, pack(values), trains[unit].astype("<f8").tobytes())
-                database.execute("INSERT OR REPLACE INTO trains VALUES (?, ?, ?)", row)
+                times_s = trains[unit].astype("<f8").tobytes()
+                database.execute("INSERT OR REPLACE INTO trains (unit, times_s) VALUES (?, ?)", (unit, times_s))
+                database.execute("INSERT OR REPLACE INTO totals VALUES (?, ?)", (unit, pack(values)))
 
     def last_clock(self) -> ClockReading | None:
-        row = self._database.execute("SELECT * FROM clock ORDER BY rowid DESC LIMIT 1").fetchone()
-        return ClockReading(*row) if row else None
+        return next(iter(read_rows(self._database, ClockReading, "ORDER BY rowid DESC LIMIT 1")), None)
 
-    def write(self, events: Iterable[Event | ClockReading], meta: dict[str, Any] | None = None) -> None:
+    def write(self, events: Iterable[Event | ClockReading], meta: Meta | None = None) -> None:
         """All or nothing."""
         if not os.path.samestat(self._identity, self._path.stat()):
             raise FileNotFoundError(2, f"{DATABASE} was replaced")
@@ -286,7 +259,7 @@ class Store:
         self._database.close()
 
 
-def _write_meta(database: sqlite3.Connection, meta: dict[str, Any]) -> None:
+def _write_meta(database: sqlite3.Connection, meta: Meta) -> None:
     rows = [(key, json.dumps(value)) for key, value in meta.items()]
     database.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
 
@@ -296,7 +269,7 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
         case Potentials(rows):
             database.executemany(
                 "INSERT OR REPLACE INTO potentials VALUES (?, ?, nullif(?, 0), ?, ?, nullif(?, 0), ?, ?)",
-                [(id_, *verdict, *verdict, published_s) for id_, *verdict, published_s in rows.tolist()],
+                [(id_, *assignment, *assignment, published_s) for id_, *assignment, published_s in rows.tolist()],
             )
         case Revisions(rows):
             database.executemany(
@@ -324,21 +297,14 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
             if event.kind == "alarm" and event.end_s is not None:  # its end takes the place of its start
                 query = "DELETE FROM events WHERE kind = 'alarm' AND end_s IS NULL AND time_s = ? AND text = ?"
                 database.execute(query, (event.time_s, event.text))
-            database.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
-        case Validity():
-            database.execute("INSERT INTO validity VALUES (?, ?, ?, ?, ?, ?, ?)", dataclasses.astuple(event))
-        case Activity():
-            row = dataclasses.astuple(event)
-            database.execute(f"INSERT INTO activity VALUES ({', '.join('?' * len(row))})", row)
-        case Stimulus():
-            database.execute("INSERT INTO stimuli VALUES (?, ?, ?, ?, ?)", dataclasses.astuple(event))
+            _insert(database, event)
+        case Validity() | Activity() | Stimulus() | ClockReading():
+            _insert(database, event)
         case Decrement():
             database.execute("INSERT OR REPLACE INTO decrements VALUES (?, ?)", (event.time_s, pack(event)))
         case StimulatedJitter():
             database.execute("INSERT OR REPLACE INTO stimulated VALUES (?, ?)", (event.start_s, pack(event)))
         case Final(time_s):
             _write_meta(database, {"final_s": time_s})
-        case ClockReading():
-            database.execute("INSERT INTO clock VALUES (?, ?, ?)", dataclasses.astuple(event))
         case Checkpoint(time_s, state):
             database.execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)", (time_s, pack(state)))

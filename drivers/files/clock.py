@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import UserError
+from ..clocks import BURST_ROWS, Clock, last_places
 from ..source import Gap, Marker
 from .evidence import GUESSED, STATED, Claim
 from .table import Chunk
@@ -19,60 +19,16 @@ TIME_NAME = re.compile(
     re.I,
 )
 _LONGEST_GAP_S = 24 * 3600  # a greater jump is the clock being set
-_BURST_ROWS = 1024  # the most that a host takes from a port at once
 _LEAST_STEPS = 20
 _USUAL_WRAP = 2**16
 
 
-@dataclass(frozen=True, slots=True)
-class Clock:
-    step: float  # between samples, in the column's own unit
-    grain: float  # what rounding or an uneven clock can add to one step
-    rows: int  # from which these were measured
-    wraps: int = 0  # of a sample counter: the value at which it starts again
-
-    def claim(self, seconds: float | None, where: str) -> Claim:
-        """`seconds` in the column's unit. Where that is not stated, it is the unit that gives a rate fit for EMG."""
-        strength = STATED if seconds else GUESSED
-        if seconds is None:
-            seconds, unit = (1.0, "s") if self.step <= 0.0102 else (1e-3, "ms") if self.step <= 10 else (1e-6, "µs")
-            where += f", which states no unit and is read as {unit}"
-        rate_hz = 1 / (self.step * seconds)
-        doubt = rate_hz * self.grain / self.step / self.rows / 10
-        rounded = (near for near in (round(rate_hz), round(rate_hz, 1)) if abs(near - rate_hz) <= doubt)
-        return Claim(next(rounded, round(rate_hz, 4)), where, strength)
-
-
-def _last_places(values: np.ndarray) -> np.ndarray:
-    """The worth of each finite value's last digit. Where a set number of digits is printed, it grows with the value."""
-    decades, places = np.floor(np.log10(np.abs(values) + 1e-30)), np.zeros(len(values))
-    for decade in np.unique(decades[values != 0]):
-        part = values[decades == decade]
-        exact = (p for p in 10 ** (decade - np.arange(10)) if np.abs(part / p - np.round(part / p)).max() < 1e-4)
-        places[decades == decade] = next(exact, 0)
-    return places
-
-
-def find_clock(values: np.ndarray) -> Clock | None:
-    """A column that rises evenly, perhaps rounded, perhaps with jumps where rows are missing."""
-    rows = np.flatnonzero(np.isfinite(values))
-    if (places := _last_places(values[rows])).any():  # large times that have lost digits say little of the step
-        rows = rows[places <= 1.001 * max(np.ptp(values[rows]) / len(rows) * 1.01, places[places > 0].min())]
-    steps = np.diff(values[rows]) / np.diff(rows)
-    if len(steps) < 5 or np.mean(steps < 0) > 0.001 or not (steps > 0).any():
-        return None
-    typical = float(np.median(steps[steps > 0]))
-    even = steps < 2.6 * typical if np.mean(steps > 1.5 * typical) > 0.02 else steps < 1.5 * typical
-    even &= steps > -2 * typical
-    # Time that passes mostly in frequent jumps is that of the host, which took the samples in bursts.
-    jumps = np.flatnonzero(~even)
-    bursts = len(jumps) > 2 and np.median(np.diff(jumps)) <= _BURST_ROWS
-    if even.mean() < 0.95 or (bursts and np.median(steps[jumps]) > typical * np.median(np.diff(jumps))):
-        return None
-    step = float(steps[even].mean())
-    if even.all():
-        step = float(np.polyfit(rows, values[rows] - values[rows[0]], 1)[0])
-    return Clock(step, max(0.5 * step, 1.1 * float(np.abs(steps[even] - step).max())), len(rows))
+def rate_claim(clock: Clock, seconds: float | None, where: str) -> Claim:
+    """`seconds` in the column's unit, if it states one."""
+    if seconds:
+        return Claim(clock.rate_hz(seconds), where, STATED)
+    seconds, unit = clock.likely_unit
+    return Claim(clock.rate_hz(seconds), f"{where}, which states no unit and is read as {unit}", GUESSED)
 
 
 def find_counter(values: np.ndarray, named: bool) -> Clock | None:
@@ -119,7 +75,7 @@ def with_jumps(path: Path, chunks: Iterable[Chunk], clock: Clock, rate_hz: float
     for chunk in chunks:
         if not isinstance(chunk, np.ndarray):
             if isinstance(chunk, Gap):
-                known_lost, until = known_lost * (done <= until) + chunk.samples, done + _BURST_ROWS
+                known_lost, until = known_lost * (done <= until) + chunk.samples, done + BURST_ROWS
             yield chunk
             continue
         chunk = chunk[np.isfinite(chunk).any(axis=1)]  # a slower channel's rows end early
@@ -136,7 +92,7 @@ def with_jumps(path: Path, chunks: Iterable[Chunk], clock: Clock, rate_hz: float
                 "Save each recording as a file of its own."
             )
         # A time that is rounded falls behind as well as jumping ahead. One that only jumps has lost rows.
-        places = _last_places(times[known])[1:] * (not clock.wraps)
+        places = last_places(times[known])[1:] * (not clock.wraps)
         rounded = np.isin(places, places[extra < -0.05 * clock.step])
         jumps = np.flatnonzero(extra > np.maximum(clock.grain, places * rounded))
         for k, part in enumerate(np.split(chunk[:, :-1], known[1:][jumps] - 1)):

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import UserError
+from ..clocks import find_clock
 from ..source import SourceOptions, millivolts
 from .choice import role_of
-from .clock import find_clock, find_counter, keeps_count, with_jumps
+from .clock import find_counter, keeps_count, rate_claim, with_jumps
 from .evidence import Rate, agree, settle
 from .headings import Heading
 from .table import Chunk, Column, Table, voltage
@@ -53,7 +54,7 @@ def tabulate(
         """Where each channel has a time column of its own, it is the nearest to the left that has its rate."""
 
         def rank(c: int) -> tuple[bool | int, ...]:
-            rate_hz = clocks[c].claim(headings[c].seconds, "").rate_hz
+            rate_hz = rate_claim(clocks[c], headings[c].seconds, "").rate_hz
             fits = any(agree(rate_hz, claim.rate_hz) for claim in headings[k].claims if claim.rate_hz)
             return not headings[c].is_time, not fits, clocks[c].step == 1, c > k, abs(k - c)
 
@@ -62,7 +63,7 @@ def tabulate(
     def rate_of(k: int) -> Rate:
         claims, c = list(headings[k].claims), clock_of(k)
         if c is not None and (headings[c].is_time or not (headings[c].name or abs(clocks[c].step - 1) < 1e-9)):
-            claims.append(clocks[c].claim(headings[c].seconds, "its time column"))
+            claims.append(rate_claim(clocks[c], headings[c].seconds, "its time column"))
         rate = settle(claims)
         return Rate(doubt="its time column does not rise evenly") if uneven and not claims else rate
 

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import UserError
+from ..clocks import find_clock
 from ..source import Marker, SourceOptions, millivolts
 from . import vendors
-from .clock import find_clock, find_counter
+from .clock import find_counter, rate_claim
 from .evidence import Rate
 from .table import Column, Table, check_channels, check_unpacked, complaint
 from .variables import ROWS, Signal, Vector, find_signals, groups_of, table_of
@@ -110,7 +111,7 @@ def _nwb(path: Path, file: Any) -> Iterator[Signal]:
             start_s, rate = float(each["starting_time"][()]), Rate(float(each["starting_time"].attrs["rate"]))
         elif clock := find_clock(each["timestamps"][:ROWS]):
             times, start_s = (Vector(each["timestamps"]), clock), float(each["timestamps"][0])
-            rate = Rate(clock.claim(1.0, "").rate_hz, "its timestamps")
+            rate = Rate(rate_claim(clock, 1.0, "").rate_hz, "its timestamps")
         else:
             start_s, rate = 0.0, Rate(doubt="its timestamps do not rise evenly")
         labels = _text(each.attrs.get("description", "")).split(", ")  # as our own export names its channels

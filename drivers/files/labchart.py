@@ -15,10 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import UserError
+from ..clocks import find_clock
 from ..pacing import length_of
 from ..source import SourceOptions, millivolts
 from .choice import role_of
-from .clock import find_clock, with_jumps
+from .clock import rate_claim, with_jumps
 from .dialect import Dialect
 from .evidence import SECONDS, Claim, agree, settle
 from .headings import NUMBER, number_of
@@ -98,7 +99,7 @@ def read_labchart(path: Path, options: SourceOptions, lines: Callable[[], Iterat
     sample = parse(rows, dialect, [0, *range(leading, width)])
     clock = find_clock(sample[:, 0]) if leading else None
     claims = [Claim(first.rate_hz, "its line `Interval`")] if first.rate_hz else []
-    rate = settle(claims + ([clock.claim(1.0, "its time column")] if clock else []))
+    rate = settle(claims + ([rate_claim(clock, 1.0, "its time column")] if clock else []))
     rows_hz = rate.hz or options.rate_hz or 1.0
     columns = [
         Column.at_rate(rate, title, **voltage(unit), **role_of(title, bool(millivolts(unit)), values))

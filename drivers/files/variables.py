@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import UserError
+from ..clocks import Clock, find_clock
 from ..pacing import length_of
 from ..source import Gap, Marker, SourceOptions, millivolts
 from .choice import role_of
-from .clock import Clock, find_clock, keeps_count, with_jumps
+from .clock import keeps_count, rate_claim, with_jumps
 from .evidence import IMPLIED, SECONDS, Claim, names_a_rate, names_an_interval, settle
 from .headings import Heading, heading_of
 from .table import Chunk, Column, Table, check_channels, interrupted
@@ -137,7 +138,7 @@ def find_signals(path: Path, groups: dict[str, dict[str, Any]]) -> Iterator[Sign
         for vector, where, seconds in keepers[:1]:
             if clock := find_clock(np.asarray(vector(0, ROWS), float)):
                 times = (vector, clock)
-                claims += [clock.claim(seconds, where)] * (abs(clock.step - 1) > 1e-9 or seconds is not None)
+                claims += [rate_claim(clock, seconds, where)] * (abs(clock.step - 1) > 1e-9 or seconds is not None)
         alone = sum(other == prefix and not _TIME.fullmatch(key) for other, key, _ in long) == 1
         for k, heading in enumerate(_headings(group, count, alone)):
             plain = f"{prefix}{name} {k + 1}".strip() if count > 1 or not name else prefix + name

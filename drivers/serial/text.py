@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
+from ..clocks import find_clock
 from ..device import Break
-from ..files.clock import find_clock
 from ..source import Channel, Gap, Piece, SourceInfo, SourceOptions
 from .parser import Parser
 
@@ -42,7 +42,7 @@ def _rising(rows: np.ndarray) -> list[int]:
 def _rate_by_clock(times: np.ndarray, measured_hz: float) -> float | None:
     """The board's clock is exact, and the host's shows which unit it counts in."""
     clock = find_clock(times)
-    rates_hz = [clock.claim(unit_s, "").rate_hz for unit_s in _CLOCK_UNITS_S] if clock else []
+    rates_hz = [clock.rate_hz(unit_s) for unit_s in _CLOCK_UNITS_S] if clock else []
     return next((rate_hz for rate_hz in rates_hz if abs(rate_hz / measured_hz - 1) < 0.1), None)
 
 

@@ -48,7 +48,7 @@ class Scene:
     sporadic_units: int = 0  # of `units`; they fire at random
     sporadic_rates_hz: tuple[float, float] = (0.5, 1.5)
     doublets: float = 0
-    on_off_s: float = 0  # mean length of a unit's active and silent spells; 0 for always active
+    on_off_s: float = 0  # mean length of a unit's active and silent periods; 0 for always active
     spasms_per_hour: float = 0
     artifacts_per_hour: float = 0  # cable movement
     phone_per_hour: float = 0  # bursts of 217 Hz pulses

@@ -1,4 +1,4 @@
-"""A stimulator: its artifact, and the fibres or the whole muscle that answer it."""
+"""A stimulator: its artefact, and the fibres or the whole muscle that answer it."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ _FALL_STIMULI = 1.0  # the time constant of a decrement
 _Floats = NDArray[np.float64]
 
 
-def _artifact(scene: Scene) -> _Floats:
+def _artefact(scene: Scene) -> _Floats:
     ms = _MS - _LEAD_MS
     pulse = (ms >= 0) & (ms < 0.2 + 0.3 * (scene.electrode == "surface"))
     tail = np.where(ms >= 0.2, 0.15 * np.exp(-ms.clip(0) / 5), 0)
@@ -41,7 +41,7 @@ class Stimulator:
     def __init__(self, scene: Scene, rng: np.random.Generator) -> None:
         self._scene, self._rng = scene, rng
         answers = [_m_wave(scene)] if scene.m_wave_uv else [_spike(scene, ms) for ms in scene.latencies_ms]
-        self.waves = np.repeat(np.array([_artifact(scene), *answers])[:, None], scene.channels, axis=1)
+        self.waves = np.repeat(np.array([_artefact(scene), *answers])[:, None], scene.channels, axis=1)
 
     def stimuli(self) -> Iterator[tuple[float, int]]:
         """The time at which each one's waves begin, and its place in its train."""

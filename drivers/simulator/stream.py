@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...dsp._kernels.waveforms import render
+from .artefacts import WAVES, heart
 from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
 from .schedule import Upcoming, bursts, discharges, episodes
 from .spontaneous import discharges_of, shape_of
 from .stimulation import STEP_MS, Stimulator
-from .troubles import WAVES, heart
 
 _Floats = NDArray[np.float64]
 _SD_PER_MCD = math.sqrt(math.pi / 8)  # of one fibre, for a pair's MCD

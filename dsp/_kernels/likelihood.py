@@ -114,7 +114,7 @@ def _fit_weights(work: Record, residual: F32, fitted: Record) -> None:
 
 
 @inner_kernel
-def _is_settled(work: Record, residual: F32, fitted: Record, may_change: bool) -> bool:
+def _has_converged(work: Record, residual: F32, fitted: Record, may_change: bool) -> bool:
     """Measure a wave's misfit. Under an outlier it is more than was assumed, and the modes must not soak that up."""
     wave = work.templates[fitted.unit].waves[fitted.wave]
     loud = residual[fitted.start + wave.loud_first : fitted.start + wave.loud_first + wave.loud_size]
@@ -186,15 +186,15 @@ def fit_shapes(work: Record, guess: Record) -> float:
         if not moved:
             break
     for sweep in range(sweeps):
-        settled = guess.count == 1 or sweep > 0
+        converged = guess.count == 1 or sweep > 0
         for step in range(2 * guess.count):  # every wave is fitted before any is measured
             i = step % guess.count
             for w in range(work.templates[guess.unit[i]].count):
                 if guess.waves[i, w].present and step < guess.count:
                     _fit_weights(work, residual, guess.waves[i, w])
                 elif guess.waves[i, w].present:
-                    settled &= _is_settled(work, residual, guess.waves[i, w], sweep < sweeps - 1)
-        if settled:
+                    converged &= _has_converged(work, residual, guess.waves[i, w], sweep < sweeps - 1)
+        if converged:
             break
     score = -noise_cost(work, residual)
     for i in range(guess.count):

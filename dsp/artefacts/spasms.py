@@ -1,9 +1,9 @@
-"""Spasms and artifacts in surface signals (in place of Winslow 2008, 4.3.2).
+"""Spasms and artefacts in surface signals (in place of Winslow 2008, 4.3.2).
 
 Separate potentials leave baseline between them. A *burst* is a stretch that stays louder than nine tenths of the
 ordinary signal, with hardly any return to baseline. What it is depends on the units:
 
-- If it drowns even the largest, it is a spasm or, without a muscle's spectrum, an artifact. It is left out at once.
+- If it drowns even the largest, it is a spasm or, without a muscle's spectrum, an artefact. It is left out at once.
 - If not, it is decomposed. Where units then fire steadily through it, it was an effort. If none does, a spasm.
 - One that holds its level for longer than a spasm does is an effort in any case.
 """
@@ -24,7 +24,7 @@ _CORE, _EDGE = 0.75, 0.3  # share of loud frames
 _MIN_SPASM_S = 0.5
 _MUSCLE = 0.75  # of the power, in the band of MUAPs. Real contractions have over 0.85, and real motion up to 0.6
 _AMBIGUOUS = "A movement, or a spasm with one: its spectrum cannot tell"
-_MIN_ARTIFACT_S = 0.06
+_MIN_ARTEFACT_S = 0.06
 _EFFORT_S = 12.0
 _STEADY = 4.0  # the most by which the power of an effort varies from second to second, over its middle half
 _LONGEST_S = 60.0  # anything longer is the new ordinary
@@ -33,7 +33,7 @@ _FLANK_S = 1.5  # a burst that outlasts its drowning part by less is one spasm w
 _TRIAL_S = 20.0  # after a burst, for its units to be learned
 _ORDINARY = (0.1, 0.9)  # quantiles of the frames' power: the baseline, and a loud ordinary frame
 _LOUD = (25.0, 1.5)  # times each of those, what a frame of a burst exceeds
-_BLOW, _BLOW_FRAMES = 8.0, 3  # times that, an artifact need not be dense; and the frames left out to either side
+_BLOW, _BLOW_FRAMES = 8.0, 3  # times that, an artefact need not be dense; and the frames left out to either side
 _UNDECIDED_FRAMES = 4 * _DENSITY_FRAMES  # at the end of the signal, where a burst may be starting
 _LEAST_FRAMES = 50  # of ordinary signal, to move the levels
 _QUARTILES = (0.25, 0.75)
@@ -88,7 +88,7 @@ def _dense(loud: Mask) -> Mask:
 def _bursts(power: F32, threshold: float) -> Mask:
     found = _dense(power > threshold)
     for a, b in runs(power > _BLOW * threshold):
-        if b - a >= _MIN_ARTIFACT_S / FRAME_S:
+        if b - a >= _MIN_ARTEFACT_S / FRAME_S:
             found[max(0, a - _BLOW_FRAMES) : b + _BLOW_FRAMES] = True
     return found
 
@@ -108,7 +108,7 @@ class SpasmFinder:
         self.levels: F64 | None = None  # log power of the baseline, and of loud ordinary frames
         self._inherited = 0.0  # frames that those stood for at the start
         self.scanned = 0  # the signal before this has been looked at
-        self._settled = 0  # frames before this have been looked at for the last time
+        self._decided = 0  # frames before this have been looked at for the last time
         self._closed: list[Episode] = []
         self._open: list[Episode] = []
         self._on_trial: dict[Episode, bool] = {}  # with whether it has yet to be compared with any unit
@@ -122,7 +122,7 @@ class SpasmFinder:
     @property
     def undecided(self) -> int:
         """What a scan excludes from here on may still change."""
-        return self._settled * self._frame
+        return self._decided * self._frame
 
     @property
     def suspect(self) -> int:
@@ -135,13 +135,13 @@ class SpasmFinder:
     def scan(self, tape: Tape, end: int, steepest: Steepest, last: bool) -> tuple[int, list[Episode]]:
         """Look at the new signal up to `end`. Returns where masks may have changed from, and what has ended."""
         self._reconsider(tape, end)
-        frame, first = self._frame, self._settled
+        frame, first = self._frame, self._decided
         # The newest signal is learned from before it is scanned, and a piece of a spasm must not excuse it.
         newest = (self.scanned, np.inf)
         power = _frame_powers(tape.read(first * frame, max(first, end // frame) * frame), frame)
         self.scanned = (first + len(power)) * frame
         if np.count_nonzero(power) < _UNDECIDED_FRAMES:
-            self._settled = max(first, first + len(power) - _UNDECIDED_FRAMES)
+            self._decided = max(first, first + len(power) - _UNDECIDED_FRAMES)
             return first * frame, []
         if self.levels is None:
             self.levels = np.log(np.quantile(power[power > 0], _ORDINARY))
@@ -176,14 +176,14 @@ class SpasmFinder:
         elif len(ordinary) > _LEAST_FRAMES:
             gain = min(1, len(ordinary) / min(first + horizon + self._inherited, _LONGEST_S / FRAME_S))
             self.levels += gain * (np.log(np.quantile(ordinary, _ORDINARY)) - self.levels)
-        self._settled, self._told = first + horizon, (self._told + ended)[-1:]
+        self._decided, self._told = first + horizon, (self._told + ended)[-1:]
         self._closed = [e for e in self._closed + ended if e.end > tape.start and e.size]
         return first * frame, ended
 
     def _reconsider(self, tape: Tape, end: int) -> None:
         """A recording may begin in a burst. So when far quieter signal comes, all before it is scanned again."""
         second = round(1 / FRAME_S)
-        seconds = (end // self._frame - self._settled) // second
+        seconds = (end // self._frame - self._decided) // second
         if seconds < 1 or not self._first_threshold or self.undecided > self._sampling.samples(_LONGEST_S):
             return
         signal = tape.read(end - seconds * second * self._frame, end)
@@ -192,7 +192,7 @@ class SpasmFinder:
         quietest = min(heard, key=_threshold, default=None)
         if quietest is not None and _STEADY * _threshold(quietest) < self._first_threshold:
             self.levels, self._first_threshold = quietest, _threshold(quietest)
-            self._settled = max((each.end for each in self._told), default=0) // self._frame
+            self._decided = max((each.end for each in self._told), default=0) // self._frame
             self._on_trial = {burst: new for burst, new in self._on_trial.items() if burst.end <= self.undecided}
 
     def _episode(self, tape: Tape, start: int, end: int) -> Episode:

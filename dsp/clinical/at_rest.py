@@ -12,6 +12,15 @@ GRADED = {  # the columns of a routine report, by their titles
     "recruitment": "Recruitment",
     "interference": "Interference pattern",
 }
+_PLUSES = ("0", "1+", "2+", "3+", "4+")
+GRADES = {  # those that the examiner grades, and the grades
+    "insertional": ("normal", "increased", "decreased"),
+    "fibrillations": _PLUSES,
+    "positive_waves": _PLUSES,
+    "fasciculations": _PLUSES,
+    "recruitment": ("normal", "reduced", "early"),
+    "interference": ("full", "reduced", "discrete"),
+}
 AT_REST = {
     "fibrillations": ("fibrillation",),
     "positive_waves": ("positive_wave",),

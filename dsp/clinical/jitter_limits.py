@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
-    name: str
-    mean_mcd_us: float
-    pair_mcd_us: float
+class JitterLimits:
+    name: str  # of their source
+    mean_mcd_us: float | None
+    pair_mcd_us: float | None
 
 
-PUBLISHED = "Stålberg et al. 2016, Muscle Nerve 53:351"  # concentric needle, voluntary activation
-MUSCLES = {
-    "orbicularis-oculi": Limits("Orbicularis oculi", 31, 45),
-    "frontalis": Limits("Frontalis", 28, 38),
-    "extensor-digitorum": Limits("Extensor digitorum", 30, 43),
+PUBLISHED = "Stålberg et al. 2016, Muscle Nerve 53:351"
+MUSCLES = {  # concentric needle, voluntary activation
+    "orbicularis-oculi": JitterLimits(PUBLISHED, 31, 45),
+    "frontalis": JitterLimits(PUBLISHED, 28, 38),
+    "extensor-digitorum": JitterLimits(PUBLISHED, 30, 43),
 }
-STIMULATED = {  # from the same paper: timed from the stimulus, so of one end plate
-    "orbicularis-oculi": Limits("Orbicularis oculi", 27, 36),
-    "frontalis": Limits("Frontalis", 21, 28),
-    "extensor-digitorum": Limits("Extensor digitorum", 24, 35),
+STIMULATED = {  # timed from the stimulus, so of one end plate
+    "orbicularis-oculi": JitterLimits(PUBLISHED, 27, 36),
+    "frontalis": JitterLimits(PUBLISHED, 21, 28),
+    "extensor-digitorum": JitterLimits(PUBLISHED, 24, 35),
 }

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
-from .jitter_limits import Limits
+from .jitter_limits import JitterLimits
 
 TARGET_PAIRS = 20
 MAX_OVER_PCT = 10.0
@@ -26,21 +27,45 @@ class Study:
     pairs: tuple[StudyPair, ...]
     counted: int
     target: int
-    limits: Limits | None
+    limits: JitterLimits | None
     mean_mcd_us: float | None
     over_limit_pct: float | None
     blocking_pct: float | None  # of the pairs: those whose interval of blocking excludes none
     outside_limits: bool | None  # None until the study is complete, or without limits
 
 
+class Judgement(NamedTuple):
+    """The examiner's word on a pair."""
+
+    unit: int
+    pair: int | None
+    ipi_us: float | None
+    keep: bool
+
+
+def _is_kept(
+    update: JitterUpdate, pair: FibrePair, judgements: Sequence[Judgement], first: Mapping[int, int]
+) -> bool | None:
+    """The latest word on it. A rejection also holds for the same fibres under another number, or at another site."""
+    listed = {(update.unit, each.pair) for each in update.pairs}
+    for word in reversed(judgements):
+        if (word.unit, word.pair) == (update.unit, pair.pair):
+            return word.keep
+        same_unit = first.get(word.unit, word.unit) == first.get(update.unit, update.unit)
+        same_fibres = same_unit and word.ipi_us is not None and abs(word.ipi_us - pair.ipi_us) < _SAME_IPI_US
+        if same_fibres and (word.unit, word.pair) not in listed:
+            return None if word.keep else False
+    return None
+
+
 def tally_study(
     jitter: Iterable[JitterUpdate],
     units: Mapping[int, UnitUpdate],
-    limits: Limits | None,
-    judged: Mapping[tuple[int, int], bool] | None = None,
+    limits: JitterLimits | None,
+    judgements: Sequence[Judgement] = (),
     first_sightings: Mapping[int, int] | None = None,
 ) -> Study:
-    """`judged` says, by unit and pair, which the examiner kept or rejected. See `twins` for the last."""
+    """See `twins` for the last."""
     first = first_sightings or {}
     rows: list[StudyPair] = []
     for update in sorted(jitter, key=lambda update: update.unit):
@@ -48,27 +73,28 @@ def tally_study(
         if unit is None or unit.state in ("merged", "dropped") or not unit.valid:
             continue
         for pair in (pair for pair in update.pairs if pair.whole):
-            outcome = (judged or {}).get((update.unit, pair.pair))
+            kept = _is_kept(update, pair, judgements, first)
             # The needle may come back to a unit, or a new site may be declared without its moving.
-            twin = outcome is None and any(
+            twin = kept is None and any(
                 not row.excluded
                 and row.unit != update.unit
                 and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
                 and first.get(row.unit, row.unit) == first.get(update.unit, update.unit)
                 for row in rows
             )
-            excluded = "rejected" if outcome is False else "not comparable with clinical limits" * (not pair.comparable)
+            excluded = "rejected" if kept is False else "not comparable with clinical limits" * (not pair.comparable)
             rows.append(StudyPair(update.site, update.unit, pair, excluded or "already counted" * twin))
     return study_of(rows, [row.pair.whole for row in rows if row.pair.whole and not row.excluded], limits)
 
 
-def study_of(rows: Sequence[StudyPair], estimates: Sequence[JitterEstimate], limits: Limits | None) -> Study:
+def study_of(rows: Sequence[StudyPair], estimates: Sequence[JitterEstimate], limits: JitterLimits | None) -> Study:
     if not estimates:
         return Study(tuple(rows), 0, TARGET_PAIRS, limits, None, None, None, None)
     mcds = np.array([estimate.mcd_us for estimate in estimates])
-    over = 100 * float(np.mean(mcds > limits.pair_mcd_us)) if limits else None
+    over = 100 * float(np.mean(mcds > limits.pair_mcd_us)) if limits and limits.pair_mcd_us is not None else None
     outside = None
-    if limits and over is not None and len(mcds) >= TARGET_PAIRS:
-        outside = bool(mcds.mean() > limits.mean_mcd_us or over > MAX_OVER_PCT)
+    if limits and len(mcds) >= TARGET_PAIRS:
+        mean_is_over = limits.mean_mcd_us is not None and mcds.mean() > limits.mean_mcd_us
+        outside = bool(mean_is_over or (over or 0) > MAX_OVER_PCT)
     blocking = 100 * float(np.mean([bool(estimate.blocking_low_pct) for estimate in estimates]))
     return Study(tuple(rows), len(mcds), TARGET_PAIRS, limits, float(mcds.mean()), over, blocking, outside)

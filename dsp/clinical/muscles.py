@@ -1,62 +1,102 @@
 """An exam is muscles, and a muscle is sites. Every mean, tally and study is of one muscle on one side."""
 
-import bisect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
-from ...daemon.storage.results import m_wave_of
+from ...errors import UserError
 from ..arrays import F64
-from ..events import Activity, JitterUpdate, Notice, UnitUpdate, Validity
+from ..events import Activity, JitterUpdate, UnitUpdate
+from ..measures import number_of
 from ..metrics.polarity import is_from_outside, negative_sign
 from ..metrics.potential import LEAST_UV
-from .anatomy import muscle_key, supply_of
-from .jitter_limits import MUSCLES, STIMULATED, Limits
-from .jitter_study import Study, tally_study
+from .anatomy import supply_of
+from .jitter_limits import STIMULATED
+from .jitter_study import Judgement, Study, tally_study
+from .limits import (
+    MEANS,
+    MIN_EXAMS,
+    OF_MUSCLE,
+    Flag,
+    Limits,
+    Range,
+    Reference,
+    built_ranges,
+    flag_of,
+    jitter_limits,
+    outliers_of,
+)
 from .responses import Responses, unit_number
 from .twins import first_sightings
-from .visits import Asked, visits
+from .visits import Asked, MuscleKey, Visit, visit_at
 
 TARGET_POTENTIALS = 20
-MEANS = ("duration_ms", "amplitude", "size_index")
-_PLUSES = ("0", "1+", "2+", "3+", "4+")
-RATINGS = {  # what the examiner grades, and the grades
-    "insertional": ("normal", "increased", "decreased"),
-    "fibrillations": _PLUSES,
-    "positive_waves": _PLUSES,
-    "fasciculations": _PLUSES,
-    "recruitment": ("normal", "reduced", "early"),
-    "interference": ("full", "reduced", "discrete"),
-}
-COLUMNS = (
-    *("muscle", "side", "potentials", *MEANS, "pairs", "mcd_us"),
-    *("duration_ms_sd", "amplitude_sd", "size_index_sd", "polyphasic_pct", "nf_jiggle_pct", "nf_segment_jitter_us"),
-    *("sites", "spontaneous", "grade", "turns_per_s", "amplitude_per_turn", "envelope"),
-    *("simple_duration_ms", "rest_s", "strong_s", "nerve", "root", *RATINGS, "tremor_hz"),
-    *("stimulated_fibres", "stimulated_mcd_us", "m_wave", "mune", "mune_low", "mune_high", "mune_units"),
-)
 _POLYPHASIC = 5  # phases
 _LEAST_REST_S = 3.5  # a fibrillation must last 3 s to be named, so less rest than this can rule none out
+_LEAST_IN_STUDY = 15  # of a unit's discharges, those that must come in a slight effort
 _ONLY_AT_REST = ("fasciculation", "myokymic")  # a brief or a repeated effort looks the same
+_FOR_A_STUDY = ("slight", "unstated")
 
 
-class Findings(NamedTuple):
-    """A capture's results, with or without the examiner's edits."""
+class Figures(TypedDict, total=False):
+    """A row of muscles.csv."""
 
-    meta: dict[str, Any]
+    muscle: str
+    side: str
+    potentials: int
+    duration_ms: float | None
+    amplitude: float | None
+    size_index: float | None
+    pairs: int
+    mcd_us: float | None
+    duration_ms_sd: float | None
+    amplitude_sd: float | None
+    size_index_sd: float | None
+    simple_duration_ms: float | None
+    polyphasic_pct: float | None
+    nf_jiggle_pct: float | None
+    nf_segment_jitter_us: float | None
+    sites: int
+    nerve: str
+    root: str
+
+    rest_s: float  # no seconds of a kind means that it was not examined
+    spontaneous: str
+    strong_s: float
+    turns_per_s: float | None
+    amplitude_per_turn: float | None
+    envelope: float | None
+    tremor_hz: float | None
+
+    stimulated_fibres: int
+    stimulated_mcd_us: float | None
+    m_wave: float | None
+    mune: float
+    mune_low: float
+    mune_high: float | None
+    mune_units: int
+
+
+@dataclass(frozen=True, slots=True)
+class Exam:
+    """A capture's results, with all that the examiner has said of them."""
+
+    needle: bool
+    duration_s: float
+    visits: Sequence[Visit]
+    asked: Asked
     trains: Mapping[int, F64]
     units: Mapping[int, UnitUpdate]
     jitter: Mapping[int, JitterUpdate]
-    notices: list[Notice]
-    activity: list[Activity]
-    judged: Mapping[tuple[int, int], bool] | None = None  # pairs that the examiner kept or rejected
-    grades: Sequence[tuple[float, int]] = ()  # of activity at rest, each with the time at which it was given
-    validity: Sequence[Validity] = ()
-    chosen: Mapping[int, bool] | None = None  # potentials that the examiner put in the study, or took out
-    ratings: Sequence[tuple[float, str, str]] = ()  # when, which of RATINGS, and the grade
-    responses: Responses = Responses()
+    activity: Sequence[Activity]
+    responses: Responses
+    m_wave: float | None  # if it was given, in the samples' unit
+    limits_of: Callable[[MuscleKey], Limits]
+    judgements: Sequence[Judgement]
+    chosen: Mapping[int, bool]  # MUAPs that the examiner put in the study, or took out
+    grades: Mapping[MuscleKey, Mapping[str, str]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,49 +105,54 @@ class Muscle:
     side: str
     spans: list[tuple[float, float]]
     units: list[int]
+    studied: bool  # it was recorded in a slight effort, so that MUAPs and pairs were looked for
     counted: list[int]  # the units that go into the means
     left_out: dict[int, str]  # and why the others do not
     spontaneous: list[int]
     study: Study
     activity: list[Activity]
     strong: list[Activity]  # the seconds of a strong effort that was asked for
-    figures: dict[str, Any]  # by the names in COLUMNS
     responses: Responses
     stimulated: Study
+    grades: Mapping[str, str]
+    figures: Figures
+    limits: Limits
+    flags: dict[str, Flag]  # of the figures
+    outliers: dict[int, dict[str, Flag]]
 
 
-def _objection(unit: UnitUpdate, negative: int, needle: bool) -> str:
-    """Why a potential by itself does not belong in a study."""
-    measures = unit.measures
+def _objection(unit: UnitUpdate, exam: Exam, negative: int) -> str:
+    """Why a MUAP by itself does not belong in a study. Each reason begins with its kind, and a colon."""
+    measures, asked = unit.measures, exam.asked.at_each(exam.trains[unit.unit])
     if not unit.valid:
         return f"not valid: {unit.reason}"
     if measures.get("duration_ms") is None:
         return f"no duration: {measures.get('duration_reason') or 'no template'}"
-    if needle and not measures.get("near", True):
+    if exam.needle and not measures.get("near", True):
         small = measures["amplitude"] < LEAST_UV
         return f"too small: under {LEAST_UV:g} µV" if small else "too slow, by the rule of an earlier version"
-    if needle and is_from_outside(unit, negative):
+    if exam.needle and is_from_outside(unit, negative):
         return "from outside the territory: slow, and upside down"
+    if asked[len(asked) // 2] == "strong":
+        return "in a strong effort: a study is of the units that are recruited first"
+    if "rest" in asked and np.count_nonzero(np.isin(asked, _FOR_A_STUDY)) < _LEAST_IN_STUDY:
+        return "at rest: it fired while rest was asked for"
     return ""
 
 
-def _sort_out(
-    units: list[UnitUpdate], first: Mapping[int, int], findings: Findings, negative: int, asked: Asked
-) -> tuple[list[UnitUpdate], dict[int, str]]:
-    """Those that count, and why the others do not. Each reason begins with its kind, and a colon."""
-    chosen, needle = findings.chosen or {}, findings.meta["electrode"] == "needle"
-    counted_as = {first[unit.unit]: unit.unit for unit in units if chosen.get(unit.unit)}
-    left_out = {}
-    for unit in (unit for unit in units if not chosen.get(unit.unit)):
-        reason = "taken out: by the examiner" if unit.unit in chosen else _objection(unit, negative, needle)
-        train_s = findings.trains[unit.unit]
-        if not reason and asked.at(train_s[len(train_s) // 2]) == "strong":
-            reason = "in a strong effort: a study is of the units that are recruited first"
-        if not reason and counted_as.setdefault(first[unit.unit], unit.unit) != unit.unit:
-            reason = f"already counted: as unit {counted_as[first[unit.unit]]}"
-        if reason:
-            left_out[unit.unit] = reason
-    return [unit for unit in units if unit.unit not in left_out], left_out
+def _left_out(units: list[UnitUpdate], first: Mapping[int, int], exam: Exam) -> dict[int, str]:
+    """The examiner's word on a motor unit holds at every site where it is seen."""
+    negative, left_out = negative_sign(exam.units.values()), dict[int, str]()
+    counted_as = {first[unit.unit]: unit.unit for unit in units if exam.chosen.get(unit.unit)}
+    taken_out = {first[unit.unit] for unit in units if exam.chosen.get(unit.unit) is False}
+    for unit in (unit for unit in units if not exam.chosen.get(unit.unit)):
+        if first[unit.unit] in taken_out:
+            left_out[unit.unit] = "taken out: by the examiner"
+        elif objection := _objection(unit, exam, negative):
+            left_out[unit.unit] = objection
+        elif counted_as.setdefault(first[unit.unit], unit.unit) != unit.unit:
+            left_out[unit.unit] = f"already counted: as unit {counted_as[first[unit.unit]]}"
+    return left_out
 
 
 def _is_spontaneous(unit: UnitUpdate, train_s: F64, rest: Sequence[Activity]) -> bool:
@@ -122,30 +167,49 @@ def _mean(values: Sequence[float | None]) -> float | None:
     return float(np.mean(known)) if known else None
 
 
-def _potential_figures(counted: list[UnitUpdate]) -> dict[str, Any]:
-    figures: dict[str, Any] = {"potentials": len(counted)}
-    for name in (*MEANS, "nf_jiggle_pct", "nf_segment_jitter_us"):
-        values = [value for unit in counted if (value := unit.measures.get(name)) is not None]
-        figures |= {name: _mean(values), f"{name}_sd": float(np.std(values, ddof=1)) if len(values) > 1 else None}
+def _values(units: Sequence[UnitUpdate], name: str) -> list[float]:
+    return [value for unit in units if (value := number_of(unit.measures, name)) is not None]
+
+
+def _potential_figures(counted: list[UnitUpdate]) -> Figures:
+    def sd(name: str) -> float | None:
+        values = _values(counted, name)
+        return float(np.std(values, ddof=1)) if len(values) > 1 else None
+
     simple = [unit for unit in counted if unit.measures["phases"] < _POLYPHASIC]
-    figures["polyphasic_pct"] = 100 * (1 - len(simple) / len(counted)) if counted else None
-    return figures | {"simple_duration_ms": _mean([unit.measures["duration_ms"] for unit in simple])}
+    return {
+        "potentials": len(counted),
+        "duration_ms": _mean(_values(counted, "duration_ms")),
+        "amplitude": _mean(_values(counted, "amplitude")),
+        "size_index": _mean(_values(counted, "size_index")),
+        "duration_ms_sd": sd("duration_ms"),
+        "amplitude_sd": sd("amplitude"),
+        "size_index_sd": sd("size_index"),
+        "simple_duration_ms": _mean(_values(simple, "duration_ms")),
+        "polyphasic_pct": 100 * (1 - len(simple) / len(counted)) if counted else None,
+        "nf_jiggle_pct": _mean(_values(counted, "nf_jiggle_pct")),
+        "nf_segment_jitter_us": _mean(_values(counted, "nf_segment_jitter_us")),
+    }
 
 
-def _effort_figures(rest: list[Activity], strong: list[Activity]) -> dict[str, Any]:
-    """No seconds of a kind means that it was not examined."""
+def _effort_figures(rest: list[Activity], strong: list[Activity], units: list[UnitUpdate]) -> Figures:
     rest_s, strong_s = (sum(second.end_s - second.time_s for second in each) for each in (rest, strong))
-    names = ("turns_per_s", "amplitude_per_turn", "envelope")
-    pattern = {name: _mean([getattr(second, name) for second in strong]) for name in names}
-    return pattern | {"rest_s": rest_s if rest_s >= _LEAST_REST_S else 0.0, "strong_s": strong_s}
+    beats_hz = _values([unit for unit in units if unit.valid], "tremor_hz")
+    return {
+        "rest_s": rest_s if rest_s >= _LEAST_REST_S else 0.0,
+        "strong_s": strong_s,
+        "turns_per_s": _mean([second.turns_per_s for second in strong]),
+        "amplitude_per_turn": _mean([second.amplitude_per_turn for second in strong]),
+        "envelope": _mean([second.envelope for second in strong]),
+        "tremor_hz": float(np.median(beats_hz)) if beats_hz else None,
+    }
 
 
-def _evoked_figures(stimulated: Study, m_wave: float | None, units: list[UnitUpdate]) -> dict[str, Any]:
-    sizes = [size for unit in units if (size := unit.measures.get("macro_amplitude"))]
-    number = unit_number(m_wave, sizes)
-    counted = astuple(number) if number else (None,) * 4
-    figures = {"stimulated_fibres": stimulated.counted, "stimulated_mcd_us": stimulated.mean_mcd_us, "m_wave": m_wave}
-    return figures | dict(zip(("mune", "mune_low", "mune_high", "mune_units"), counted, strict=True))
+def _evoked_figures(stimulated: Study, m_wave: float | None, units: list[UnitUpdate]) -> Figures:
+    figures = Figures(stimulated_fibres=stimulated.counted, stimulated_mcd_us=stimulated.mean_mcd_us, m_wave=m_wave)
+    if number := unit_number(m_wave, _values(units, "macro_amplitude")):
+        figures.update(mune=number.estimate, mune_low=number.low, mune_high=number.high, mune_units=number.units)
+    return figures
 
 
 def _at_its_strongest(seconds: list[Activity]) -> list[Activity]:
@@ -154,77 +218,98 @@ def _at_its_strongest(seconds: list[Activity]) -> list[Activity]:
     return [second for second in seconds if second.effort != "rest" and second.envelope >= most / 3]
 
 
-def _grades(findings: Findings, is_mine: Callable[[float], bool]) -> dict[str, Any]:
-    """The one grade of activity at rest stands for fibrillations and positive waves, unless they have their own."""
-    grade = next((grade for at, grade in reversed(findings.grades) if is_mine(at)), None)
-    rated = dict.fromkeys(RATINGS, "") | {name: value for at, name, value in findings.ratings if is_mine(at)}
-    for name in ("fibrillations", "positive_waves") if grade is not None else ():
-        rated[name] = rated[name] or _PLUSES[grade or 0]
-    return rated | {"grade": grade}
-
-
-def summarise_muscles(findings: Findings, limits_of: Callable[[str], Limits | None] | None = None) -> list[Muscle]:
-    """In the order of their first visits. `limits_of` gives a laboratory's own jitter limits for a muscle."""
-    meta, stops, asked = findings.meta, visits(findings.meta, findings.notices), Asked(findings.notices)
-    starts = [visit.time_s for visit in stops]
-    keys = [(muscle_key(visit.muscle), visit.side) for visit in stops]
-
-    def key_at(time_s: float) -> tuple[str, str]:
-        return keys[max(0, bisect.bisect_right(starts, time_s) - 1)]
-
-    homes = {unit: key_at(train[len(train) // 2]) for unit, train in findings.trains.items() if unit in findings.units}
-    given, negative, muscles = meta["settings"].get("limits"), negative_sign(findings.units.values()), []
-    for key in dict.fromkeys(keys):
-        units = [findings.units[unit] for unit, home in homes.items() if home == key]
-        spans = [(a, b) for a, b, k in zip(starts, [*starts[1:], meta["duration_s"]], keys, strict=True) if k == key]
-        responses = findings.responses.only(lambda time_s, key=key: key_at(time_s) == key)
-        if not units and not responses.stimuli and key != keys[-1] and (not key[0] or all(a >= b for a, b in spans)):
-            continue  # before the first muscle was named, or a name that was corrected
-        first = first_sightings(units)
-        counted, left_out = _sort_out(units, first, findings, negative, asked)
-        limits = (
-            Limits("This laboratory", *given) if given else (limits_of and limits_of(key[0])) or MUSCLES.get(key[0])
-        )
-        jitter = [findings.jitter[unit.unit] for unit in units if unit.unit in findings.jitter]
-        study = tally_study(jitter, findings.units, limits, findings.judged, first)
-
-        activity = [second for second in findings.activity if key_at(_middle_s(second)) == key]
-        sound = [(second, asked.at(_middle_s(second))) for second in activity if not second.fault]
-        rest = [second for second, wanted in sound if wanted == second.effort == "rest"]
-        strong = _at_its_strongest([second for second, wanted in sound if wanted == "strong"])
-        unbidden = [unit for unit in units if _is_spontaneous(unit, findings.trains[unit.unit], rest)]
-
-        name = stops[keys.index(key)].muscle
-        figures = {"muscle": name, "side": key[1], "pairs": study.counted, "mcd_us": study.mean_mcd_us}
-        figures |= supply_of(name)._asdict() | _potential_figures(counted) | _effort_figures(rest, strong)
-        figures |= _grades(findings, lambda time_s, key=key: key_at(time_s) == key)
-        beats = [hz for unit in units if unit.valid and (hz := unit.measures.get("tremor_hz"))]
-        figures["tremor_hz"] = float(np.median(beats)) if beats else None
-        figures["sites"] = len({each.site for each in (*units, *activity)})
-        figures["spontaneous"] = "+".join(sorted({unit.kind for unit in unbidden}))
-        stimulated = responses.study(STIMULATED.get(key[0]))
-        distinct = [unit for unit in units if unit.valid and first[unit.unit] == unit.unit]
-        figures |= _evoked_figures(stimulated, m_wave_of(meta, responses), distinct)
-        every, in_means, spontaneous = ([unit.unit for unit in each] for each in (units, counted, unbidden))
-        muscles.append(
-            Muscle(
-                name,
-                key[1],
-                spans,
-                every,
-                in_means,
-                left_out,
-                spontaneous,
-                study,
-                activity,
-                strong,
-                figures,
-                responses,
-                stimulated,
-            )
-        )
-    return muscles
-
-
 def _middle_s(second: Activity) -> float:
     return (second.time_s + second.end_s) / 2
+
+
+def figure_of(figures: Figures, name: str) -> float | None:
+    """For a name that is known only at run time."""
+    value = figures.get(name)
+    return value if isinstance(value, int | float) else None
+
+
+def _summarise(exam: Exam, visit: Visit) -> Muscle:
+    """Of the muscle of this visit, over all its visits."""
+    key, ends_s = visit.key, [*(each.time_s for each in exam.visits[1:]), exam.duration_s]
+    own_visits = {each for each in exam.visits if each.key == key}
+
+    def is_mine(time_s: float) -> bool:
+        return visit_at(exam.visits, time_s) in own_visits
+
+    units = [exam.units[unit] for unit, train in exam.trains.items() if is_mine(train[len(train) // 2])]
+    first, limits = first_sightings(units), exam.limits_of(key)
+    left_out = _left_out(units, first, exam)
+    counted = [unit for unit in units if unit.unit not in left_out]
+    jitter = [exam.jitter[unit.unit] for unit in units if unit.unit in exam.jitter]
+    study = tally_study(jitter, exam.units, jitter_limits(limits), exam.judgements, first)
+
+    activity = [second for second in exam.activity if is_mine(_middle_s(second))]
+    sound = [(second, exam.asked.at(_middle_s(second))) for second in activity if not second.fault]
+    rest = [second for second, asked in sound if asked == second.effort == "rest"]
+    strong = _at_its_strongest([second for second, asked in sound if asked == "strong"])
+    in_effort = any(asked == "slight" or (asked == "unstated" and second.effort != "rest") for second, asked in sound)
+    spontaneous = [unit for unit in units if _is_spontaneous(unit, exam.trains[unit.unit], rest)]
+
+    responses = exam.responses.only(is_mine)
+    stimulated = responses.study(STIMULATED.get(key[0]))
+    distinct = [unit for unit in units if unit.valid and first[unit.unit] == unit.unit]
+
+    nerve, root = supply_of(visit.muscle)
+    figures = Figures(muscle=visit.muscle, side=visit.side, nerve=nerve, root=root)
+    figures.update(pairs=study.counted, mcd_us=study.mean_mcd_us, sites=len({x.site for x in (*units, *activity)}))
+    figures.update(spontaneous="+".join(sorted({unit.kind for unit in spontaneous})))
+    figures.update(_potential_figures(counted))
+    figures.update(_effort_figures(rest, strong, units))
+    figures.update(_evoked_figures(stimulated, exam.m_wave or responses.m_wave(), distinct))
+    flags: dict[str, Flag | None] = {
+        name: flag_of(figure_of(figures, name), limits[name].range) for name in OF_MUSCLE if name in limits
+    }
+    return Muscle(
+        muscle=visit.muscle,
+        side=visit.side,
+        spans=[(each.time_s, end_s) for each, end_s in zip(exam.visits, ends_s, strict=True) if each in own_visits],
+        units=[unit.unit for unit in units],
+        studied=in_effort or bool(counted) or bool(units and not activity),
+        counted=[unit.unit for unit in counted],
+        left_out=left_out,
+        spontaneous=[unit.unit for unit in spontaneous],
+        study=study,
+        activity=activity,
+        strong=strong,
+        responses=responses,
+        stimulated=stimulated,
+        grades=exam.grades.get(key, {}),
+        figures=figures,
+        limits=limits,
+        flags={name: flag for name, flag in flags.items() if flag},
+        outliers=outliers_of({unit.unit: unit.measures for unit in counted}, limits),
+    )
+
+
+def summarise_muscles(exam: Exam) -> list[Muscle]:
+    """In the order of their first visits."""
+    firsts: dict[MuscleKey, Visit] = {}
+    for visit in exam.visits:
+        firsts.setdefault(visit.key, visit)
+
+    def was_examined(key: MuscleKey, muscle: Muscle) -> bool:
+        """Not so the time before the first muscle was named, or a name that was corrected at once."""
+        named = bool(muscle.muscle) and any(start < end for start, end in muscle.spans)
+        found = muscle.units or muscle.responses.stimuli or any(muscle.grades.values())
+        return named or bool(found) or key == exam.visits[-1].key
+
+    muscles = {key: _summarise(exam, visit) for key, visit in firsts.items()}
+    return [muscle for key, muscle in muscles.items() if was_examined(key, muscle)]
+
+
+def build_reference(name: str, ages: Range, exams: Sequence[tuple[Muscle, Mapping[int, UnitUpdate]]]) -> Reference:
+    """From one muscle of each healthy person."""
+    counted = [units[unit] for muscle, units in exams for unit in muscle.counted]
+    pairs = [row.pair.whole for muscle, _ in exams for row in muscle.study.pairs if not row.excluded]
+    singles = {each: _values(counted, each) for each in MEANS} | {"mcd_us": [pair.mcd_us for pair in pairs if pair]}
+    means = {each: [v for m, _ in exams if (v := figure_of(m.figures, each)) is not None] for each in OF_MUSCLE}
+    if not (ranges := built_ranges(means, singles)):
+        raise UserError(
+            f"Limits for {name} need at least {MIN_EXAMS} exams with potentials of it in that range of ages."
+        )
+    return Reference(name, f"{len(exams)} healthy exams of this laboratory", ages, ranges)

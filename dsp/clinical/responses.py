@@ -1,5 +1,6 @@
 """What one muscle's responses add up to. Stimulated fibres are never pooled with voluntary pairs."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,12 +12,19 @@ from scipy.special import stdtrit
 from ..events import Decrement, StimulatedJitter, Stimulus
 from ..evoked.compound import DIRECT_S
 from ..metrics.polarity import rising
-from .jitter_limits import Limits
+from .jitter_limits import JitterLimits
 from .jitter_study import Study, study_of
 
-DECREMENT_LIMIT_PCT = 10.0
+DECREMENT_LIMIT_PCT, INCREMENT_LIMIT_PCT = 10.0, 60.0
+_EFFORT_S = (10.0, 60.0)  # between two shocks: room for the effort, and facilitation fades within a minute
 _FOOT_MS = 0.5  # of a spike, before its edge
 _LEAST_UNITS = 3
+
+
+class ShockPair(NamedTuple):
+    before: Stimulus
+    after: Stimulus
+    increment_pct: float
 
 
 class Responses(NamedTuple):
@@ -39,9 +47,19 @@ class Responses(NamedTuple):
 
     def increments_pct(self) -> list[float | None]:
         """Of each train's first response over that of the first sound train, as from before an effort to after it."""
-        sizes = [None if train.reason else train.amplitude for train in self.trains]
+        sizes = [None if train.reason else train.negative_amplitude or train.amplitude for train in self.trains]
         first = next(filter(None, sizes), None)
         return [100 * (size / first - 1) if size and first else None for size in sizes]
+
+    def shock_pairs(self) -> list[ShockPair]:
+        """Single shocks to either side of a pause that could hold an effort."""
+        in_trains, pairs = {train.train for train in self.trains}, []
+        for before, after in itertools.pairwise(self.stimuli):
+            single = before.train not in in_trains and after.train not in in_trains
+            apart = _EFFORT_S[0] <= after.time_s - before.time_s <= _EFFORT_S[1]
+            if single and apart and before.negative_amplitude and after.negative_amplitude:
+                pairs.append(ShockPair(before, after, 100 * (after.negative_amplitude / before.negative_amplitude - 1)))
+        return pairs
 
     def negative(self) -> int:
         """The sign of the samples that the fibres' sharp edges go toward. 0 with no fibre."""
@@ -52,7 +70,7 @@ class Responses(NamedTuple):
                 votes += rising(stack.samples[first:].T, stack.rate_hz)
         return int(np.sign(votes))
 
-    def study(self, limits: Limits | None) -> Study:
+    def study(self, limits: JitterLimits | None) -> Study:
         return study_of((), [fibre.whole for site in self.sites for fibre in site.fibres if fibre.whole], limits)
 
 

@@ -2,24 +2,36 @@
 
 import bisect
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from ...errors import UserError
-from ..events import Notice
+from ..arrays import F64
+from ..events import ASKED, COMMAND_TEXTS, Notice, Order
 from ..text import printable
-from .anatomy import name_and_side
+from .anatomy import muscle_key, name_and_side
 
-# The markers that say what is asked from then on. Quiet signal alone is no rest: the needle may be in the air.
-ASKED = {"rest": "muscle at rest", "slight": "slight effort", "strong": "strong effort"}
-NOTHING_ASKED = "effort not stated"
-_EFFORTS = {text: effort for effort, text in ASKED.items()} | {NOTHING_ASKED: ""}
 _MAX_NAME = 60
+
+MuscleKey = tuple[str, str]  # the same for all the names of one muscle, and its side
 
 
 class Visit(NamedTuple):
+    """From this time on, the needle is in this muscle."""
+
     time_s: float
     muscle: str
     side: str
+
+    @classmethod
+    def named(cls, time_s: float, text: str, side: str) -> "Visit":
+        """The name may hold the side."""
+        return cls(time_s, *name_and_side(printable(text), side))
+
+    @property
+    def key(self) -> MuscleKey:
+        return muscle_key(self.muscle), self.side
 
 
 def muscle_name(text: str) -> str:
@@ -29,25 +41,42 @@ def muscle_name(text: str) -> str:
     return name
 
 
-def visits(meta: dict[str, Any], notices: Sequence[Notice]) -> list[Visit]:
-    settings = meta["settings"]
-    first = Visit(0.0, *name_and_side(printable(settings.get("muscle") or ""), settings.get("side") or ""))
-    return [first, *(Visit(n.time_s, *name_and_side(n.text, n.side)) for n in notices if n.kind == "muscle")]
+def visits(muscle: str | None, side: str | None, notices: Sequence[Notice]) -> list[Visit]:
+    """Of a capture that began in this muscle."""
+    later = (Visit.named(notice.time_s, notice.text, notice.side) for notice in notices if notice.kind == "muscle")
+    return [Visit.named(0.0, muscle or "", side or ""), *later]
 
 
-def asking(time_s: float, effort: str) -> Notice:
-    return Notice("marker", time_s, text=ASKED.get(effort, NOTHING_ASKED))
+def visit_at(stops: Sequence[Visit], time_s: float) -> Visit:
+    return stops[max(0, bisect.bisect_right(stops, time_s, key=lambda visit: visit.time_s) - 1)]
+
+
+def after_correction(stops: Sequence[Visit], corrected: Visit, end_s: float, is_open: bool) -> list[Visit]:
+    """With one stretch given to another muscle. An open one lasts until the next muscle is named."""
+    before = [visit for visit in stops if visit.time_s < corrected.time_s]
+    resumed = [] if is_open else [visit_at(stops, end_s)._replace(time_s=end_s)]
+    return [*before, corrected, *resumed, *(visit for visit in stops if visit.time_s > end_s)]
+
+
+def command_marker(time_s: float, command: Order) -> Notice:
+    return Notice("marker", time_s, text=COMMAND_TEXTS[command], command=command)
 
 
 def is_asking(notice: Notice) -> bool:
-    return notice.kind == "marker" and notice.text in _EFFORTS
+    return notice.command in (*ASKED, "unstated")
 
 
 class Asked:
-    def __init__(self, notices: Sequence[Notice]) -> None:
-        self._markers = [notice for notice in notices if is_asking(notice)]
+    """Quiet signal alone is no rest, as the needle may be in the air. It counts only where it was asked for."""
 
-    def at(self, time_s: float) -> str:
-        """A key of ASKED, or nothing."""
-        count = bisect.bisect_right(self._markers, time_s, key=lambda notice: notice.time_s)
-        return _EFFORTS[self._markers[count - 1].text] if count else ""
+    def __init__(self, notices: Sequence[Notice]) -> None:
+        markers = [notice for notice in notices if is_asking(notice)]
+        self._times_s = np.array([notice.time_s for notice in markers])
+        self._efforts = np.array(["unstated", *(notice.command for notice in markers)])
+
+    def at(self, time_s: float) -> Order:
+        """One of ASKED, or "unstated"."""
+        return self._efforts[self._times_s.searchsorted(time_s, "right")].item()
+
+    def at_each(self, times_s: F64) -> np.ndarray:
+        return self._efforts[self._times_s.searchsorted(times_s, "right")]

@@ -95,7 +95,8 @@ class Parameters:
     beam: int = 4
     clean_misfit: float = 1.6  # times the usual misfit, up to which the greedy fit may stand
     plain_energy: float = 300  # two MUAPs this large are not mistaken for other pairs
-    first_hypotheses: int = 16  # for a segment of new signal
+    live_hypotheses: int = 128  # for a segment of the first look
+    first_hypotheses: int = 16  # for one of new signal in an update, which is searched again if it is in doubt
     hypotheses: int = 256  # for one that is searched again
     hypotheses_a_second: int = 30_000  # of signal, for all that is searched again
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import F32, F64, median
+from ..arrays import F32, F64, median, runs
 from .edges import PULSE_S, slope_step
 
 RESPONSE_S = 0.06  # long enough for a reflex
@@ -19,8 +19,9 @@ _CLEAR = 5.0  # times the baseline's range
 _TAIL_S = (0.001, 0.03)  # the time constants that an electrode's discharge may have
 _GONE = 0.02  # of a tail
 _LASTS_S = 0.025  # from its onset
+_MAIN_PHASE = 0.75  # of the largest peak. Off the end plate, a smaller positive phase may come first
 _FLAT_S = 0.0006
-_UNEVEN = 0.12  # of the first response: ups and downs beyond one fall and one rise
+_UNEVEN = 0.12  # of the largest response: ups and downs beyond one fall and one rise
 _SUDDEN = 0.08  # by which a later step exceeds the first, which is a failing end plate's largest
 _LIKE_SHAPE = 0.9
 
@@ -30,16 +31,22 @@ MISSING = "a stimulus had no clear response"
 
 
 class Tail(NamedTuple):
-    """What a train's first response says of the artifact, which is the same throughout."""
+    """What a train's first response says of the artefact, which is the same throughout."""
 
     onset: int  # samples from the sweep's start
     constant: float  # of its decay, in samples
+    # In a quick train, only the first has a baseline that is free of the response before:
+    level: float
+    noise: float  # its range
 
 
 class Response(NamedTuple):
     latency_ms: float
     amplitude: float  # peak to peak
     area: float  # of all phases, times ms
+    negative_amplitude: float  # from the baseline to the negative peak
+    negative_area: float  # of that phase
+    negative: int  # the sign of its samples
     wave: F32  # the sweep, with the baseline and the tail taken out
     clipped: bool
 
@@ -88,19 +95,32 @@ def _decay_between(wave: F32, first: int, last: int) -> float:
 
 
 def find_tail(sweep: F32, rate_hz: float) -> Tail:
-    wave, free = _levelled(sweep, rate_hz)[0], _free_from(rate_hz)
+    (wave, noise), free = _levelled(sweep, rate_hz), _free_from(rate_hz)
     onset = _onset(wave, rate_hz)
     after = min(len(wave) - 1, onset + round(_LASTS_S * rate_hz))
     # It shows before the response and after it. Where there is too little of either, the slower guess is the wrong one.
     constant = min(_decay_between(wave, free, onset), _decay_between(wave, onset, after))
-    return Tail(onset, float(np.clip(constant, *np.multiply(_TAIL_S, rate_hz))))
+    return Tail(onset, float(np.clip(constant, *np.multiply(_TAIL_S, rate_hz))), float(sweep[0] - wave[0]), noise)
 
 
-def measure(sweep: F32, rate_hz: float, tail: Tail | None) -> Response | None:
-    """None if there is no compound response. The sweep starts BASELINE_S before the stimulus."""
+def _negative_phase(wave: F32, negative: int) -> tuple[int, F32]:
+    """Its sign and its sizes. The samples may be either way up, so it is known as the first large phase."""
+    negative = negative or int(np.sign(wave[np.argmax(np.abs(wave) >= _MAIN_PHASE * np.abs(wave).max())]))
+    sizes = negative * wave
+    large = int(np.argmax(sizes >= _MAIN_PHASE * sizes.max()))
+    first, last = next(((a, b) for a, b in runs(sizes > 0).tolist() if a <= large < b), (0, 0))
+    return negative, sizes[first:last]
+
+
+def measure(sweep: F32, rate_hz: float, tail: Tail | None, negative: int = 0) -> Response | None:
+    """None if there is no compound response. The sweep starts BASELINE_S before the stimulus.
+
+    A train's later responses take the `tail` and the sign of `negative` from its first.
+    """
     if not np.isfinite(sweep).all():
         return None
-    (wave, noise), tail = _levelled(sweep, rate_hz), tail or find_tail(sweep, rate_hz)
+    tail, quick = tail or find_tail(sweep, rate_hz), len(sweep) < RESPONSE_S * rate_hz
+    wave = sweep - np.float32(tail.level) if quick else _levelled(sweep, rate_hz)[0]
     start = min(tail.onset, len(wave) - 2)
     clean = np.zeros_like(wave)
     clean[start:] = wave[start:] - wave[start] * np.exp(-np.arange(len(wave) - start) / tail.constant)
@@ -108,17 +128,27 @@ def measure(sweep: F32, rate_hz: float, tail: Tail | None) -> Response | None:
     if onset < (BASELINE_S + DIRECT_S) * rate_hz:
         end = min(end, round((BASELINE_S + _REFLEX_S) * rate_hz))
     inside = clean[start : max(end, start + 2)]
-    if np.ptp(inside) <= _CLEAR * noise or not is_compound(wave[_free_from(rate_hz) :], rate_hz):
+    if np.ptp(inside) <= _CLEAR * tail.noise or not is_compound(wave[_free_from(rate_hz) :], rate_hz):
         return None
     late = sweep[start:]
     flattest = max(np.count_nonzero(np.abs(late - peak) < 1e-5 * np.ptp(late)) for peak in (late.max(), late.min()))
     latency_ms = 1000 * (onset - round(BASELINE_S * rate_hz)) / rate_hz
-    area = float(np.abs(inside).sum()) * 1000 / rate_hz
-    return Response(latency_ms, float(np.ptp(inside)), area, clean, bool(flattest > max(2, _FLAT_S * rate_hz)))
+    (negative, phase), step_ms = _negative_phase(inside, negative), 1000 / rate_hz
+    return Response(
+        latency_ms=latency_ms,
+        amplitude=float(np.ptp(inside)),
+        area=float(np.abs(inside).sum()) * step_ms,
+        negative_amplitude=float(phase.max(initial=0)),
+        negative_area=float(phase.sum()) * step_ms,
+        negative=negative,
+        wave=clean,
+        clipped=bool(flattest > max(2, _FLAT_S * rate_hz)),
+    )
 
 
 def _is_erratic(responses: list[Response]) -> bool:
-    sizes = np.array([response.amplitude for response in responses]) / responses[0].amplitude
+    sizes = np.array([response.negative_amplitude for response in responses])
+    sizes /= sizes.max()
     steps = np.abs(np.diff(sizes))
     one_turn = max(abs(2 * turn - sizes[0] - sizes[-1]) for turn in (sizes.min(), sizes.max()))
     length = min(len(response.wave) for response in responses)
@@ -136,5 +166,6 @@ def decrement_of(responses: list[Response | None]) -> tuple[float | None, float 
         return None, None, CLIPPED
     if _is_erratic(judged):
         return None, None, ERRATIC
-    first, least = judged[0], min(judged[3:5], key=lambda response: response.amplitude)
-    return 100 * (1 - least.amplitude / first.amplitude), 100 * (1 - least.area / first.area), ""
+    first, least = judged[0], min(judged[3:5], key=lambda response: response.negative_amplitude)
+    shares = least.negative_amplitude / first.negative_amplitude, least.negative_area / first.negative_area
+    return 100 * (1 - shares[0]), 100 * (1 - shares[1]), ""

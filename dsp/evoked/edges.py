@@ -73,7 +73,7 @@ def leading_edge(tape: Tape, near: float, rate_hz: float) -> float:
 
 
 class Pulse:
-    """The shape of an artifact or a trigger around its leading edge. Its size may change, as the stimulus is raised."""
+    """The shape of an artefact or a trigger around its leading edge. Its size may change, as the stimulus is raised."""
 
     def __init__(self, tape: Tape, at: float, rate_hz: float) -> None:
         self._tape, self._step, self._reach = tape, slope_step(rate_hz), pulse_reach(rate_hz)

@@ -21,7 +21,7 @@ from ..metrics.polarity import rising
 
 BEFORE_US, AFTER_US = 10_000, 22_000  # of a sweep. The noise is measured before the stimulus
 MIN_SWEEPS = 30  # timed, for an estimate
-_EARLIEST_US = 2000  # before this the artifact hides a spike
+_EARLIEST_US = 2000  # before this the artefact hides a spike
 _STEEP = 0.08  # of the steepest spike
 _MOST_SPIKES = 6
 _ONE_SPIKE_US = 1000.0  # edges within this are more likely of one fibre than of two

@@ -1,6 +1,6 @@
 """Finding stimuli. Positions are in samples, and each search takes the stretch that follows the last.
 
-An artifact must beat the other explanations, and a sharp edge alone does not. On the skin it is a pulse briefer than
+An artefact must beat the other explanations, and a sharp edge alone does not. On the skin it is a pulse briefer than
 any muscle's, with a slow response behind it. Under a needle a fibre is as sharp, so there the pulses must keep a
 clock's time, which nothing alive does, and be followed by something, which the mains and a telephone are not.
 """
@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ..arrays import F64, I64, Tape, median
+from ..arrays import F64, I64, Tape, median, runs
 from .compound import RESPONSE_S, is_compound
 from .edges import Edges, Match, Pulse, leading_edge, pulse_reach, slope_step, steep_edges
 
 LONGEST_PERIOD_S = 1.05  # of a clock
 _SHORTEST_PERIOD_S = 0.022  # quicker pulses are taken for the mains
+_QUICKEST_S = 0.018  # but on the skin a train of up to 50 Hz shows by its first response
+_MOST_TRIED = 6  # steep places after a pulse, as the next one
 _MOST_EDGES = 200  # a second; the steepest are kept
-_LIKE_SIZE = 1.4  # the most that the slopes of successive artifacts differ, as a factor
-_LIKE_SHAPE = 0.9
+_LIKE_SIZE = 1.4  # the most that the slopes of successive artefacts differ, as a factor
+_LIKE_SHAPE, _LIKE_ON_A_RESPONSE = 0.9, 0.8
 _ROUGH_S = 0.00015  # and a sample: how far an edge may lie from where a clock puts it
 _ON_TIME = 0.3  # samples, besides what noise explains
 _MISSED = 3  # stimuli in a row, before the clock is taken to have stopped
@@ -33,6 +35,21 @@ _BARE = 0.97  # of a trigger's height, within one sample
 class Found(NamedTuple):
     at: float
     variance: float  # of `at`. Infinite if it is known only to the nearest sample
+
+
+def next_pulse(tape: Tape, at: float, rate_hz: float) -> float:
+    """Where a like pulse follows this one before its response is over, as in a quick train. Else infinity."""
+    step, reach, first = slope_step(rate_hz), pulse_reach(rate_hz), round(at + _QUICKEST_S * rate_hz)
+    own, later = (
+        tape.read(*ends)[:, 0]
+        for ends in ((round(at) - reach, round(at) + reach), (first, round(at + RESPONSE_S * rate_hz)))
+    )
+    steep = np.abs(later[step:] - later[:-step]) > np.abs(own[step:] - own[:-step]).max() / _LIKE_SIZE
+    for start in runs(steep)[:_MOST_TRIED, 0].tolist():
+        edge = leading_edge(tape, first + start, rate_hz)
+        if np.isfinite(edge) and (match := Pulse(tape, at, rate_hz).match(edge)).likeness > _LIKE_ON_A_RESPONSE:
+            return match.at
+    return np.inf
 
 
 class TriggerFinder:
@@ -66,7 +83,7 @@ class TriggerFinder:
         return Found(match.at, match.variance)
 
 
-class ArtifactFinder:
+class ArtefactFinder:
     """`run` pulses in a row show a clock. `on_skin` and `by_clock` say which of the two proofs are looked for."""
 
     def __init__(self, tape: Tape, rate_hz: float, run: int) -> None:
@@ -74,6 +91,7 @@ class ArtifactFinder:
         self._edges = Edges(np.zeros(0, np.int64), np.zeros(0))  # that no stimulus explains
         self._clock: tuple[Pulse, float, float] | None = None  # its pulse, its period, and where the next is due
         self._last = self._locked_at = -np.inf  # the latest stimulus, and the latest that the clock gave
+        self._quick = np.inf  # in a quick train on the skin, where the next pulse is
         self.on_skin, self.by_clock = False, True
 
     def search(self, start: int, end: int) -> list[Found]:
@@ -81,7 +99,11 @@ class ArtifactFinder:
         found = self._follow(end)
         fresh = steep_edges(self._tape, start, end, self._rate_hz)
         if self.on_skin:
-            found += self._lone(fresh)
+            found += self._follow_quick(end)
+            for stimulus in self._lone(fresh):
+                if not found or stimulus.at > max(found).at + _QUICKEST_S * self._rate_hz / 2:
+                    self._quick = next_pulse(self._tape, stimulus.at, self._rate_hz)
+                    found += [stimulus, *self._follow_quick(end)]
         if self.by_clock:
             self._remember(fresh, end - start, end)
             self._forget_responses(found)
@@ -94,6 +116,14 @@ class ArtifactFinder:
                 kept.append(stimulus)
                 self._last = stimulus.at
         return kept
+
+    def _follow_quick(self, end: int) -> list[Found]:
+        """There each pulse comes on the response to the last, so it is known by its likeness to that one."""
+        found = []
+        while self._quick < end:
+            found.append(Found(self._quick, np.inf))
+            self._quick = next_pulse(self._tape, self._quick, self._rate_hz)
+        return found
 
     def _lone(self, edges: Edges) -> list[Found]:
         brief, length = max(2, round(_BRIEF_S * self._rate_hz)), round(RESPONSE_S * self._rate_hz)
@@ -112,10 +142,16 @@ class ArtifactFinder:
             flanks = (signal[[peak - brief, peak + brief]] - base) * np.sign(height)
             if not flanks.max() < abs(height) / 2:
                 continue
-            before, after = signal[k - length : k - brief], signal[peak + 2 * brief : k + length]
+            edge = leading_edge(self._tape, at, self._rate_hz)
+            until = (
+                int(min(length, next_pulse(self._tape, edge, self._rate_hz) - at - brief))
+                if np.isfinite(edge)
+                else length
+            )
+            before, after = signal[k - length : k - brief], signal[peak + 2 * brief : k + until]
             noise = float(np.ptp(before))
             if abs(height) > _CLEAR * noise and _turns_back(after, noise) and is_compound(after, self._rate_hz):
-                found.append(Found(leading_edge(self._tape, at, self._rate_hz), np.inf))
+                found.append(Found(edge, np.inf))
         return found
 
     def _remember(self, fresh: Edges, length: int, end: int) -> None:

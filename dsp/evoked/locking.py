@@ -6,7 +6,7 @@ from ..arrays import F64, median
 
 REMEMBERED_S = 300.0  # of stimuli
 _UNSEARCHED_S = 1.1  # the latest signal, whose stimuli may not be known yet
-_EARLY_S, _LATE_S = 0.003, 0.06  # where an artifact or a response lies, from its stimulus
+_EARLY_S, _LATE_S = 0.003, 0.06  # where an artefact or a response lies, from its stimulus
 _SAME_S = 0.002
 _MOSTLY = 0.6
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import F32, F64, Tape
-from ..events import Event, Notice, Stimulus
+from ..events import Event, Notice
 from ..jitter.criteria import CLINICAL_RATE_HZ
 from ..settings import Electrode, Settings
 from .compound import BASELINE_S, RESPONSE_S
 from .edges import PULSE_S
-from .finder import LONGEST_PERIOD_S, ArtifactFinder, Found, TriggerFinder
+from .finder import LONGEST_PERIOD_S, ArtefactFinder, Found, TriggerFinder, next_pulse
 from .locking import REMEMBERED_S
 from .recordings import Sweeps, Train
 
@@ -29,7 +29,7 @@ _UPDATE_S = 1.0
 
 
 class Released(NamedTuple):
-    samples: F32  # for the decomposition, with NaN in place of artifacts and responses
+    samples: F32  # for the decomposition, with NaN in place of artefacts and responses
     events: list[Event]
     now_s: float | None  # the stream time at which they were let go, if they were held
 
@@ -47,7 +47,7 @@ class Stimulation:
         self._kept = round((run + 2) * LONGEST_PERIOD_S * rate_hz)
         self._signal, self._pulses = Tape(channels), Tape(1)
         self._triggers = TriggerFinder(self._pulses, rate_hz)
-        self._artifacts = ArtifactFinder(self._pulses, rate_hz, run)
+        self._artefacts = ArtefactFinder(self._pulses, rate_hz, run)
         self._done = 0  # samples that have been searched
         self._known: list[tuple[int, float]] = []  # the stream position at which each was found, and its time
         self._hidden: list[tuple[int, int]] = []
@@ -73,8 +73,8 @@ class Stimulation:
         """`electrode` is the one that is known from the start, if any."""
         # A fast source may be a needle's, where one unit's spike before another's slow wave would pass for a stimulus.
         maybe_skin = electrode is None and bool(self._settings.stimulus) and self._rate_hz < CLINICAL_RATE_HZ
-        self._artifacts.on_skin = electrode == "surface" or maybe_skin or self._settings.macro
-        self._artifacts.by_clock = electrode != "surface" or bool(self._settings.stimulus)
+        self._artefacts.on_skin = electrode == "surface" or maybe_skin or self._settings.macro
+        self._artefacts.by_clock = electrode != "surface" or bool(self._settings.stimulus)
         self._pulses.append(samples[:, self._searched, None])
         if self._settings.stimulus:
             self._signal.append(samples)
@@ -110,7 +110,7 @@ class Stimulation:
         return float(self._origin + at) / self._rate_hz
 
     def _search(self, end: int) -> list[Found]:
-        finder = self._triggers if self._settings.stimulus == "trigger" else self._artifacts
+        finder = self._triggers if self._settings.stimulus == "trigger" else self._artefacts
         self._pulses.forget_before(self._done - self._kept)
         found = finder.search(self._done, end) if end > self._done else []
         self._done = end
@@ -144,24 +144,27 @@ class Stimulation:
     def _take(self, stimulus: Found, electrode: Electrode | None) -> list[Event]:
         time_s, at, events = self._seconds(stimulus.at), round(stimulus.at), []
         if self._train is None or not self._train.takes(time_s):
+            following = Train(self.next_train, self._rate_hz)
+            if self._train:
+                self._train.hand_over(following, time_s)
             events = self._end_train()
-            self._train, self.next_train = Train(self.next_train, time_s, self._rate_hz), self.next_train + 1
+            self._train, self.next_train = following, self.next_train + 1
         train, first = self._train, at - round(BASELINE_S * self._rate_hz)
         length_s = min(RESPONSE_S, self._until_next_s(stimulus.at) - PULSE_S)
         response = train.add(time_s, self._signal.read(first, at + round(length_s * self._rate_hz))[:, self._measured])
         hidden_s = _HIDDEN_S["compound" if response or electrode == "surface" else "fibres"]
         self._hidden.append((at - round(PULSE_S * self._rate_hz), at + round(hidden_s * self._rate_hz)))
-        settled = time_s - train.start_s >= _SETTLING_S
-        if self._settings.jitter and electrode != "surface" and settled and (self._settings.macro or not response):
+        steady = time_s - train.start_s >= _SETTLING_S
+        if self._settings.jitter and electrode != "surface" and steady and (self._settings.macro or not response):
             self._add_sweep(stimulus, train)
-        figures = (response.latency_ms, response.amplitude, response.area) if response else (None, None, None)
-        return [*events, Stimulus(time_s, train.number, *figures)]
+        return events + train.news()
 
     def _until_next_s(self, at: float) -> float:
-        """In a quick train a sweep must end before the next artifact. The last interval says when that comes."""
+        """In a quick train a sweep must end before the next pulse, which may not have been found yet."""
         times_s = [time_s for _, time_s in self._known[-64:]]
         apart_s = np.abs(np.subtract(times_s, self._seconds(at)))
-        return float(apart_s[apart_s > PULSE_S].min(initial=np.inf))
+        ahead_s = (next_pulse(self._pulses, at, self._rate_hz) - at) / self._rate_hz
+        return float(apart_s[apart_s > PULSE_S].min(initial=ahead_s))
 
     def _add_sweep(self, stimulus: Found, train: Train) -> None:
         if self._sweeps is None:
@@ -178,5 +181,5 @@ class Stimulation:
         return [self._sweeps.update(self._told_s, self._rate_of_sweeps)]
 
     def _end_train(self) -> list[Event]:
-        decrement, self._train = self._train and self._train.decrement(), None
-        return [decrement] if decrement else []
+        train, self._train = self._train, None
+        return train.end() if train else []

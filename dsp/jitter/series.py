@@ -55,8 +55,27 @@ class Series:
     def __init__(self) -> None:
         self._rows = np.zeros((0, 4))
         self._folded = np.zeros(8)
+        self._since = -np.inf  # the rows up to here are an earlier run's, and stand
+
+    @classmethod
+    def going_on_from(
+        cls, whole: JitterEstimate, ipi_us: float, times: F64, intervals_us: F32, leeway: float
+    ) -> "Series":
+        """From what was published of a pair. Its last discharge may be found again, up to `leeway` later."""
+        series, steps, variance = cls(), whole.n - 1, (whole.noise_us / MCD_PER_SD) ** 2
+        blocking_pct = (whole.blocking_low_pct or 0) if whole.blocking_reason else whole.blocking_pct
+        judged = whole.n / (1 - min(0.99, blocking_pct / 100))
+        differences = (steps * math.hypot(net, whole.noise_us) for net in (whole.mcd_us, whole.msd_us))
+        totals = np.array(
+            [judged, whole.n, steps, *differences, whole.n * ipi_us, whole.n * variance, judged - whole.n]
+        )
+        series._rows = np.column_stack([times, intervals_us, np.zeros(len(times)), np.full(len(times), variance)])
+        series._folded, series._since = totals - _sums(series._rows), float(times.max(initial=-np.inf)) + leeway
+        return series
 
     def replace(self, start: float, end: float, rows: F64) -> None:
+        start, rows = max(start, self._since), rows[rows[:, _TIME] > self._since]
+        end = max(start, end)
         first, last = np.searchsorted(self._rows[:, _TIME], (start, end))
         self._rows = np.concatenate([self._rows[:first], rows, self._rows[last:]])
         if len(self._rows) > 2 * _KEPT:

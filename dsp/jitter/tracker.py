@@ -1,6 +1,8 @@
 """One unit's jitter as it fires: survey its fibres now and then, and time every discharge."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from .series import MIN_MCD_US, Series, interval_rows
 from .survey import DISAGREE, LOW_BANDWIDTH, ONE_FIBRE, TOO_FEW, Pair, Survey, survey
 
 MIN_DISCHARGES = 50
-_BANK = 120
+_KEPT = 120
 _STACK = 20
 _SAME_US = 300.0
 _HALF_WINDOW_US = 10_000
@@ -28,6 +30,12 @@ class TrackedPair:
     pair: Pair
     series: Series = field(default_factory=Series)
     withdrawn: bool = False  # the latest survey did not confirm it
+
+
+class _Earlier(NamedTuple):
+    id: int
+    ipi_us: float
+    series: Series
 
 
 def time_pair(pair: Pair, ensemble: Ensemble, times: F64) -> F64:
@@ -76,16 +84,35 @@ class JitterTracker:
         self._step = self._step_us * rate_hz / 1e6
         self._enabled = settings.jitter and electrode == "needle"
         self._survey = Survey() if electrode == "needle" else Survey(reason=LOW_BANDWIDTH)
-        self._bank: list[tuple[float, F32, Mask, F32]] = []  # each discharge: its time, and its row of an ensemble
+        self._kept: list[tuple[float, F32, Mask, F32]] = []  # each discharge: its time, and its row of an ensemble
         self._pairs: list[TrackedPair] = []
         self._channel: int | None = None
-        self._usable = self._seen = self._settled = 0
+        self._usable = self._seen = self._final_count = 0
         self._next_survey = 35
         self._told: object = None
-        self.next_pair = 1
+        self._next_pair = 1
+        self._earlier: list[_Earlier] = []  # the pairs of the tracker before this one that have not been found again
         self.objection = ""  # why the train itself cannot be trusted
         self.missing = 0.0  # the share of the train's discharges that were not found
         self.votes = 0.0  # of all the units, for which way up the signal is
+
+    def inherit(self, pairs: Sequence[FibrePair]) -> None:
+        """What an earlier run published. Each keeps its number and its sweeps, when its fibres are found again."""
+        for pair in pairs:
+            series = Series()
+            if pair.whole and pair.times_s is not None and pair.intervals_us is not None:
+                positions, leeway = (pair.times_s - self._origin_s) * self._rate_hz, self._half * self._step
+                series = Series.going_on_from(pair.whole, pair.ipi_us, positions, pair.intervals_us, leeway)
+            self._earlier.append(_Earlier(pair.pair, pair.ipi_us, series))
+        self._next_pair = 1 + max((pair.pair for pair in pairs), default=0)
+
+    def hand_over(self, following: "JitterTracker") -> None:
+        """The same, when the unit's template has changed so much that its fibres must be surveyed afresh."""
+        own = [_Earlier(each.id, each.series.ipi_us or self._ipi_us(each.pair), each.series) for each in self._pairs]
+        following._earlier, following._next_pair = own + self._earlier, self._next_pair
+
+    def _ipi_us(self, pair: Pair) -> float:
+        return (pair.second.at - pair.first.at) * self._step_us
 
     @property
     def has_pairs(self) -> bool:
@@ -115,8 +142,8 @@ class JitterTracker:
             clear[k, max(0, first) : last] = False
         return Ensemble(rows, clear, self._step_us, sweeps)
 
-    def _banked(self, count: int) -> tuple[F64, Ensemble]:
-        times, rows, clear, signal = (np.array(part) for part in zip(*self._bank[-count:], strict=True))
+    def _latest(self, count: int) -> tuple[F64, Ensemble]:
+        times, rows, clear, signal = (np.array(part) for part in zip(*self._kept[-count:], strict=True))
         return times, Ensemble(rows, clear, self._step_us, signal if self._rate_hz >= CLINICAL_RATE_HZ else None)
 
     def add(
@@ -132,16 +159,16 @@ class JitterTracker:
         if anew:
             if self.objection or self._seen < MIN_DISCHARGES // 2:
                 return
-            self._bank = [row for row in self._bank if row[0] < positions[0] - self._half * self._step]
+            self._kept = [row for row in self._kept if row[0] < positions[0] - self._half * self._step]
             self._next_survey = 0
         if self._channel is None and template:
             self._channel = largest_channel(template)
-        if not self._pairs and self._seen < self._next_survey - _BANK // 2 and self._usable >= MIN_DISCHARGES:
+        if not self._pairs and self._seen < self._next_survey - _KEPT // 2 and self._usable >= MIN_DISCHARGES:
             return  # nothing to time, and the next survey is far off
         fresh = self._cut(signal, origin, positions, others)
         assert fresh.signal is not None
-        self._bank += zip(positions.tolist(), fresh.rows, fresh.clear, fresh.signal, strict=True)
-        del self._bank[:-_BANK]
+        self._kept += zip(positions.tolist(), fresh.rows, fresh.clear, fresh.signal, strict=True)
+        del self._kept[:-_KEPT]
         usable = int(fresh.clear[:, self._half - 40 : self._half + 40].all(axis=1).sum())
         self._usable = max(self._usable, usable) if anew else self._usable + usable
         if self._pairs:
@@ -151,7 +178,7 @@ class JitterTracker:
 
     def settle(self, signal: F32, origin: int, positions: F64, others: F64, start: float, end: float) -> None:
         """Time a stretch again from its final assignments, which may have gained or lost discharges."""
-        self._settled += 1
+        self._final_count += 1
         self._record(self._cut(signal, origin, positions, others), positions, start, end, self._pairs)
 
     def _record(self, ensemble: Ensemble, times: F64, start: float, end: float, pairs: list[TrackedPair]) -> None:
@@ -159,7 +186,7 @@ class JitterTracker:
             tracked.series.replace(start, end, time_pair(tracked.pair, ensemble, times))
 
     def _resurvey(self) -> None:
-        times, ensemble = self._banked(_BANK)
+        times, ensemble = self._latest(_KEPT)
         known = [tracked.pair for tracked in self._pairs if not tracked.withdrawn]
         self._survey = found = survey(ensemble, known, self._settings.calibrated, self.votes)
         self._next_survey = self._seen + min(max(25, self._seen * 2 // 3), 100 if found.pairs else 300)
@@ -168,11 +195,20 @@ class JitterTracker:
         for pair in found.pairs:
             tracked = next((t for t in self._pairs if t.withdrawn and self._same(t.pair, pair)), None)
             if tracked is None:
-                self._pairs.append(tracked := TrackedPair(self.next_pair, pair))
-                self.next_pair += 1
+                self._pairs.append(tracked := self._track(pair))
             tracked.pair, tracked.withdrawn = pair, False
             self._record(ensemble, times, times[0], np.inf, [tracked])
         self._pairs = sorted(self._pairs, key=lambda tracked: tracked.withdrawn)[:8]
+
+    def _track(self, pair: Pair) -> TrackedPair:
+        """A unit may now be timed by another peak, so its earlier pairs are known by their intervals."""
+        ipi_us = self._ipi_us(pair)
+        old = min(self._earlier, key=lambda each: abs(each.ipi_us - ipi_us), default=None)
+        if old is None or abs(old.ipi_us - ipi_us) > _SAME_US / 2:
+            self._next_pair += 1
+            return TrackedPair(self._next_pair - 1, pair)
+        self._earlier.remove(old)
+        return TrackedPair(old.id, pair, old.series)
 
     def _same(self, a: Pair, b: Pair) -> bool:
         return (
@@ -192,7 +228,7 @@ class JitterTracker:
             self._seen if self._pairs else min(self._usable, MIN_DISCHARGES),
             self._survey.reason,
             self.objection,
-            self._settled,
+            self._final_count,
         )
         if state == self._told:
             return None
@@ -203,12 +239,12 @@ class JitterTracker:
         if self.objection and self._seen >= MIN_DISCHARGES:
             reason = f"the train is not reliable: {self.objection}"
         stack, marks = None, None
-        if self._settings.waveforms and self._bank and shown:
+        if self._settings.waveforms and self._kept and shown:
             start_ms = -self._half * self._step_us / 1000
             stack = Waveform(
-                np.column_stack([row[3][::2] for row in self._bank[-_STACK:]]), 5e5 / self._step_us, start_ms
+                np.column_stack([row[3][::2] for row in self._kept[-_STACK:]]), 5e5 / self._step_us, start_ms
             )
-            latest = self._banked(_STACK)[1]
+            latest = self._latest(_STACK)[1]
             points = [[fibre.time(latest).times for fibre in (t.pair.first, t.pair.second)] for t in shown]
             marks = (start_ms + np.transpose(points, (2, 0, 1)) * self._step_us / 1000).astype(np.float32)
         usable = max((t.series.timed for t in shown), default=self._usable)

@@ -1,25 +1,27 @@
 """When and how much a unit fired over a long recording (Winslow 2008, 4.3.8 and 5.9)."""
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import F64, I64, median
+from ..measures import Measures
 from .firing import firing_measures
 
 EPOCH_S = 180.0
 RATE_BIN_HZ = 0.5
 RATE_BINS = 60
-_OFF_INTERVALS = 20  # a silence this many times the usual interval ends an ON region
-_OFF_S = (1.0, EPOCH_S)
+DOUBLET_S = 0.02
+_OFF_S = 1.0  # a longer silence ends an ON region: no motor unit keeps a rhythm so slowly
+_STEADY = 0.1  # of the usual IDI, the usual change from one to the next in a train that is steady, as the heart's is
 
 
 def on_regions(times_s: F64) -> F64:
-    """The start and end of each spell of firing, a row each. A lone discharge is none."""
+    """The start and end of each stretch of firing, a row each. A lone discharge is none."""
     if len(times_s) < 2:
         return np.zeros((0, 2))
     intervals = np.diff(times_s)
-    breaks = np.flatnonzero(intervals > np.clip(_OFF_INTERVALS * median(intervals), *_OFF_S))
+    usual = median(intervals)
+    steady = len(intervals) > 2 and median(np.abs(np.diff(intervals))) < _STEADY * usual
+    breaks = np.flatnonzero(intervals > max(_OFF_S, 1.5 * usual * steady))
     regions = np.column_stack([times_s[np.append(0, breaks + 1)], times_s[np.append(breaks, -1)]])
     return regions[regions[:, 1] > regions[:, 0]]
 
@@ -50,7 +52,7 @@ def epoch_counts(times_s: F64, duration_s: float) -> I64:
 
 
 def unbroken_intervals(times_s: F64, excluded: F64) -> F64:
-    """Intervals with no spasm, artifact or gap in them. `excluded` is sorted, and its spans are apart."""
+    """Intervals with no spasm, artefact or gap in them. `excluded` is sorted, and its spans are apart."""
     side = np.searchsorted(excluded.ravel(), times_s)
     return np.diff(times_s)[(np.diff(side) == 0) & (side[1:] % 2 == 0)]
 
@@ -65,7 +67,7 @@ def join_spans(spans: list[tuple[float, float]]) -> F64:
     return np.array(joined).reshape(-1, 2)
 
 
-def activity_measures(times_s: F64, excluded: F64, start_s: float, end_s: float) -> dict[str, Any]:
+def activity_measures(times_s: F64, excluded: F64, start_s: float, end_s: float) -> Measures:
     """Firing and duty within a period. Excluded time counts neither as ON nor as OFF."""
     regions = on_regions(times_s)
     times_s = times_s[slice(*np.searchsorted(times_s, (start_s, end_s)))]
@@ -77,6 +79,7 @@ def activity_measures(times_s: F64, excluded: F64, start_s: float, end_s: float)
     rates = (1 / intervals[intervals > 1 / (RATE_BINS * RATE_BIN_HZ)] / RATE_BIN_HZ).astype(int)
     return firing_measures(np.append(0, np.cumsum(intervals))) | {
         "discharges": len(times_s),
+        "doublets": int(np.count_nonzero(intervals < DOUBLET_S)),
         "on_s": on_s,
         "duty_pct": 100 * on_s / observed_s if observed_s > 0 else None,
         "per_minute": 60 * seen / observed_s if observed_s > 0 else None,

@@ -1,7 +1,7 @@
 """Rolling averages of a unit's potential on the wide-band signal."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .._kernels.vectors import LANES
 from .._kernels.waveforms import robust_mean, subtract_neighbours
 from ..arrays import F32, F64, I64, Mask
 from ..events import Waveform
+from ..measures import Measures
 from ..preprocessing.resample import cut_windows
 from .acceleration import accelerate, smoothing_us
 from .jiggle import jiggle
@@ -53,7 +54,7 @@ class TemplateAverage:
         self._kept = self._averaged = [np.zeros((0, self._length), np.float32)] * channels
         self._fresh = 0
         self._channels, self._instability = channels, instability
-        self._measures: dict[str, Any] | None = {}
+        self._measures: Measures | None = {}
         self.template: Waveform | None = None
         self.vote = 0.0  # of the template, for which way up the signal is
 
@@ -92,13 +93,13 @@ class TemplateAverage:
         return True
 
     @property
-    def measures(self) -> dict[str, Any]:
+    def measures(self) -> Measures:
         """Of the template. They cost more than it does, so they wait until they are asked for."""
         if self._measures is None:
             self._measures = self._measure()
         return self._measures
 
-    def _measure(self) -> dict[str, Any]:
+    def _measure(self) -> Measures:
         assert self.template
         rows = self._averaged[largest_channel(self.template)]
         centre, half = (round(ms * self._rate_hz / 1000) for ms in (_BEFORE_MS, _JIGGLE_MS / 2))

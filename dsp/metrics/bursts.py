@@ -11,7 +11,6 @@ import numpy as np
 
 from ..arrays import F64, median
 
-BURST_MEASURES = ("burst_hz", "tremor_hz")
 _TREMOR_HZ = (2.5, 13.0)  # slower is movement; and faster, two tonic units cannot be told from a pair in step
 _SLOWEST_S = 2.5  # a longer silence is a rest, and no part of a rhythm
 _ON_TIME = 0.3  # of the usual period, the most by which a cycle differs

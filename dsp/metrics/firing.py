@@ -1,27 +1,29 @@
 """Firing statistics that tolerate missed and false discharges (Stashuk 1999, 2.3.3)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import F64
+from ..measures import Measures
 from .bursts import burst_hz
 
 HISTOGRAM_BIN_S = 0.01
 HISTOGRAM_BINS = 40
-FIRING_MEASURES = (
-    "firing",
-    "rate_hz",
-    "instantaneous_rate_hz",
-    "interval_ms",
-    "interval_sd_ms",
-    "interval_cov",
-    "rate_mcd_hz",
-    "identification_pct",
-)
 _PAUSE_INTERVALS = 6
 _LONG_BURSTS = 0.8  # of the intervals: with so many within its bursts, a train has a rate there
 _HAMMING = np.hamming(10)
+_NO_RHYTHM: Measures = {
+    "firing": None,
+    "burst_hz": None,
+    "rate_hz": None,
+    "instantaneous_rate_hz": None,
+    "interval_ms": None,
+    "interval_sd_ms": None,
+    "interval_cov": None,
+    "rate_mcd_hz": None,
+    "identification_pct": None,
+}
 
 
 class Intervals(NamedTuple):
@@ -53,10 +55,10 @@ def filter_intervals(intervals: F64) -> Intervals:
 
 
 def missed_discharges(intervals: F64, stats: Intervals) -> int:
-    """Discharges that the holes in a regular train would hold. A long hole is a pause."""
+    """Missed discharges, going by the long IDIs of a regular train. A very long one is a pause."""
     cycles = intervals / stats.mean
-    holes = cycles[(cycles > max(1.6, 1 + 3 * stats.sd / stats.mean)) & (cycles < _PAUSE_INTERVALS)]
-    return int((np.round(holes) - 1).sum())
+    long_idis = cycles[(cycles > max(1.6, 1 + 3 * stats.sd / stats.mean)) & (cycles < _PAUSE_INTERVALS)]
+    return int((np.round(long_idis) - 1).sum())
 
 
 def instantaneous_rates(times_s: F64, stats: Intervals) -> F64:
@@ -69,10 +71,10 @@ def instantaneous_rates(times_s: F64, stats: Intervals) -> F64:
     return rates[np.append(0, np.cumsum(valid)) + len(_HAMMING) // 2 - 1]
 
 
-def firing_measures(times_s: F64) -> dict[str, Any]:
+def firing_measures(times_s: F64) -> Measures:
     """Measures of a sorted train. Those that assume a rhythm are None where it has none."""
     intervals = np.diff(times_s)
-    measures: dict[str, Any] = dict.fromkeys((*FIRING_MEASURES, "burst_hz"))
+    measures: Measures = _NO_RHYTHM.copy()
     bins = (intervals[intervals < HISTOGRAM_BINS * HISTOGRAM_BIN_S] / HISTOGRAM_BIN_S).astype(int)
     measures["interval_histogram"] = np.bincount(bins, minlength=HISTOGRAM_BINS).tolist()
     if len(intervals) < 5:

@@ -1,17 +1,16 @@
 """What kind of activity a train under a needle is, from its firing and its shape together."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
 from ..arrays import F64, median
 from ..events import Kind, Waveform
+from ..measures import Measures
 from .bursts import bursts_with_another
 from .duration import slopes_of
 from .potential import largest_channel, level
 
-KIND_MEASURES = ("median_rate_hz", "irregularity", "lasted_s")
 DESCRIPTIONS: dict[Kind, str] = {
     "motor_unit": "a motor unit",
     "fibrillation": "a fibrillation",
@@ -40,7 +39,7 @@ _MOTOR_UNIT_MS = (5.0, 32.0)  # a single fibre's spike is shorter, and the needl
 _SEEN_ONCE = "a fasciculation, or a touch of the needle: its shape has not come again"
 
 
-def train_measures(times_s: F64) -> dict[str, Any]:
+def train_measures(times_s: F64) -> Measures:
     intervals = times_s[1:] - times_s[:-1]
     usual = median(intervals) if len(intervals) else None
     return {
@@ -109,7 +108,7 @@ def kind_of(
     sizes: F64,
     clear: bool,
     template: Waveform | None,
-    measures: Callable[[], dict[str, Any]],
+    measures: Callable[[], Measures],
     others: Iterable[F64],
 ) -> tuple[Kind, str]:
     """The kind, and a doubt that keeps a train from being valid though it is not yet known to be anything else.
@@ -132,25 +131,24 @@ def _by_firing(
     sizes: F64,
     clear: bool,
     template: Waveform,
-    measures: Callable[[], dict[str, Any]],
+    measures: Callable[[], Measures],
     others: Iterable[F64],
 ) -> tuple[Kind, str]:
     intervals, train = times_s[1:] - times_s[:-1], train_measures(times_s)
+    rate_hz, irregularity = train["median_rate_hz"] or 0.0, train["irregularity"] or np.finfo(float).tiny
     if len(intervals) >= _MIN_INTERVALS and _is_myokymic(intervals) and not bursts_with_another(times_s, others):
         return "myokymic", ""
-    if len(intervals) >= _MIN_INTERVALS and train["irregularity"] < _CLOCKWORK:
+    if len(intervals) >= _MIN_INTERVALS and irregularity < _CLOCKWORK:
         spikes, positive = _spikes(template)
-        if train["median_rate_hz"] > _FIBRILLATION_HZ:
+        if rate_hz > _FIBRILLATION_HZ:
             waxing = _waxes(intervals) or _waxes(sizes)
             return "myotonic" if spikes < 3 and waxing else "complex_repetitive", ""
-        if spikes >= 3 and train["median_rate_hz"] > 4:
+        if spikes >= 3 and rate_hz > 4:
             return "complex_repetitive", ""
-        if train["lasted_s"] > _LASTS_S and len(intervals) * train["irregularity"] ** -0.5 > 40:
+        if train["lasted_s"] > _LASTS_S and len(intervals) * irregularity**-0.5 > 40:
             return "positive_wave" if positive else "fibrillation", ""
         return "motor_unit", "too punctual for a motor unit"
-    rare = not len(intervals) or (
-        train["median_rate_hz"] < _FASCICULATION_HZ and (len(intervals) < 3 or train["irregularity"] > 0.15)
-    )
+    rare = not len(intervals) or (rate_hz < _FASCICULATION_HZ and (len(intervals) < 3 or irregularity > 0.15))
     if rare and clear and _MOTOR_UNIT_MS[0] < measures()["end_ms"] - measures()["onset_ms"] < _MOTOR_UNIT_MS[1]:
         return ("fasciculation", "") if len(intervals) else ("motor_unit", _SEEN_ONCE)
     return "motor_unit", ""

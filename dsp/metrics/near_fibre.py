@@ -6,21 +6,17 @@ Piasecki, Garnés and Stashuk, not their code, and cannot be held against the li
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 
 from .._kernels.jitter import nearest_lags
 from ..arrays import F32, F64, middle_row
+from ..measures import Measures
 from .acceleration import accelerate, smoothing_us
 from .duration import resampling
 
-NEAR_FIBRE_MEASURES = tuple(
-    f"{name}{part}{unit}"
-    for name, unit in (("nf_jiggle", "_pct"), ("nf_segment_jitter", "_us"))
-    for part in ("", "_low", "_high")
-)
 _MIN_DISCHARGES = 15
+_UNKNOWN = (None, None, None)  # a measure, and the ends of its interval
 _SMOOTHING_US = 220.0
 _QUIET = np.array([0.05, 0.4])  # the quantiles between which changes are averaged
 _HALF_MS = 6.0
@@ -42,18 +38,28 @@ def _with_interval(squares: F64, scale: float) -> tuple[float, ...]:
     return tuple(scale * math.sqrt(max(0.0, squares[0] + change)) for change in (0, -spread, spread))
 
 
-def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rate_hz: float) -> dict[str, Any]:
+def _named(jiggle: tuple[float | None, ...], jitter: tuple[float | None, ...]) -> Measures:
+    return {
+        "nf_jiggle_pct": jiggle[0],
+        "nf_jiggle_low_pct": jiggle[1],
+        "nf_jiggle_high_pct": jiggle[2],
+        "nf_segment_jitter_us": jitter[0],
+        "nf_segment_jitter_low_us": jitter[1],
+        "nf_segment_jitter_high_us": jitter[2],
+    }
+
+
+def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rate_hz: float) -> Measures:
     """From aligned discharges in firing order, a row each, with 12 ms of baseline before the potential."""
-    measures: dict[str, Any] = dict.fromkeys(NEAR_FIBRE_MEASURES)
     if len(discharges) < _MIN_DISCHARGES:
-        return measures
+        return _named(_UNKNOWN, _UNKNOWN)
     half, reach = round(_HALF_MS * rate_hz / 1000), max(2, round(_REACH_US * rate_hz / 1e6))
     sd = max(_SMOOTHING_US, smoothing_us(source_rate_hz)) * rate_hz / 1e6
     rows = accelerate(discharges[:, : centre + half + half // 2], sd)
     template = middle_row(rows[:, centre - half : centre + half])
     loud = np.flatnonzero(np.convolve(template**2 > 0.04 * (template**2).max(), np.ones(2 * int(sd) + 1), "same"))
     if len(loud) < 4:
-        return measures
+        return _named(_UNKNOWN, _UNKNOWN)
     # The same stretch, earlier, holds only noise. The potential was chosen to be free of overlaps, so the least counts.
     quiets = [centre - 3 * half + half * k // 8 for k in (1, 2, 3)]
     slope = np.gradient(template)
@@ -73,7 +79,7 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
     edges = [
         (a, b) for a, b in itertools.pairwise(turns.tolist()) if abs(template[b] - template[a]) > 0.2 * np.ptp(template)
     ]
-    jitter: tuple[float | None, ...] = (None, None, None)
+    jitter = _UNKNOWN
     if len(edges) > 1:
         weights = np.array([slope[a:b] @ slope[a:b] for a, b in edges], float)
         weights /= weights.sum()
@@ -88,4 +94,4 @@ def near_fibre_measures(discharges: F32, centre: int, rate_hz: float, source_rat
             wander(rows, centre - half) ** 2 - np.min([wander(each, reach) for each in steady], axis=0) ** 2,
             _MEAN_PER_TYPICAL * 1e6 / rate_hz,
         )
-    return dict(zip(NEAR_FIBRE_MEASURES, (*jiggle, *jitter), strict=True))
+    return _named(jiggle, jitter)

@@ -4,36 +4,15 @@ Amplitudes are in the signal's own unit. The limits stated in µV apply only to 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._kernels.waveforms import count_turns
 from ..arrays import F32, F64, median, runs
 from ..events import Waveform
+from ..measures import Measures
 from .duration import Noise, find_markers, is_drowned, noise_of, resampling, slope_limit, slopes_of, thinned
 
-SHAPE_MEASURES = (
-    "amplitude",
-    "duration_ms",
-    "onset_ms",
-    "end_ms",
-    "phases",
-    "turns",
-    "area",
-    "thickness_ms",
-    "size_index",
-)
-DETAIL_MEASURES = ("duration_sd_ms", "duration_reason", "rise_time_us", "satellites", "near")
-MACRO_MEASURES = (
-    "macro_amplitude",
-    "macro_area",
-    "macro_duration_ms",
-    "macro_negative_amplitude",
-    "macro_negative_area",
-    "macro_negative_duration_ms",
-    "electrotonic_twitch",
-)
 _TURN_UV = 25.0
 _PHASE_UV, _PHASE_SHARE = 20.0, 0.1  # a phase reaches either: a small potential has as many as a large one of its shape
 _PHASE_MS = 0.1  # a single fibre's spike is hardly longer
@@ -125,7 +104,7 @@ def _place_markers(
 
 def shape_measures(
     template: Waveform, calibrated: bool, markers_ms: tuple[float, float] | None = None, discharges: F32 | None = None
-) -> dict[str, Any]:
+) -> Measures:
     """Measures on the channel where the potential is largest.
 
     `markers_ms` overrides onset and end. `discharges`, a row each on that channel, give the duration's uncertainty.
@@ -165,7 +144,7 @@ def shape_measures(
     }
 
 
-def macro_measures(average: Waveform, rate_hz: float | None) -> dict[str, Any]:
+def macro_measures(average: Waveform, rate_hz: float | None) -> Measures:
     """Measures of a spike-triggered average. Negative means below zero in the samples as given."""
     wave, noise = level(average.samples[:, 0])
     step_ms = 1000 / average.rate_hz

@@ -142,7 +142,8 @@ class Reporter:
         if watch is None or watch.generation != unit.generation:
             earlier, watch = watch, Watch(unit, self._decomposer.state, self._rate_hz, self._settings, self._origin_s)
             if earlier:
-                watch.state, watch.jitter.next_pair = earlier.state, earlier.jitter.next_pair
+                watch.state = earlier.state
+                earlier.jitter.hand_over(watch.jitter)
             elif unit.id in self._inherited:
                 watch.inherit(*self._inherited.pop(unit.id))
             self._watches[unit.key] = watch
@@ -181,7 +182,7 @@ class Reporter:
             return []
         self._excluded = np.nan
         text = (
-            f"{share:.0%} of the signal has been left out as spasms or artifacts. "
+            f"{share:.0%} of the signal has been left out as spasms or artefacts. "
             "If it is voluntary effort, use --spasms off."
         )
         return [Notice("warning", self._seconds(findings.end), text=text)]

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..decomposition.tracking.machines import is_interference
 from ..decomposition.tracking.validity import assess
 from ..events import JitterUpdate, Kind, UnitState, UnitUpdate, Waveform
 from ..jitter.tracker import MIN_DISCHARGES, JitterTracker
+from ..measures import Measures
 from ..metrics.average import MacroAverage, Neighbours, TemplateAverage
 from ..metrics.bursts import tremor_hz
 from ..metrics.firing import firing_measures
@@ -66,7 +67,7 @@ class Watch:
         """Take over what was said before a restart or a long gap. It stands until it has been measured again."""
         pairs = jitter.pairs if jitter else ()
         self._inherited, self._inherited_jitter = update, any(pair.whole for pair in pairs)
-        self.jitter.next_pair = 1 + max((pair.pair for pair in pairs), default=0)
+        self.jitter.inherit(pairs)
         self.at_rest, self.evoked = update.kind == "fasciculation", update.kind == "evoked"
 
     @property
@@ -146,7 +147,7 @@ class Watch:
             self.jitter.missing = 1 - (found_pct or 100) / 100
         return Judgement(self.kind, accuracy, reason)
 
-    def measures(self, unit: Unit) -> dict[str, Any]:
+    def measures(self, unit: Unit) -> Measures:
         earlier = self._earlier
         if earlier and self.average.template is None:
             return earlier.measures
@@ -155,12 +156,12 @@ class Watch:
         firing["tremor_hz"] = tremor_hz(times_s[-_FOR_TREMOR:], self._other_trains(unit))
         if earlier:
             return earlier.measures | firing
-        shape: dict[str, Any] = {}
+        shape: Measures = {}
         with self.measuring("shape"):
             shape = self.average.measures
         if "shape" in self.failures:
             shape = {"duration_reason": self.failures["shape"]}
-        measures: dict[str, Any] = shape | firing | {"fibre_count": self.jitter.fibre_count}
+        measures: Measures = shape | firing | {"fibre_count": self.jitter.fibre_count}
         if self.macro and (macro := self.macro.waveform):
             measures |= macro_measures(macro, measures["rate_hz"])
         return measures

@@ -1,14 +1,11 @@
-import contextlib
 import json
-import subprocess
 
 import psutil
-import pypdf
 import pytest
 from playwright.sync_api import expect
 
 from myostream import Subscriber, open_capture
-from support import COMMAND, answers_plainly, ask_page, next_message, rows, succeed, until
+from support import answers_plainly, ask_page, bedside, exams, next_message, pdf_pages, rows, succeed, until
 
 AWKWARD = "=<img src=x>/../Müller"
 INKED = """(id) => {
@@ -16,36 +13,14 @@ INKED = """(id) => {
   return canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.some(Boolean);
 }"""
 WATCH_FOR_A_NEW_SITE = """() => new MutationObserver((changes) => {
-  window.wanting ||= changes.some(({ target, oldValue }) => !(oldValue && target.className));
+  window.wanting ||= changes.some(({ target, oldValue }) =>
+    ![oldValue, target.className].every((names) => names.includes("enough")));
 }).observe(document.getElementById("new-site"), { attributeFilter: ["class"], attributeOldValue: true })"""
-
-
-@contextlib.contextmanager
-def bedside(tmp_path, source="sim:needle", *flags):
-    sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
-    words = ["bedside", source, "--exams", tmp_path / "exams", "--web", 0, "--speed", 2, "--rate", 20_000, *sockets]
-    with subprocess.Popen([*COMMAND, *map(str, words), *flags], stdout=subprocess.PIPE, text=True) as process:
-        try:
-            yield process, process.stdout.readline().split()[-1]
-        finally:
-            process.terminate()
-
-
-def exams(tmp_path):
-    return sorted(path for path in (tmp_path / "exams").iterdir() if path.is_dir())
 
 
 def wait_for_potentials(page, muscle):
     expect(page.locator("#counts")).to_contain_text(muscle)
     expect(page.locator("#counts")).not_to_contain_text(": 0 of")
-
-
-def report(page, tmp_path):
-    with page.expect_download(timeout=120_000) as download:
-        page.click("#report")
-    assert "ller" not in download.value.suggested_filename
-    download.value.save_as(tmp_path / "report.pdf")
-    return [sheet.extract_text() for sheet in pypdf.PdfReader(tmp_path / "report.pdf").pages]
 
 
 def test_two_patients_with_two_muscles_each_from_start_to_pdf(page, tmp_path):
@@ -78,7 +53,7 @@ def test_two_patients_with_two_muscles_each_from_start_to_pdf(page, tmp_path):
             expect(page.locator("#muscles tbody td:first-child")).to_have_text(
                 [f"{muscles[0]}, left", f"{muscles[1]}, right"]
             )
-            sheets = report(page, tmp_path)
+            sheets = pdf_pages(page, tmp_path)
             assert (
                 all(words in sheets[0] for words in (patient, "<b>note</b>", *map(str.title, muscles)))
                 and 4 <= len(sheets) <= 6
@@ -95,7 +70,7 @@ def test_two_patients_with_two_muscles_each_from_start_to_pdf(page, tmp_path):
         page.locator("#past tbody tr").last.get_by_text("Open").click()
         expect(page.locator("#muscles")).to_contain_text("deltoid")
         page.check("#anonymous")
-        assert "ller" not in "".join(report(page, tmp_path))
+        assert "ller" not in "".join(pdf_pages(page, tmp_path))
         page.close()
         heard = [repr(message) for message in iter(lambda: listener.receive(0), None)]
     first = exams(tmp_path)[0]
@@ -126,14 +101,14 @@ def test_one_muscle_with_the_keyboard_alone_through_a_crash(page, tmp_path):
         keys("u")
         page.keyboard.type("right triceps\n")
         expect(page.locator("#counts")).to_contain_text("triceps, right")
-        expect(page.locator("[data-mode=rest]")).to_have_attribute("aria-pressed", "true")
-        keys("g")
+        expect(page.locator("[data-mode][aria-pressed=true]")).to_have_count(0)  # nothing has been asked for
+        keys("1", "g")
         expect(page.locator("#grades [aria-pressed=true]")).to_have_text("0")
         keys("g")
         expect(page.locator("#grades [aria-pressed=true]")).to_have_text("1+")
         expect(page.locator("#gain")).to_have_value("50")
         keys("2")
-        expect(page.locator("#new-site")).to_have_class("enough")
+        expect(page.locator("#new-site")).to_contain_class("enough")
         page.evaluate(WATCH_FOR_A_NEW_SITE)  # the next site may have given enough before anyone looks
         keys(" ")
         until(lambda: page.evaluate("window.wanting"), 60)
@@ -153,8 +128,8 @@ def test_one_muscle_with_the_keyboard_alone_through_a_crash(page, tmp_path):
             keys("Enter")
         page.close()
     (folder,) = exams(tmp_path)
-    muscle = open_capture(folder).muscles()[-1].figures
-    assert (muscle["muscle"], muscle["side"], muscle["grade"]) == ("triceps", "right", 1) and muscle["potentials"] > 0
+    muscle = open_capture(folder).muscles()[-1]
+    assert (muscle.muscle, muscle.side, muscle.grades["fibrillations"]) == ("triceps", "right", "1+") and muscle.counted
 
 
 def test_the_new_routes_are_guarded(tmp_path):
@@ -166,7 +141,7 @@ def test_the_new_routes_are_guarded(tmp_path):
     with bedside(tmp_path) as (_, address):
         for method, path in (
             ("GET", "/api/exams"),
-            ("GET", "/api/report"),
+            ("GET", "/api/download"),
             ("POST", "/api/exam"),
             ("POST", "/api/limits"),
         ):
@@ -213,7 +188,8 @@ def test_a_stimulated_study_from_start_to_pdf(page, tmp_path):
         page.click("nav [data-view=exam]")
         page.click("#finish")
         expect(page.locator("#next-patient")).to_be_visible()
-        text = " ".join(report(page, tmp_path))
+        text = " ".join(pdf_pages(page, tmp_path))
+    assert "2 fibres" in text.partition("impression")[0]
     assert "Stimulation: Frontalis" in text and "2 of 20" in text
     (muscle,) = rows(exams(tmp_path)[0] / "muscles.csv")
     assert (muscle["pairs"], muscle["stimulated_fibres"], muscle["spontaneous"]) == ("0", "2", "")

@@ -9,12 +9,13 @@ import pytest
 
 from myostream import UserError, open_capture
 from myostream.clients.api.simulation import write_record
-from myostream.clients.curation.impression import Impression, save_impression
-from myostream.clients.curation.limits import build_reference, marks_of, reference_for
+from myostream.clients.curation.documents import Impression
 from myostream.clients.report import ReportOptions, render_report
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.dsp.clinical.anatomy import muscle_key, name_and_side
 from myostream.dsp.clinical.at_rest import finding_of
+from myostream.dsp.clinical.limits import limits_for
+from myostream.dsp.clinical.muscles import build_reference
 from myostream.dsp.events import Notice
 from support import Running, cli, rows, succeed
 
@@ -95,10 +96,10 @@ def test_validity_follows_removed_and_added_discharges(capture):
 
 
 def test_a_sweep_that_is_left_out_leaves_the_mcd(capture):
-    row = capture.study().pairs[0]
+    row = capture.muscle_at().study.pairs[0]
     worst = np.abs(row.pair.intervals_us - row.pair.intervals_us.mean()).argmax()
     capture.edit({"kind": "sweep", "unit": row.unit, "pair": row.pair.pair, "time_s": float(row.pair.times_s[worst])})
-    whole = capture.study().pairs[0].pair.whole
+    whole = capture.muscle_at().study.pairs[0].pair.whole
     assert whole.n == row.pair.whole.n - 1
     assert np.hypot(whole.mcd_us, whole.noise_us) == pytest.approx(
         np.abs(np.diff(np.delete(row.pair.intervals_us, worst))).mean(), rel=1e-3
@@ -110,8 +111,9 @@ def test_limits_are_built_from_healthy_exams_and_apply_by_age(capture):
     exams = [(replace(muscle, figures=muscle.figures | {"duration_ms": ms}), capture.units) for ms in (9, 10, 11, 10)]
     reference = build_reference("Biceps", (20, 40), exams)
     assert reference.ranges["duration_ms"] == pytest.approx((7.09, 12.91), abs=0.01)  # t(3) × SD × √1.25
-    assert marks_of(replace(muscle, figures=muscle.figures | {"duration_ms": 13}), reference)["duration_ms"] == 1
-    assert [reference_for([reference], "biceps", age) for age in (30, 50, None)] == [reference, None, None]
+    assert [bool(limits_for(("biceps", ""), age, [reference], None)) for age in (30, 50, None)] == [True, False, False]
+    spread = [(replace(muscle, figures={"polyphasic_pct": share}), capture.units) for share in (0, 100, 50)]
+    assert build_reference("Biceps", (None, None), spread).ranges["polyphasic_pct"] == (None, 100)
     with pytest.raises(UserError, match="at least 3"):
         build_reference("Biceps", (None, None), exams[:2])
 
@@ -144,7 +146,8 @@ def test_rest_and_strong_effort_are_reported_only_where_they_were_examined(tmp_p
     ]
     assert muscle.figures["turns_per_s"] > 250 and not muscle.counted
     page = render_report(capture)
-    assert "None found in 5 s at rest" in page and "not examined" not in page.lower()
+    assert "None found in 5 s at rest" in page and "turns/s" in page
+    assert page.count("Not examined: no slight effort") == 2 and "None counted" not in page
 
     capture.edit({"kind": "asked", "effort": "", "start_s": 0, "end_s": 10})
     page = render_report(capture)
@@ -179,7 +182,7 @@ def test_the_examiner_overrules_a_potential_either_way(capture):
 
 
 def test_spikes_that_the_examiner_chooses_give_the_same_jitter(capture):
-    row = capture.study().pairs[0]
+    row = capture.muscle_at().study.pairs[0]
     first_ms, second_ms = row.pair.fibres_ms
     assert not capture.edit(
         {"kind": "spikes", "unit": row.unit, "first_ms": first_ms - 0.1, "second_ms": second_ms + 0.1}
@@ -192,11 +195,11 @@ def test_spikes_that_the_examiner_chooses_give_the_same_jitter(capture):
 
 
 def test_the_report_speaks_plainly(capture):
-    capture.edit({"kind": "rating", "time_s": 1 / 3, "name": "positive_waves", "value": "2+"})
+    capture.edit({"kind": "grade", "muscle": "", "side": "", "findings": ["positive_waves"], "value": "2+"})
     capture.edit({"kind": "trace", "name": "a burst", "start_s": 1 / 3, "end_s": 2 / 3})
-    save_impression(capture.folder, Impression("My <own> words", "Examiner B"))
+    Impression("My <own> words", "Examiner B").save(capture.folder)
     capture.notices = [*capture.notices, *(Notice("gap", k, k + 0.25, "unplugged") for k in range(4))]
-    text = " ".join(re.sub("<style>.*</style>|<[^>]*>", " ", render_report(capture), flags=re.DOTALL).split())
+    text = " ".join(re.sub("<style.*?</style>|<[^>]*>", " ", render_report(capture), flags=re.DOTALL).split())
     for words in ("Positive waves graded 2+", "a burst", "My &lt;own&gt; words", "Examiner B", "Signature", "4 gaps"):
         assert words in text
     assert text.count("unplugged") == 1 and "sharp edges rise" in text
@@ -204,4 +207,4 @@ def test_the_report_speaks_plainly(capture):
     anonymous = render_report(capture, ReportOptions(anonymous=True))
     assert not any(words in anonymous for words in ("a burst", "own&gt;", "Examiner B"))
     with pytest.raises(UserError, match="The grades are"):
-        capture.edit({"kind": "rating", "time_s": 0, "name": "recruitment", "value": "2+"})
+        capture.edit({"kind": "grade", "muscle": "", "side": "", "findings": ["recruitment"], "value": "2+"})

@@ -16,6 +16,7 @@ import wfdb
 
 from myostream import UserError, open_capture
 from myostream.clients.api.trains import read_trains
+from myostream.clients.curation.tables import write_tables
 from myostream.clients.export import export
 from myostream.daemon.config import make_config
 from myostream.daemon.jobs.analyze import analyze_exam
@@ -23,7 +24,7 @@ from support import COMMAND, cli, succeed, until
 
 
 def analysed(path, **flags):
-    analyze_exam([path], path.parent / "out", make_config(flags, None))
+    analyze_exam([path], path.parent / "out", make_config(flags, None), write_tables)
     return open_capture(path.parent / "out")
 
 

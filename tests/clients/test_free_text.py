@@ -8,11 +8,12 @@ import h5py
 import pytest
 
 from myostream import open_capture
-from myostream.clients.curation.anonymous import anonymous
-from myostream.clients.curation.patient import Patient, save_patient
+from myostream.clients.curation.anonymous import Anonymous
+from myostream.clients.curation.documents import Patient
 from myostream.clients.export import FORMATS, export
 from myostream.clients.report import ReportOptions, render_report
 from myostream.daemon.storage.store import Store
+from myostream.dsp.clinical.visits import command_marker
 from myostream.dsp.events import Notice
 from support import Running, succeed
 
@@ -28,14 +29,17 @@ def named(needle_record, tmp_path_factory):
     flags = ["--muscle", "Smith's lump", "--channels", "EMG Smith", "--rate", 24_010]  # the rate draws a warning
     succeed("analyze", folder / "Smith.hea", "--out", folder / "out", *flags)
     with contextlib.closing(Store(folder / "out", durable=False)) as store:
-        store.write([Notice("marker", 1.0, text="Smith coughs"), Notice("marker", 2.0, text="slight effort")])
-    save_patient(folder / "out", Patient("Smith"))
+        store.write([Notice("marker", 1.0, text="Smith coughs"), command_marker(2.0, "slight")])
+    Patient("Smith").save(folder / "out")
     capture = open_capture(folder / "out")
     stretch = {"start_s": 8, "end_s": 9}
     capture.edit({"kind": "rename", "unit": min(capture.units), "name": "Smith's big one"})
     capture.edit({"kind": "period", "name": "Smith asleep", **stretch})
     capture.edit({"kind": "trace", "name": "Smith's burst", **stretch})
     capture.edit({"kind": "visit", "name": "Smith's arm", "side": "left", **stretch})
+    capture.edit(
+        {"kind": "grade", "muscle": "Smith's arm", "side": "left", "findings": ["fibrillations"], "value": "3+"}
+    )
     capture.edit({"kind": "visit", "name": "deltoid", "side": "left", "start_s": 9, "end_s": 10})
     return capture
 
@@ -50,7 +54,7 @@ def words_in(folder):
 
 @pytest.mark.parametrize("kind", ["edf", "wfdb", "nwb", "csv"])
 def test_an_anonymous_export_holds_no_typed_word(kind, named, tmp_path):
-    for capture, folder in ((named, tmp_path / "named"), (anonymous(named), tmp_path / "bare")):
+    for capture, folder in ((named, tmp_path / "named"), (Anonymous(named), tmp_path / "bare")):
         folder.mkdir()
         export(capture, kind, folder / f"export{FORMATS[kind]}")
     assert b"smith" in words_in(tmp_path / "named")
@@ -60,7 +64,7 @@ def test_an_anonymous_export_holds_no_typed_word(kind, named, tmp_path):
 def test_nor_does_an_anonymous_report(named):
     assert "Smith" in render_report(named, ReportOptions(full=True))
     page = render_report(named, ReportOptions(anonymous=True, full=True))
-    assert "smith" not in page.lower() and "Deltoid" in page
+    assert "smith" not in page.lower() and "Deltoid" in page and '"bold">3+' in page
 
 
 def test_control_codes_reach_no_file_and_no_terminal(tmp_path):
@@ -76,4 +80,4 @@ def test_control_codes_reach_no_file_and_no_terminal(tmp_path):
     assert markers == ["a =2+2 [2J ?z", "' =2+2"]
     written = "".join(path.read_bytes().decode() for path in (tmp_path / "out").glob("*.csv"))
     assert not set("\r\x1b\x00") & set(written + render_report(capture))
-    assert capture.periods[0]["name"] == "a =2+2 [2J \ufffdz"
+    assert capture.periods[0].name == "a =2+2 [2J \ufffdz"

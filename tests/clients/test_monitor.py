@@ -1,7 +1,5 @@
 import asyncio
-import contextlib
 import re
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,9 +9,10 @@ from aiohttp.test_utils import TestClient, TestServer
 from playwright.sync_api import expect
 
 from myostream import open_capture
-from myostream.clients.curation.impression import load_impression
+from myostream.clients.curation.documents import Impression
+from myostream.clients.labels import clock
 from myostream.clients.web.access import guard
-from support import COMMAND, Running, ask_page, until
+from support import Running, ask_page, monitor, until
 
 INK = "id => document.getElementById(id).toDataURL()"
 BLANK = """id => {
@@ -26,15 +25,6 @@ COLOURED = """id => {
   const saturation = (k) => Math.max(...data.subarray(k, k + 3)) - Math.min(...data.subarray(k, k + 3));
   return data.some((_, k) => k % 4 === 0 && data[k + 3] > 200 && saturation(k) > 60);
 }"""
-
-
-@contextlib.contextmanager
-def monitor(*words):
-    with subprocess.Popen([*COMMAND, "monitor", *words, "--port", "0"], stdout=subprocess.PIPE, text=True) as process:
-        try:
-            yield process.stdout.readline().split()[-1]
-        finally:
-            process.terminate()
 
 
 def test_live(page, tmp_path):
@@ -80,7 +70,7 @@ def test_live(page, tmp_path):
         expect(page.locator("#alarm")).to_contain_text("NO CONNECTION")
         expect(page.locator("body")).to_have_class("is-live stale")
         page.close()
-    assert list(open_capture(out).judged.values()) == [False]
+    assert [row.excluded for row in open_capture(out).muscles()[0].study.pairs].count("rejected") == 1
 
 
 def test_each_potential_on_the_trace_has_its_units_colour(page, tmp_path):
@@ -136,7 +126,7 @@ def test_the_gallery_the_examiners_pair_and_grades(page, analysis):
         expect(page.locator("#blocking")).to_contain_text("none shown")
         page.keyboard.press("c")
         width = page.locator("#superimposed").bounding_box()["width"]
-        for place_ms in open_capture(analysis).study().pairs[0].pair.fibres_ms:
+        for place_ms in open_capture(analysis).muscle_at().study.pairs[0].pair.fibres_ms:
             page.click("#superimposed", position={"x": width * (place_ms + 6) / 14, "y": 100})
         expect(page.locator("#pair-details")).to_contain_text("You chose these spikes")
 
@@ -145,14 +135,15 @@ def test_the_gallery_the_examiners_pair_and_grades(page, analysis):
         page.get_by_label("Recruitment").select_option("reduced")
         page.get_by_label("Impression").fill("Every key is only a letter here")
         page.keyboard.press("Escape")
-        until(lambda: load_impression(analysis).text == "Every key is only a letter here")
-        until(lambda: open_capture(analysis).muscles()[0].figures["recruitment"] == "reduced")
+        until(lambda: Impression.load(analysis) == Impression("Every key is only a letter here"))
+        until(lambda: open_capture(analysis).muscles()[0].grades.get("recruitment") == "reduced")
         page.close()
 
 
 def test_review(page, analysis):
     def edited(kind):
-        expect(page.locator("#undo")).to_have_text(f"Undo {kind}")
+        last = until(lambda: (edits := open_capture(analysis).log.edits) and edits[-1].kind == kind and edits[-1])
+        expect(page.locator("#edits tbody td").first).to_have_text(last.describe(clock))
 
     with monitor(analysis) as address:
         page.goto(address)
@@ -203,7 +194,7 @@ def test_review(page, analysis):
             page.keyboard.press(key)
             edited(kind)
         page.close()
-    kinds = [edit["kind"] for edit in open_capture(analysis).edits]
+    kinds = [edit.kind for edit in open_capture(analysis).log.edits]
     assert kinds == ["reassign", "rename", "markers", "period", "sweep", "remove", "add", "split"]
 
 
@@ -220,10 +211,10 @@ def test_other_hosts_and_origins_are_refused(analysis):
 
 def test_nothing_is_served_without_the_token(analysis):
     with monitor(analysis) as address:
-        for method, path in (("GET", "/"), ("GET", "/api/report"), ("GET", "/live"), ("POST", "/api/impression")):
+        for method, path in (("GET", "/"), ("GET", "/api/download"), ("GET", "/live"), ("POST", "/api/impression")):
             assert ask_page(address, method, path, '{"text": "forged"}', token=False)[0] == 403
         assert ask_page(address, "GET", "/")[0] == 200
-    assert not load_impression(analysis).text
+    assert not Impression.load(analysis)
 
 
 @pytest.mark.parametrize("depth", [400, 900, 8000])

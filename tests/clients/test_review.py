@@ -1,3 +1,4 @@
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -62,7 +63,7 @@ def test_edits_carry_into_measures_report_and_exports_and_can_be_undone(capture,
 def test_a_bad_edit_is_refused(capture, edit):
     with pytest.raises(UserError):
         capture.edit(edit)
-    assert not open_capture(capture.folder).edits
+    assert not open_capture(capture.folder).log.edits
 
 
 def test_the_parts_of_a_stretch_account_for_it(capture):
@@ -78,7 +79,7 @@ def test_the_report_is_self_contained(analysis):
         words in page
         for words in ("Motor unit potentials", "Decomposition", "This laboratory", "over the limit", "5000 counts")
     )
-    assert "src=" not in page and "href=" not in page
+    assert "src=" not in page and not re.search('href="[^#]', page)
 
 
 def test_exports_read_back_with_their_users_libraries(capture, needle_record, tmp_path):

@@ -28,14 +28,14 @@ def test_a_declared_site_starts_when_it_was_declared_however_far_the_analysis_la
     analysis.start()
     analysis.join()
     sites = {event.unit: event.site for event in found if isinstance(event, events.UnitUpdate)}
-    verdicts = [event.rows for event in found if isinstance(event, events.Potentials | events.Revisions)]
-    final = {row["id"]: row for rows in verdicts for row in rows}.values()
+    assignments = [event.rows for event in found if isinstance(event, events.Potentials | events.Revisions)]
+    final = {row["id"]: row for rows in assignments for row in rows}.values()
     kept = [row for row in final if "change" not in row.dtype.names or row["change"] != events.REMOVED]
     times_s = [[row["time_s"] for row in kept if sites.get(row["unit"]) == k] for k in (1, 2)]
     assert 4.0 < max(times_s[0]) < 4.21 and 4.19 < min(times_s[1]) < 4.4
 
 
-def test_the_verdicts_are_the_same_whichever_thread_takes_each_block():
+def test_the_assignments_are_the_same_whichever_thread_takes_each_block():
     counts = np.round(simulate(replace(NEEDLE, rate_hz=10_000), 3).signal_uv).astype(np.int32)
     info = SourceInfo("needle", 10_000, (Channel("EMG", 1000, calibrated=True),), "needle")
     ring, found, settings = Ring(len(counts), 1), [], Settings("needle", jitter=False)

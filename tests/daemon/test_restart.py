@@ -60,7 +60,7 @@ def test_as_many_discharges_do():
         old, new = (latest(found, events.UnitUpdate)[unit].measures for found in (before, after))
         assert new["amplitude"] == pytest.approx(1.1 * old["amplitude"], rel=0.03)
         (old,), (new,) = (latest(found, events.JitterUpdate)[unit].pairs for found in (before, after))
-        assert new.whole.n > old.whole.n and new.pair > old.pair
+        assert new.whole.n > old.whole.n and new.pair == old.pair
 
 
 @pytest.mark.parametrize("moved", [False, True])

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from myostream import Subscriber, Trains, open_capture
+from myostream.clients.curation.tables import write_tables
 from myostream.daemon.service.backlog import Backlog
 from myostream.daemon.storage.writer import SignalWriter
 from myostream.drivers.ring import Ring
@@ -30,7 +31,7 @@ sys.exit(main())
 AS_AFTER_DAYS = """
 import sys
 from myostream.clients.cli import main
-from myostream.daemon import resume
+from myostream.daemon.service import resume
 resume._AFRESH_S = dict.fromkeys(resume._AFRESH_S, -1)
 sys.exit(main())
 """
@@ -101,10 +102,12 @@ def test_a_kill_costs_no_spasm_no_validity_and_no_edit(day, tmp_path):
     taken = capture.firings[(capture.firings["unit"] == 1) & (capture.firings["time_s"] > 300)][0]
     capture.edit({"kind": "reassign", "id": int(taken["id"]), "unit": 2})
     run_to_the_end(day / "day.npy", out, *DAY, "--resume")
+    assert np.abs(open_capture(out).trains[2] - taken["time_s"]).min() < 0.0005
+    (out / "edits.json").unlink()
+    write_tables(out)
     for name in RESULTS:
         assert (out / name).read_text() == (day / "unbroken" / name).read_text(), name
     assert len(rows(out / "spasms.csv")) > 3
-    assert np.abs(open_capture(out).trains[2] - taken["time_s"]).min() < 0.0005
 
 
 def test_after_days_only_the_unfinished_stretch_is_analysed_again(day, tmp_path):

@@ -19,16 +19,18 @@ from support import COMMAND, ROOT, Running, need, next_message, rows, shared, st
 
 
 def test_run_and_analyze_agree_and_a_subscriber_can_rebuild_the_result(needle_record, analysis, tmp_path):
-    out, verdicts, topics = tmp_path / "out", {}, set()
+    out, assignments, topics = tmp_path / "out", {}, set()
     with Running(needle_record, out, "--speed", 3) as daemon, daemon.subscribe() as subscriber:
         for m in iter(lambda: subscriber.receive(60), None):
             topics.add(m.topic)
             if m.topic in ("potential", "revision"):
-                verdicts[m.id] = (m.time_s, m.unit)
+                assignments[m.id] = (m.time_s, m.unit)
             if m.topic == "potential":
                 assert m.waveform.shape[1] == 1 and m.published_s > 0
             elif m.topic == "unit" and m.merged_into:
-                verdicts |= {k: (t + m.shift_s, m.merged_into) for k, (t, unit) in verdicts.items() if unit == m.unit}
+                assignments |= {
+                    k: (t + m.shift_s, m.merged_into) for k, (t, unit) in assignments.items() if unit == m.unit
+                }
             elif m.topic == "status" and m.state == "stopped":
                 break
         assert daemon.process.wait(60) == 0
@@ -36,7 +38,7 @@ def test_run_and_analyze_agree_and_a_subscriber_can_rebuild_the_result(needle_re
     for name in ("firings.csv", "live.csv", "units.csv", "jitter.csv"):
         assert (out / name).read_text() == (analysis / name).read_text() == (tmp_path / "small" / name).read_text()
     assert topics >= {"raw", "potential", "revision", "unit", "jitter", "status"}
-    assert sorted((f"{t:.6f}", str(unit)) for t, unit in verdicts.values() if unit) == sorted(
+    assert sorted((f"{t:.6f}", str(unit)) for t, unit in assignments.values() if unit) == sorted(
         (r["time_s"], r["unit"]) for r in rows(out / "firings.csv") if r["unit"]
     )
     (header,) = (out / "signal").glob("*.hea")
@@ -47,7 +49,7 @@ def test_run_and_analyze_agree_and_a_subscriber_can_rebuild_the_result(needle_re
 
 @pytest.mark.parametrize(("name", "least"), [("R00108", 95), ("needle_light", 90), ("surface_3min", 95)])
 def test_labelled_records_score(name, least, tmp_path):
-    record, scorer = shared(f"records/{name}.hea"), shared("tools/score.py")
+    record, scorer = shared(f"records/{name}.hea"), ROOT / "benchmarks/score.py"
     succeed("analyze", record, "--out", tmp_path / "out")
     last = subprocess.check_output([sys.executable, scorer, record, tmp_path / "out"], text=True).splitlines()[-1]
     assert float(last.split()[2].rstrip("%,")) >= least

@@ -126,7 +126,7 @@ def test_health_fails_while_the_analysis_is_paused_or_far_behind(tmp_path):
 
 def test_trains_counts_a_loss_on_any_topic_at_the_next_message():
     def final(run, train_seq):
-        return messages.Final("final", "capture", run, 0, 1.0, 0.0, 0, train_seq=train_seq)
+        return messages.Final(1.0, topic="final", capture="c", run=run, seq=0, sent=0.0, missed=0, train_seq=train_seq)
 
     trains = Trains()
     for message, missed in ((final("a", 5), 0), (final("a", 6), 0), (final("a", 9), 2), (final("b", 3), 5)):
@@ -189,7 +189,7 @@ def test_no_id_is_used_again_after_a_kill(tmp_path):
 def test_trains_keeps_what_the_capture_keeps(line, tmp_path):
     succeed("simulate", "surface", "--units", 3, "--duration", 30, "--out", tmp_path / "record")
     counts = np.fromfile(tmp_path / "record.dat", "<i2").reshape(-1, 2).astype(np.int32) + 2048
-    trains, final, first_verdicts = Trains(), [], 0
+    trains, final, first_assignments = Trains(), [], 0
     with (
         Running(f"serial:{line.path}", tmp_path / "out", "--duration", 30) as daemon,
         daemon.subscribe(topics=[*Trains.TOPICS, "status"]) as subscriber,
@@ -199,8 +199,8 @@ def test_trains_keeps_what_the_capture_keeps(line, tmp_path):
         while trains.final_s < 30:
             message = subscriber.receive(60)
             final += trains.add(message)
-            first_verdicts += isinstance(message, messages.Potential) and message.unit is not None
+            first_assignments += isinstance(message, messages.Potential) and message.unit is not None
         assert daemon.process.wait(60) == 0
     stored = open_capture(tmp_path / "out").trains
     np.testing.assert_equal(trains.times, stored)
-    assert not trains.missed and first_verdicts < len(final) == sum(map(len, stored.values()))
+    assert not trains.missed and first_assignments < len(final) == sum(map(len, stored.values()))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.arrays import collect
 from myostream.clients.api.scoring import match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
@@ -32,7 +32,7 @@ def run(signal, rate_hz, sizes, **options):
     return [event for batch in (*events, engine.finish()) for event in batch]
 
 
-def verdicts(events):
+def assignments(events):
     return [
         np.concatenate([e.rows for e in events if isinstance(e, kind)]).tobytes() for kind in (Potentials, Revisions)
     ]
@@ -43,7 +43,7 @@ def verdicts(events):
 def test_results_depend_on_neither_block_size_nor_worker(name, sizes):
     signal, rate_hz = SIGNALS[name]
     with ThreadPoolExecutor(1) as worker:
-        assert verdicts(run(signal, rate_hz, [*sizes, 97], executor=worker)) == verdicts(
+        assert assignments(run(signal, rate_hz, [*sizes, 97], executor=worker)) == assignments(
             run(signal, rate_hz, [len(signal)])
         )
 
@@ -58,7 +58,7 @@ def test_an_electrode_that_is_worked_out_gives_the_same_trains_as_a_declared_one
 
 
 @pytest.mark.parametrize(("name", "limit_s"), [("needle", 0.03), ("surface", 0.06)])
-def test_a_verdict_goes_out_when_it_says_and_soon(name, limit_s):
+def test_a_assignment_goes_out_when_it_says_and_soon(name, limit_s):
     signal, rate_hz = SIGNALS[name]
     engine, delays = Engine(rate_hz, signal.shape[1]), []
     for at in range(0, len(signal), 16):
@@ -97,7 +97,7 @@ def test_units_outlast_a_gap_and_time_runs_on(gap_s):
     engine, cut, gap = Engine(3200, 2), 40 * 3200, round(gap_s * 3200)
     events = engine.push(recording.signal_uv[:cut])
     engine.skip(gap)
-    result = final_verdicts(events + engine.push(recording.signal_uv[cut + gap :]) + engine.finish())
+    result = collect(events + engine.push(recording.signal_uv[cut + gap :]) + engine.finish())
     truth = {unit: train[(train < 40) | (train > 40 + gap_s)] for unit, train in recording.trains.items()}
     assert mean_accuracy(truth, result.trains) > 0.93
 
@@ -107,7 +107,7 @@ def test_a_checkpoint_gives_a_new_engine_the_same_units():
     first = run(recording.signal_uv[: 45 * 3200], 3200, [32_000])
     state = [event for event in first if isinstance(event, Checkpoint)][-1].state
     second = run(recording.signal_uv[45 * 3200 :], 3200, [32_000], resume=state, start=45 * 3200)
-    assert min(m.accuracy for m in match_trains(recording.trains, final_verdicts(first + second).trains)) > 0.85
+    assert min(m.accuracy for m in match_trains(recording.trains, collect(first + second).trains)) > 0.85
 
 
 def test_impossible_input_is_refused():
@@ -125,9 +125,9 @@ def test_impossible_input_is_refused():
 def test_leaving_out_interim_updates_changes_no_final_result():
     signal = simulate(replace(NEEDLE, units=2, distant_units=1, near_fibres=(2, 2)), 8).signal_uv
     full, brief = (run(signal, NEEDLE.rate_hz, [9999], settings=Settings(interim=each)) for each in (True, False))
-    assert verdicts(full) == verdicts(brief)
+    assert assignments(full) == assignments(brief)
     assert [e for e in full if isinstance(e, Activity)] == [e for e in brief if isinstance(e, Activity)]
-    told, last = final_verdicts(full), final_verdicts(brief)
+    told, last = collect(full), collect(brief)
     assert any(update.pairs for update in last.jitter.values())
     for unit, update in told.units.items():
         assert replace(update, template=None) == replace(last.units[unit], template=None)
@@ -158,7 +158,7 @@ def test_a_first_template_that_mixes_several_units_is_soon_taken_apart(declared_
     before, after = np.split(recording.signal_uv, [round(declared_s * NEEDLE.rate_hz)])
     events = engine.push(before)
     engine.new_site()
-    units = final_verdicts(events + engine.push(after) + engine.finish()).units
+    units = collect(events + engine.push(after) + engine.finish()).units
     assert sum(unit.valid and unit.site == 2 for unit in units.values()) >= 3
 
 

@@ -1,18 +1,9 @@
 // Between patients: a new exam, past exams, and the laboratory's limits.
 
-import { $, button, clock, element, fillTable, get, post } from "./page.js";
+import { $, about, button, clock, element, fillTable, get, post } from "./page.js";
 
-const RANGES = {
-  duration_ms: "Mean duration, ms",
-  amplitude: "Mean amplitude, µV",
-  size_index: "Mean size index",
-  polyphasic_pct: "Polyphasic, %",
-  mcd_us: "Mean MCD, µs",
-  each_duration_ms: "One duration, ms",
-  each_amplitude: "One amplitude, µV",
-  each_size_index: "One size index",
-  each_mcd_us: "One pair's MCD, µs",
-};
+const RANGES = about.limits;
+let editing = null; // the row of limits that the form changes
 
 const act = async (body) => (await post("exam", body)) && location.reload();
 const span = ([low, high]) => (low === null ? (high === null ? "any" : `up to ${high}`) : high === null ? `from ${low}` : `${low} to ${high}`);
@@ -25,6 +16,16 @@ function examRow({ name, patient, started, duration_s: seconds, finished, muscle
   return [new Date(started).toLocaleString(), who, muscles.join(", "), `${clock(seconds)}${finished ? "" : ", not finished"}`, healthy, actions];
 }
 
+function editRow(row, { muscle = "", source = "", ages = [], ranges = {} } = {}) {
+  const fields = $("limit-form").elements;
+  editing = row;
+  [fields.muscle.value, fields.source.value] = [muscle, source];
+  for (const name of ["age", ...Object.keys(RANGES)]) {
+    ["low", "high"].forEach((end, k) => (fields[`${name}-${end}`].value = (name === "age" ? ages : ranges[name])?.[k] ?? ""));
+  }
+  fields.enter.textContent = row === null ? "Save these limits" : "Save the changes";
+}
+
 export async function loadDesk() {
   const found = await get("exams");
   if (!found) return;
@@ -34,7 +35,7 @@ export async function loadDesk() {
     span(ages),
     Object.entries(ranges).map(([name, range]) => `${RANGES[name]}: ${span(range)}. `),
     source,
-    button("Delete", async () => confirm(`Delete these limits for ${muscle}?`) && (await post("limits", { delete: k })) && loadDesk()),
+    [button("Edit", () => editRow(k, found.limits[k])), " ", button("Delete", async () => confirm(`Delete these limits for ${muscle}?`) && (await post("limits", { row: k, delete: true })) && (editRow(null), loadDesk()))],
   ]);
   fillTable($("limit-list"), ["Muscle", "Ages", "Limits", "Source", ""], rows);
 }
@@ -44,13 +45,15 @@ $("new-exam").onsubmit = (event) => {
   act({ do: "start", ...Object.fromEntries(new FormData(event.target)) });
 };
 
-const box = (name) => Object.assign(element("input", "short"), { name, type: "number", step: "any", ariaLabel: name });
-$("limit-ranges").append(...Object.entries(RANGES).map(([name, text]) => element("label", "", `${text} `, box(`${name}-low`), " to ", box(`${name}-high`))));
+const box = (name, end) => Object.assign(element("input", "short"), { name: `${name}-${end}`, type: "number", step: "any", ariaLabel: `${RANGES[name]}, ${end}est` });
+$("limit-ranges").append(...Object.entries(RANGES).map(([name, text]) => element("label", "", `${text} `, box(name, "low"), " to ", box(name, "high"))));
 $("limit-form").onsubmit = async (event) => {
   event.preventDefault();
   const form = new FormData(event.target);
   const range = (name) => ["low", "high"].map((end) => (form.get(`${name}-${end}`) === "" ? null : Number(form.get(`${name}-${end}`))));
   const ranges = Object.fromEntries(Object.keys(RANGES).map((name) => [name, range(name)]).filter(([, ends]) => ends.some((end) => end !== null)));
   const built = event.submitter?.name === "build" && { exams: [...$("past").querySelectorAll(":checked")].map((each) => each.value) };
-  if (await post("limits", { muscle: form.get("muscle"), source: form.get("source"), ages: range("age"), ranges, ...built })) await loadDesk();
+  if (!(await post("limits", { row: editing, muscle: form.get("muscle"), source: form.get("source"), ages: range("age"), ranges, ...built }))) return;
+  editRow(null);
+  await loadDesk();
 };

@@ -2,8 +2,8 @@
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
 import { loadMuscles, titleOf } from "./muscles.js";
-import { $, button, colourOf, element, figure, fillSelect, get, polarity, post, setText, sizeUnit } from "./page.js";
-import { countsOf, durationOf } from "./units.js";
+import { $, button, colourOf, element, figure, fillSelect, get, polarity, post, setText, sizeUnit, undo } from "./page.js";
+import { countsOf, durationOf, onTemplate } from "./units.js";
 
 const [FROM_MS, TO_MS, DIVISIONS] = [-18, 27, 6];
 const GRIP = 14; // pixels
@@ -11,6 +11,7 @@ let [shown, chosenUnit, muscleTime, cards] = [null, null, null, new Map()];
 
 const chosen = () => shown?.potentials.find(({ unit }) => unit === chosenUnit);
 const msAt = (canvas, x) => FROM_MS + (x / canvas.clientWidth) * (TO_MS - FROM_MS);
+const onCard = (ms) => Math.min(Math.max(ms, FROM_MS + 0.5), TO_MS - 0.5); // a marker that lies beyond waits at the edge
 
 function draw(canvas, { unit, template, measures }) {
   const view = begin(canvas);
@@ -24,7 +25,7 @@ function draw(canvas, { unit, template, measures }) {
   const [xOf, yOf] = [(ms) => ((ms - FROM_MS) / (TO_MS - FROM_MS)) * width, (value) => height / 2 - polarity() * (value - middle) * scale];
   for (let ms = -15; ms < TO_MS; ms += 5) box(g, xOf(ms), 0, 1, height, GRID);
   box(g, 0, yOf(0), width, 1, GRID);
-  for (const ms of [measures.onset_ms, measures.end_ms]) {
+  for (const ms of [measures.onset_ms, measures.end_ms].map(onCard)) {
     box(g, xOf(ms) - 0.5, 0, 1, height, INK);
     box(g, xOf(ms) - 4, 0, 8, 12, INK);
   }
@@ -39,14 +40,14 @@ function makeDraggable(canvas, potential) {
   let held = null;
   canvas.onpointerdown = ({ offsetX, pointerId }) => {
     const ms = msAt(canvas, offsetX);
-    const name = Math.abs(ms - measures.onset_ms) < Math.abs(ms - measures.end_ms) ? "onset_ms" : "end_ms";
-    if (Math.abs(ms - measures[name]) > msAt(canvas, GRIP) - FROM_MS) return;
+    const name = Math.abs(ms - onCard(measures.onset_ms)) < Math.abs(ms - onCard(measures.end_ms)) ? "onset_ms" : "end_ms";
+    if (Math.abs(ms - onCard(measures[name])) > msAt(canvas, GRIP) - FROM_MS) return;
     held = { name, from: offsetX, moved: false };
     canvas.setPointerCapture(pointerId);
   };
   canvas.onpointermove = ({ offsetX }) => {
     if (!held || !(held.moved ||= Math.abs(offsetX - held.from) > 3)) return;
-    measures[held.name] = msAt(canvas, offsetX);
+    measures[held.name] = onTemplate(potential.template, onCard(msAt(canvas, offsetX)));
     draw(canvas, potential);
   };
   canvas.onpointerup = canvas.onpointercancel = async ({ type }) => {
@@ -68,11 +69,13 @@ async function toggle(potential) {
 }
 
 function makeCard(potential) {
-  const { unit, site, left_out: reason, edited, measures: m } = potential;
+  const { unit, site, left_out: reason, edited, flags, measures: m } = potential;
+  const flagged = (name, text) => (flags[name] ? element("span", flags[name] === "◆" ? "" : "outside", `${text} ${flags[name]}`) : text);
   const title = element("h3", "", `Unit ${unit}, site ${site}${edited ? " (edited)" : ""}`, button(reason ? "Put in" : "Take out", () => toggle(potential)));
-  const figures = `${figure(m.amplitude)} ${sizeUnit(shown.amplitude_unit)}, ${durationOf(m)}, rise ${figure(m.rise_time_us)} µs\n${countsOf(m)}`;
+  const sizes = [flagged("amplitude", `${figure(m.amplitude)} ${sizeUnit(shown.amplitude_unit)}`), ", ", flagged("duration_ms", durationOf(m)), ", "];
+  const figures = [...sizes, flagged("size_index", `size index ${figure(m.size_index, 2)}`), `\n${countsOf(m)}, rise ${figure(m.rise_time_us)} µs`];
   const canvas = element("canvas");
-  const card = element("article", reason ? "card left-out" : "card", title, canvas, element("p", "", figures), element("p", "verdict", reason ? `✗ ${reason}` : "✓ counted"));
+  const card = element("article", reason ? "card left-out" : "card", title, canvas, element("p", "", ...figures), element("p", "verdict", reason ? `✗ ${reason}` : "✓ counted"));
   card.style.borderColor = colourOf(unit);
   card.dataset.unit = unit;
   card.onpointerdown = () => choose(unit);
@@ -130,8 +133,8 @@ export const galleryKeys = {
   arrowup: () => stepGain(-1),
   arrowdown: () => stepGain(1),
   i: () => toggle(chosen()),
-  z: async () => (await post("undo")) && loadGallery(),
-  y: async () => (await post("redo")) && loadGallery(),
+  z: async () => (await undo("undo", "gallery")) && loadGallery(),
+  y: async () => (await undo("redo", "gallery")) && loadGallery(),
 };
 $("gallery-gain").onchange = drawGallery;
 $("gallery-muscle").onchange = () => ((muscleTime = Number($("gallery-muscle").value)), openGallery());

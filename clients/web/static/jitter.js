@@ -40,8 +40,8 @@ export async function judgePair(keep) {
   const entry = current();
   if ($("jitter").hidden) return toast("Open the Jitter view (J) to see the pair before judging it.");
   if (!estimateOf(entry?.pair)) return toast("There is no estimate to keep or reject.");
-  if (await post("edit", { kind: "pair", unit: entry.update.unit, pair: entry.pair.pair, keep })) {
-    toast(`Unit ${entry.update.unit}, pair ${entry.pair.pair} ${keep ? "kept" : "rejected"}`);
+  if (await post("edit", { kind: "pair", unit: entry.update.unit, pair: entry.pair.pair, ipi_us: entry.pair.ipi_us, keep })) {
+    toast(`Unit ${entry.update.unit}, ${nameOf(entry.pair)} ${keep ? "kept" : "rejected"}`);
     await loadStudy();
   }
 }
@@ -60,7 +60,7 @@ $("superimposed").onclick = async ({ offsetX }) => {
   const [first, second] = picked.sort((a, b) => a - b);
   picked = null;
   const answer = await post("edit", { kind: "spikes", unit, first_ms: first, second_ms: second });
-  if (answer) toast(answer.warning ?? "These two spikes are now the unit's pair. Undo is in the review.");
+  if (answer) toast(answer.warning ?? "These two spikes are now the unit's pair. Z takes that back.");
   stacks.delete(unit);
   await loadStudy();
   choose(entries().find(({ update }) => update.unit === unit)?.key);
@@ -115,7 +115,7 @@ function drawSweeps(entry) {
   });
 }
 
-const blockingOf = ({ blocking_pct: share, blocking_low_pct: low, blocking_high_pct: high, blocking_reason: reason }) =>
+export const blockingOf = ({ blocking_pct: share, blocking_low_pct: low, blocking_high_pct: high, blocking_reason: reason }) =>
   reason ? `at least ${figure(low)}%: ${reason}`
   : low ? `${figure(share)}% (${figure(low)} to ${figure(high)})` : `none shown (under ${figure(Math.ceil(high))}%)`;
 
@@ -129,21 +129,21 @@ export async function loadStudy() {
   setText($("study-title"), `Study of ${study.muscle || "the unnamed muscle"}${limits ? `, against the limits of ${limits.name}` : ", with no limits"}`);
   const parts = [`${study.counted} of ${study.target} pairs`];
   if (study.counted) {
-    parts.push(`mean MCD ${figure(study.mean_mcd_us, 1)} µs${limits ? ` (limit ${limits.mean_mcd_us})` : ""}`);
-    if (limits) parts.push(`${figure(study.over_limit_pct)}% over ${limits.pair_mcd_us} µs (limit 10%)`);
+    parts.push(`mean MCD ${figure(study.mean_mcd_us, 1)} µs${limits?.mean_mcd_us ? ` (limit ${limits.mean_mcd_us})` : ""}`);
+    if (limits?.pair_mcd_us) parts.push(`${figure(study.over_limit_pct)}% over ${limits.pair_mcd_us} µs (limit 10%)`);
     parts.push(`${figure(study.blocking_pct)}% of them block`);
   }
   if (study.outside_limits !== null) parts.push(study.outside_limits ? "outside the limits" : "within the limits");
   setText($("tally"), parts.join(" · "));
-  const rows = study.pairs.map(({ site, unit, pair: { pair, ipi_us: ipi, whole }, excluded }) => [
+  const rows = study.pairs.map(({ site, unit, pair, pair: { ipi_us: ipi, whole }, excluded }) => [
     [swatch(unit), `${unit}`],
-    `${pair}`,
+    isOwn(pair) ? "yours" : `${pair.pair}`,
     `${site}`,
     figure(ipi),
     `${whole.n}`,
     `${figure(whole.mcd_us, 1)} (${figure(whole.mcd_low_us)} to ${figure(whole.mcd_high_us)})`,
     blockingOf(whole),
-    excluded || (limits && whole.mcd_us > limits.pair_mcd_us ? "▲ over the limit" : "counted"),
+    excluded || (limits?.pair_mcd_us && whole.mcd_us > limits.pair_mcd_us ? "▲ over the limit" : "counted"),
   ]);
   const columns = ["Unit", "Pair", "Site", "Interval µs", "Discharges", "Whole-train MCD µs (95%)", "Blocking (95%)", "In the study"];
   fillTable($("study"), columns, rows).forEach((row, k) => row.classList.toggle("muted", Boolean(study.pairs[k].excluded)));

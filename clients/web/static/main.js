@@ -1,12 +1,13 @@
 // Views, keys and the health of the daemon.
 
 import { loadDesk } from "./desk.js";
-import { loadExam } from "./exam.js";
+import { loadExam, saveEntries } from "./exam.js";
 import { drawGallery, galleryKeys, openGallery } from "./gallery.js";
 import { chooseSpikes, drawJitter, judgePair, leaveOut, loadStudy, nextPair, stepSweep } from "./jitter.js";
 import { nextGrade, resumeMode, showMode, updatePanel } from "./modes.js";
+import { belongsToControl, wouldChoose } from "./modules/keys.js";
 import { loadMuscles, watchSite } from "./muscles.js";
-import { $, about, clock, counted, element, figure, get, post, press, setText, sizeUnit, toast } from "./page.js";
+import { $, about, clock, counted, element, figure, get, learnElectrode, onSkin, post, press, setText, sizeUnit, toast, undo } from "./page.js";
 import { drawReview, loadReview, reviewKeys } from "./review.js";
 import { play, toggleSound } from "./sound.js";
 import { drawStimulation, loadStimulation, restartCount } from "./stimulation.js";
@@ -27,8 +28,9 @@ function showView(name) {
 }
 
 function chipsOf(status) {
-  const chips = [[status.recording ? `● Recording ${clock(status.time_s)}` : "Not recording", !status.recording]];
-  if (!status.quality) return chips;
+  const silent = status.state === "stalled" || staleness().startsWith("NO SIGNAL");
+  const chips = [[silent ? "No signal" : status.recording ? `● Recording ${clock(status.time_s)}` : "Not recording", silent || !status.recording]];
+  if (!status.quality || silent) return chips;
   const { faults, hum_hz: hz, hum_rms: hum } = status.quality;
   const hours = status.disk.hours_left;
   if (status.state === "paused") chips.push(["Analysis paused", true]);
@@ -50,6 +52,7 @@ function showHealth() {
   $("alarm").classList.toggle("calm", calm && !stale.startsWith("NO"));
   setText($("alarm"), alarms.join(" · "));
   if (!status) return;
+  learnElectrode(status.electrode);
   if (!about.patient) setText($("source"), status.source.split("/").at(-1));
   const chips = hasEnded() ? [["Finished", false]] : stale.startsWith("NO CONNECTION") ? [["State unknown", true]] : chipsOf(status);
   $("chips").replaceChildren(...chips.map(([text, bad]) => element("span", bad ? "chip bad" : "chip", text)));
@@ -77,8 +80,10 @@ const actions = {
 const marker = () => post("marker", { text: $("marker-text").value || "marker" });
 const scroll = (sweeps) => () => (live.frozen || toggleFreeze(), scrollBack(sweeps));
 const inMode = (name) => () => (showView("live"), showMode(name));
+const undoJitter = (what) => async () => (await undo(what, "jitter")) && loadStudy();
+const NEEDLE_KEYS = ["o", "j", "k", "r", "p", "n", " ", "1", "2", "3", "g"];
 const keys = { k: actions.keep, r: actions.reject, p: nextPair, o: () => showView("gallery"), j: () => showView("jitter"), d: () => showView("stimulation"), v: () => showView("review"), e: () => showView("exam") };
-const viewKeys = { review: reviewKeys, gallery: galleryKeys, jitter: { c: chooseSpikes, arrowleft: () => stepSweep(-1), arrowright: () => stepSweep(1), x: leaveOut } };
+const viewKeys = { review: reviewKeys, gallery: galleryKeys, jitter: { c: chooseSpikes, arrowleft: () => stepSweep(-1), arrowright: () => stepSweep(1), x: leaveOut, z: undoJitter("undo"), y: undoJitter("redo") } };
 if (about.live) {
   Object.assign(keys, { f: actions.freeze, s: actions.sound, m: marker, n: actions["new-site"], " ": actions["new-site"], l: () => showView("live") });
   Object.assign(keys, { 1: inMode("rest"), 2: inMode("slight"), 3: inMode("strong"), u: () => (showView("live"), $("muscle-name").focus()) });
@@ -98,8 +103,9 @@ addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase();
   if (key === "escape") document.activeElement.blur();
   const action = viewKeys[view]?.[key] ?? keys[key];
-  const typing = event.target.matches("input:not([type=checkbox], [type=range]), select, textarea");
-  if (noExam || !action || typing || (event.repeat && !key.startsWith("arrow")) || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (belongsToControl(event) || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (wouldChoose(event) && !noExam) event.preventDefault();
+  if (noExam || !action || (event.repeat && !key.startsWith("arrow")) || (onSkin() && NEEDLE_KEYS.includes(key))) return;
   event.preventDefault();
   if (key === " ") document.activeElement.blur(); // or it would also press the last button used
   action();
@@ -114,7 +120,9 @@ function frame() {
 // A page is of one exam in one state. When that changes it is loaded afresh, so nothing of it carries over.
 async function followDesk() {
   const now = await get("about", {}, true);
-  if (now && (now.exam !== about.exam || now.live !== about.live)) location.reload();
+  if (!now || (now.exam === about.exam && now.live === about.live)) return;
+  if (now.exam === about.exam) await saveEntries();
+  location.reload();
 }
 
 document.body.classList.toggle("is-live", about.live);
@@ -127,12 +135,12 @@ if (about.trouble) Object.assign($("alarm"), { hidden: false, textContent: about
 if (about.bedside) setInterval(followDesk, 1000);
 if (about.live) {
   live.onSamples = (values, rate, channels) => play(values, rate, channels, 4 * gain());
-  live.onEvent = ({ kind, text, side, time_s: time }) => {
+  live.onEvent = ({ kind, text, side, command, time_s: time }) => {
     if (kind === "site") watchSite();
     // Gaps, alarms and what is asked for have their own places on the page.
-    if (!["gap", "alarm"].includes(kind) && !Object.values(about.asked).includes(text)) toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
+    if (!["gap", "alarm"].includes(kind) && !(command in about.asked) && command !== "unstated") toast(`${kind === "marker" ? `Marker: ${text}` : `${text || kind} ${side}`.trim()} (${clock(time, 1)})`);
   };
-  showMode("slight", true);
+  showMode("unstated", true);
   connect();
   frame();
   setInterval(showHealth, 200);

@@ -2,12 +2,13 @@
 
 import { begin, box, DIM, GRID, INK, label } from "./draw.js";
 import { inHand, loadMuscles } from "./muscles.js";
-import { $, about, button, element, figure, fillTable, post, press, setText, sizeUnit, swatch } from "./page.js";
+import { $, about, button, element, figure, fillTable, post, press, setText, sizeUnit, swatch, toast } from "./page.js";
 import { live } from "./stream.js";
 import { useUsualScale } from "./trace.js";
 import { updateCards } from "./units.js";
 
-let [mode, settled] = ["slight", false];
+let [mode, settled] = ["unstated", false]; // until an effort is asked for, the units are shown
+const AT_REST = ["fibrillations", "positive_waves"];
 
 // `told` says that the daemon knows already, as when the page is loaded.
 export async function showMode(name, told = false) {
@@ -15,47 +16,53 @@ export async function showMode(name, told = false) {
   mode = name;
   for (const each of document.querySelectorAll("[data-mode]")) {
     press(each, each.dataset.mode === name);
-    $(`${each.dataset.mode}-panel`).hidden = each.dataset.mode !== name;
+    $(`${each.dataset.mode}-panel`).hidden = each.dataset.mode !== (name === "unstated" ? "slight" : name);
   }
-  if (!told || name !== "slight") useUsualScale(name);
+  if (name !== "unstated" && (!told || name !== "slight")) useUsualScale(name);
   if (told) return;
   settled = true;
   // Units that are lost in a strong effort stop being valid, so those of the slight effort are closed before it.
   if ((before === "strong") !== (name === "strong")) await post("new-site");
-  if (mode === name) await post("marker", { text: about.asked[name] });
+  if (mode === name) await post("ask", { text: name });
 }
 
-// A page that is loaded in the middle of an exam goes on in its mode. A patient's first muscle starts at rest.
+// A page that is loaded in the middle of an exam goes on in its mode.
 export function resumeMode(asked) {
   if (settled || !live.status?.recording) return;
   settled = true;
-  if (asked || about.patient) showMode(asked || "rest", Boolean(asked));
+  showMode(asked, true);
 }
 
 $("muscle-form").onsubmit = async (event) => {
   event.preventDefault();
   document.activeElement.blur(); // at once, so that the next key and the pedal work
   const named = post("muscle", { text: $("muscle-name").value, side: $("muscle-side").value });
-  showMode("rest");
+  showMode("unstated", true);
   if (await named) $("muscle-name").value = $("muscle-side").value = "";
 };
 
-async function grade(value) {
-  // The latest status may be from before the muscle was named.
-  const time_s = Math.max(live.status?.time_s ?? 0, inHand()?.spans.at(-1)[0] ?? 0);
-  if (await post("edit", { kind: "grade", time_s, grade: value })) await loadMuscles();
+// One grade stands for both. Each is given in turn, after the last, so that quick keys all count.
+const restGrade = () => (AT_REST.every((name) => inHand()?.grades[name] === inHand()?.grades[AT_REST[0]]) && inHand()?.grades[AT_REST[0]]) || "";
+let grading = Promise.resolve();
+function grade(choose) {
+  grading = grading.then(async () => {
+    if (!(await loadMuscles())) return toast("Nothing has been recorded yet.");
+    const { muscle, side } = inHand().figures;
+    if (await post("edit", { kind: "grade", muscle, side, findings: AT_REST, value: choose(restGrade()) })) await loadMuscles();
+  });
 }
 
 export function nextGrade() {
-  if (mode !== "rest") showMode("rest");
-  return grade(((inHand()?.figures.grade ?? -1) + 1) % 5);
+  if (mode !== "rest") return toast("Ask for rest (1) to grade it.");
+  const steps = [...about.grades.fibrillations, ""];
+  grade((now) => steps[(steps.indexOf(now) + 1) % steps.length]);
 }
 
-$("grades").append(...[0, 1, 2, 3, 4].map((value) => button(value ? `${value}+` : "0", () => grade(value))));
+$("grades").append(...about.grades.fibrillations.map((value) => button(value, () => grade((now) => (now === value ? "" : value)))));
 for (const each of document.querySelectorAll("[data-mode]")) each.onclick = () => showMode(each.dataset.mode);
 
 function updateRest() {
-  [...$("grades").children].forEach((each, value) => press(each, value === inHand()?.figures.grade));
+  [...$("grades").children].forEach((each) => press(each, each.textContent === restGrade()));
   const trains = [...live.units.values()].filter(({ kind }) => kind !== "motor_unit");
   const rows = trains.map(({ unit, kind, measures: m }) => [
     [swatch(unit), `${unit}`],
@@ -96,4 +103,4 @@ function updateStrong() {
   points.forEach(([turns, uv], k) => box(g, xOf(turns) - 3, yOf(uv) - 3, 6, 6, k === points.length - 1 ? INK : "#56B4E9"));
 }
 
-export const updatePanel = () => ({ rest: updateRest, slight: updateCards, strong: updateStrong })[mode]();
+export const updatePanel = () => ({ rest: updateRest, slight: updateCards, unstated: updateCards, strong: updateStrong })[mode]();

@@ -1,6 +1,6 @@
 // The exam muscle by muscle, and the tally of the one in hand.
 
-import { $, about, element, figure, fillSelect, get, learnPolarity, setText } from "./page.js";
+import { $, about, element, figure, fillSelect, get, learnElectrode, learnPolarity, onSkin, setText } from "./page.js";
 import { chime } from "./sound.js";
 import { live } from "./stream.js";
 
@@ -15,10 +15,10 @@ const lastStart = (muscle) => muscle.spans.at(-1)[0];
 export const titleOf = ({ muscle, side }) => [muscle || "Unnamed muscle", side].filter(Boolean).join(", ");
 export const inHand = () => exam?.muscles.reduce((a, b) => (lastStart(b) >= lastStart(a) ? b : a));
 
-export function shown({ figures, marks }, name, places) {
+export function shown({ figures, flags }, name, places) {
   const sd = figures[`${name}_sd`];
-  const text = figure(figures[name], places) + (sd ? ` ± ${figure(sd, places)}` : "");
-  return marks[name] ? element("span", "outside", `${text} ${marks[name] > 0 ? "▲" : "▼"}`) : text;
+  const text = figure(figures[name], places) + (sd !== null && sd !== undefined ? ` ± ${figure(sd, places)}` : "");
+  return flags[name] ? element("span", "outside", `${text} ${flags[name]}`) : text;
 }
 
 // A site has given enough once every valid potential near the needle has discharges enough for all its measures.
@@ -33,16 +33,17 @@ export function watchSite() {
 
 export async function loadMuscles() {
   exam = (await get("muscles", {}, true)) ?? exam;
+  if (exam) learnElectrode(exam.electrode);
   if (exam && !live.frozen) learnPolarity(exam.negative);
   if (!exam || !about.live) return exam;
   const muscle = inHand();
   const { figures } = muscle;
-  setText($("counts"), `${titleOf(figures)}: ${figures.potentials} of ${exam.target} potentials, ${figures.pairs} of ${exam.target} pairs`);
+  setText($("counts"), onSkin() ? titleOf(figures) : `${titleOf(figures)}: ${figures.potentials} of ${exam.target} potentials, ${figures.pairs} of ${exam.target} pairs`);
   $("means").replaceChildren(
     ...[shown(muscle, "duration_ms", 1), " ms · ", shown(muscle, "amplitude", 0), live.status?.amplitude_unit === "uV" ? " µV" : "", " · size index "],
     ...[shown(muscle, "size_index", 2), " · ", shown(muscle, "polyphasic_pct", 0), `% polyphasic · outliers: ${Object.keys(muscle.outliers).length}`],
-    ...(figures.pairs ? [" · MCD ", shown(muscle, "mcd_us", 0), " µs"] : []),
+    ...(figures.pairs ? [" · MCD ", shown(muscle, "mcd_us", 1), " µs"] : []),
   );
-  watchSite();
+  if (!onSkin()) watchSite();
   return exam;
 }

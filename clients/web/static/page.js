@@ -98,4 +98,14 @@ const whose = about.bedside ? { exam: about.exam ?? "" } : {};
 export const address = (name, query = {}) => `${name}?${new URLSearchParams({ ...query, ...whose })}`;
 export const get = (name, query = {}, quiet = false) => call(address(name, query), {}, quiet);
 export const post = (name, body = {}) =>
-  call(name, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify({ ...body, ...whose }) });
+  call(name, { method: "POST", keepalive: true, headers: { "Content-Type": "application/json" }, body: JSON.stringify({ ...body, ...whose }) });
+
+// Each view takes back its own edits, and says which.
+export async function undo(what, view, serial) {
+  const answer = await post(what, { view, serial });
+  if (answer) toast(answer.said);
+  return answer;
+}
+
+export const onSkin = () => document.body.classList.contains("on-skin");
+export const learnElectrode = (electrode) => document.body.classList.toggle("on-skin", electrode === "surface");

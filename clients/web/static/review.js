@@ -1,9 +1,9 @@
 // Moving through a capture, and editing its result.
 
 import { begin, box, DIM, extent, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, about, clock, colourOf, counted, element, figure, fillSelect, fillTable, get, learnPolarity, polarity, post, setText, sizeUnit, swatch, toast } from "./page.js";
-import { drawCloseUp, drawRates, drawTimeline, timeAt, unitAt, unitsIn } from "./timeline.js";
-import { countsOf, durationOf } from "./units.js";
+import { $, about, button, clock, colourOf, counted, element, figure, fillSelect, fillTable, get, learnElectrode, learnPolarity, polarity, post, setText, sizeUnit, swatch, toast, undo } from "./page.js";
+import { drawCloseUp, drawRates, drawTimeline, moment, timeAt, unitAt, unitsIn } from "./timeline.js";
+import { countsOf, durationOf, onTemplate } from "./units.js";
 
 const SHORTEST_S = 0.02;
 let [summary, view, range, chosenUnit, chosenId, drag, asked] = [null, null, null, null, null, null, 0];
@@ -16,6 +16,7 @@ export async function loadReview() {
   summary = (await get("summary")) ?? summary;
   if (!summary) return;
   learnPolarity(summary.negative);
+  learnElectrode(summary.electrode);
   summary.units.sort((a, b) => b.counted - a.counted || b.valid - a.valid || a.unit - b.unit);
   if (!about.live) {
     if (!about.patient) setText($("source"), summary.source);
@@ -23,9 +24,10 @@ export async function loadReview() {
     $("chips").replaceChildren(...chips.map((text) => element("span", "chip", text)));
   }
   chosenUnit = (chosen() ?? summary.units[0])?.unit;
-  $("redo").disabled = !summary.undone;
-  $("undo").disabled = !summary.edits.length;
-  setText($("undo"), summary.edits.length ? `Undo ${summary.edits.at(-1).kind.replace("_", "-")}` : "Undo");
+  $("redo").disabled = !summary.can_redo;
+  $("undo").disabled = !summary.can_undo;
+  const takeBack = (serial) => button("Take back", async () => (await undo("undo", null, serial)) && loadReview());
+  fillTable($("edits"), ["Your edits", ""], summary.edits.map(([serial, text]) => [text, takeBack(serial)]).reverse());
   await show(...(range ?? [0, Infinity]));
 }
 
@@ -39,7 +41,7 @@ async function show(start, end) {
   if (!answer || ticket !== asked) return;
   view = answer;
   const places = length < 2 ? 3 : length < 60 ? 1 : 0;
-  setText($("range"), `${clock(view.start_s, places)} to ${clock(view.end_s, places)}`);
+  setText($("range"), `${moment(summary, view.start_s, places)} to ${moment(summary, view.end_s, places)}`);
   const hint = view.firings ? "Discharges. Drag to zoom, or tap one to take it apart." : "ON regions. Drag across a stretch, or tap it, to zoom in.";
   setText($("review-hint"), view.note ?? hint);
   drawTables();
@@ -67,7 +69,7 @@ function drawTables() {
   const rows = listed.map((unit) => {
     const m = unit.measures;
     const amplitude = figure(m.amplitude) + (relative ? ` (${figure(m.m_wave_pct, 1)}% M)` : "");
-    const figures = [`${m.discharges}`, amplitude, figure(m.duration_ms, 1), m.firing === "sporadic" ? "sporadic" : figure(m.rate_hz, 1), figure(m.duty_pct)];
+    const figures = [`${m.discharges}`, amplitude, figure(m.duration_ms, 1), m.firing === "sporadic" ? "sporadic" : figure(m.rate_hz, 1), figure(m.duty_pct, 1)];
     return [[swatch(unit.unit), nameOf(unit), unit.edited ? " (edited)" : ""], ...figures, unit.valid ? (unit.counted ? "✓ counted" : "✓ yes") : `✗ ${unit.reason}`];
   });
   fillTable($("units"), ["Unit", "Discharges", `Amplitude ${size}`, "Duration ms", "Rate Hz", "Duty %", "Valid"], rows).forEach((row, k) => {
@@ -79,8 +81,8 @@ function drawTables() {
       drawReview();
     };
   });
-  const compared = (unit) => summary.periods.map((p) => `${figure(p.units[unit].duty_pct)}% ON, ${figure(p.units[unit].per_minute, 1)} a minute`);
-  const periods = summary.periods.map((p) => `${p.name} (${clock(p.start_s)} to ${clock(p.end_s)})`);
+  const compared = (unit) => summary.periods.map((p) => `${figure(p.units[unit].duty_pct, 1)}% ON, ${figure(p.units[unit].per_minute, 1)} a minute`);
+  const periods = summary.periods.map((p) => `${p.name} (${moment(summary, p.start_s)} to ${moment(summary, p.end_s)})`);
   fillTable($("periods"), ["Unit", ...periods], periods.length ? summary.units.map((u) => [[swatch(u.unit), nameOf(u)], ...compared(u.unit)]) : []);
   $("unit-panel").hidden = !chosen();
   if (!chosen()) return;
@@ -119,7 +121,7 @@ export function drawReview() {
   $("potential").hidden = !firing();
   if (!firing()) return;
   const [, time, owner, certainty] = firing();
-  setText($("potential-title"), `Potential at ${clock(time, 4)}, certainty ${certainty.toFixed(2)}`);
+  setText($("potential-title"), `Discharge at ${moment(summary, time, 4)}, certainty ${certainty.toFixed(2)}`);
   fillSelect($("reassign"), [[0, "no unit"], ...unitsIn(summary, view).map((unit) => [unit.unit, `unit ${nameOf(unit)}`])], owner);
 }
 
@@ -167,7 +169,7 @@ $("template").onpointerdown = (event) => {
 };
 $("template").onpointermove = (event) => {
   if (!held || !(held.moved ||= Math.abs(event.offsetX - held.from) > 5)) return;
-  chosen().measures[held.name] = templateMs(chosen(), event.offsetX);
+  chosen().measures[held.name] = onTemplate(chosen().template, templateMs(chosen(), event.offsetX));
   drawTemplate();
 };
 $("template").onpointerup = $("template").onpointercancel = async (event) => {
@@ -210,8 +212,8 @@ export const reviewKeys = {
   w: withPotential(() => ({ kind: "merge", unit: firing()[2], into: chosenUnit })),
   delete: withPotential(() => ({ kind: "remove", id: chosenId })),
   x: () => edit({ kind: "split", unit: chosenUnit }),
-  z: async () => (await post("undo")) && loadReview(),
-  y: async () => (await post("redo")) && loadReview(),
+  z: async () => (await undo("undo", "review")) && loadReview(),
+  y: async () => (await undo("redo", "review")) && loadReview(),
 };
 for (const [id, key] of Object.entries({ add: "a", remove: "delete", split: "x", undo: "z", redo: "y" })) $(id).onclick = reviewKeys[key];
 

@@ -2,12 +2,14 @@
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
 import { highPassed } from "./filters.js";
-import { $, about, clock, counted, element, figure, fillTable, get, learnPolarity, polarity, post, setText, sizeUnit } from "./page.js";
+import { blockingOf } from "./jitter.js";
+import { $, about, clock, counted, element, figure, fillTable, get, learnPolarity, polarity, post, setText, sizeUnit, toast } from "./page.js";
 
 let found = null;
 let picked = { site: null, train: null }; // by the time at which each began; null follows the latest
 
 const named = ({ muscle, side }) => [muscle || "unnamed muscle", side].filter(Boolean).join(", ");
+const sizeOf = (each) => (each.negative_amplitude ? figure(each.negative_amplitude) : `${figure(each.amplitude)} peak to peak`);
 const colourOf = (k) => about.colours[k % about.colours.length];
 
 export async function loadStimulation() {
@@ -16,7 +18,7 @@ export async function loadStimulation() {
   drawStimulation();
 }
 
-export const restartCount = () => post("restart-count");
+export const restartCount = () => ($("fibres-panel").hidden ? toast("No stimulated sweeps are being counted.") : post("restart-count"));
 
 function drawSweeps(site, size) {
   const view = begin($("locked"));
@@ -73,7 +75,7 @@ function fibreCells({ latency_us: latency, rolling, whole, reason, warning }, li
   if (!whole) return [figure(latency / 1000, 2), "–", "–", "–", "–", reason];
   const over = limits && whole.mcd_us > limits.pair_mcd_us;
   const mcd = element("b", over ? "outside" : "", `${figure(whole.mcd_us, 1)}${over ? " ▲" : ""}`);
-  const blocking = whole.blocking_low_pct ? figure(whole.blocking_pct, 1) : "none shown";
+  const blocking = blockingOf(whole);
   return [figure(latency / 1000, 2), `${whole.n}`, [mcd, ` (${figure(whole.mcd_low_us)} to ${figure(whole.mcd_high_us)})`], figure(rolling?.mcd_us, 1), blocking, warning];
 }
 
@@ -87,11 +89,12 @@ function fillPickable(table, columns, rows, what, shown) {
 
 function tallyOf(muscle, size) {
   const { study, figures, latest } = muscle;
-  const limits = study.limits ? `; limits ${study.limits.mean_mcd_us} µs, and ${study.limits.pair_mcd_us} µs for one fibre` : "; no published limits";
+  const limits = study.limits ? `; limits ${study.limits.mean_mcd_us} µs, and ${study.limits.pair_mcd_us} µs for one fibre` : "; myostream holds no limits for it";
   const parts = [
     muscle.sites.length && `${study.counted} of ${study.target} fibres, mean MCD ${figure(study.mean_mcd_us, 1)} µs${limits}`,
-    latest.amplitude && `latest response ${figure(latest.amplitude)} ${size} at ${figure(latest.latency_ms, 1)} ms`,
-    figures.m_wave && `largest M-wave ${figure(figures.m_wave)} ${size}`,
+    latest.amplitude && `latest response ${sizeOf(latest)} ${size} at ${figure(latest.latency_ms, 1)} ms`,
+    ...muscle.shock_pairs.slice(-1).map(([, , increment]) => `increment ${figure(increment, 1)}% across the last pause`),
+    figures.m_wave && `largest M-wave ${figure(figures.m_wave)} ${size} peak to peak`,
     figures.mune && `about ${figure(figures.mune)} motor units (${figure(figures.mune_low)} to ${figure(figures.mune_high)}), from ${counted(figures.mune_units, "unit")}`,
   ];
   return `${named(muscle)}: ${parts.filter(Boolean).join("; ") || "stimuli, and no response yet"}`;
@@ -113,14 +116,14 @@ export function drawStimulation() {
       return (cells.length ? cells : [["–", "–", "–", "–", "–", each.reason]]).map((more) => [each.start_s, [named(muscle), clock(each.start_s), figure(each.rate_hz, 1), ...more]]);
     }),
   );
-  fillPickable($("fibres"), ["Muscle", "From", "Rate Hz", "Latency ms", "n", "MCD µs (95%)", "Rolling", "Blocking %", "Remark"], fibreRows, "site", site?.start_s);
+  fillPickable($("fibres"), ["Muscle", "From", "Rate Hz", "Latency ms", "n", "MCD µs (95%)", "Rolling", "Blocking (95%)", "Remark"], fibreRows, "site", site?.start_s);
   const trainRows = muscles.flatMap((muscle) =>
     muscle.trains.map((each, k) => {
-      const numbers = [figure(each.amplitude), ...[muscle.increments_pct[k], each.decrement_pct, each.area_decrement_pct].map((value) => figure(value, 1))];
+      const numbers = [sizeOf(each), ...[muscle.increments_pct[k], each.decrement_pct, each.area_decrement_pct, each.facilitation_pct].map((value) => figure(value, 1))];
       return [each.time_s, [named(muscle), clock(each.time_s), `${each.stimuli} at ${figure(each.rate_hz, 1)} Hz`, ...numbers, each.reason]];
     }),
   );
-  fillPickable($("trains"), ["Muscle", "At", "Stimuli", `First ${size}`, "Change from the first train %", "Decrement %", "Of area %", "Remark"], trainRows, "train", train?.time_s);
+  fillPickable($("trains"), ["Muscle", "At", "Stimuli", `First negative peak ${size}`, "Change from the first train %", "Decrement %", "Of area %", "Increment %", "Remark"], trainRows, "train", train?.time_s);
   drawSweeps(site, size);
   drawLatencies(site);
   drawTrain(train, size);

@@ -6,7 +6,7 @@ import { $, clock, colourOf, polarity, sizeUnit } from "./page.js";
 export const LEFT = 78;
 const [RIGHT, AXIS, BAND] = [14, 24, 24];
 const STEPS_S = [15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
-const EVENT_LANES = [["spasm", "Spasms", "#eeeeee"], ["alarm", "Alarms", "#ff7a66"], ["gap", "Gaps", "#ffd24d"], ["artifact", "Artifacts", "#999999"]];
+const EVENT_LANES = [["spasm", "Spasms", "#eeeeee"], ["alarm", "Alarms", "#ff7a66"], ["gap", "Gaps", "#ffd24d"], ["artifact", "Artefacts", "#999999"]];
 const laneHeight = (summary, view) => Math.max(summary.electrode === "surface" ? 14 : 3, Math.min(24, Math.floor(260 / rowsOf(summary, view).length)));
 const nameOf = (summary, unit) => (summary.units.find((each) => each.unit === unit)?.kind === "heart" ? "Heart" : unit ? `Unit ${unit}` : "None");
 
@@ -23,15 +23,25 @@ function across(knots, from, value) {
   return a[1 - from] + ((value - a[from]) / (b[from] - a[from] || 1)) * (b[1 - from] - a[1 - from]);
 }
 
-function timeOfDay(wall, step) {
-  const date = new Date(1000 * wall);
-  if (!date.getHours() && !date.getMinutes()) return date.toLocaleDateString([], { day: "numeric", month: "short" });
-  return date.toLocaleTimeString([], { hourCycle: "h23", hour: "2-digit", minute: "2-digit", second: step < 60 ? "2-digit" : undefined });
+// A day on the skin goes by the clock on the wall, everywhere. All else goes by the time from the start.
+const knotsOf = (summary) => (summary.electrode === "surface" ? summary.clock : null);
+
+function timeOfDay(wall, step, places = Math.max(0, -Math.floor(Math.log10(step)))) {
+  const [seconds, fraction] = wall.toFixed(places).split(".");
+  const date = new Date(1000 * seconds);
+  if (step >= 60 && !date.getHours() && !date.getMinutes()) return date.toLocaleDateString([], { day: "numeric", month: "short" });
+  const text = date.toLocaleTimeString([], { hourCycle: "h23", hour: "2-digit", minute: "2-digit", second: step < 60 ? "2-digit" : undefined });
+  return fraction ? `${text}.${fraction}` : text;
 }
 
-// A long capture is shown by the clock on the wall, until the view is too short for that to tell.
+export function moment(summary, time, places = 0) {
+  if (!knotsOf(summary)) return clock(time, places);
+  const wall = across(summary.clock, 0, time);
+  return `${new Date(1000 * wall).toLocaleDateString([], { day: "numeric", month: "short" })} ${timeOfDay(places ? wall : Math.floor(wall), 1, places)}`;
+}
+
 function drawAxis(g, summary, view, xOf, width, height) {
-  const knots = summary.electrode === "surface" && view.end_s - view.start_s > 120 ? summary.clock : null;
+  const knots = knotsOf(summary);
   const zone = knots ? -60 * new Date(1000 * across(knots, 0, view.start_s)).getTimezoneOffset() : 0;
   const [first, last] = [view.start_s, view.end_s].map((time) => (knots ? across(knots, 0, time) + zone : time));
   const wanted = ((last - first) * 130) / width;
@@ -72,7 +82,7 @@ export function drawTimeline(summary, view, chosenId, drag) {
     span(start, end ?? start, BAND - 5, kind === "period" ? 4 : height - AXIS - BAND + 5, kind === "period" ? INK : "#ffffff44");
     const [name, x] = [["marker", "period", "muscle"].includes(kind) ? text : kind, Math.max(LEFT, xOf(start))];
     if (x < free || xOf(end ?? start) < LEFT) continue;
-    label(g, name, x, 15, INK, "left", 13);
+    label(g, name, Math.max(LEFT, Math.min(x, width - 8 * name.length)), 15, INK, "left", 13);
     free = x + g.measureText(name).width + 8;
   }
   for (const [unit, regions] of Object.entries(view.regions ?? {})) {

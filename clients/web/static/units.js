@@ -69,6 +69,7 @@ function recentRate(train) {
 }
 
 export const durationOf = (m) => (m.duration_reason ? "duration unsure" : `${figure(m.duration_ms, 1)}${m.duration_sd_ms ? ` ± ${figure(m.duration_sd_ms, 1)}` : ""} ms`);
+export const onTemplate = ({ start_ms: start, samples, rate_hz: rate }, ms) => Math.min(Math.max(ms, start + 0.3), start + (1000 * samples[0].length) / rate - 0.3);
 export const countsOf = (m) => [counted(m.phases, "phase"), counted(m.turns, "turn"), ...(m.satellites ? [counted(m.satellites, "satellite")] : [])].join(", ");
 const detailsOf = (m) => `\nrise ${figure(m.rise_time_us)} µs; NF jiggle ${m.nf_jiggle_pct?.toFixed(0) ?? "–"}%, seg. ${m.nf_segment_jitter_us?.toFixed(0) ?? "–"} µs`;
 

@@ -27,6 +27,7 @@ class Knowledge(NamedTuple):
 class LiveMatcher:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._matcher = layout, Matcher(layout)
+        self._matcher.work["effort"] = layout.parameters.live_hypotheses
         self._context = np.zeros((TAPS, layout.channels), np.float32)
         self._residual, self._whole = Tape(layout.channels), Tape(layout.channels)
         self._out = np.zeros(_ROWS, DISCHARGE)

@@ -60,7 +60,7 @@ class Matcher:
         self._templates = work["templates"].view(np.uint8).reshape(MAX_UNITS + 1, -1)  # bytes are copied far faster
         self._loaded: dict[int, Template] = {}
         work["parameters"] = tuple(getattr(parameters, name) for name in PARAMETERS.names or ())
-        work["channels"], work["core"], work["effort"] = layout.channels, layout.core, parameters.first_hypotheses
+        work["channels"], work["core"] = layout.channels, layout.core
         work["refractory"], work["doublet"] = layout.ms(parameters.refractory_ms), layout.ms(parameters.doublet_ms)
         work["slow_idi"] = layout.samples(parameters.slow_idi_s)
         work["level_step"] = math.exp(CELL * CELL / layout.samples(parameters.level_s))

@@ -11,6 +11,7 @@ import zmq
 from myostream import Subscriber
 from myostream.daemon.network import keys, security
 from myostream.daemon.network.publisher import Publisher
+from myostream.dsp.events import Final
 from support import Running, answers_plainly, cli, next_message, until
 
 
@@ -24,7 +25,7 @@ def test_a_subscriber_follows_a_daemon_from_private_to_plain_and_back(tmp_path, 
                 publisher = Publisher(context, guard, named, str(turn))
                 assert guard.reach["--pub"].startswith("open" if named else "private")
                 until(lambda p=publisher: subscriber.connected and p.is_wanted("final"))
-                publisher.send("final", {"time_s": 1.0})
+                publisher.publish(Final(1.0))
                 assert subscriber.receive(40).capture == str(turn)
                 publisher.close()
                 guard.close()

@@ -9,6 +9,7 @@ import zmq
 from myostream import Subscriber, UserError
 from myostream.clients.api.subscriber import request
 from myostream.daemon.network import publisher as publishing
+from myostream.daemon.network.protocol import RawBlock
 from myostream.daemon.network.publisher import Publisher
 from myostream.daemon.network.security import Guard
 from support import Running, cli, next_message, succeed, until
@@ -25,10 +26,7 @@ def publisher():
 
 
 def send(publisher):
-    publisher.send(
-        "raw",
-        {"time_s": 0.0, "sample": 0, "rate_hz": 1.0, "amplitude_unit": "uV", "samples": np.zeros((500, 1), np.float32)},
-    )
+    publisher.publish(RawBlock(0.0, np.zeros((500, 1), np.float32), 0, 1.0, "uV"))
 
 
 def test_the_wire_format_needs_only_zmq_and_msgpack(publisher):

@@ -3,6 +3,7 @@
 version_1.zip is `run sim:needle --rate 8000 --duration 6 --muscle frontalis`, with two edits.
 version_2.zip is `run sim:surface --duration 10`, with a unit renamed and one rejected.
 version_4.zip is `run sim:surface --duration 12 --compress`, whose checkpoint is at version 4.
+exam_3.zip is `run sim:needle --rate 16000 --duration 9 --muscle deltoid`, with markers, and grades by time.
 exam_2.zip is `run sim:needle --duration 8 --muscle biceps`, with a patient, a grade and four more edits.
 """
 
@@ -14,6 +15,7 @@ import pytest
 
 from myostream import open_capture
 from myostream.clients.report import render_report
+from myostream.daemon.storage.store import Store
 from support import rows, succeed
 
 
@@ -58,16 +60,16 @@ def test_an_exam_of_version_2_opens_with_its_grades_and_edits(tmp_path):
     capture = open_capture(unpacked(2, tmp_path, "exam"))
     (muscle,) = capture.muscles()
     assert (capture.patient.id, muscle.muscle, muscle.side) == ("E1", "deltoid", "left")
-    assert [muscle.figures[name] for name in ("grade", "fibrillations", "positive_waves")] == [2, "2+", "2+"]
+    assert muscle.grades == {"fibrillations": "2+", "positive_waves": "2+"}
     assert capture.measures(1)["duration_ms"] == pytest.approx(9, abs=0.1) and 2 not in capture.units
     stored = rows(capture.folder / "units.csv")
     assert muscle.counted == [int(row["unit"]) for row in stored if row["counted"] == "true" and row["unit"] != "2"]
     assert [row.excluded for row in muscle.study.pairs].count("rejected") == 1
     assert all(row.pair.whole.blocking_low_pct == 0 < row.pair.whole.blocking_high_pct for row in muscle.study.pairs)
-    assert "Activity at rest graded 2+" in render_report(capture)
-    capture.edit({"kind": "rating", "time_s": 1, "name": "positive_waves", "value": "1+"})
+    assert "Fibrillations and positive waves graded 2+" in render_report(capture)
+    capture.edit({"kind": "grade", "muscle": "deltoid", "side": "left", "findings": ["positive_waves"], "value": "1+"})
     capture = open_capture(capture.folder)
-    assert len(capture.edits) == 6 and capture.muscles()[0].figures["positive_waves"] == "1+"
+    assert len(capture.log.edits) == 6 and capture.muscles()[0].grades["positive_waves"] == "1+"
 
 
 def test_a_surface_capture_of_version_2_opens_and_resumes_with_its_units(tmp_path):
@@ -77,7 +79,7 @@ def test_a_surface_capture_of_version_2_opens_and_resumes_with_its_units(tmp_pat
     assert {unit: len(train) for unit, train in capture.trains.items()} == {
         unit: int(row["discharges"]) for unit, row in stored.items() if unit != 2
     }
-    assert capture.signal().shape == (32_000, 2) and "Unit 1 first" in render_report(capture)
+    assert capture.signal().shape == (32_000, 2) and ">1 first<" in render_report(capture)
     sockets = ["--pub", f"ipc://{tmp_path}/p", "--control", f"ipc://{tmp_path}/c"]
     succeed("run", "sim:surface", "--duration", 10, "--speed", 0, "--resume", "--compress", "--out", folder, *sockets)
     capture = open_capture(folder)
@@ -101,3 +103,18 @@ def test_a_checkpoint_of_version_4_resumes_with_its_units(tmp_path):
     for unit in tonic:
         train = capture.trains[unit]
         assert np.count_nonzero(train > 12) == pytest.approx(np.count_nonzero(train < 12), rel=0.2)
+
+
+@pytest.mark.parametrize("upgraded_in_place", [False, True])
+def test_an_exam_of_version_3_keeps_what_was_asked_and_graded(upgraded_in_place, tmp_path):
+    folder = unpacked(3, tmp_path, "exam")
+    if upgraded_in_place:
+        Store(folder, durable=False).close()
+    stored, capture = (folder / "results.sqlite").read_bytes(), open_capture(folder)
+    assert [notice.command for notice in capture.notices if notice.kind == "marker"] == ["slight", "", "new-site"]
+    assert [(muscle.muscle, muscle.grades) for muscle in capture.muscles()] == [
+        ("biceps", {"positive_waves": "1+", "fibrillations": "3+"}),
+        ("triceps", {"recruitment": "reduced"}),
+    ]
+    assert capture.measures(1)["doublets"] == 0 and capture.redo() == "Unit 1 rejected"
+    assert (folder / "results.sqlite").read_bytes() == stored

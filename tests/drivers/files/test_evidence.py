@@ -12,7 +12,7 @@ import wfdb
 
 from myostream import UserError
 from myostream.drivers.files import arrays
-from support import SHARED, markers_of, read_file, rows
+from support import DATA, markers_of, read_file, rows
 
 UV = np.random.default_rng(1).integers(-900, 900, 3000).astype(float)
 TIMES = np.arange(len(UV)) / 4000
@@ -276,7 +276,7 @@ def test_every_emg_channel_is_listed(tmp_path):
 
 
 def users_files():
-    path = SHARED / "inputs/expected.csv"
+    path = DATA / "inputs/expected.csv"
     cases = rows(path) if path.exists() else []
     return [pytest.param(case, id=case["file"]) for case in cases]
 
@@ -287,7 +287,7 @@ def test_files_as_users_bring_them(case):
     options = {"rate_hz": float(flags.get("--rate", 0)) or None, "unit": flags.get("--unit")}
     options["channels"] = tuple(flags["--channels"].split(",")) if "--channels" in flags else None
     try:
-        info, samples = read_file(SHARED / "inputs" / case["file"], **options)
+        info, samples = read_file(DATA / "inputs" / case["file"], **options)
     except UserError:
         assert case["may_refuse"] == "yes"
         return

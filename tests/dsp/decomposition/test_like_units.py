@@ -7,7 +7,7 @@ import pytest
 import wfdb
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.arrays import collect
 from myostream.clients.api.scoring import match_trains
 from myostream.clients.api.trains import read_trains
 from myostream.drivers.simulator.scene import DAY, NEEDLE
@@ -104,7 +104,7 @@ def test_a_unit_of_two_like_spikes_is_not_counted_as_two(site_s):
     before, start, end = (int(site_s * NEEDLE.rate_hz) + seconds * NEEDLE.rate_hz for seconds in (-2, 0, 11))
     events = engine.push(recording.signal_uv[before:start])
     engine.new_site()
-    result = final_verdicts(events + engine.push(recording.signal_uv[start:end]) + engine.finish())
+    result = collect(events + engine.push(recording.signal_uv[start:end]) + engine.finish())
     near = [u for u in result.units.values() if u.site == 2 and u.valid and u.measures["amplitude"] > 300]
     assert len(near) == NEEDLE.units
 

@@ -8,9 +8,9 @@ import pytest
 from scipy.signal import resample_poly
 
 from myostream import Engine, Settings, decompose, events
-from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.arrays import collect
 from myostream.clients.api.scoring import count_common, match_trains
-from myostream.drivers.simulator import troubles
+from myostream.drivers.simulator import artefacts
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.preprocessing.electrode import by_units
@@ -43,7 +43,7 @@ def all_events(signal, rate_hz=3200, block=32_000, **options):
 def day():
     recording = simulate(DAY, 240)
     found = all_events(recording.signal_uv)
-    return recording, found, final_verdicts(found)
+    return recording, found, collect(found)
 
 
 def motor_units(result):
@@ -76,7 +76,7 @@ def test_short_efforts_are_kept_and_spasms_are_not():
 def test_the_heart_is_one_train_of_its_own_kind():
     _, _, result = day()
     (heart,) = (unit for unit in result.units.values() if unit.kind == "heart")
-    beats = troubles.heartbeats(0, 240, DAY.heart_hz)
+    beats = artefacts.heartbeats(0, 240, DAY.heart_hz)
     errors_s = np.abs(result.trains[heart.unit][:, None] - beats).min(axis=1)
     assert not heart.valid and heart.measures["median_rate_hz"] == pytest.approx(DAY.heart_hz, rel=0.05)
     assert errors_s.max() < 0.03 and len(errors_s) > 0.9 * 240 * DAY.heart_hz
@@ -174,7 +174,7 @@ def test_validity_is_by_period_and_the_whole_weighs_them_all():
     found = all_events(one + twin, settings=Settings(interim=False))
     periods = [event for event in found if isinstance(event, events.Validity) and event.unit == 1]
     assert [(p.time_s, p.valid) for p in periods] == [(0, True), (180, False), (360, True)]
-    assert not final_verdicts(found).units[1].valid
+    assert not collect(found).units[1].valid
 
 
 def choices(result):

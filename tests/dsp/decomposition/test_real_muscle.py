@@ -11,6 +11,7 @@ from myostream.clients.api.scoring import match_trains
 from myostream.clients.api.trains import read_trains
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.events import Potentials
 from myostream.dsp.jitter.tracker import JitterTracker
 from support import decomposed, shared
 
@@ -130,3 +131,13 @@ def test_a_unit_that_halves_as_all_its_neighbours_change_mostly_stays_one_unit()
     matches = [match_trains(truth, decompose(signal[shift:], *rest).trains)[0] for shift in range(5)]
     assert np.median([match.accuracy for match in matches]) > 0.95
     assert max(match.false for match in matches) <= 1  # else it is cut in two, as at a jump of the needle
+
+
+def test_superpositions_are_resolved_live_as_well():
+    signal, rate_hz = record("records/R00108")[:2]
+    events = Engine(rate_hz, 1, Settings("needle", jitter=False, interim=False)).push(signal)
+    live = np.concatenate([event.rows for event in events if isinstance(event, Potentials)])
+    live = live[(live["time_s"] > 4) & (live["unit"] > 0)]
+    truth = {unit: train[train > 4] for unit, train in read_trains(shared("records/R00108.firings.csv")).items()}
+    found = {unit: np.sort(live["time_s"][live["unit"] == unit]) for unit in np.unique(live["unit"])}
+    assert np.mean([match.accuracy for match in match_trains(truth, found)]) > 0.97

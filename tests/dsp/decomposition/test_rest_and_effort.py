@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, decompose, events
-from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.arrays import collect
 from myostream.clients.api.scoring import count_common, match_trains
 from myostream.drivers.simulator.scene import SURFACE
 from myostream.drivers.simulator.truth import simulate
@@ -47,7 +47,7 @@ def test_a_spasm_that_drowns_the_lead_that_is_on_is_left_out_at_once():
     signal[100 * SKIN_HZ : 106 * SKIN_HZ, 0] += crowd(rng, 6, 60)
     signal[60 * SKIN_HZ :, 1] = 0
     found = Engine(SKIN_HZ, 2, Settings("surface")).push(signal)
-    assert spasms(final_verdicts(found)) == [pytest.approx((100, 106), abs=0.5)]
+    assert spasms(collect(found)) == [pytest.approx((100, 106), abs=0.5)]
 
 
 @pytest.mark.parametrize("start_s", [4.5, 7, 8.7, 10.3])
@@ -86,7 +86,7 @@ def test_a_spasm_that_is_recognised_late_makes_no_unit_and_hides_none_afterwards
     for start_s in (40, 120):  # the second would keep the filter that the first had set
         signal[start_s * SKIN_HZ : (start_s + 5) * SKIN_HZ] += crowd(rng, 5, 300)
     engine = Engine(SKIN_HZ, 1, Settings("surface"))
-    result = final_verdicts(found := engine.push(signal) + engine.finish())
+    result = collect(found := engine.push(signal) + engine.finish())
     assert len(spasms(result)) == 2
     assert {event.unit for event in found if isinstance(event, events.UnitUpdate)} == {1, 2}
     between = small[(small > 46) & (small < 119)]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from myostream import Engine, Settings, decompose
-from myostream.clients.api.arrays import final_verdicts
+from myostream.clients.api.arrays import collect
 from myostream.daemon.codec import pack
 from myostream.drivers.simulator.scene import NEEDLE, REPETITIVE, STIMULATED, TROUBLED
 from myostream.drivers.simulator.truth import simulate
@@ -93,7 +93,7 @@ def test_a_trigger_times_the_stimuli_and_a_bare_step_gives_no_jitter():
 @pytest.mark.parametrize("stimulus", [None, "auto"])
 def test_responses_are_no_units_and_give_no_turns_while_voluntary_units_stay(stimulus):
     events = simulated(replace(STIMULATED, units=2, distant_units=0, stimulus_hz=4.7), 14, stimulus=stimulus)
-    units = final_verdicts(events).units.values()
+    units = collect(events).units.values()
     assert sum(unit.valid for unit in units) == 2
     assert {unit.kind for unit in units} - {"motor_unit"} <= {"evoked"}
     assert (LOOKS_STIMULATED in [notice.text for notice in of(Notice, events)]) == (stimulus is None)
@@ -119,10 +119,10 @@ def test_a_train_gets_its_decrement_and_each_response_its_measures(rate_hz, elec
         assert [train.decrement_pct, train.area_decrement_pct] == pytest.approx([20, 20], abs=1.5)
     assert responses.stimuli[0].amplitude == pytest.approx(4000, rel=0.02)
     assert responses.stimuli[0].latency_ms == pytest.approx(4, abs=0.6)
-    assert responses.increments_pct() == pytest.approx([0, 50], abs=1.5)
+    assert responses.increments_pct() == pytest.approx([0, 50], abs=4)  # at 3.2 kHz, a peak has few samples
     assert responses.m_wave() == pytest.approx(6000, rel=0.02)
     assert not of(StimulatedJitter, events)
-    assert not final_verdicts(events).units
+    assert not collect(events).units
 
 
 @pytest.mark.parametrize("fault", ["slip", "jerk", "clipping"])

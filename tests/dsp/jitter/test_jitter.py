@@ -9,7 +9,7 @@ from myostream.drivers.simulator.fibre import fibre_potential
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.clinical.jitter_limits import MUSCLES
-from myostream.dsp.clinical.jitter_study import tally_study
+from myostream.dsp.clinical.jitter_study import Judgement, tally_study
 from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
 from myostream.dsp.jitter.blocking import blocking_interval
 from myostream.dsp.jitter.isolation import find_isolated
@@ -157,7 +157,7 @@ def test_a_study_counts_each_pair_once():
             0, k, k, (FibrePair(1, 1500, (0, 1.5), ("he",), None, comparable, estimate, estimate),), "", 100, 50
         )
 
-    def tally(updates, judged=None):
+    def tally(updates, judged=()):
         return tally_study(updates, units, MUSCLES["frontalis"], judged, {20: 0})
 
     updates = [update(k, 50 if k in (1, 2, 3) else 20) for k in range(21)] + [update(21, 90, comparable=False)]
@@ -169,5 +169,5 @@ def test_a_study_counts_each_pair_once():
         15,
         True,
     )
-    assert tally(updates, {(1, 1): False, (20, 1): True}).outside_limits is False
+    assert tally(updates, [Judgement(1, 1, None, False), Judgement(20, 1, None, True)]).outside_limits is False
     assert tally(updates[:19]).outside_limits is None

@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from myostream import Engine, Settings, estimate_jitter
-from myostream.drivers.simulator import troubles
+from myostream.drivers.simulator import artefacts
 from myostream.drivers.simulator.scene import HEALTHY
 from myostream.dsp.clinical.twins import first_sightings
 from myostream.dsp.events import Activity, JitterUpdate, Notice, UnitUpdate, Waveform
@@ -106,7 +106,7 @@ TIMES = np.arange(6 * RATE) / RATE
 WITHOUT_MUSCLE = {
     "noise": np.random.default_rng(1).normal(0, 40, len(TIMES)),
     "clipped hum": (3000 * np.sin(2 * np.pi * 50.02 * TIMES)).clip(-2500, 2500),
-    "heart": troubles.heart(TIMES, 500, 1.2)[:, 0],
+    "heart": artefacts.heart(TIMES, 500, 1.2)[:, 0],
 }
 
 
