@@ -3,13 +3,14 @@
 import difflib
 import math
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
 from ..drivers.source import SourceOptions
 from ..dsp.clinical.jitter_limits import MUSCLES
+from ..dsp.text import printable
 from ..errors import UserError
 from .network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
 
@@ -71,8 +72,39 @@ def _list_of(check: Check, count: int | None = None) -> Check:
     return check_all
 
 
-def _option(default: Any, check: Check, metavar: str, text: str, group: str = "signal") -> Any:
-    return field(default=default, metadata={"check": check, "metavar": metavar, "help": text, "group": group})
+_channels = _list_of(lambda word: str(word).strip())
+
+
+def parse_groups(texts: Sequence[str] | None) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    parts = (text.partition("=") for text in texts or ())
+    return tuple((" ".join(printable(name).split()), _channels(words)) for name, _, words in parts)
+
+
+def _groups(value: Any) -> tuple[str, ...]:
+    texts = tuple(map(_text, value if isinstance(value, list | tuple) else [value]))
+    names = [name.casefold() for name, words in parse_groups(texts) if 0 < len(name) <= 60 and all(words)]
+    if len(set(names)) < len(texts):
+        raise ValueError(f"must be NAME=LIST, each with a name of its own, not {' '.join(texts)!r}")
+    return texts
+
+
+def _maximum(value: Any) -> tuple[float, float]:
+    given = _list_of(number(-1e12, 1e12))(value)
+    readings = (0.0, *given) if len(given) == 1 else given
+    if len(readings) != 2 or readings[0] == readings[1]:
+        raise ValueError(f"must be the reading in a maximal effort, or that at rest and then that, not {value!r}")
+    return readings
+
+
+def _ramp(value: Any) -> tuple[float, ...]:
+    if not all((ramp := _list_of(number(0), 4)(value))[:2]):
+        raise ValueError(f"needs a peak and a rise above 0, not {value!r}")
+    return ramp
+
+
+def _option(default: Any, check: Check, metavar: str, text: str, group: str = "signal", repeated: bool = False) -> Any:
+    about = {"check": check, "metavar": metavar, "help": text, "group": group, "repeated": repeated}
+    return field(default=default, metadata=about)
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,9 +112,12 @@ class Config:
     source: str | None = _option(None, _text, "", "", "")
     out: str | None = _option(None, _text, "", "", "")
     rate: float | None = _option(None, positive, "HZ", "the sampling rate, where the source does not state it")
-    channels: tuple[str, ...] | None = _option(
-        None, _list_of(lambda v: str(v).strip()), "LIST", "up to eight names, or numbers from 1"
+    channels: tuple[str, ...] | None = _option(None, _channels, "LIST", "up to eight names, or numbers from 1")
+    group: tuple[str, ...] | None = _option(
+        None, _groups, "NAME=LIST", "channels to decompose on their own, as of one muscle; repeat it", repeated=True
     )
+    aux: tuple[str, ...] | None = _option(None, _channels, "LIST|all", "further channels, which are only recorded")
+    force: str | None = _option(None, lambda v: _text(str(v)), "CHANNEL", "what thresholds are measured against")
     unit: str | None = _option(None, _text, "UNIT", "what a file's values are in (V, mV, uV), where it does not say")
     gain: tuple[float, ...] | None = _option(None, _list_of(positive), "LIST", "counts in a mV, from `calibrate`")
     sheet: str | None = _option(None, lambda v: _text(str(v)), "NAME", "of a workbook, or its number from 1")
@@ -115,6 +150,12 @@ class Config:
     m_wave: float | None = _option(
         None, positive, "MV", "peak-to-peak M-wave, to give amplitudes relative to it", "study"
     )
+    mvc: tuple[float, float] | None = _option(
+        None, _maximum, "[REST,]MAX", "the force's reading in a maximal effort, to give it in percent of that", "study"
+    )
+    ramp: tuple[float, ...] | None = _option(
+        None, _ramp, "PEAK,RISE,HOLD,REST", "a target for the force, shown over and over; times in seconds", "study"
+    )
 
     protocol: str = _option(
         "logger",
@@ -125,6 +166,9 @@ class Config:
     )
     baud: int | None = _option(None, number(300, 2e7, whole=True), "N", "default: the protocol's", "device")
     bits: int = _option(16, one_of(16, 24), "16|24", "of a soundcard (default: 16)", "device")
+    inputs: int | None = _option(None, number(1, whole=True), "N", "of an otb: amplifier, how many to send", "device")
+    range: float = _option(10.0, positive, "VOLTS", "of an ni: card's inputs (default: 10)", "device")
+    amplification: float | None = _option(None, positive, "TIMES", "of the amplifier before an ni: card", "device")
 
     pub: str | None = _option(
         None, str, "ENDPOINT", f"send messages here, as plain ZeroMQ (default: {DEFAULT_PUB}, private)", "daemon"
@@ -146,6 +190,11 @@ class Config:
     insecure: bool = _option(False, _switch, "", "allow binding beyond loopback without keys", "daemon")
     lsl_outlet: str | None = _option(None, _text, "NAME", "also send discharges as this LSL stream", "daemon")
 
+    def __post_init__(self) -> None:
+        for name in ("channels", "muscle", "side", "macro", "stimulus") if self.group else ():
+            if getattr(self, name):
+                raise UserError(f"--{name} cannot go with --group, which names each muscle and its channels.")
+
     def source_options(self) -> SourceOptions:
         return SourceOptions(
             self.rate,
@@ -159,6 +208,12 @@ class Config:
             self.sheet,
             trigger=None if self.stimulus == "auto" else self.stimulus,
             decimal=self.decimal,
+            groups=parse_groups(self.group),
+            aux=self.aux or (),
+            force=self.force,
+            inputs=self.inputs,
+            range_v=self.range,
+            amplification=self.amplification,
         )
 
 

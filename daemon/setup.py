@@ -16,6 +16,8 @@ from .codec import build
 from .config import OPTIONS, Config
 from .storage.meta import Meta, StoredSettings, stored_channels
 
+_FLAC_CHANNELS = 8
+
 
 def new_capture_id() -> str:
     return uuid.uuid4().hex
@@ -30,9 +32,14 @@ def engine_settings(config: Config, info: SourceInfo, live: bool) -> Settings:
         electrode, info.calibrated, config.macro, config.jitter, config.jitter_window, live, spasms, live, stimulus
     )
     try:
-        check_signal(info.rate_hz, len(info.channels), settings)
+        for columns in info.groups.values():
+            check_signal(info.rate_hz, len(info.channels[columns]), settings)
     except ValueError as error:
         raise UserError(f"{info.name}: {error}") from None
+    if (config.mvc or config.ramp) and info.force is None:
+        raise UserError(f"--{'mvc' if config.mvc else 'ramp'} needs a force. Name its channel with --force.")
+    if config.compress and len(info.channels) > _FLAC_CHANNELS:
+        raise UserError(f"--compress takes up to {_FLAC_CHANNELS} channels, as FLAC does, not {len(info.channels)}.")
     return settings
 
 

@@ -33,9 +33,9 @@ class AudioDevice(Device):
     notices_overflow = False  # PortAudio reports its own, but not a sound server's, nor a suspend of the host
     drain_s = 0.5
 
-    def __init__(self, wanted: str, options: SourceOptions) -> None:
-        super().__init__(f"audio:{wanted}", options)
-        self._sd, self._stream = _sounddevice(), None
+    def __init__(self, name: str, options: SourceOptions) -> None:
+        super().__init__(name, options)
+        self._sd, self._stream, wanted = _sounddevice(), None, self.address
         try:
             found = self._sd.query_devices(int(wanted) if wanted.isdecimal() else wanted or None, "input")
         except (ValueError, self._sd.PortAudioError) as error:
@@ -53,13 +53,12 @@ class AudioDevice(Device):
             os.environ["PULSE_SOURCE"] = self._input.name  # or a change of the default would move the stream
         elif found["name"] in sound_server.NAMES:
             notes = (f"{self.name} may resample without saying so. Prefer a hw: device from `myostream devices`.",)
-        numbers = [int(word) for word in (*(options.channels or ()), options.trigger or "") if word.isdecimal()]
-        self._channels = min(inputs, max([2, *numbers]))
+        numbers = [int(number) for word in options.named for number in re.findall(r"\d{1,9}", word)]
+        self._channels = inputs if "all" in options.aux else min(inputs, max([2, *numbers]))
         self._rate_hz = max(own_hz, options.rate_hz or 0)
         channels = tuple(Channel(str(k + 1)) for k in range(self._channels))
         self.info = SourceInfo(self.name, options.rate_hz or own_hz, channels, notes=notes)
         self._opened = self._twins = False
-        self.connect()
 
     def _find(self) -> int:
         """Of two like cards, only the one that was chosen will do."""

@@ -5,7 +5,7 @@ import sys
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Event
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from ..errors import UserError
 from .dropouts import LIVE_PATIENCE_S, without_dropouts
 from .pacing import length_of
-from .source import Gap, Piece, Problem, Source, SourceInfo, SourceOptions, choose_channels, with_gain, with_trigger
+from .selection import Choice, select, selected
+from .source import Gap, Piece, Problem, Source, SourceInfo, SourceOptions
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,7 @@ class Break:
 
     reason: str
     counted: int | None = None
+    wrap: int | None = None  # of a counter that cannot have restarted, the count at which it begins again
 
 
 class Changed(UserError):
@@ -99,8 +101,10 @@ class Device(Source):
 
     def __init__(self, name: str, options: SourceOptions) -> None:
         self.name, self.options = name, options
+        self.address = name.partition(":")[2]
         self.info: SourceInfo | None = None
-        self._columns: list[int] = []
+        self.chosen: SourceInfo | None = None  # the same of the channels that are taken
+        self.columns: list[int] = []
         self._refused = ""
         self._early: list[Piece | Break] = []
 
@@ -121,15 +125,13 @@ class Device(Source):
             except OSError:
                 for _ in self._reconnect(stop):
                     pass
-        info = self.info
-        names = [channel.name for channel in info.channels]
-        offered = [k for k in range(len(names)) if self.options.channels or k not in info.clocks]
-        chosen = [offered[k] for k in choose_channels(self.name, [names[k] for k in offered], self.options.channels)]
-        self._columns = with_trigger(self.name, names, chosen, self.options.trigger)
-        channels = tuple(info.channels[k] for k in self._columns)
-        return with_gain(
-            SourceInfo(self.name, info.rate_hz, channels, info.electrode, notes=info.notes), self.options.gain
-        )
+        choices = self.choose(self.info)
+        self.columns = [choice.column for choice in choices]
+        self.chosen = selected(replace(self.info, name=self.name), choices, self.options.gain)
+        return self.chosen
+
+    def choose(self, info: SourceInfo) -> list[Choice]:
+        return select(self.name, [channel.name for channel in info.channels], self.options, extras=info.extras)
 
     def _reconnect(self, stop: Event) -> Iterator[Problem]:
         self.close()
@@ -144,7 +146,7 @@ class Device(Source):
 
     def pieces(self, stop: Event) -> Iterator[Piece]:
         assert self.info is not None
-        channels, rate_hz = [self.info.channels[k] for k in self._columns], self.info.rate_hz
+        channels, rate_hz = [self.info.channels[k] for k in self.columns], self.info.rate_hz
         return without_dropouts(self._timed(stop, rate_hz), channels, LIVE_PATIENCE_S * rate_hz)
 
     def _timed(self, stop: Event, rate_hz: float) -> Iterator[Piece]:
@@ -184,11 +186,11 @@ class Device(Source):
                 if isinstance(piece, Break):
                     # An unbroken count after a pause of our own is a queue, not a loss.
                     if broken or piece.counted != 0:
-                        broken = Break(broken.reason if broken else piece.reason, piece.counted)
+                        broken = replace(piece, reason=(broken or piece).reason)
                     continue
                 if isinstance(piece, np.ndarray):
-                    if broken and (expected := meter.expected(now)) is not None:
-                        lost = _lost_samples(broken, expected - position - to_come, rate_hz)
+                    if broken and ((expected := meter.expected(now)) is not None or broken.wrap):
+                        lost = _lost_samples(broken, (expected or 0) - position - to_come, rate_hz)
                         if lost != broken.counted:
                             meter.restart()
                         if lost:
@@ -197,7 +199,7 @@ class Device(Source):
                     if failing:
                         yield Problem("")
                     broken, failing, silent_s, patience_s = None, False, 0.0, _REOPEN_S
-                    piece = piece[:, self._columns]
+                    piece = piece[:, self.columns].astype(np.int32, casting="same_kind", copy=False)
                 position, to_come = position + length_of(piece), to_come - length_of(piece)
                 yield piece
             if silent_s == 0 and position and not (broken or held_up):
@@ -207,6 +209,8 @@ class Device(Source):
 
 def _lost_samples(broken: Break, by_clock: int, rate_hz: float) -> int:
     """A counter is exact, and is believed unless the clock says that the device restarted or paused."""
+    if broken.counted is not None and broken.wrap:
+        return broken.counted + broken.wrap * max(0, round((by_clock - broken.counted) / broken.wrap))
     if broken.counted is not None and abs(broken.counted - by_clock) < _CLOCK_DOUBT_S * rate_hz + 0.02 * by_clock:
         return broken.counted
     return max(1, by_clock)

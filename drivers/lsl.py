@@ -55,15 +55,14 @@ class _Form(NamedTuple):
 
 
 class LslDevice(Device):
-    def __init__(self, stream: str, options: SourceOptions) -> None:
-        super().__init__(f"lsl:{stream}", options)
-        self._lsl, self._stream = import_pylsl(), stream
-        self.connect()
+    def __init__(self, name: str, options: SourceOptions) -> None:
+        super().__init__(name, options)
+        self._lsl = import_pylsl()
 
     def connect(self) -> None:
-        found = self._lsl.resolve_byprop("name", self._stream, timeout=_FIND_S)
+        found = self._lsl.resolve_byprop("name", self.address, timeout=_FIND_S)
         if not found:
-            raise UserError(f"No LSL stream is named {self._stream!r}. Start its sender first.")
+            raise UserError(f"No LSL stream is named {self.address!r}. Start its sender first.")
         try:
             self._inlet = self._lsl.StreamInlet(found[0], recover=False)
             details = self._inlet.info(_FIND_S)

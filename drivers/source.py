@@ -3,10 +3,9 @@
 import functools
 import itertools
 import re
-import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from threading import Event
@@ -15,13 +14,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ..dsp.settings import MAX_CHANNELS
 from ..dsp.text import printable
-from ..errors import UserError
 
 Counts = NDArray[np.int32]  # (samples, channels), as the device gave them
+Role = Literal["emg", "force", "aux"]  # EMG is analysed, and with it a stimulator's trigger
 GATHER_S = 0.2
-_LISTED = 12
+MISSING = -(2**31)  # the count of a sample that one channel lacks. It is WFDB's mark for one, in 32 bits
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _UNIT_WORDS = {"volt": "v", "millivolt": "mv", "microvolt": "uv", "nanovolt": "nv"}
 _UNIT_WORDS |= {"в": "v", "мв": "mv", "мкв": "uv", "μv": "uv"}
@@ -49,9 +47,13 @@ class Channel:
     gain: float = 1.0  # counts in one mV or, if it is not calibrated, in one of the source's own units
     zero: int = 0
     calibrated: bool = False
+    unit: str = ""  # that own unit, such as N
+    role: Role = "emg"
+    group: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", printable(self.name))
+        object.__setattr__(self, "unit", printable(self.unit).strip())
 
 
 @dataclass(frozen=True)
@@ -64,27 +66,68 @@ class SourceInfo:
     notes: tuple[str, ...] = ()  # what the user should know about how it was opened
     reading: str = ""  # of a file: what was taken from it, and from where
     started: datetime | None = None  # of a file; without a zone it is local time
-    clocks: tuple[int, ...] = ()  # of a device: the channels that keep time, which are taken only if asked for
+    extras: tuple[int, ...] = ()  # of a device: columns that are no signal, such as a clock. Taken only if named
+
+    @functools.cached_property
+    def groups(self) -> dict[str, slice]:
+        """The EMG's columns, which come first. Without --group they are one group with no name."""
+        names = [channel.group for channel in self.channels if channel.role == "emg"]
+        return {name: slice(names.index(name), names.index(name) + names.count(name)) for name in names}
 
     @property
+    def emg_count(self) -> int:
+        return sum(channel.role == "emg" for channel in self.channels)
+
+    @property
+    def force(self) -> int | None:
+        """Its column, which is the first after the EMG."""
+        return self.emg_count if any(channel.role == "force" for channel in self.channels) else None
+
+    @property
+    def naming(self) -> str:
+        """Its channels, in words."""
+        parts = [
+            f"{name}: " * bool(name) + " and ".join(channel.name for channel in self.channels[columns])
+            for name, columns in self.groups.items()
+        ]
+        parts += [f"force: {channel.name}" for channel in self.channels if channel.role == "force"]
+        aux = len(self.channels) - len(self.analysed.channels)
+        return "; ".join(parts + [f"{aux} more, only recorded"] * bool(aux))
+
+    @functools.cached_property
+    def analysed(self) -> "SourceInfo":
+        """Of the EMG and the force alone."""
+        return replace(self, channels=tuple(channel for channel in self.channels if channel.role != "aux"))
+
+    @functools.cached_property
     def calibrated(self) -> bool:
-        return all(channel.calibrated for channel in self.channels)
+        return all(channel.calibrated for channel in self.channels if channel.role == "emg")
 
     @functools.cached_property
     def unit(self) -> str:
+        """Of the EMG."""
         return "uV" if self.calibrated else "counts"
 
-    def physical(self, counts: Counts) -> NDArray[np.float32]:
-        """Samples in `unit`."""
-        samples = np.empty(counts.shape, np.float32)
-        for c, (zero, gain) in enumerate(self._scaling):  # NumPy is slow to broadcast along so short an axis
-            samples[:, c] = (counts[:, c] - zero) / gain
-        return samples
+    @functools.cached_property
+    def units(self) -> list[str]:
+        """Of each channel."""
+        return [self.unit if c.role == "emg" else "uV" if c.calibrated else c.unit or "counts" for c in self.channels]
 
     @functools.cached_property
-    def _scaling(self) -> list[tuple[float, float]]:
-        """Each channel's zero, and its counts in one `unit`."""
-        return [(float(channel.zero), channel.gain / (1000 if self.calibrated else 1)) for channel in self.channels]
+    def scaling(self) -> NDArray[np.float64]:
+        """A row of each channel's zero, and one of its counts in one of its `units`."""
+        in_uv = [c.calibrated and (self.calibrated or c.role != "emg") for c in self.channels]
+        return np.array(
+            [(c.zero, c.gain / 1000 if uv else c.gain) for c, uv in zip(self.channels, in_uv, strict=True)]
+        ).T
+
+    def physical(self, counts: Counts) -> NDArray[np.float32]:
+        """Samples in their `units`, and NaN for a missing one. Columns beyond its channels are left out."""
+        (zeros, gains), counts = self.scaling, counts[:, : len(self.channels)]
+        rows = np.ascontiguousarray(counts.T)  # NumPy is slow to broadcast along a short last axis
+        samples = ((rows - zeros[:, None]) / gains[:, None]).T.astype(np.float32, order="C")
+        samples[counts == MISSING] = np.nan
+        return samples
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,7 +167,19 @@ class SourceOptions:
     sheet: str | None = None  # of a workbook: its name, or its number from 1. Empty is the longest
     trigger: str | None = None  # a stimulator's channel, which then comes last
     decimal: str | None = None  # of a text file: "comma" or "point". Empty is the likelier
+    groups: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each one's name and channels, in place of `channels`
+    aux: tuple[str, ...] = ()  # channels that are only recorded, or "all"
+    force: str | None = None
+    inputs: int | None = None  # of an amplifier, how many it sends
+    range_v: float = 10.0  # of a DAQ card's inputs
+    amplification: float | None = None  # between the electrodes and a DAQ card
     stored: SourceInfo | None = None  # how a capture that exists took this source, which then is not worked out anew
+
+    @property
+    def named(self) -> list[str]:
+        """Every channel that is asked for."""
+        grouped = (word for _, words in self.groups for word in words)
+        return [*(self.channels or ()), *grouped, *self.aux, *filter(None, (self.force, self.trigger))]
 
 
 class Source(ABC):
@@ -142,65 +197,6 @@ class Source(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release the device."""
-
-
-def _listing(names: Sequence[str]) -> str:
-    """Every channel that is named EMG, and the first few of the others."""
-    others = [k for k, name in enumerate(names) if "emg" not in name.lower()]
-    left_out = set(others[_LISTED:])
-    shown = (f"{k + 1} ({textwrap.shorten(name, 100)})" for k, name in enumerate(names) if k not in left_out)
-    return ", ".join(shown) + f", and {len(left_out)} more" * bool(left_out)
-
-
-def choose_channels(source: str, names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
-    listing = _listing(names)
-    if wanted is None:
-        emg = [k for k, name in enumerate(names) if "emg" in name.lower()]
-        chosen = emg or list(range(len(names)))
-        if len(names) == 2 and emg and re.search("macro|surface|cannula", " ".join(names).lower()):
-            return [0, 1]
-        if len(chosen) > 2:  # they may well be of several muscles
-            advice = f"Choose up to {MAX_CHANNELS} of one muscle with --channels."
-            raise UserError(f"{source} has {len(names)} channels: {listing}. {advice}")
-        return chosen
-    chosen = []
-    for word in wanted:
-        matches = [k for k, name in enumerate(names) if name.strip().lower() == word.strip().lower()]
-        if len(matches) != 1 and word.isdecimal() and 1 <= int(word) <= len(names):
-            matches = [int(word) - 1]
-        if len(matches) != 1:
-            raise UserError(f"{source} has no single channel {word!r}. Give --channels from: {listing}.")
-        chosen += matches
-    if not 1 <= len(chosen) <= MAX_CHANNELS or len(set(chosen)) < len(chosen):
-        raise UserError(f"--channels takes from 1 to {MAX_CHANNELS} different channels.")
-    return chosen
-
-
-def with_trigger(source: str, names: Sequence[str], chosen: list[int], trigger: str | None) -> list[int]:
-    """The chosen channel, and then the stimulator's."""
-    if trigger is None:
-        return chosen
-    try:
-        (last,) = choose_channels(source, names, [trigger])
-    except UserError as error:
-        raise UserError(str(error).replace("--channels from", "--stimulus auto, or one of")) from None
-    if len(others := [k for k in chosen if k != last]) != 1:
-        raise UserError(f"A trigger goes with one other channel. Choose it with --channels from: {_listing(names)}.")
-    return [*others, last]
-
-
-def with_gain(info: SourceInfo, gain: Sequence[float] | None) -> SourceInfo:
-    """The description with the user's calibration, which is in the source's own units to a mV."""
-    if gain is None:
-        return info
-    if len(gain) not in (1, len(info.channels)):
-        raise UserError(f"--gain takes one value, or one for each of the {len(info.channels)} channels.")
-    gains = list(gain) * (len(info.channels) // len(gain))
-    channels = (
-        replace(c, gain=g * (1 if c.calibrated else c.gain), calibrated=True)
-        for c, g in zip(info.channels, gains, strict=True)
-    )
-    return replace(info, channels=tuple(channels))
 
 
 def split_missing(values: NDArray[np.float64], reason: str) -> list[Counts | Gap]:

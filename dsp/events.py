@@ -64,6 +64,7 @@ class Potentials:
 
     rows: Records
     waveforms: F32 | None  # (rows, samples, channels) at the source's rate, centred on `time_s`
+    group: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,6 +105,7 @@ class UnitUpdate:
     merged_into: int | None = None
     shift_s: float = 0.0  # add to a merged unit's discharge times
     kind: Kind = "motor_unit"  # only a motor unit can be valid
+    group: str = ""  # of the channels that it was found in
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,6 +161,7 @@ class Notice:
     side: str = ""  # of a muscle, whose name is the text
     channel: int = 0  # of an alarm about a lead, from 1
     command: Literal["", Order] = ""  # of a marker that the program made. One that a person typed has none
+    group: str = ""  # if it is about one group's channels alone. `channel` then counts within that group
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "text", printable(self.text))
@@ -179,6 +182,7 @@ class Activity:
     fastest_rate_hz: float | None
     recruitment_hz: float | None  # the fastest unit's rate when another started in this second
     fault: str = ""  # "noise", "clipping", "flat" or "stimulated": it says nothing of effort, and has no turns
+    group: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -257,6 +261,14 @@ class Final:
 
 
 @dataclass(frozen=True, slots=True)
+class Force:
+    """It is stored and not published. Each value is the mean of `force_step` samples."""
+
+    sample: int  # the first of those
+    values: F32
+
+
+@dataclass(frozen=True, slots=True)
 class Checkpoint:
     """What an engine needs to go on with the same units after a restart."""
 
@@ -265,4 +277,5 @@ class Checkpoint:
 
 
 Evoked = Stimulus | Decrement | StimulatedJitter
-Event = Potentials | Revisions | UnitUpdate | JitterUpdate | Notice | Activity | Validity | Final | Checkpoint | Evoked
+OfUnits = Potentials | Revisions | UnitUpdate | JitterUpdate | Validity
+Event = OfUnits | Notice | Activity | Final | Force | Checkpoint | Evoked

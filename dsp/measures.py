@@ -68,6 +68,12 @@ class Measures(TypedDict, total=False):
     irregularity: float | None
     lasted_s: float
 
+    # Against the force, as means over the ramps: `mean_thresholds`
+    recruitment: float | None
+    derecruitment: float | None
+    recruitment_rate_hz: float | None
+    derecruitment_rate_hz: float | None
+
     # Activity over a capture or a period: `activity_measures`
     discharges: int
     doublets: int

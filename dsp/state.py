@@ -32,6 +32,7 @@ class EngineState(TypedDict, total=False):
     units: list[SavedUnit]
     heart: SavedHeart
     ordinary: Any  # the levels that a spasm stands above
+    groups: dict[str, "EngineState"]  # where there are several engines, the state of each
     told: Any  # the daemon's `Told`, which outlives any one engine. It is never stored
 
 
@@ -52,4 +53,5 @@ def counters_of(state: EngineState) -> EngineState:
 def without_units(state: EngineState) -> EngineState:
     state = state.copy()
     state.pop("units", None)
+    state.pop("groups", None)
     return state

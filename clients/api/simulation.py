@@ -13,7 +13,7 @@ import numpy as np
 from ...daemon.storage.writer import wfdb_header
 from ...drivers.serial.logger import RATE_HZ, SAMPLES, ZERO, encode_frame
 from ...drivers.simulator.scene import Scene
-from ...drivers.simulator.source import describe_scene
+from ...drivers.simulator.source import describe_scene, simulator_of
 from ...drivers.simulator.stream import Simulator
 from ...drivers.simulator.truth import TruePair, true_pairs
 from ...errors import UserError
@@ -26,7 +26,7 @@ def write_record(scene: Scene, duration_s: float, path: Path) -> None:
         if file.exists():
             raise UserError(f"{file} exists already. Choose another --out.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    simulator, length, written = Simulator(scene), max(1, round(duration_s * scene.rate_hz)), 0
+    simulator, length, written = simulator_of(scene), max(1, round(duration_s * scene.rate_hz)), 0
     rises: dict[int, list[np.ndarray]] = {}
     spasms = []
     with files["dat"].open("xb") as signal, files["firings.csv"].open("x") as firings:

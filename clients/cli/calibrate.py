@@ -15,7 +15,7 @@ import numpy as np
 from ...daemon.config import make_config, number, positive
 from ...daemon.storage.folder import JOURNAL
 from ...daemon.storage.journal import Calibrated, append_entries
-from ...daemon.storage.meta import Calibration
+from ...daemon.storage.meta import Calibration, info_of
 from ...daemon.storage.results import Results
 from ...daemon.storage.store import Store
 from ...drivers.pacing import between
@@ -66,7 +66,7 @@ def _listen(args: argparse.Namespace) -> tuple[SourceInfo, np.ndarray]:
 def run(args: argparse.Namespace) -> None:
     info, counts = _listen(args)
     gains = []
-    for channel, samples in zip(info.channels, counts.T, strict=True):
+    for channel, samples in zip(info.channels[: info.emg_count], counts.T, strict=False):
         sine = fit_sine(samples, info.rate_hz, args.hz)
         if sine.purity < _MIN_PURITY:
             raise UserError(
@@ -85,11 +85,10 @@ def run(args: argparse.Namespace) -> None:
 def _store(folder: Path, gains: list[float], args: argparse.Namespace) -> None:
     with Results(folder) as results:
         meta = results.meta
-    if len(gains) != len(meta["channels"]):
-        raise UserError(
-            f"The capture has {len(meta['channels'])} channels, not {len(gains)}. Choose the same with --channels."
-        )
-    used = meta["settings"]["gain"] or [channel["gain"] for channel in meta["channels"] if channel["calibrated"]]
+    emg = [channel for channel in info_of(meta).channels if channel.role == "emg"]
+    if len(gains) != len(emg):
+        raise UserError(f"The capture has {len(emg)} channels, not {len(gains)}. Choose the same with --channels.")
+    used = meta["settings"]["gain"] or [channel.gain for channel in emg if channel.calibrated]
     used = used * (len(gains) // len(used)) if used else []
     changes = [100 * (gain / before - 1) for gain, before in zip(gains, used, strict=False)]
     entry: Calibration = {

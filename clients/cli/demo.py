@@ -13,6 +13,7 @@ from ...daemon.config import make_config
 from ...daemon.network.keys import own_keys
 from ...daemon.network.protocol import DEFAULT_CONTROL, DEFAULT_PUB
 from ...daemon.storage.folder import holds_results
+from ...drivers.simulator.rig import RAMP
 from ...errors import UserError
 from ..web import DEFAULT_PORT
 from ..web.desk import Desk
@@ -23,6 +24,7 @@ _SOURCES = {
     "surface": "sim:surface",
     "stimulated": "sim:stimulated",
     "repetitive": "sim:repetitive",
+    "lab": "sim:lab",
 }
 _STIMULATED = ("stimulated", "repetitive")
 
@@ -61,7 +63,12 @@ def run(args: argparse.Namespace) -> None:
         free = {"pub": _usual_or_free(DEFAULT_PUB), "control": _usual_or_free(DEFAULT_CONTROL)}
         sockets = free | {"keys": str(own_keys())}
     web = args.web or (DEFAULT_PORT if _is_free(DEFAULT_PORT) else 0)
-    flags = {"source": _SOURCES[args.kind], "web": web, "duration": args.duration}
+    flags = {
+        "source": _SOURCES[args.kind],
+        "web": web,
+        "duration": args.duration,
+        "ramp": RAMP if args.kind == "lab" else None,
+    }
     config = make_config(sockets | flags | {"stimulus": "auto" if args.kind in _STIMULATED else None})
     if args.out and holds_results(args.out):
         raise UserError(f"{args.out} already holds a capture. Choose another --out.")
@@ -69,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
         desk, begun = Desk(config, Path(scratch)), threading.Event()
 
         def begin(address: str) -> None:
-            desk.start(None, "extensor digitorum", None, args.out)
+            desk.start(None, None if args.kind == "lab" else "extensor digitorum", None, args.out)
             begun.set()
             if not args.no_browser:
                 _open_browser(address)

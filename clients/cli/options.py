@@ -17,6 +17,8 @@ def add_config_flags(parser: argparse.ArgumentParser, *groups: str) -> None:
         for name, option in OPTIONS.items():
             if option.metadata["group"] == group:
                 how: dict[str, Any] = {"metavar": option.metadata["metavar"]}
+                if option.metadata["repeated"]:
+                    how["action"] = "append"
                 if isinstance(option.default, bool):
                     how = {"action": argparse.BooleanOptionalAction if option.default else "store_true"}
                 section.add_argument(f"--{name.replace('_', '-')}", default=None, help=option.metadata["help"], **how)

@@ -1,6 +1,7 @@
 """Record a source, decompose it as it comes, and publish the results over ZeroMQ.
 
-SOURCE is a file, serial:PORT, audio:DEVICE, lsl:NAME, sim:needle or sim:surface.
+SOURCE is a file, serial:PORT, audio:DEVICE, lsl:NAME, ni:DEVICE/ai0:3, trigno:HOST, otb:MODEL[@ADDRESS],
+sim:needle, sim:surface or sim:lab.
 It ends at the end of a file or of --duration, on Ctrl-C, or on `myostream ctl stop`.
 """
 

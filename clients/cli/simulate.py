@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import get_args
 
 from ...daemon.config import number, positive
-from ...drivers.simulator.scene import SCENES, Scene, Spontaneous
+from ...drivers.simulator.scene import Scene, Spontaneous
+from ...drivers.simulator.source import KINDS
 from ...errors import UserError
 from ..api.simulation import play_logger, write_record
 from .options import typed
@@ -33,7 +34,7 @@ _FLAGS = {  # the flag, with the scene's field, its check and its help
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("kind", nargs="?", choices=SCENES, help="default: needle, or surface with --pty")
+    parser.add_argument("kind", nargs="?", choices=KINDS, help="default: needle, or surface with --pty")
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("--out", type=Path, metavar="NAME", help="the record to write")
     target.add_argument(
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _scene(args: argparse.Namespace) -> Scene:
     changes = {name: getattr(args, flag) for flag, (name, _, _) in _FLAGS.items() if getattr(args, flag) is not None}
-    scene = dataclasses.replace(SCENES[args.kind or ("surface" if args.pty else "needle")], **changes)
+    scene = dataclasses.replace(KINDS[args.kind or ("surface" if args.pty else "needle")], **changes)
     if args.spontaneous and scene.electrode != "needle":
         raise UserError("--spontaneous needs the needle simulator.")
     scene = dataclasses.replace(scene, spontaneous=tuple(args.spontaneous))

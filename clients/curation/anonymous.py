@@ -6,6 +6,7 @@ from pathlib import PureWindowsPath
 
 import msgspec
 
+from ...daemon.storage.meta import stored_channels
 from ...dsp.clinical.anatomy import name_and_side, supply_of
 from ...dsp.events import Notice
 from . import edits
@@ -29,7 +30,13 @@ class _Scrubber:
             return text
         return f"{side} {self._muscles.setdefault(name.casefold(), f'muscle {len(self._muscles) + 1}')}".strip()
 
+    def group(self, name: str) -> str:
+        return name and self.muscle(name)
+
     def notice(self, notice: Notice) -> Notice:
+        if group := notice.group:
+            text = self.group(group) + notice.text.removeprefix(group)
+            notice = replace(notice, group=self.group(group), text=text)
         if notice.kind == "muscle":
             return replace(notice, text=self.muscle(notice.text))
         if notice.kind == "marker":
@@ -55,13 +62,25 @@ class Anonymous(Capture):
     def __init__(self, capture: Capture) -> None:
         scrub, _ = _Scrubber(capture), capture.source  # the signal is found by names that are about to go
         vars(self).update(vars(capture))
-        settings = capture.meta["settings"] | {"channels": None, "sheet": None}
+        settings = capture.meta["settings"] | {
+            "channels": None,
+            "sheet": None,
+            "group": None,
+            "aux": None,
+            "force": None,
+        }
         settings["muscle"] = scrub.muscle(settings.get("muscle") or "") or None
         if settings.get("stimulus") not in (None, "auto"):
             settings["stimulus"] = "a trigger"
-        channels = tuple(replace(channel, name=f"EMG {k}") for k, channel in enumerate(capture.info.channels, 1))
+        channels = tuple(
+            replace(channel, name=f"{channel.role.upper()} {k}", group=scrub.group(channel.group))
+            for k, channel in enumerate(capture.info.channels, 1)
+        )
+        self._units = {number: replace(unit, group=scrub.group(unit.group)) for number, unit in self._units.items()}
+        self.activity = [replace(second, group=scrub.group(second.group)) for second in self.activity]
         self.patient, self.info = None, replace(capture.info, name=LEFT_OUT, channels=channels)
         self._meta = capture.meta | {"source": LEFT_OUT, "reading": "", "settings": settings}
+        self._meta["channels"] = stored_channels(self.info)
         self._notices = [scrub.notice(notice) for notice in self._notices]
         self.log = edits.EditLog([scrub.edit(edit) for edit in capture.log.edits])
         self._apply_edits()

@@ -24,12 +24,13 @@ from ...dsp.metrics.activity import activity_measures, on_regions
 from ...dsp.metrics.average import TemplateAverage
 from ...dsp.metrics.polarity import negative_sign
 from ...dsp.metrics.potential import shape_measures
+from ...dsp.metrics.thresholds import ForceTrace, Ramp, Thresholds, find_ramps, mean_thresholds, thresholds_of
 from ...errors import UserError
 from ..labels import clock
 from . import edits
 from .documents import Patient, references_in
 from .remeasure import averaged, revalidated, revalidated_periods
-from .signal import ExamSignal, Signal
+from .signal import Columns, ExamSignal, Signal
 from .stretches import Grades, with_effort, with_muscle
 from .sweeps import own_pair
 from .trains import EditedTrains, edit_trains
@@ -58,6 +59,15 @@ class Capture:
             self._source = (ExamSignal if "files" in self._meta else Signal)(self.folder, self._meta, self._info)
         return self._source
 
+    def source_of(self, unit: int) -> Columns:
+        """The channels that a unit was found in."""
+        return Columns(self.source, self.info.groups[self.units[unit].group])
+
+    def neighbours_of(self, unit: int) -> dict[int, F64]:
+        """The trains of its group, with its own."""
+        group = self.units[unit].group
+        return {other: train for other, train in self.trains.items() if self.units[other].group == group}
+
     def refresh(self) -> None:
         """Catch up with a capture that is still being recorded."""
         with Results(self.folder) as results:
@@ -70,6 +80,7 @@ class Capture:
             self._units, self._jitter = results.units(), results.jitter()
             self.responses = results.responses()
             self._trains, self._totals = results.trains(), results.totals()
+            self.recorded_force = results.force()  # in its own unit
             self.wall_clock = wall_clock_of(self._meta, results.clock)
             if not self._trains or self._loaded is not None:
                 self._load(results)
@@ -146,6 +157,7 @@ class Capture:
         self._chosen: dict[int, bool] = {}
         self._grades: Grades = {}
         self._regions: dict[int, F64] = {}
+        self._ramps: list[Ramp] | None = None
         self._validity: list[Validity] | None = None
         self._edit_trains([edit for edit in self.log.edits if isinstance(edit, edits.Moving)])
         for edit in self.log.edits:
@@ -153,6 +165,8 @@ class Capture:
                 self._edit_result(unit, edit)
             elif isinstance(edit, edits.MWave):
                 self.meta["settings"]["m_wave"] = edit.mv
+            elif isinstance(edit, edits.MaximalEffort):
+                self.meta["settings"]["mvc"] = (edit.rest, edit.maximum)
             elif isinstance(edit, edits.Grade):
                 grades = self._grades.setdefault(Visit.named(0, edit.muscle, edit.side).key, {})
                 grades.update(dict.fromkeys(edit.findings, edit.value))
@@ -209,7 +223,9 @@ class Capture:
         for unit in sorted(self.edited):
             update = revalidated(units[unit], self._origins(unit), self.trains[unit], self.needle)
             key = (unit, self.trains[unit].tobytes())
-            self._averages[key] = averages.get(key) or averaged(unit, self.trains, units, self.source, self.info)
+            self._averages[key] = averages.get(key) or averaged(
+                unit, self.neighbours_of(unit), units, self.source_of(unit), self.info
+            )
             if average := self._averages[key]:
                 update = replace(update, template=average.template, measures=update.measures | average.measures)
             self.units[unit] = update
@@ -229,7 +245,9 @@ class Capture:
         key = (unit, places_ms, len(train_s) if self.meta["finished"] else len(train_s) // _RETIMED)
         if key not in self._own_pairs:
             self._own_pairs = {old: pair for old, pair in self._own_pairs.items() if old[:2] != key[:2]}
-            self._own_pairs[key] = own_pair(self.source, self.info, self.units[unit], train_s, places_ms, self.negative)
+            self._own_pairs[key] = own_pair(
+                self.source_of(unit), self.info, self.units[unit], train_s, places_ms, self.negative
+            )
         return self._own_pairs[key]
 
     def _add_own_pair(self, unit: UnitUpdate, edit: edits.Spikes) -> None:
@@ -263,7 +281,27 @@ class Capture:
         # A needle's MUAPs say nothing beside a response that another electrode recorded.
         m_wave = self._given_m_wave or (None if self.needle else self.responses.m_wave())
         relative = 100 * measures["amplitude"] / m_wave if measures.get("amplitude") and m_wave else None
+        measures |= mean_thresholds(self.thresholds(unit)) if self.recorded_force else {}
         return measures | {"m_wave_pct": relative, "amplitude_unit": self.meta["amplitude_unit"]}
+
+    @property
+    def force(self) -> ForceTrace | None:
+        """In percent of a maximal effort, if that is known."""
+        force, readings = self.recorded_force, self.meta["settings"].get("mvc")
+        return force.scaled(*readings) if force and readings else force
+
+    @property
+    def ramps(self) -> list[Ramp]:
+        if self._ramps is None:
+            trains = (self.trains[number] for number, unit in self.units.items() if unit.kind == "motor_unit")
+            self._ramps = find_ramps(force, force.direction(trains)) if (force := self.force) else []
+        return self._ramps
+
+    def thresholds(self, unit: int) -> list[Thresholds]:
+        """One for each of `ramps`."""
+        if not (force := self.force) or self.units[unit].kind != "motor_unit":
+            return [Thresholds()] * len(self.ramps)
+        return thresholds_of(self.trains[unit], force, self.ramps, self.unseen(unit))
 
     def on_regions(self, unit: int) -> F64:
         if unit not in self._regions:
@@ -289,7 +327,7 @@ class Capture:
         return activity_measures(self.trains[unit], self.unseen(unit), period.start_s, period.end_s)
 
     def signal(self, start_s: float = 0.0, end_s: float | None = None) -> F32:
-        """Samples shaped (samples, channels), in `meta["amplitude_unit"]`. NaN in gaps."""
+        """Samples shaped (samples, channels), with the EMG in `meta["amplitude_unit"]`. NaN in gaps."""
         end_s = self.meta["duration_s"] if end_s is None else end_s
         return self.source.read(round(start_s * self.info.rate_hz), round(max(start_s, end_s or 0) * self.info.rate_hz))
 
@@ -311,6 +349,7 @@ class Capture:
             judgements=self._judgements,
             chosen=self._chosen,
             grades=self._grades,
+            groups=[name for name in self.info.groups if name],
         )
         return summarise_muscles(exam)
 

@@ -23,7 +23,7 @@ class Part:
     samples: F32
 
 
-def take_apart(capture: Capture, signal: F32, start: int) -> tuple[list[Part], F32]:
+def take_apart(capture: Capture, group: str, signal: F32, start: int) -> tuple[list[Part], F32]:
     """Each unit's template at each of its discharges, scaled to fit, and what is left."""
     rate_hz, parts = capture.info.rate_hz, []
     residual = signal.copy()
@@ -31,7 +31,7 @@ def take_apart(capture: Capture, signal: F32, start: int) -> tuple[list[Part], F
         start / rate_hz - 0.03, (start + len(signal)) / rate_hz + 0.02
     ).tolist():
         template = capture.units[unit].template if unit in capture.units else None
-        if template is None:
+        if template is None or capture.units[unit].group != group:
             continue
         onset = (time_s + template.start_ms / 1000) * rate_hz - start
         first = max(0, int(np.ceil(onset)))
@@ -54,7 +54,7 @@ def stack_discharges(capture: Capture, unit: int, count: int = 20) -> tuple[Wave
     """A unit's last discharges, one a column, with the timed points of its fibre pairs in ms."""
     train_s, pairs = capture.trains[unit], capture.jitter[unit].pairs if unit in capture.jitter else ()
     times_s = train_s[-count - 1 : -1 if len(train_s) > 1 else None]
-    stack = cut_sweeps(capture.source, capture.info.rate_hz, capture.units[unit], times_s)
+    stack = cut_sweeps(capture.source_of(unit), capture.info.rate_hz, capture.units[unit], times_s)
     if not pairs:
         return stack, None
     places_ms = np.array([pair.fibres_ms for pair in pairs]) - stack.start_ms
@@ -67,6 +67,6 @@ def templates_over_time(capture: Capture, unit: int, parts: int) -> Waveform:
     medians = []
     for times_s in np.array_split(capture.trains[unit], min(parts, len(capture.trains[unit]))):
         spread_s = times_s[:: math.ceil(len(times_s) / _OF_A_PART)]
-        sweeps = cut_sweeps(capture.source, capture.info.rate_hz, capture.units[unit], spread_s)
+        sweeps = cut_sweeps(capture.source_of(unit), capture.info.rate_hz, capture.units[unit], spread_s)
         medians.append(replace(sweeps, samples=np.median(sweeps.samples, axis=1)))
     return replace(medians[0], samples=np.column_stack([each.samples for each in medians]))

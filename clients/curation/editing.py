@@ -47,6 +47,12 @@ class EditableCapture(Capture):
                 raise UserError("That discharge is no longer there.")
             case edits.Merge() if edit.unit == edit.into:
                 raise UserError("A unit cannot be merged into itself.")
+            case edits.Merge() if self.units[edit.unit].group != self.units[edit.into].group:
+                raise UserError("Units of two groups cannot be merged.")
+            case edits.Reassign() if edit.unit and self._group_of(edit.id) != self.units[edit.unit].group:
+                raise UserError(f"That discharge was not found in the channels of unit {edit.unit}.")
+            case edits.SetMuscle() if "" not in self.info.groups:
+                raise UserError("The groups name this capture's muscles.")
             case edits.Count() if not (self.units[edit.unit].template and self.units[edit.unit].kind == "motor_unit"):
                 raise UserError("Only a motor unit with a template can count in a study.")
             case edits.Trace() if not 0 <= edit.start_s <= self.meta["duration_s"] + _AHEAD_S:
@@ -56,6 +62,10 @@ class EditableCapture(Capture):
                 if edit.onset_ms < template.start_ms or edit.end_ms > end_ms:
                     raise UserError("A marker must lie on the template.")
 
+    def _group_of(self, discharge: int) -> str:
+        (owner, *_), groups = self.firings["unit"][self.firings["id"] == discharge].tolist(), list(self.info.groups)
+        return self.units[owner].group if owner else groups[discharge % len(groups)]
+
     def _complete(self, edit: edits.Edit) -> None:
         """Fill in what is worked out from the capture."""
         match edit:
@@ -63,6 +73,12 @@ class EditableCapture(Capture):
                 edit.time_s = best_place(self, edit.unit, edit.time_s)
             case edits.Merge():
                 edit.shift_s = merge_shift_s(self.units[edit.unit], self.units[edit.into])
+            case edits.MaximalEffort():
+                if not (
+                    readings := self.recorded_force and self.recorded_force.maximal_effort(edit.start_s, edit.end_s)
+                ):
+                    raise UserError("The force shows no effort in that stretch.")
+                edit.rest, edit.maximum = readings
             case edits.Split():
                 taken = [*self.units, *(each.into for each in self.log.edits if isinstance(each, edits.Split))]
                 edit.into, edit.ids = max(edits.FIRST_OWN, max(taken) + 1), ids_of_second_shape(self, edit.unit)

@@ -200,6 +200,16 @@ class OfStretch(_Edit):
         return f"{when(self.start_s)} to {when(self.end_s)}"
 
 
+class MaximalEffort(OfStretch, tag="mvc"):
+    """The force's readings in this stretch become 0 and 100%."""
+
+    rest: float = 0.0
+    maximum: float = 1.0
+
+    def describe(self, when: When) -> str:
+        return f"A maximal effort from {self.span(when)}"
+
+
 class Period(OfStretch, tag="period"):
     name: Text
 
@@ -244,7 +254,7 @@ class SetEffort(OfStretch, tag="asked"):
 
 Moving = Merge | Reject | Split | Reassign | Remove | Add  # these move discharges
 OfResult = Rename | Markers | Count | JudgePair | Sweep | Spikes
-Edit = Moving | OfResult | MWave | Grade | Period | Trace | SetMuscle | SetEffort
+Edit = Moving | OfResult | MWave | MaximalEffort | Grade | Period | Trace | SetMuscle | SetEffort
 
 
 @dataclass

@@ -17,7 +17,9 @@ def _cut(capture: Capture, unit: int, times_s: F64, half_s: float) -> F32:
         largest_channel(template) if template else 0,
         np.round(times_s * capture.info.rate_hz).astype(int),
     )
-    return np.nan_to_num([capture.source.read(at - half, at + half + 1)[:, channel] for at in centres.tolist()])
+    return np.nan_to_num(
+        [capture.source_of(unit).read(at - half, at + half + 1)[:, channel] for at in centres.tolist()]
+    )
 
 
 def best_place(capture: Capture, unit: int, time_s: float) -> float:
@@ -28,7 +30,7 @@ def best_place(capture: Capture, unit: int, time_s: float) -> float:
         raise UserError(f"Unit {unit} already has a discharge there.")
     usual = np.diff(np.median(_cut(capture, unit, capture.trains[unit][-30:], 0.003), axis=0))
     near = _cut(capture, unit, np.array([time_s]), 0.005)[0]
-    for train in capture.trains.values():  # or a neighbour would draw it away
+    for train in capture.neighbours_of(unit).values():  # or a neighbour would draw it away
         for other_s in train[np.abs(train - time_s) < 0.008].tolist() if len(train) >= 5 else ():
             near = near - np.median(_cut(capture, unit, train[-30:] + time_s - other_s, 0.005), axis=0)
     products = np.correlate(np.diff(near), usual, "valid")

@@ -25,18 +25,18 @@ from ...dsp.metrics.kinds import train_measures
 from ...dsp.preprocessing.highpass import HighPass
 from ...dsp.preprocessing.mains import MainsCanceller
 from ...errors import UserError
-from .signal import ExamSignal, Signal
+from .signal import Columns
 
 _SETTLE_S = 2.0  # for the hum to be found
 _AVERAGED_S = 60.0
 _SAME_S = 0.002
 
 
-def conditioned(source: Signal | ExamSignal, info: SourceInfo, start: int, end: int) -> F32:
+def conditioned(source: Columns, info: SourceInfo, start: int, end: int) -> F32:
     """Without offset and hum, as the templates are. NaN in gaps."""
-    rate_hz, channels = info.rate_hz, len(info.channels)
-    lead = round(_SETTLE_S * rate_hz)
+    rate_hz, lead = info.rate_hz, round(_SETTLE_S * info.rate_hz)
     raw = source.read(start - lead, end)
+    channels = raw.shape[1]
     clean = MainsCanceller(rate_hz, channels).process(HighPass(2.0, rate_hz, channels).process(raw))
     return np.where(np.isnan(raw), raw, clean)[lead:]
 
@@ -104,7 +104,7 @@ def _within(train_s: F64, span: tuple[float, float]) -> F64:
 
 
 def averaged(
-    unit: int, trains: Mapping[int, F64], units: Mapping[int, UnitUpdate], source: Signal | ExamSignal, info: SourceInfo
+    unit: int, trains: Mapping[int, F64], units: Mapping[int, UnitUpdate], source: Columns, info: SourceInfo
 ) -> TemplateAverage | None:
     """The average of a train's latest discharges, with the other units subtracted. None if the signal is gone."""
     template, train = units[unit].template, trains[unit]

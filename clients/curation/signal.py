@@ -8,15 +8,17 @@ import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ...daemon.config import parse_groups
 from ...daemon.storage.folder import SIGNAL
 from ...daemon.storage.meta import Meta, StoredSettings
 from ...drivers.files.capture import NOT_RECORDED, Segment, read_gaps, read_segments, read_stretch
 from ...drivers.files.source import FileSource, fingerprint
 from ...drivers.pacing import length_of
-from ...drivers.source import Channel, Counts, Gap, Piece, SourceInfo, SourceOptions, choose_channels, with_trigger
+from ...drivers.source import Channel, Counts, Gap, Piece, SourceInfo, SourceOptions
 from ...dsp.arrays import F32
 from ...errors import UserError
 
@@ -69,9 +71,13 @@ class Signal:
             sheet=told.get("sheet"),
             trigger=None if told.get("stimulus") == "auto" else told.get("stimulus"),
             decimal=told.get("decimal"),
+            groups=parse_groups(told.get("group")),
+            aux=told.get("aux") or (),
+            force=told.get("force"),
             stored=info,
         )
         self._segments: list[Segment] = []
+        self._columns = list(range(len(info.channels))) if self._own else []  # of a capture's segments
         self._copy: _Copy | None = None
         self._fingerprint = None if self._own else meta.get("fingerprint")
 
@@ -82,12 +88,9 @@ class Signal:
             return self._copy.stretch(start, end)
         if not self._segments or end > self._segments[-1].end:
             self._segments = read_segments(self._path / SIGNAL)
-        columns = list(range(len(self._info.channels)))
-        if self._segments and not self._own:
-            names = [signal.column.name for signal in self._segments[0].header.signals]
-            chosen = choose_channels(self._path.name, names, self._options.channels)
-            columns = with_trigger(self._path.name, names, chosen, self._options.trigger)
-        return read_stretch(self._segments, read_gaps(self._path / SIGNAL), start, end, columns)
+        if self._segments and not self._columns:
+            self._columns = FileSource(self._path, self._options).columns
+        return read_stretch(self._segments, read_gaps(self._path / SIGNAL), start, end, self._columns)
 
     def read(self, start: int, end: int) -> F32:
         """Samples in physical units. NaN where there are none."""
@@ -147,3 +150,13 @@ class ExamSignal:
         for part, first, low, high in self._overlaps(start, end):
             out[low - start : high - start] = part.read(low - first, high - first)
         return out
+
+
+class Columns(NamedTuple):
+    """Some of a signal's channels, such as a group's."""
+
+    signal: Signal | ExamSignal
+    columns: slice
+
+    def read(self, start: int, end: int) -> F32:
+        return np.ascontiguousarray(self.signal.read(start, end)[:, self.columns])

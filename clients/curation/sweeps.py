@@ -11,14 +11,14 @@ from ...dsp.jitter.aligned import time_chosen_spikes
 from ...dsp.metrics.potential import largest_channel
 from ...dsp.preprocessing.resample import cut_windows
 from ...errors import UserError
-from .signal import ExamSignal, Signal
+from .signal import Columns
 
 _HALF_MS = 20.0
 _TIMED = 400  # the latest discharges
 _MARGIN = 8  # samples that the interpolation reads to either side
 
 
-def cut_sweeps(source: Signal | ExamSignal, rate_hz: float, unit: UnitUpdate, times_s: F64) -> Waveform:
+def cut_sweeps(source: Columns, rate_hz: float, unit: UnitUpdate, times_s: F64) -> Waveform:
     """One a column, on the channel where the unit is largest."""
     channel, half = largest_channel(unit.template) if unit.template else 0, round(_HALF_MS / 1000 * rate_hz)
     rows: list[F32] = []
@@ -30,7 +30,7 @@ def cut_sweeps(source: Signal | ExamSignal, rate_hz: float, unit: UnitUpdate, ti
 
 
 def own_pair(
-    source: Signal | ExamSignal,
+    source: Columns,
     info: SourceInfo,
     unit: UnitUpdate,
     train_s: F64,

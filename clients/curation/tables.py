@@ -16,13 +16,15 @@ from ...dsp.clinical.muscles import Figures, Muscle
 from ...dsp.events import Activity, Decrement, JitterEstimate, Notice, Stimulus, Validity
 from ...dsp.measures import Measures
 from ...dsp.metrics.activity import EPOCH_S, epoch_counts
+from ...dsp.metrics.thresholds import Ramp, Thresholds
 from ...dsp.text import printable
 from .capture import Capture
 
 Row = Mapping[str, object]
 
-_OF_UNIT = ("unit", "discharges", "valid", "accuracy", "reason", "site", "muscle", "side", "kind", "counted")
+_OF_UNIT = ("unit", "discharges", "valid", "accuracy", "reason", "site", "muscle", "side", "kind", "counted", "group")
 _OF_PAIR = ("unit", "ipi_us", *field_names(JitterEstimate), "reason", "pair", "site", "methods", "agree", "comparable")
+_OF_RAMP = ("unit", "group", "valid", "ramp", *Ramp._fields, *Thresholds._fields, "force_unit")
 _OF_PERIOD = ("name", "start_s", "end_s", "unit", "discharges", "on_s", "duty_pct", "per_minute", "rate_hz")
 
 
@@ -135,6 +137,14 @@ def _write_activity(capture: Capture, folder: Path) -> None:
     write_table(folder / "activity.csv", field_names(Activity), map(fields_of, capture.activity))
 
 
+def ramp_rows(capture: Capture) -> Iterator[Row]:
+    force_unit = capture.force.unit if capture.force else ""
+    for unit, update in capture.units.items():
+        about = {"unit": unit, "group": update.group, "valid": update.valid, "force_unit": force_unit}
+        for number, (ramp, found) in enumerate(zip(capture.ramps, capture.thresholds(unit), strict=True), 1):
+            yield about | {"ramp": number} | ramp._asdict() | found._asdict()
+
+
 def write_summaries(capture: Capture, folder: Path) -> None:
     muscles = capture.muscles()
     write_table(folder / "units.csv", [*_OF_UNIT, *_scalars(Measures)], unit_rows(capture, muscles))
@@ -142,7 +152,10 @@ def write_summaries(capture: Capture, folder: Path) -> None:
     write_table(folder / "muscles.csv", [*_scalars(Figures), *GRADES], ({**m.figures, **m.grades} for m in muscles))
     notices = [{**_from_start(notice), "channel": notice.channel or None} for notice in capture.notices]
     write_table(folder / "events.csv", _spans(Notice), notices)
-    write_table(folder / "spasms.csv", ["start_s", "end_s", "size"], (row for row in notices if row["kind"] == "spasm"))
+    write_table(
+        folder / "spasms.csv", ["start_s", "end_s", "size", "group"], (n for n in notices if n["kind"] == "spasm")
+    )
+    write_table(folder / "ramps.csv", _OF_RAMP, ramp_rows(capture))
     _write_responses(capture, muscles, folder)
     _write_activity(capture, folder)
 

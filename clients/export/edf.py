@@ -88,17 +88,17 @@ def write(stretch: Stretch, path: Path) -> None:
     rate = Fraction(info.rate_hz).limit_denominator(20)
     record_s, samples = rate.denominator, rate.numerator
     records = max(1, math.ceil(stretch.duration_s / record_s - 1e-9))
-    divisor = stretch.largest_count() // 2**15 + 1
-    if divisor > 1:
-        log.warning("EDF holds 16 bits, so the counts are divided by %d. WFDB keeps them all.", divisor)
+    divisor = stretch.largest_counts() // 2**15 + 1
+    if divisor.max() > 1:
+        log.warning("EDF holds 16 bits, so the counts are divided by up to %d. WFDB keeps them all.", divisor.max())
     room = (max(map(len, _annotations(stretch, record_s, records))) + 1) // 2
-    scale = 1000 if info.calibrated else 1
-    zeros, gains = np.array([(c.zero, c.gain / scale) for c in info.channels]).T
+    zeros, gains = info.scaling
+    units = ["" if unit == "counts" else unit.encode("ascii", "replace").decode() for unit in info.units]
     limits = [_limits(*ends) for ends in ((np.array([[-32768], [32767]]) * divisor - zeros) / gains).T.tolist()]
     low, high = np.array(limits, float).T
     signals: list[tuple[object, ...]] = [
-        (_label(c.name, k), "", "uV" if info.calibrated else "", *ends, -32768, 32767, "", samples, "")
-        for k, (c, ends) in enumerate(zip(info.channels, limits, strict=True), 1)
+        (_label(c.name, k), "", unit, *ends, -32768, 32767, "", samples, "")
+        for k, (c, unit, ends) in enumerate(zip(info.channels, units, limits, strict=True), 1)
     ]
     signals.append(("EDF Annotations", "", "", -1, 1, -32768, 32767, "", room, ""))
     known = stretch.began

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from ...drivers.source import Counts, Gap
+from ...drivers.source import MISSING, Counts, Gap
 from ...dsp.arrays import Records
 from ...dsp.events import Notice
 from ..curation.capture import Capture
@@ -59,23 +59,27 @@ class Stretch:
             if self.start_s <= notice.time_s < self.until_s
         ]
 
-    def largest_count(self, spare_lowest: bool = False) -> int:
-        """How far any sample lies from zero, counted so that 32767 means that all fit in 16 bits.
+    def largest_counts(self, spare_lowest: bool = False) -> np.ndarray:
+        """How far each channel's samples lie from zero, counted so that 32767 means that all fit in 16 bits.
 
         With `spare_lowest`, -32768 does not fit: the format keeps it for a missing sample.
         """
-        pieces = (piece for piece in self.capture.source.pieces(self.start, self.end) if not isinstance(piece, Gap))
-        return max((max(int(piece.max()), spare_lowest - 1 - int(piece.min())) for piece in pieces), default=0)
+        largest = np.zeros(len(self.capture.info.channels), np.int64)
+        for piece in self.capture.source.pieces(self.start, self.end):
+            if not isinstance(piece, Gap):
+                rows = np.where(piece == MISSING, 0, piece).T.astype(np.int64, order="C")
+                largest = np.max([largest, rows.max(axis=1), spare_lowest - 1 - rows.min(axis=1)], axis=0)
+        return largest
 
     def filled(self, fill: int | None = None) -> Iterator[Counts]:
-        """The counts, with each gap filled by `fill`, or by each channel's zero."""
+        """The counts, with each missing one filled by `fill`, or by its channel's zero."""
         row = np.array([channel.zero if fill is None else fill for channel in self.capture.info.channels], np.int32)
         for piece in self.capture.source.pieces(self.start, self.end):
             if isinstance(piece, Gap):
                 for done in range(0, piece.samples, _CHUNK):
                     yield np.tile(row, (min(_CHUNK, piece.samples - done), 1))
             else:
-                yield piece
+                yield np.where(piece == MISSING, row, piece)
 
 
 def stretches(capture: Capture) -> list[Stretch]:

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 def write(stretch: Stretch, path: Path) -> None:
-    info, narrow = stretch.capture.info, stretch.largest_count() < 2**15
+    info, narrow = stretch.capture.info, stretch.largest_counts().max() < 2**15
     if info.rate_hz % 1:
         log.warning(
             "WAV cannot state %g Hz, so the file says %d Hz. WFDB keeps the rate.", info.rate_hz, round(info.rate_hz)

@@ -16,7 +16,7 @@ _NOTE = '"'  # the symbol of a comment
 def write(stretch: Stretch, path: Path) -> None:
     if not re.fullmatch(r"[\w-]+", path.stem, re.ASCII):
         raise UserError("A WFDB record's name may hold only letters, digits, - and _. Choose another --out.")
-    bits, length = 16 if stretch.largest_count(spare_lowest=True) < 2**15 else 32, 0
+    bits, length = 16 if stretch.largest_counts(spare_lowest=True).max() < 2**15 else 32, 0
     firsts, sums = np.zeros((2, len(stretch.capture.info.channels)), np.int64)
     with path.with_suffix(".dat").open("xb") as file:
         for counts in stretch.filled(-(1 << bits - 1)):

@@ -1,4 +1,4 @@
-"""The report's small charts. Sizes are in pixels. No words of a user's go into one."""
+"""The report's small charts. Sizes are in pixels."""
 
 import contextlib
 import io
@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...dsp.arrays import F32, F64
 from ...dsp.events import Waveform
+from ...dsp.metrics.thresholds import ForceTrace
 from ..labels import colour_of
 from .blocks import Chart
 
@@ -28,9 +29,10 @@ def style() -> Iterator[None]:
         f"{axis}tick.major.{name}": size for axis in "xy" for name, size in (("size", 1.5), ("pad", 1), ("width", 0.4))
     }
     frame = {"axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False}
+    plain_text = {"text.parse_math": False, "svg.fonttype": "none"}  # a group's name may hold a $
     with matplotlib.rc_context():
         matplotlib.rcdefaults()  # a user's own settings must not change a report
-        matplotlib.rcParams.update({**sizes, **ticks, **frame, "svg.fonttype": "none", "svg.hashsalt": "myostream"})  # pyright: ignore
+        matplotlib.rcParams.update({**sizes, **ticks, **frame, **plain_text, "svg.hashsalt": "myostream"})  # pyright: ignore
         yield
 
 
@@ -118,6 +120,18 @@ def train(times_s: F64, rates_hz: F64 | None, duration_s: float, colour: str) ->
     if rates_hz is not None:
         axes.plot(times_s[::step], rates_hz[::step], "black", lw=0.6)
     axes.set(xlim=(0, duration_s), ylim=(0, top_hz))
+    return finished(figure)
+
+
+def force(trace: ForceTrace, trains: Sequence[tuple[F64, str]]) -> Chart:
+    """Over a raster of trains, each with its colour."""
+    figure, axes = _plot(700, 200, "s", trace.unit, left=40)
+    raster, step = axes.twinx(), 1 + len(trace.values) // _MOST_POINTS
+    for row, (times_s, colour) in enumerate(trains):
+        raster.plot(times_s, np.full(len(times_s), row), "|", color=colour, markersize=4, markeredgewidth=0.4)
+    raster.set_axis_off()
+    axes.plot(trace.times_s[::step], trace.values[::step], "black")
+    axes.set(xlim=(0, trace.times_s[-1]), zorder=1)
     return finished(figure)
 
 

@@ -90,7 +90,7 @@ class _Timeline:
         else:
             rate = f"{shown('rate_hz', measures['rate_hz'])} Hz" if measures["rate_hz"] else measures["firing"] or "few"
             size = f"{figure(measures.get('amplitude'))} {size_unit(capture)}"
-            name = f"Unit {unit}" + "\nnot valid" * (not update.valid)
+            name = f"Unit {unit}" + f"\n{update.group[:12]}" * bool(update.group) + "\nnot valid" * (not update.valid)
             about = f"{size}\n{rate}, {shown('duty_pct', measures['duty_pct'])}% ON"
             self._shape(unit, height, options)
         self.write(0, middle, name)
@@ -128,8 +128,11 @@ def _event_lanes(capture: Capture) -> dict[str, tuple[list[Notice], str]]:
         return [notice for notice in capture.notices if notice.kind == kind]
 
     lanes = {"Spasms": (of("spasm"), "black")}
-    for number in range(1, len(capture.info.channels) + 1):
-        lanes[f"Lead {number} off"] = ([n for n in of("alarm") if n.channel == number], _ALARM)
+    for group, columns in capture.info.groups.items():
+        for number in range(1, len(capture.info.channels[columns]) + 1):
+            alarms = [n for n in of("alarm") if (n.group, n.channel) == (group, number)]
+            if alarms or capture.info.emg_count <= 2:
+                lanes[f"{group} lead {number} off" if group else f"Lead {number} off"] = (alarms, _ALARM)
     lanes["Gaps"] = (of("gap") + of("pause"), _ALARM)
     rarer = {
         "Other alarms": ([n for n in of("alarm") if not n.channel], _ALARM),

@@ -13,6 +13,7 @@ from ...errors import UserError
 from ..curation.capture import Capture
 from ..curation.edits import Trace
 from ..curation.remeasure import conditioned
+from ..curation.signal import Columns
 from ..labels import counted, figure, shown, title_of
 from . import charts
 from .blocks import Block, Heading, LineBreak, Loose, NewPage, Span, cards, facts, flagged, note, paragraph
@@ -150,7 +151,7 @@ def _trace(capture: Capture, saved: Trace, options: ReportOptions) -> Block:
     start, end = (round(edge_s * capture.info.rate_hz) for edge_s in (saved.start_s, saved.end_s))
     caption = f"At {capture.moment(saved.start_s)}" + f": {saved.name}" * bool(saved.name)
     try:
-        signal = conditioned(capture.source, capture.info, start, max(end, start + 2))[:, 0]
+        signal = conditioned(Columns(capture.source, slice(1)), capture.info, start, max(end, start + 2))[:, 0]
     except UserError:
         return note(f"{caption}. Its signal is no longer at hand.")
     return paragraph(

@@ -43,7 +43,7 @@ def overview(capture: Capture) -> list[Block]:
         ("Muscle", "; ".join(muscles)),
         _when(capture),
         ("Length", clock(meta["duration_s"]) + " (still running, or not closed)" * (not meta["finished"])),
-        ("Signal", f"{signal}, channel {' and '.join(channel.name for channel in capture.info.channels)}"),
+        ("Signal", f"{signal}, {capture.info.naming}"),
         ("Gaps", f"{len(gaps)}, {lost_s:.3f} s in all" if gaps else "none"),
         ("Alarms", sum(notice.kind == "alarm" for notice in capture.notices) or "none"),
         ("Warnings", sum(notice.kind == "warning" for notice in _standing(capture)) or "none"),
@@ -64,7 +64,7 @@ def details(capture: Capture) -> list[Block]:
         about.append(("Rate by the host's clock", f"{meta['measured_rate_hz']:.2f} Hz"))
     about += [
         (f"Calibration of {c.name}", f"{c.gain:g} counts in a mV" if c.calibrated else "none: amplitudes are in counts")
-        for c in capture.info.channels
+        for c in capture.info.channels[: capture.info.emg_count]
     ]
     for check in meta.get("calibrations", []):
         changes = ", ".join(f"{change:+.1f}%" for change in check["change_pct"])

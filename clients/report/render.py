@@ -13,6 +13,7 @@ from ..curation.capture import Capture
 from . import charts, day, long_term, muscles, provenance, units
 from .blocks import Block, Report, paragraph
 from .first_page import first_page
+from .force import force_section
 from .options import ReportOptions
 from .stimulation import stimulation_sections, stimulation_summary
 
@@ -31,6 +32,7 @@ def _exam(capture: Capture, options: ReportOptions) -> list[Block]:
         return blocks
     if options.full or any(unit.macro for unit in capture.units.values()):
         blocks += units.clinical_summary(capture, options)
+    blocks += force_section(capture)
     if options.full:
         blocks += [*units.decomposition_summary(capture), *units.jitter_summary(capture, options)]
     if capture.periods or (capture.meta["duration_s"] > _LONG_S and options.full):
@@ -42,6 +44,7 @@ def _day(capture: Capture, options: ReportOptions) -> list[Block]:
     blocks = [
         *stimulation_summary(capture, capture.muscles()),
         *day.chart_section(capture, options),
+        *force_section(capture),
         *day.alarms(capture),
     ]
     if not day.ranked_units(capture):

@@ -45,7 +45,9 @@ def size_unit(capture: Capture) -> str:
 
 
 def label(capture: Capture, unit: int) -> Loose:
-    return Swatch(colour_of(unit)), Span(f"{unit} {capture.units[unit].measures.get('name', '')}".strip(), "bold")
+    update = capture.units[unit]
+    words = filter(None, (str(unit), update.group, update.measures.get("name")))
+    return Swatch(colour_of(unit)), Span(" ".join(words), "bold")
 
 
 def template_chart(capture: Capture, unit: int, options: ReportOptions, scale: float | None = None) -> Loose:

@@ -57,7 +57,9 @@ def _flags(config: Config) -> list[str]:
     flags = []
     for name, option in OPTIONS.items():
         value, flag = getattr(config, name), name.replace("_", "-")
-        if option.metadata["group"] and name != "web" and value != option.default:
+        if option.metadata["repeated"]:
+            flags += [f"--{flag}={each}" for each in value or ()]
+        elif option.metadata["group"] and name != "web" and value != option.default:
             text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
             flags.append(f"--{flag}" if value is True else f"--no-{flag}" if value is False else f"--{flag}={text}")
     return flags
@@ -99,13 +101,14 @@ class Desk:
     def start(self, patient: Patient | None, muscle: str | None, side: str | None, folder: Path | None = None) -> None:
         """The folder is named by the clock alone: its name goes out in `status` messages and logs."""
         self._need_idle()
+        config = dataclasses.replace(self._config, muscle=muscle, side=side)
         stamp = f"{datetime.now():%Y%m%d-%H%M%S}"
         names = (self.exams / f"{stamp}{f'-{k}' * (k > 1)}" for k in itertools.count(1))
         folder = folder or next(name for name in names if not name.exists())
         if patient:
             folder.mkdir(mode=0o700, exist_ok=True)
             patient.save(folder)
-        self._record(folder, dataclasses.replace(self._config, muscle=muscle, side=side))
+        self._record(folder, config)
 
     def go_on(self, name: object) -> None:
         self._need_idle()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...daemon.codec import fields_of
+from ...daemon.network.protocol import group_columns
 from ...dsp.arrays import F32
 from ...dsp.clinical.at_rest import AT_REST, finding_of
 from ...dsp.clinical.limits import sources_of
@@ -14,12 +15,15 @@ from ...dsp.clinical.muscles import TARGET_POTENTIALS, Muscle
 from ...dsp.clinical.visits import Asked, is_asking, visit_at
 from ...dsp.events import Waveform
 from ...dsp.metrics.potential import largest_channel, level
+from ...dsp.metrics.thresholds import ForceTrace
+from ...dsp.settings import MAX_CHANNELS
 from ...errors import UserError
 from ..curation.capture import Capture
 from ..curation.close_ups import stack_discharges, take_apart
 from ..curation.documents import Impression
 from ..curation.edits import FIRST_OWN
 from ..curation.remeasure import conditioned
+from ..curation.signal import Columns
 
 View = dict[str, object]  # an answer, laid out for the page alone
 # Undo takes back only what was done in the view at hand.
@@ -36,6 +40,7 @@ EDITS_OF_VIEW = {
         "rename",
         "markers",
         "m_wave",
+        "mvc",
         "period",
         "trace",
     ),
@@ -46,6 +51,16 @@ _SIGNAL_S = 30.0
 _PARTS_S = 0.6
 _GALLERY_HZ = 10_000
 _MAX_NOTICES = 2000
+
+
+def _force_scale(capture: Capture) -> View | None:
+    """A reading is shown as (reading - rest) * gain."""
+    if (column := capture.info.force) is None:
+        return None
+    settings, unit = capture.meta["settings"], capture.info.units[column]
+    rest, maximum = settings.get("mvc") or (0, 100)
+    scale = {"rest": rest, "gain": 100 / (maximum - rest), "unit": "%MVC" if settings.get("mvc") else unit}
+    return scale | {"column": column, "ramp": settings.get("ramp")}
 
 
 def summary(capture: Capture) -> View:
@@ -59,6 +74,7 @@ def summary(capture: Capture) -> View:
             "accuracy": unit.accuracy,
             "kind": unit.kind,
             "site": unit.site,
+            "group": unit.group,
             "edited": number in capture.edited,
             "counted": number in counted,
             "start_s": capture.trains[number][0],
@@ -81,6 +97,9 @@ def summary(capture: Capture) -> View:
     about |= {
         "source": Path(capture.meta["source"]).name,
         "channels": [channel.name for channel in capture.info.channels],
+        "channel_units": capture.info.units,
+        "groups": group_columns(capture.info),
+        "force": _force_scale(capture),
     }
     return about | {
         "units": units,
@@ -122,6 +141,7 @@ def muscles(capture: Capture) -> View:
         "asked": Asked(capture.notices).at(np.inf),
         "impression": Impression.load(capture.folder) or Impression(),
         "electrode": capture.meta["electrode"],
+        "force": _force_scale(capture),
     }
 
 
@@ -159,9 +179,12 @@ def _for_gallery(capture: Capture, muscle: Muscle, number: int) -> View:
     }
 
 
-def gallery(capture: Capture, time_s: float) -> View:
-    """A muscle's potentials: those that count, then the valid ones that do not, then the rest."""
-    muscle = capture.muscle_at(time_s)
+def gallery(capture: Capture, index: float) -> View:
+    """A muscle's potentials: those that count, then the valid ones that do not, then the rest.
+
+    It is the one of that `index` in `muscles`, or else the last to be examined.
+    """
+    muscle = next((each for k, each in enumerate(capture.muscles()) if k == index), None) or capture.muscle_at()
     units = [capture.units[number] for number in muscle.units]
     shown = [unit for unit in units if unit.kind == "motor_unit" and unit.template and "onset_ms" in unit.measures]
     shown.sort(key=lambda unit: (unit.unit in muscle.left_out, not unit.valid))
@@ -169,8 +192,9 @@ def gallery(capture: Capture, time_s: float) -> View:
     return {"potentials": potentials, "figures": muscle.figures, "amplitude_unit": capture.meta["amplitude_unit"]}
 
 
-def study(capture: Capture, time_s: float) -> View:
-    muscle = capture.muscle_at(time_s)
+def study(capture: Capture, unit: float) -> View:
+    """Of that unit's muscle, or else of the last to be examined."""
+    muscle = next((each for each in capture.muscles() if unit in each.units), None) or capture.muscle_at()
     own = {unit: update for unit, update in capture.jitter.items() if any(p.pair >= FIRST_OWN for p in update.pairs)}
     return fields_of(muscle.study) | {"muscle": f"{muscle.muscle} {muscle.side}".strip(), "own_pairs": own}
 
@@ -185,14 +209,25 @@ def _envelope(signal: F32) -> F32:
     )
 
 
-def stretch(capture: Capture, start_s: float, end_s: float) -> View:
-    """As much detail as the length allows: ON regions, then discharges, then the signal, then its parts."""
+def _force_between(force: ForceTrace, start_s: float, end_s: float) -> View:
+    first, last = force.times_s.searchsorted((start_s, end_s)).tolist()
+    shown = slice(max(0, first - 1), last + 1, (last - first) // _COLUMNS + 1)
+    return {"times_s": force.times_s[shown], "values": force.values[shown].astype(np.float32)}
+
+
+def stretch(capture: Capture, start_s: float, end_s: float, column: float = 0) -> View:
+    """As much detail as the length allows: ON regions, then discharges, then the signal, then its parts.
+
+    The signal is that of the group that starts at `column`, or of the auxiliary channels from there on.
+    """
     if not 0 <= start_s < end_s <= capture.meta["duration_s"] + 3600:
         raise UserError("That time is outside the capture.")
     notices = [n for n in capture.notices if n.time_s <= end_s and capture.end_of(n) >= start_s]
     step = len(notices) // _MAX_NOTICES + 1
     shown = [n for k, n in enumerate(notices) if k % step == 0 or n.kind in ("alarm", "marker")]
     view: View = {"start_s": start_s, "end_s": end_s, "notices": shown}
+    if force := capture.force:
+        view["force"] = _force_between(force, start_s, end_s)
     if end_s - start_s <= _TICKS_S and len(firings := capture.firings_between(start_s, end_s)) <= _TICKS:
         view["firings"] = firings.tolist()
     else:
@@ -208,13 +243,19 @@ def stretch(capture: Capture, start_s: float, end_s: float) -> View:
             by_unit[unit] = list(zip(*ends, strict=True))
     if end_s - start_s <= _SIGNAL_S:
         start, end = (round(time_s * capture.info.rate_hz) for time_s in (start_s, end_s))
+        first = next((k for k in range(len(capture.info.channels)) if k == column), 0)
+        group = next((name for name, columns in capture.info.groups.items() if columns.start == first), None)
+        source = Columns(
+            capture.source, slice(first, first + MAX_CHANNELS) if group is None else capture.info.groups[group]
+        )
         try:
-            signal = conditioned(capture.source, capture.info, start, max(end, start + 2))
+            end = max(end, start + 2)
+            signal = source.read(start, end) if group is None else conditioned(source, capture.info, start, end)
         except UserError as error:
             return view | {"note": str(error)}
-        view["signal"] = _envelope(signal)
-        if end_s - start_s <= _PARTS_S:
-            parts, residual = take_apart(capture, signal, start)
+        view["signal"], view["column"] = _envelope(signal), first
+        if end_s - start_s <= _PARTS_S and group is not None:
+            parts, residual = take_apart(capture, group, signal, start)
             view["residual"] = _envelope(residual)
             view["parts"] = [
                 {

@@ -80,7 +80,7 @@ class Monitor:
         about |= {"limits": TITLES, "exports": list(FORMATS)}
         if desk := self._desk:
             patient = Patient.load(folder) if (folder := desk.folder) else None
-            about |= {"bedside": True, "exam": self._exam(), "patient": patient, "trouble": desk.problem}
+            about |= {"bedside": True, "exam": self._exam(), "patient": patient, "problem": desk.problem}
         return about
 
     def _check_exam(self, exam: object) -> None:
@@ -118,13 +118,13 @@ class Monitor:
         return web.Response(text=text, content_type="application/json")
 
     async def _get(self, request: web.Request) -> web.StreamResponse:
-        def number(name: str) -> float:
+        def number(name: str, default: str = "") -> float:
             try:
-                return float(request.query[name])
-            except (KeyError, ValueError):
+                return float(request.query.get(name, default))
+            except ValueError:
                 raise UserError(f"The request needs a number for {name}.") from None
 
-        name, at_s = request.match_info["name"], number("time_s") if "time_s" in request.query else math.inf
+        name = request.match_info["name"]
         self._check_exam(None if name == "about" else request.query.get("exam"))
         match name:
             case "about":
@@ -141,11 +141,12 @@ class Monitor:
             case "summary":
                 return await self._answer(queries.summary)
             case "study":
-                return await self._answer(lambda capture: queries.study(capture, at_s))
+                return await self._answer(lambda capture: queries.study(capture, number("unit", "0")))
             case "gallery":
-                return await self._answer(lambda capture: queries.gallery(capture, at_s))
+                return await self._answer(lambda capture: queries.gallery(capture, number("muscle", "-1")))
             case "stretch":
-                return await self._answer(lambda capture: queries.stretch(capture, number("start_s"), number("end_s")))
+                where = number("start_s"), number("end_s"), number("column", "0")
+                return await self._answer(lambda capture: queries.stretch(capture, *where))
             case "discharges":
                 return await self._answer(
                     lambda capture: queries.discharges(

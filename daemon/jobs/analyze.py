@@ -18,8 +18,8 @@ from ...drivers.files.source import FileSource, fingerprint
 from ...drivers.pacing import in_blocks, length_of
 from ...drivers.source import Gap, Marker, SourceInfo
 from ...dsp.clinical.visits import command_marker
-from ...dsp.engine import Engine
 from ...dsp.events import Event, Notice, Order
+from ...dsp.groups import Groups
 from ...errors import UserError
 from ..config import Config
 from ..setup import describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
@@ -37,7 +37,7 @@ _BATCH_EVENTS = 500
 
 
 def _analyse(
-    source: FileSource, info: SourceInfo, engine: Engine, block_ms: float, earlier: list[Notice], position: int
+    source: FileSource, info: SourceInfo, engine: Groups, block_ms: float, earlier: list[Notice], position: int
 ) -> Iterator[list[Event]]:
     """One file, which starts at `position` of the stream."""
     start_s, joined = position / info.rate_hz, position > 0
@@ -47,9 +47,10 @@ def _analyse(
     commands = [(round(n.time_s * info.rate_hz), n.command) for n in earlier if n.command in actions]
     for piece in in_blocks(source.pieces(threading.Event()), max(1, round(block_ms / 1000 * info.rate_hz))):
         if isinstance(piece, np.ndarray):
-            samples, at = info.physical(piece), position
+            samples, at = info.analysed.physical(piece), position
             if joined:  # a missing sample lets the filters start afresh, with no step from the file before
-                samples[0], joined = np.nan, False
+                engine.skip(1)
+                samples, at, joined = samples[1:], at + 1, False
             while commands and commands[0][0] < position + len(piece):
                 given_at, command = commands.pop(0)
                 cut = max(0, given_at - at)
@@ -86,6 +87,7 @@ def _check_alike(infos: Sequence[SourceInfo]) -> None:
             ("sampling rate", info.rate_hz, first.rate_hz),
             ("number of channels", len(info.channels), len(first.channels)),
             ("amplitude unit", info.unit, first.unit),
+            ("set of groups", info.groups, first.groups),
         ):
             if mine != theirs:
                 raise UserError(
@@ -110,8 +112,8 @@ def analyze_exam(
     infos = [source.describe(threading.Event()) for source in sources]
     _check_alike(infos)
     info, lengths = infos[0], [info.length or 0 for info in infos]
-    updates = ThreadPoolExecutor(1, "update")
-    engine = Engine(info.rate_hz, len(info.channels), engine_settings(config, info, live=False), executor=updates)
+    updates, settings = ThreadPoolExecutor(len(info.groups), "update"), engine_settings(config, info, live=False)
+    engine = Groups(info.rate_hz, info.groups, info.force is not None, settings, updates)
     files: list[ExamFile] = []
 
     def analysed() -> Iterator[list[Event]]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, Required, TypedDict, get_args
 
+from ...drivers.source import SourceInfo
 from ...dsp import events
 from ...dsp.arrays import F32
 
@@ -29,6 +30,7 @@ class FirstAssignment:
     published_s: float
     waveform: F32 | None
     rate_hz: float
+    group: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +65,9 @@ class StatusDetails(TypedDict, total=False):
     rate_hz: float
     measured_rate_hz: float | None
     channels: list[str]
+    channel_units: list[str]
+    groups: dict[str, list[int]]  # the columns of each
+    force: int | None  # its column
     amplitude_unit: str
     electrode: str | None
     recorded_s: float
@@ -72,6 +77,10 @@ class StatusDetails(TypedDict, total=False):
     gap_s: float
     disk: Disk
     quality: events.Quality
+
+
+def group_columns(info: SourceInfo) -> dict[str, list[int]]:
+    return {name: list(range(columns.start, columns.stop)) for name, columns in info.groups.items()}
 
 
 BODIES: dict[str, type] = {

@@ -10,7 +10,18 @@ from typing import Any
 
 import zmq
 
-from ...dsp.events import CHANGES, Checkpoint, Event, Final, JitterUpdate, Notice, Potentials, Revisions, UnitUpdate
+from ...dsp.events import (
+    CHANGES,
+    Checkpoint,
+    Event,
+    Final,
+    Force,
+    JitterUpdate,
+    Notice,
+    Potentials,
+    Revisions,
+    UnitUpdate,
+)
 from ..codec import fields_of, packer
 from .protocol import (
     BODIES,
@@ -91,14 +102,14 @@ class Publisher:
 
     def _bodies(self, event: Event | RawBlock) -> Iterator[object]:
         match event:
-            case Potentials(rows, waveforms):
+            case Potentials(rows, waveforms, group):
                 for k, (id_, time_s, unit, certainty, published_s) in enumerate(rows.tolist()):
                     shape = None if waveforms is None else waveforms[k], self.waveform_rate_hz
-                    yield FirstAssignment(time_s, id_, unit or None, certainty, published_s, *shape)
+                    yield FirstAssignment(time_s, id_, unit or None, certainty, published_s, *shape, group)
             case Revisions(rows):
                 for id_, time_s, unit, certainty, previous, change in rows.tolist():
                     yield LaterAssignment(time_s, id_, unit or None, certainty, previous or None, CHANGES[change])
-            case Checkpoint():
+            case Checkpoint() | Force():
                 pass
             case _:
                 yield event

@@ -20,8 +20,8 @@ from typing import Any
 from ...drivers.files.capture import NOT_RECORDED, UNWRITTEN
 from ...drivers.files.flac import DAMAGED
 from ...drivers.source import Counts, Gap, SourceInfo
-from ...dsp.engine import Engine, quick_sizes
 from ...dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, Stimulus, UnitUpdate
+from ...dsp.groups import Groups
 from ...dsp.settings import Settings
 from ...dsp.state import EngineState, without_units
 from ..setup import gap_notice
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 _BLOCK_S = 0.5  # the most that is taken at once when catching up
 _SHORT_S = 0.1  # the most signal that the source's thread takes on, and the longest that it may spend on it
 _ALARM_S = 60.0
-# How long a thread waits before it asks for the interpreter: a block hardly at all, a review until the block is done.
+# How long a thread waits before it asks for the interpreter: a block hardly at all, an update until the block is done.
 SWITCH_S, _HOLD_S = 0.0001, 0.005
 
 
@@ -49,7 +49,7 @@ class Analysis(threading.Thread):
     ) -> None:
         super().__init__(name="analysis", daemon=True)
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
-        self._worker = ThreadPoolExecutor(1, "review")  # at a lower priority it would starve on a busy machine
+        self._worker = ThreadPoolExecutor(len(info.groups), "update")  # at a lower priority they would starve
         self._commands: deque[tuple[str, int]] = deque()  # each with the sample at which it was given
         self._paused = False
         self.restarts = 0  # after a failure
@@ -74,16 +74,10 @@ class Analysis(threading.Thread):
         self._commands.append((name, round(time_s * self._info.rate_hz)))
         self._woken.set()
 
-    def _make_engine(self, learned: bool = True) -> Engine:
-        info = self._info
-        return Engine(
-            info.rate_hz,
-            len(info.channels),
-            self._settings,
-            executor=self._worker,
-            resume=self._state if learned else without_units(self._state),
-            start=self.reader.position,
-        )
+    def _make_engine(self, learned: bool = True) -> Groups:
+        info, state = self._info, self._state if learned else without_units(self._state)
+        force, start = info.force is not None, self.reader.position
+        return Groups(info.rate_hz, info.groups, force, self._settings, self._worker, state, start)
 
     def wake(self) -> None:
         self._woken.set()
@@ -117,7 +111,7 @@ class Analysis(threading.Thread):
         piece = self.reader.read(max(1, min(most, self._commands[0][1] - start)) if self._commands else most)
         if piece is not None:
             self._guarded(self._analyse, start, piece)
-            sizes, end = quick_sizes(self.engine), self.reader.position
+            sizes, end = self.engine.quick_sizes(), self.reader.position
             self._quick = range(end + sizes.start, end + sizes.stop)
         return piece is not None
 
@@ -157,7 +151,7 @@ class Analysis(threading.Thread):
         else:
             sys.setswitchinterval(_HOLD_S)
             try:
-                events = self.engine.push(self._info.physical(piece))
+                events = self.engine.push(self._info.analysed.physical(piece))
             finally:
                 sys.setswitchinterval(SWITCH_S)
             self._pass_on(events)

@@ -9,6 +9,7 @@ import dataclasses
 import itertools
 import math
 import sqlite3
+import textwrap
 import threading
 from dataclasses import dataclass
 from datetime import datetime
@@ -98,8 +99,9 @@ def _check_form(folder: Path, first: Meta, segments: list[Segment], info: Source
     else:
         return
     if not same:
+        channels = textwrap.shorten(" and ".join(names), 200)
         raise UserError(
-            f"The capture in {folder} has other rate, channel or gain settings: it is of {' and '.join(names)} at "
+            f"The capture in {folder} has other rate, channel or gain settings: it is of {channels} at "
             f"{rate_hz:g} Hz. Give the options that it was begun with, or choose another --out."
         )
 

@@ -23,7 +23,7 @@ from ...errors import UserError
 from ..codec import build
 from ..config import Config
 from ..network.outlet import LslOutlet
-from ..network.protocol import RawBlock, Request, StatusDetails
+from ..network.protocol import RawBlock, Request, StatusDetails, group_columns
 from ..network.publisher import Publisher
 from ..setup import analysis_digest, describe_capture, engine_settings, gap_notice, log_notice
 from ..storage.closing import close_results
@@ -149,6 +149,8 @@ class Session:
                     self.emit(command_marker(now_s, request.text))
                 case "ask":
                     raise UserError(f"ask takes one of: {', '.join(ASKED)}.")
+                case "muscle" if "" not in self.info.groups:
+                    raise UserError("The groups name this capture's muscles.")
                 case "muscle":
                     self.emit(Notice("muscle", now_s, text=muscle_name(request.text), side=request.side))
                     self.analysis.command("new-site", now_s)
@@ -387,6 +389,9 @@ class Session:
             "rate_hz": info.rate_hz,
             "measured_rate_hz": self._source.measured_rate_hz,
             "channels": [channel.name for channel in info.channels],
+            "channel_units": info.units,
+            "groups": group_columns(info),
+            "force": info.force,
             "amplitude_unit": info.unit,
             "electrode": engine.electrode,
             "muscle": self._muscle[0],

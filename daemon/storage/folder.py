@@ -25,6 +25,7 @@ VIEWS = (
     "stimuli.csv",
     "decrement.csv",
     "periods.csv",
+    "ramps.csv",
 )
 
 

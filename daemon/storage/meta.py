@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Literal, NotRequired, TypedDict
 
-from ...drivers.source import Channel, SourceInfo
+from ...drivers.source import Channel, Role, SourceInfo
 from ...dsp.clinical.visits import Visit, visits
 from ...dsp.events import Notice
 from ...dsp.settings import Electrode
+from ..codec import fields_of
 
 
 class StoredChannel(TypedDict):
@@ -14,6 +15,9 @@ class StoredChannel(TypedDict):
     gain: float
     zero: int
     calibrated: bool
+    unit: NotRequired[str]
+    role: NotRequired[Role]
+    group: NotRequired[str]
 
 
 class StoredSettings(TypedDict, total=False):
@@ -21,6 +25,9 @@ class StoredSettings(TypedDict, total=False):
 
     rate: float | None
     channels: tuple[str, ...] | None
+    group: tuple[str, ...] | None
+    aux: tuple[str, ...] | None
+    force: str | None
     unit: str | None
     gain: tuple[float, ...] | None
     sheet: str | None
@@ -36,9 +43,14 @@ class StoredSettings(TypedDict, total=False):
     side: str | None
     limits: tuple[float, float] | None
     m_wave: float | None
+    mvc: tuple[float, float] | None
+    ramp: tuple[float, ...] | None
     protocol: str
     baud: int | None
     bits: int
+    inputs: int | None
+    range: float
+    amplification: float | None
 
 
 class Calibration(TypedDict):
@@ -82,7 +94,7 @@ class Meta(TypedDict, total=False):
 
 
 def stored_channels(info: SourceInfo) -> list[StoredChannel]:
-    return [StoredChannel(name=c.name, gain=c.gain, zero=c.zero, calibrated=c.calibrated) for c in info.channels]
+    return [StoredChannel(**fields_of(channel)) for channel in info.channels]
 
 
 def info_of(meta: Meta) -> SourceInfo:

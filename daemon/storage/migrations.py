@@ -51,6 +51,9 @@ CREATE TABLE stimulated (start_s REAL PRIMARY KEY, message BLOB)
 ALTER TABLE events ADD COLUMN command TEXT DEFAULT '';
 ALTER TABLE stimuli ADD COLUMN negative_amplitude REAL;
 ALTER TABLE stimuli ADD COLUMN negative_area REAL;
+ALTER TABLE events ADD COLUMN "group" TEXT DEFAULT '';
+ALTER TABLE activity ADD COLUMN "group" TEXT DEFAULT '';
+CREATE TABLE force (sample INTEGER PRIMARY KEY, "values" BLOB);
 CREATE TABLE totals (unit INTEGER PRIMARY KEY, measures BLOB)
 """,
 )

@@ -12,7 +12,7 @@ from ...drivers.files.capture import copy_of, read_gaps, read_segment, read_segm
 from ...drivers.files.flac import DAMAGED
 from ...drivers.files.sound import open_sound
 from ...drivers.files.wfdb import Header
-from ...drivers.source import Gap, SourceInfo
+from ...drivers.source import Gap, SourceInfo, millivolts
 from ...errors import UserError
 from .folder import DATABASE, SIGNAL, VIEWS, replace_file
 from .results import Results
@@ -61,7 +61,8 @@ def describes(header: Header, info: SourceInfo) -> bool:
     return len(columns) == len(info.channels) and all(
         math.isclose(column.rate_hz or 0, info.rate_hz)
         and math.isclose(column.scale, channel.gain)
-        and (column.zero, column.per_mv is not None) == (channel.zero, channel.calibrated)
+        and (column.zero, column.per_mv is not None)
+        == (channel.zero, channel.calibrated or bool(millivolts(channel.unit)))
         for column, channel in zip(columns, info.channels, strict=True)
     )
 

@@ -14,6 +14,8 @@ from ...dsp.clinical.responses import Responses
 from ...dsp.events import Activity, Decrement, JitterUpdate, Notice, StimulatedJitter, Stimulus, UnitUpdate, Validity
 from ...dsp.measures import Measures
 from ...dsp.metrics.activity import EPOCH_S
+from ...dsp.metrics.thresholds import ForceTrace
+from ...dsp.preprocessing.force import force_step
 from ..codec import Record, build, unpack
 from .folder import SIGNAL
 from .meta import Meta, info_of
@@ -94,6 +96,19 @@ class Results:
             self._messages(Decrement, "SELECT message FROM decrements ORDER BY time_s"),
             self._messages(StimulatedJitter, "SELECT message FROM stimulated ORDER BY start_s"),
         )
+
+    def force(self) -> ForceTrace | None:
+        """None if none has been recorded."""
+        info, rows = self.info, self.database.execute("SELECT * FROM force ORDER BY sample").fetchall()
+        step = force_step(info.rate_hz)
+        parts = [(sample // step, np.frombuffer(data, "<f4")) for sample, data in rows]
+        values = np.full(max((first + len(part) for first, part in parts), default=0), np.nan)
+        for first, part in parts:
+            values[first : first + len(part)] = part
+        if info.force is None or not np.isfinite(values).any():
+            return None
+        times_s = (step * np.arange(len(values)) + (step - 1) / 2) / info.rate_hz
+        return ForceTrace(values, times_s, info.rate_hz / step, info.units[info.force])
 
     def clock(self) -> F64:
         """Rows of stream time and wall time."""

@@ -26,6 +26,7 @@ from ...dsp.events import (
     Decrement,
     Event,
     Final,
+    Force,
     JitterUpdate,
     Notice,
     Potentials,
@@ -41,7 +42,7 @@ from ...dsp.state import EngineState, counters_of
 from ...errors import UserError
 from ..codec import build, field_names, fields_of, pack, unpack
 from .folder import DATABASE, private
-from .meta import Meta
+from .meta import Meta, info_of
 from .migrations import RESULTS_VERSION, upgrade_results, upgraded_view, version_of
 
 OPEN_S = 300.0  # more than any release has kept assignments open
@@ -141,17 +142,21 @@ def read_meta(database: sqlite3.Connection) -> Meta:
     return build(Meta, {key: json.loads(value) for key, value in database.execute("SELECT key, value FROM meta")})
 
 
+def _columns(kind: type) -> str:
+    return ", ".join(f"[{name}]" for name in field_names(kind))  # `group` is a word of SQL's
+
+
 def read_rows(database: sqlite3.Connection, kind: type[Row], clauses: str) -> list[Row]:
     """The records of a type that has a table of its own, with a column for each field."""
     names = field_names(kind)
-    rows = database.execute(f"SELECT {', '.join(names)} FROM {_TABLES[kind]} {clauses}")
+    rows = database.execute(f"SELECT {_columns(kind)} FROM {_TABLES[kind]} {clauses}")
     return [build(kind, dict(zip(names, row, strict=True))) for row in rows]
 
 
 def _insert(database: sqlite3.Connection, record: object) -> None:
     values = fields_of(record)
     places = ", ".join(f":{name}" for name in values)
-    database.execute(f"INSERT INTO {_TABLES[type(record)]} ({', '.join(values)}) VALUES ({places})", values)
+    database.execute(f"INSERT INTO {_TABLES[type(record)]} ({_columns(type(record))}) VALUES ({places})", values)
 
 
 class Store:
@@ -182,7 +187,9 @@ class Store:
         final_s = min(end_s, meta.get("final_s", max(0.0, meta["duration_s"] - OPEN_S)))
         (judged_s,) = rows("SELECT ifnull(max(end_s), 0) FROM validity").fetchone()
         (site_s,) = rows("SELECT ifnull(max(time_s), 0) FROM events WHERE kind = 'site'").fetchone()
-        start_s = max(final_s // EPOCH_S * EPOCH_S, judged_s, site_s)
+        start_s = final_s // EPOCH_S * EPOCH_S
+        if len(info_of(meta).groups) == 1:  # where one of several groups is finished, another may not be
+            start_s = max(start_s, judged_s, site_s)
         # What is measured as a whole is not cut in two.
         spans = rows("SELECT time_s, end_s FROM events WHERE kind = 'spasm'").fetchall()
         spans += [(time_s, unpack(data)["end_s"]) for time_s, data in rows("SELECT * FROM decrements")]
@@ -304,6 +311,8 @@ def _apply(database: sqlite3.Connection, event: Event | ClockReading) -> None:
             database.execute("INSERT OR REPLACE INTO decrements VALUES (?, ?)", (event.time_s, pack(event)))
         case StimulatedJitter():
             database.execute("INSERT OR REPLACE INTO stimulated VALUES (?, ?)", (event.start_s, pack(event)))
+        case Force(sample, values):  # values that are made again are the same, so a rewind leaves them
+            database.execute("INSERT OR REPLACE INTO force VALUES (?, ?)", (sample, values.astype("<f4").tobytes()))
         case Final(time_s):
             _write_meta(database, {"final_s": time_s})
         case Checkpoint(time_s, state):

@@ -1,7 +1,9 @@
 """The signal as append-only WFDB segments. See docs/files.md for the format."""
 
 import contextlib
+import json
 import os
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,12 +12,17 @@ from typing import BinaryIO
 import numpy as np
 
 from ...drivers.files.capture import FORMAT_KEY, FORMAT_VERSION, GAPS_FILE, copy_of
-from ...drivers.source import Counts, Gap, SourceInfo
+from ...drivers.files.wfdb import USES_KEY
+from ...drivers.source import Channel, Counts, Gap, SourceInfo
 from .folder import append_lines, private, replace_file
 from .system import sync_file
 
 SEGMENT_S = 600.0
 _FILLED_GAP_S = 2.0  # a shorter gap is filled with WFDB's invalid value; a longer one ends the segment
+
+
+def _unit_of(channel: Channel) -> str:
+    return "mV" if channel.calibrated else re.sub(r"[^\w^%/-]", "", channel.unit) or "adu"
 
 
 def wfdb_header(
@@ -32,11 +39,13 @@ def wfdb_header(
     if length:
         record += f" {length}" + (f" {began:%H:%M:%S.%f %d/%m/%Y}" if began else "")
     signals = [
-        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{'mV' if c.calibrated else 'adu'} {bits} 0 {first} {checksum} 0 "
+        f"{name}.dat {bits} {c.gain:.12g}({c.zero})/{_unit_of(c)} {bits} 0 {first} {checksum} 0 "
         f"{' '.join(c.name.split())}"
         for c, (first, checksum) in zip(info.channels, checks or [(0, 0)] * len(info.channels), strict=True)
     ]
     comments = comments | ({"electrode": info.electrode} if info.electrode else {})
+    if len(info.channels) > 2 or any(channel.group or channel.role != "emg" for channel in info.channels):
+        comments[USES_KEY] = json.dumps([(channel.role, channel.group) for channel in info.channels])
     return "\n".join([record, *signals, *(f"# {key}: {value}" for key, value in comments.items()), ""])
 
 

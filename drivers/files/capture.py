@@ -129,4 +129,4 @@ def read_table(path: Path, options: SourceOptions) -> Table:
     header = segments[0].header
     columns = [replace(signal.column, length=segments[-1].end) for signal in header.signals]
     started = datetime.fromisoformat(header.comments["started"]) if segments[0].start == 0 else None
-    return Table(columns, read, header.electrode(), started=started)
+    return Table(columns, read, header.electrode(), started=started, choices=header.choices())

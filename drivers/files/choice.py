@@ -1,6 +1,5 @@
 """Which columns of a file are its EMG, and which of the others hold events."""
 
-import contextlib
 import math
 import re
 from collections.abc import Iterable, Iterator
@@ -11,7 +10,8 @@ import numpy as np
 
 from ...dsp.settings import MIN_NEEDLE_RATE_HZ, MIN_RATE_HZ
 from ...errors import UserError
-from ..source import Marker, choose_channels
+from ..selection import Choice, select, usual_channels
+from ..source import Marker, SourceOptions
 from .table import Chunk, Column, Table, interrupted
 
 _EVENTS = re.compile(r"(?<![a-z])(markers?|events?|trig(gers?)?)(?![a-z])", re.I)
@@ -33,24 +33,24 @@ def is_emg(column: Column) -> bool:
     return "emg" in (column.alias or column.name).lower()
 
 
-def choose_columns(path: Path, table: Table, wanted: tuple[str, ...] | None) -> list[int]:
-    """Unasked, counters and switches are passed over, and so is whatever is no voltage where something else is."""
+def _usual_columns(path: Path, table: Table, names: list[str], free: list[int]) -> list[int]:
+    """Counters and switches are passed over, and so is whatever is no voltage where something else is."""
     columns = table.columns
-    names = [c.alias if c.alias and (not wanted or c.name not in wanted) else c.name for c in columns]
-    if wanted is not None:
-        return choose_channels(path.name, names, wanted)
     if not table.simultaneous and len(columns) > 1:
         raise UserError(f"{path.name} holds {len(columns)} recordings. Choose one by its number with --channels.")
-    likely = [k for k, column in enumerate(columns) if not column.spare] or list(range(len(columns)))
+    likely = [k for k in free if not columns[k].spare] or free
     named = [k for k in likely if is_emg(columns[k])]
     if not (len(named) == 1 and len(likely) == 2):  # the other might be a macro electrode
         likely = named or likely
         likely = [k for k in likely if columns[k].per_mv] or likely
     for least_hz in (MIN_RATE_HZ, MIN_NEEDLE_RATE_HZ):
         likely = [k for k in likely if (columns[k].rate_hz or math.inf) >= least_hz] or likely
-    with contextlib.suppress(UserError):  # the error must list them all, by their true numbers
-        return [likely[k] for k in choose_channels(path.name, [names[k] for k in likely], None)]
-    return choose_channels(path.name, names, None)
+    return usual_channels(path.name, names, likely)
+
+
+def choose_columns(path: Path, table: Table, options: SourceOptions) -> list[Choice]:
+    names = [c.alias if c.alias and c.name not in options.named else c.name for c in table.columns]
+    return select(path.name, names, options, lambda free: _usual_columns(path, table, names, free), table.choices)
 
 
 def event_columns(table: Table, chosen: list[int]) -> list[int]:

@@ -14,6 +14,7 @@ import numpy as np
 from ...dsp.settings import MIN_RATE_HZ
 from ...errors import UserError
 from ..dropouts import LIVE_PATIENCE_S, without_dropouts
+from ..selection import Choice, with_gain
 from ..source import (
     Channel,
     Piece,
@@ -22,9 +23,8 @@ from ..source import (
     SourceOptions,
     millivolts,
     split_missing,
-    with_gain,
-    with_trigger,
 )
+from .auxiliary import Auxiliary
 from .choice import choose_columns, event_columns, with_events
 from .repeats import AS_STORED, without_repeats
 from .survey import survey
@@ -147,6 +147,15 @@ def _channel(column: Column, scale: float, unit: str | None, believed: bool) -> 
     return Channel(name, scale * per_mv, zero, True) if believed else Channel(name, scale, zero)
 
 
+def _auxiliary_channel(column: Column, choice: Choice, scale: float, unit: str | None, believed: bool) -> Channel:
+    """One that may be more EMG is taken as the EMG is. A force, and whatever is no voltage, keeps its own unit."""
+    if choice.role == "aux" and (column.per_mv or not column.unit):
+        return _channel(column, scale, unit, believed)
+    if column.per_mv and not column.unit:
+        return _channel(column, scale, None, True)
+    return Channel(column.alias or column.name, scale * column.scale, round(column.zero * scale), unit=column.unit)
+
+
 class FileSource(Source):
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self._path = path
@@ -158,8 +167,9 @@ class FileSource(Source):
                 f"{path.name} is sampled at {fastest:g} Hz, too low a rate for motor units: they need 1000 Hz on the "
                 "skin, and 2000 Hz under a needle. If that is not its rate, give --rate."
             )
-        chosen, names = choose_columns(path, table, options.channels), [c.alias or c.name for c in table.columns]
-        self._columns = with_trigger(path.name, names, chosen, options.trigger)
+        choices = choose_columns(path, table, options)
+        self.columns = [choice.column for choice in choices]
+        self._columns = [choice.column for choice in choices if choice.role == "emg"]
         columns = [table.columns[k] for k in self._columns]
         signals = columns[: 1 if options.trigger else None]
         rows_hz = _stated_rate(path, columns, options)
@@ -190,13 +200,19 @@ class FileSource(Source):
         channels = tuple(_channel(column, scale, options.unit, believed) for column, scale in scales)
         if options.trigger:  # whatever it is in, it must not cost the signal its calibration
             channels = (channels[0], replace(channels[1], calibrated=channels[0].calibrated))
+        others = choices[len(channels) :]
+        stretch = rows_hz / (columns[0].rate_hz or rows_hz)
+        self._auxiliary = Auxiliary(path, table, [choice.column for choice in others], rate_hz, stretch)
+        for choice, scale in zip(others, self._auxiliary.scales, strict=True):
+            channels += (_auxiliary_channel(table.columns[choice.column], choice, scale, options.unit, believed),)
+        channels = tuple(choice.applied_to(channel) for choice, channel in zip(choices, channels, strict=True))
         info = with_gain(SourceInfo(str(path), rate_hz, channels, table.electrode, length, tuple(notes)), options.gain)
 
         unit_from = "--gain" if options.gain else "--unit" if options.unit else "the file"
         rate_from = "--rate" if options.rate_hz else columns[0].rate_from
         why_not = "it is an amplifier's output" if amplified else "no voltage unit is stated"
         reading = (
-            f"{' and '.join(channel.name for channel in channels)}{table.part and f' of {table.part}'}; "
+            f"{info.naming}{table.part and f' of {table.part}'}; "
             f"{rate_hz:g} Hz from {rate_from if self._share == AS_STORED else 'its repeated samples'}; "
             + (f"calibrated by {unit_from}" if info.calibrated else f"not calibrated, as {why_not}")
         )
@@ -207,7 +223,8 @@ class FileSource(Source):
 
     def pieces(self, stop: Event) -> Iterator[Piece]:
         longest = LIVE_PATIENCE_S * self._info.rate_hz if self._is_capture else math.inf
-        return without_dropouts(self._counts(stop), self._info.channels, longest)
+        emg = self._info.channels[: len(self._columns)]
+        return self._auxiliary.beside(without_dropouts(self._counts(stop), emg, longest))
 
     def _counts(self, stop: Event) -> Iterator[Piece]:
         marking = event_columns(self._table, self._columns)

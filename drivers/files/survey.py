@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import UserError
+from ..source import MISSING
 from .repeats import AS_STORED, share_of_new
 from .table import Table
 
@@ -32,6 +33,7 @@ def _are_counts(chunk: np.ndarray) -> bool:
 def _swings(values: np.ndarray, span: int) -> np.ndarray:
     """For each column, the peak-to-peak value of each span."""
     whole = np.ascontiguousarray(values[: len(values) // span * span].T, np.float32)
+    whole = np.where(whole == MISSING, 0, whole)
     return np.ptp(whole.reshape(values.shape[1], -1, span), axis=2)
 
 

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ...errors import UserError
+from ..selection import Choice
 from ..source import Gap, Marker, is_unreadable, millivolts
 from .evidence import Rate
 
@@ -37,6 +38,7 @@ class Column:
     spare: bool = False  # it counts or marks, and is read only if it is asked for
     events: bool = False  # each change of its value is an event, such as a trigger
     started: datetime | None = None  # where each column has a start of its own
+    unit: str = ""  # the file's own, where it states one
     unreadable_unit: str = ""  # a voltage, whose prefix is garbled
 
     @classmethod
@@ -53,6 +55,7 @@ class Table:
     started: datetime | None = None
     simultaneous: bool = True  # else the columns may be separate recordings
     part: str = ""  # of the file, where it has several
+    choices: Sequence[Choice] = ()  # what its columns are for, where myostream wrote it
 
 
 def check_channels(path: Path, count: int) -> None:
@@ -73,7 +76,7 @@ def check_unpacked(path: Path, claimed_bytes: int) -> None:
 def voltage(unit: str) -> dict[str, Any]:
     """The fields of a column whose values are in this unit."""
     mv = millivolts(unit)
-    return {"per_mv": 1 / mv if mv else None, "unreadable_unit": unit if is_unreadable(unit) else ""}
+    return {"unit": unit, "per_mv": 1 / mv if mv else None, "unreadable_unit": unit if is_unreadable(unit) else ""}
 
 
 def cut_off(path: Path, held: int, stated: int, what: str = "samples") -> UserError:

@@ -4,6 +4,7 @@ That library cannot stream a record whose header states no length, as EMGLAB's a
 """
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,10 +12,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
+import msgspec
 import numpy as np
 
 from ...errors import UserError
-from ..source import SourceOptions, millivolts
+from ..selection import Choice
+from ..source import Role, SourceOptions, millivolts
 from .libraries import read_by_library
 from .sound import open_sound, read_sound
 from .table import CHUNK_BYTES, MAX_HEADER_BYTES, Chunk, Column, Table, check_channels, cut_off, read_frames
@@ -24,6 +27,7 @@ FORMATS = {"16": ("<i2", 0, 16), "61": (">i2", 0, 16), "24": ("<i3", 0, 24), "32
 FORMATS |= {"80": ("<u1", 128, 8), "160": ("<u2", 32768, 16), "212": ("", 0, 12)}
 _FLAC = {"508": ("", 0, 8), "516": ("", 0, 16), "524": ("", 0, 24)}
 FORMATS |= _FLAC
+USES_KEY = "myostream channels"  # a comment with each one's role and group
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 
 
@@ -53,6 +57,12 @@ class Header:
                 return file.frames // signal.per_frame
         together = sum(other.per_frame for other in self.signals if other.file == signal.file)
         return max(0, signal.file.stat().st_size - signal.offset) * 8 // (together * FORMATS[signal.format][2])
+
+    def choices(self) -> list[Choice]:
+        with contextlib.suppress(KeyError, msgspec.DecodeError):
+            uses = msgspec.json.decode(self.comments[USES_KEY], type=list[tuple[Role, str]])
+            return [Choice(k, *use) for k, use in enumerate(uses[: len(self.signals)])]
+        return []
 
     def electrode(self) -> Literal["needle", "surface"] | None:
         said = self.comments.get("electrode", " ".join(self.comments)).lower()
@@ -103,6 +113,7 @@ def _signal(path: Path, number: int, line: str, rate_hz: float | None) -> Signal
     name = fields[8] if len(fields) > 8 else str(number)
     per_frame = int(kind[2] or 1)
     column = Column(name, rate_hz and rate_hz * per_frame, gain / mv if gain and mv else None, zero, scale=gain or 1)
+    column = replace(column, unit=(scale[3] or "mV") if gain and scale[3] != "adu" else "")
     return Signal(path.parent / Path(fields[0]).name, kind[1], int(kind[3] or 0), column, per_frame)
 
 
@@ -187,7 +198,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
     def read(columns: list[int]) -> Iterator[Chunk]:
         apart = len({header.signals[k].file for k in columns}) > 1
         chunks = (
-            _side_by_side(*(read_signals(header, [k], frames) for k in columns))
+            functools.reduce(_side_by_side, (read_signals(header, [k], frames) for k in columns))
             if apart
             else read_signals(header, columns, frames)
         )
@@ -195,4 +206,4 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         return _with_missing(chunks, invalid)
 
     columns = [replace(signal.column, length=frames * signal.per_frame) for signal in header.signals]
-    return Table(columns, read, header.electrode(), started=header.started)
+    return Table(columns, read, header.electrode(), started=header.started, choices=header.choices())

@@ -21,23 +21,23 @@ _BACKYARD_BRAINS = 0x2E73
 
 
 class SerialDevice(Device):
-    def __init__(self, path: str, options: SourceOptions) -> None:
-        super().__init__(f"serial:{path}", options)
+    def __init__(self, name: str, options: SourceOptions) -> None:
+        super().__init__(name, options)
         if options.protocol not in PROTOCOLS:
             raise UserError(f"There is no protocol {options.protocol!r}. Choose from {', '.join(PROTOCOLS)}.")
-        self._path = path
         self._parser = PROTOCOLS[options.protocol](options)
         self._bauds = [options.baud] if options.baud else list(self._parser.bauds)
         self.info, self.notices_overflow = self._parser.info, isinstance(self._parser, LoggerParser)
-        self.connect()
 
     def connect(self) -> None:
         try:
-            self._port = serial.Serial(self._path, self._bauds[0], timeout=POLL_S, write_timeout=POLL_S, exclusive=True)
+            self._port = serial.Serial(
+                self.address, self._bauds[0], timeout=POLL_S, write_timeout=POLL_S, exclusive=True
+            )
         except (OSError, ValueError) as error:
             advice = "Join the group that owns it (dialout)." if "denied" in str(error) else "See `myostream devices`."
             cause = "another program holds it" if "lock" in str(error) else str(error).split("] ")[-1].split(":")[0]
-            raise UserError(f"Cannot open {self._path}: {cause}. {advice}") from None
+            raise UserError(f"Cannot open {self.address}: {cause}. {advice}") from None
         self._parser.reconnected()
         self._opened_s = time.monotonic()
         self._greeted_s, self._heard = 0.0, False

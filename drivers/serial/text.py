@@ -126,5 +126,5 @@ class TextParser(Parser):
             if self._clocks and (exact_hz := _rate_by_clock(rows[1:, self._clocks[0]], rate_hz)):
                 rate_hz, notes = exact_hz, ()
         channels = tuple(Channel(name or str(k + 1), self._gain) for k, name in enumerate(names))
-        self.info, self._held = SourceInfo("", rate_hz, channels, notes=notes, clocks=tuple(self._clocks)), []
+        self.info, self._held = SourceInfo("", rate_hz, channels, notes=notes, extras=tuple(self._clocks)), []
         return [line for line, _ in held[first:]]

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from .fibre import fibre_potential, low_pass
 from .scene import Scene
 
+_PAIRS_MM = ((-2, 10, 22), (2, -8, -20), (5, 6, 18), (-5, -12, -24))  # across the muscle, and each electrode along it
+
 
 @dataclass(frozen=True, slots=True)
 class MotorUnit:
@@ -47,18 +49,18 @@ def needle_unit(scene: Scene, rng: np.random.Generator, distant: bool, first: bo
 
 
 def surface_unit(scene: Scene, rng: np.random.Generator, size_uv: float) -> MotorUnit:
-    """Two bipolar pairs along the muscle. Jitter does not show from the skin, so the fibres are summed."""
+    """Bipolar pairs along the muscle. Jitter does not show from the skin, so the fibres are summed."""
     step_ms, length = 0.04, 900
     depth, side, end_plate, velocity = rng.uniform(2, 6), rng.uniform(-6, 6), rng.uniform(-14, 14), rng.uniform(3, 5)
-    total = np.zeros((1, 2, length))
+    total = np.zeros((1, scene.leads, length))
     for _ in range(8):
         v, plate, half = velocity + rng.normal(0, 0.25), end_plate + rng.normal(0, 2), rng.uniform(30, 45)
         y, x = max(1, depth + rng.normal(0, 0.7)), side + rng.normal(0, 1)
-        for channel, (across, first, second) in enumerate(((-2, 10, 22), (2, -8, -20))):
+        for channel, (across, first, second) in enumerate(_PAIRS_MM[: scene.leads]):
             radial = float(np.hypot(y, x - across))
             for sign, place in ((1, first), (-1, second)):
                 total[0, channel] += sign * fibre_potential(radial, place - plate, v, step_ms, length, half)
     total = low_pass(total, _cutoff_hz(scene), step_ms)
     total *= size_uv / np.ptp(total, axis=2).max()
-    gains = 1 + scene.drift * rng.choice((-1, 1)) * rng.uniform(0.7, 1, (1, 2, 1))
+    gains = 1 + scene.drift * rng.choice((-1, 1)) * rng.uniform(0.7, 1, (1, scene.leads, 1))
     return MotorUnit(total, total * gains, step_ms, np.zeros(0), float(np.abs(total[0]).sum(axis=0).argmax() * step_ms))

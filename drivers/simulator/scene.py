@@ -45,6 +45,7 @@ class Scene:
     efforts_s: tuple[tuple[float, float], ...] = ()  # a strong contraction brings in a crowd of further units
     spontaneous: tuple[Spontaneous, ...] = ()  # further trains, labelled after the units
     # Surface
+    leads: int = 2  # up to 4
     sporadic_units: int = 0  # of `units`; they fire at random
     sporadic_rates_hz: tuple[float, float] = (0.5, 1.5)
     doublets: float = 0
@@ -58,6 +59,7 @@ class Scene:
     slips_per_hour: float = 0  # an electrode moves, with spikes
     leads_off_s: tuple[tuple[int, float, float], ...] = ()  # a channel, from 0, and when it is full of clipped hum
     # Either
+    ramp: tuple[float, float, float, float] | None = None  # of force: peak in %MVC; seconds of rise, hold and rest
     heart_uv: float = 0  # peak to peak
     heart_hz: float = 1.2
     # Stimulation, from 1 s on. A fibre's own MCD is `jitter_us`
@@ -70,7 +72,7 @@ class Scene:
 
     @property
     def channels(self) -> int:
-        return 2 if self.electrode == "surface" else 1
+        return self.leads if self.electrode == "surface" else 1
 
 
 NEEDLE = Scene()

@@ -58,6 +58,25 @@ def bursts(scene: Scene, rng: np.random.Generator, start_s: float) -> Iterator[t
             time_s += max(0.45, rng.normal(1, scene.interval_cov)) / rate_hz
 
 
+def force_at(scene: Scene, times_s: np.ndarray | float) -> np.ndarray:
+    """A rest, and a trapezoid, over and over."""
+    peak, rise_s, hold_s, rest_s = scene.ramp or (0, 1, 0, 0)
+    corners_s = np.cumsum([rest_s, rise_s, hold_s, rise_s])
+    return np.interp(np.mod(times_s, corners_s[-1]), corners_s, [0, peak, peak, 0])
+
+
+def following_force(scene: Scene, rng: np.random.Generator, rank: float) -> Iterator[tuple[float]]:
+    """`rank` is from 0, for the first unit to be recruited, to 1. Each stops at a little less force than it starts."""
+    threshold, time_s = (scene.ramp or (0,))[0] * (0.1 + 0.7 * rank), 0.0
+    while True:
+        start = threshold * rng.normal(1, 0.05)
+        while force_at(scene, time_s) < start:
+            time_s += 0.01
+        while (force := float(force_at(scene, time_s))) >= 0.85 * start:
+            yield (time_s,)
+            time_s += max(0.45, rng.normal(1, scene.interval_cov)) / (8 + 0.3 * (force - start))
+
+
 def episodes(per_hour: float, length_s: tuple[float, float], rng: np.random.Generator) -> Iterator[tuple[float, float]]:
     end_s = 10.0
     while per_hour:

@@ -7,12 +7,22 @@ from threading import Event
 import numpy as np
 
 from ...errors import UserError
-from ..source import Channel, Gap, Piece, Source, SourceInfo, SourceOptions, choose_channels, with_gain, with_trigger
+from ..selection import Choice, select, selected
+from ..source import Channel, Gap, Piece, Source, SourceInfo, SourceOptions
+from .rig import MUSCLE, Rig, two_muscles
 from .scene import SCENES, Scene
 from .stream import Simulator
 
+KINDS = SCENES | {"lab": MUSCLE}
+
+
+def simulator_of(scene: Scene) -> Simulator | Rig:
+    return Rig(two_muscles(scene)) if scene.ramp else Simulator(scene)
+
 
 def describe_scene(name: str, scene: Scene) -> SourceInfo:
+    if scene.ramp:
+        return Rig(two_muscles(scene)).describe(name)
     names = ("EMG",) if scene.channels == 1 else ("distal", "proximal")
     channels = tuple(Channel(name, scene.counts_per_mv, 0, True) for name in names)
     return SourceInfo(name, float(scene.rate_hz), channels, scene.electrode)
@@ -20,20 +30,19 @@ def describe_scene(name: str, scene: Scene) -> SourceInfo:
 
 class SimulatedSource(Source):
     def __init__(self, name: str, options: SourceOptions) -> None:
-        if name not in SCENES:
-            raise UserError(f"There is no simulator sim:{name}. Choose from {', '.join('sim:' + s for s in SCENES)}.")
-        self._scene = replace(SCENES[name], rate_hz=options.rate_hz or SCENES[name].rate_hz)
+        if name not in KINDS:
+            raise UserError(f"There is no simulator sim:{name}. Choose from {', '.join('sim:' + s for s in KINDS)}.")
+        self._scene = replace(KINDS[name], rate_hz=options.rate_hz or KINDS[name].rate_hz)
         info = describe_scene(f"sim:{name}", self._scene)
-        names = [channel.name for channel in info.channels]
-        chosen = choose_channels(info.name, names, options.channels)
-        self._columns = with_trigger(info.name, names, chosen, options.trigger)
-        self._info = with_gain(replace(info, channels=tuple(info.channels[k] for k in self._columns)), options.gain)
+        stated = [Choice(k, channel.role, channel.group) for k, channel in enumerate(info.channels)]
+        choices = select(info.name, [channel.name for channel in info.channels], options, stated=stated)
+        self._columns, self._info = [choice.column for choice in choices], selected(info, choices, options.gain)
 
     def describe(self, stop: Event) -> SourceInfo:
         return self._info
 
     def pieces(self, stop: Event) -> Iterator[Piece]:
-        simulator = Simulator(self._scene)
+        simulator = simulator_of(self._scene)
         while not stop.is_set():
             second = simulator.next_second()
             counts = second.counts[:, self._columns].astype(np.int32)

@@ -11,7 +11,7 @@ from ...dsp._kernels.waveforms import render
 from .artefacts import WAVES, heart
 from .muscle import MotorUnit, needle_unit, surface_unit
 from .scene import Scene
-from .schedule import Upcoming, bursts, discharges, episodes
+from .schedule import Upcoming, bursts, discharges, episodes, following_force
 from .spontaneous import discharges_of, shape_of
 from .stimulation import STEP_MS, Stimulator
 
@@ -83,6 +83,7 @@ class Simulator:
             self._labels += not distant
             beating = scene.beat_hz and not distant
             train = bursts(scene, rng, start_s) if beating else discharges(scene, rng, start_s, sporadic)
+            train = following_force(scene, rng, k / scene.units) if scene.ramp and not distant else train
             units.append((0 if distant else self._labels, unit, Upcoming(train)))
         for kind in scene.spontaneous:
             rng, self._labels = self._rng.spawn(1)[0], self._labels + 1

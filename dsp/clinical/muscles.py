@@ -1,7 +1,7 @@
 """An exam is muscles, and a muscle is sites. Every mean, tally and study is of one muscle on one side."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import numpy as np
@@ -97,6 +97,7 @@ class Exam:
     judgements: Sequence[Judgement]
     chosen: Mapping[int, bool]  # MUAPs that the examiner put in the study, or took out
     grades: Mapping[MuscleKey, Mapping[str, str]]
+    groups: Sequence[str] = ()  # muscles that were recorded side by side, in place of visits
 
 
 @dataclass(frozen=True, slots=True)
@@ -286,8 +287,18 @@ def _summarise(exam: Exam, visit: Visit) -> Muscle:
     )
 
 
+def _summarise_group(exam: Exam, group: str) -> Muscle:
+    visit = Visit.named(0.0, group, "")
+    units = {number: unit for number, unit in exam.units.items() if unit.group == group}
+    activity = [second for second in exam.activity if second.group == group]
+    trains = {unit: exam.trains[unit] for unit in units}
+    return _summarise(replace(exam, visits=[visit], units=units, trains=trains, activity=activity), visit)
+
+
 def summarise_muscles(exam: Exam) -> list[Muscle]:
-    """In the order of their first visits."""
+    """In the order of their first visits, or of the groups."""
+    if exam.groups:
+        return [_summarise_group(exam, group) for group in exam.groups]
     firsts: dict[MuscleKey, Visit] = {}
     for visit in exam.visits:
         firsts.setdefault(visit.key, visit)

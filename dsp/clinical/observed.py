@@ -20,6 +20,7 @@ def excluded_spans(notices: list[Notice], unit: UnitUpdate | None = None) -> F64
         or (n.kind == "artifact" and n.size)
         or (n.kind == "alarm" and n.channel == channel)
     ]
+    unseen = [n for n in unseen if n.group in ("", unit.group if unit else "")]
     return join_spans([(n.time_s, np.inf if n.end_s is None else n.end_s) for n in unseen if n.end_s or n.channel])
 
 

@@ -15,10 +15,10 @@ import pytest
 from myostream import Subscriber, open_capture
 from myostream.drivers.audio import _without_number
 from myostream.drivers.device import Break, Changed, rate_alarm
-from myostream.drivers.lsl import LslDevice, import_pylsl
-from myostream.drivers.serial.port import SerialDevice
+from myostream.drivers.lsl import import_pylsl
 from myostream.drivers.serial.spikerbox import SpikerBoxParser
 from myostream.drivers.source import SourceOptions
+from myostream.drivers.sources import open_source
 from support import COMMAND, Line, Running, cli, frames, need, spikerbox_bytes, spikerbox_message, until
 
 VOLTS = np.random.default_rng(0).normal(0, 1e-4, (3200, 1)).astype(np.float32)
@@ -34,7 +34,7 @@ def outlet_of(name, channels=1, unit="", factor=""):
 
 def through_lsl(stamps, unit="", factor="", values=VOLTS):
     outlet = outlet_of(name := uuid.uuid4().hex, unit=unit, factor=factor)
-    with contextlib.closing(LslDevice(name, SourceOptions())) as device:
+    with contextlib.closing(open_source(f"lsl:{name}", SourceOptions())) as device:
         for block, stamp in zip(np.split(values, len(stamps)), stamps, strict=True):
             outlet.push_chunk(block, 100 + stamp)
         pieces = []
@@ -61,7 +61,7 @@ def test_a_late_lsl_chunk_is_no_gap_and_a_lost_one_is():
 
 def test_an_lsl_stream_that_returns_in_another_form_is_refused():
     outlet = outlet_of(name := uuid.uuid4().hex, unit="uV")
-    device = LslDevice(name, SourceOptions())
+    device = open_source(f"lsl:{name}", SourceOptions())
     device.close()
     del outlet
     _outlet = outlet_of(name, channels=2)
@@ -191,7 +191,7 @@ def test_a_shield_is_given_time_to_start_its_second_channel():
 
 
 def test_a_board_that_reads_nothing_does_not_hold_up_the_port(line):
-    with contextlib.closing(SerialDevice(str(line.path), SourceOptions(protocol="spikerbox"))) as device:
+    with contextlib.closing(open_source(f"serial:{line.path}", SourceOptions(protocol="spikerbox"))) as device:
         device._parser.greeting = bytes(1 << 20)
         reader = threading.Thread(target=device.read, daemon=True)
         reader.start()

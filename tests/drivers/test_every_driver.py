@@ -15,10 +15,10 @@ import soundfile
 from myostream import open_capture
 from myostream.clients.api.scoring import mean_accuracy
 from myostream.drivers.device import RateMeter
-from myostream.drivers.serial.port import SerialDevice
 from myostream.drivers.simulator.scene import SURFACE
 from myostream.drivers.simulator.truth import simulate
 from myostream.drivers.source import Gap, SourceOptions
+from myostream.drivers.sources import open_source
 from support import (
     Running,
     cli,
@@ -157,7 +157,7 @@ def test_after_a_hold_up_the_queue_keeps_its_place_and_an_overflow_is_a_gap(prot
         monkeypatch.setattr(f"myostream.drivers.{module}.time", SimpleNamespace(monotonic=lambda: clock.now))
     reads = [(k + 1, [k]) for k in range(100)] + [(900, range(k, k + 10)) for k in range(100, 100 + queued, 10)]
     reads += [(k + 1, [k]) for k in range(900, 920)]
-    port = SerialDevice(str(line.path), SourceOptions(rate_hz=3200, protocol=protocol))
+    port = open_source(f"serial:{line.path}", SourceOptions(rate_hz=3200, protocol=protocol))
     read = port.read
 
     def next_read():

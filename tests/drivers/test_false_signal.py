@@ -77,4 +77,4 @@ def test_a_boards_clock_is_no_channel_and_gives_the_rate():
     parser = TextParser(SourceOptions())
     for k in range(8000):  # the host's clock is 2% off, and micros() turns over
         list(parser.feed(b"%d,%d\n" % ((2**32 - 50_000 + 500 * k) % 2**32, 512 + COUNTS[k % 4000]), k / 2040))
-    assert parser.info.clocks == (0,) and parser.info.rate_hz == 2000
+    assert parser.info.extras == (0,) and parser.info.rate_hz == 2000

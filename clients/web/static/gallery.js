@@ -7,7 +7,7 @@ import { countsOf, durationOf, onTemplate } from "./units.js";
 
 const [FROM_MS, TO_MS, DIVISIONS] = [-18, 27, 6];
 const GRIP = 14; // pixels
-let [shown, chosenUnit, muscleTime, cards] = [null, null, null, new Map()];
+let [shown, chosenUnit, muscleIndex, cards] = [null, null, null, new Map()];
 
 const chosen = () => shown?.potentials.find(({ unit }) => unit === chosenUnit);
 const msAt = (canvas, x) => FROM_MS + (x / canvas.clientWidth) * (TO_MS - FROM_MS);
@@ -89,12 +89,11 @@ export function drawGallery() {
 
 export async function loadGallery() {
   const exam = await loadMuscles();
-  shown = (await get("gallery", muscleTime === null ? {} : { time_s: muscleTime })) ?? shown;
+  shown = (await get("gallery", muscleIndex === null ? {} : { muscle: muscleIndex })) ?? shown;
   if (!exam || !shown) return;
   const { figures, potentials, amplitude_unit: unit } = shown;
-  const timeOf = (muscle) => (muscle.spans.at(-1)[0] + muscle.spans.at(-1)[1]) / 2;
-  const mine = exam.muscles.find((muscle) => titleOf(muscle.figures) === titleOf(figures));
-  fillSelect($("gallery-muscle"), exam.muscles.map((muscle) => [timeOf(muscle), titleOf(muscle.figures)]), mine && timeOf(mine));
+  const mine = exam.muscles.findIndex((muscle) => titleOf(muscle.figures) === titleOf(figures));
+  fillSelect($("gallery-muscle"), exam.muscles.map((muscle, k) => [k, titleOf(muscle.figures)]), mine);
   if (!$("gallery-gain").length) {
     const gains = unit === "uV" ? [20, 50, 100, 200, 500, 1000].map((uv) => [uv, `${uv} µV/div`]) : [];
     fillSelect($("gallery-gain"), [...gains, [0, "Each at its own gain"]], gains.length ? 100 : 0);
@@ -137,4 +136,4 @@ export const galleryKeys = {
   y: async () => (await undo("redo", "gallery")) && loadGallery(),
 };
 $("gallery-gain").onchange = drawGallery;
-$("gallery-muscle").onchange = () => ((muscleTime = Number($("gallery-muscle").value)), openGallery());
+$("gallery-muscle").onchange = () => ((muscleIndex = Number($("gallery-muscle").value)), openGallery());

@@ -66,12 +66,11 @@ $("superimposed").onclick = async ({ offsetX }) => {
   choose(entries().find(({ update }) => update.unit === unit)?.key);
 };
 
-// A finished capture shows the study of the chosen pair's muscle.
-async function whenChosen() {
-  if (about.live) return {};
+// A finished capture, or one with groups, shows the study of the chosen pair's muscle.
+function whoseStudy() {
+  if (about.live && !document.body.classList.contains("has-groups")) return {};
   drawJitter();
-  const unit = stored?.units.find((each) => each.unit === current()?.update.unit);
-  return unit ? { time_s: (unit.start_s + unit.end_s) / 2 } : {};
+  return { unit: current()?.update.unit ?? 0 };
 }
 
 // The study's copy of a pair has the examiner's edits.
@@ -122,7 +121,7 @@ export const blockingOf = ({ blocking_pct: share, blocking_low_pct: low, blockin
 export async function loadStudy() {
   if (!about.live) stored = await get("summary");
   if (stored) learnPolarity(stored.negative);
-  study = (await get("study", await whenChosen(), about.live)) ?? study;
+  study = (await get("study", whoseStudy(), about.live)) ?? study;
   if (!study) return;
   if (about.live) for (const unit of Object.keys(study.own_pairs)) loadStack(Number(unit));
   const { limits } = study;
@@ -195,8 +194,8 @@ function dischargesOf({ update, pair }) {
   if (about.live && (update.stack || !live.signal)) return update;
   if (about.live && !isOwn(pair)) {
     // A unit with no pair sends no stack. Its discharges still show why.
-    const { rate } = live.signal;
-    const samples = (trains().get(update.unit) ?? []).slice(-21, -1).map((time) => live.signal.read(0, Math.round((time - 0.01) * rate), Math.round(0.02 * rate)));
+    const [{ rate }, column] = [live.signal, live.status.groups?.[live.units.get(update.unit)?.group]?.[0] ?? 0];
+    const samples = (trains().get(update.unit) ?? []).slice(-21, -1).map((time) => live.signal.read(column, Math.round((time - 0.01) * rate), Math.round(0.02 * rate)));
     return samples.length ? { stack: { samples, rate_hz: rate, start_ms: -10 } } : {};
   }
   if (!stacks.has(update.unit)) {

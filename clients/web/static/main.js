@@ -7,13 +7,14 @@ import { chooseSpikes, drawJitter, judgePair, leaveOut, loadStudy, nextPair, ste
 import { nextGrade, resumeMode, showMode, updatePanel } from "./modes.js";
 import { belongsToControl, wouldChoose } from "./modules/keys.js";
 import { loadMuscles, watchSite } from "./muscles.js";
-import { $, about, clock, counted, element, figure, get, learnElectrode, onSkin, post, press, setText, sizeUnit, toast, undo } from "./page.js";
+import { $, about, clock, counted, element, figure, get, learnElectrode, learnRig, onSkin, post, press, setText, sizeUnit, toast, undo } from "./page.js";
 import { drawReview, loadReview, reviewKeys } from "./review.js";
 import { play, toggleSound } from "./sound.js";
 import { drawStimulation, loadStimulation, restartCount } from "./stimulation.js";
 import { connect, freeze, hasEnded, lag, live, staleness } from "./stream.js";
-import { drawTrace, gain, saveTrace, scrollBack, stepGain } from "./trace.js";
+import { drawTrace, gain, onShow, saveTrace, scrollBack, stepGain } from "./trace.js";
 import { toggleTrigger } from "./trigger.js";
+import { drawLiveForce } from "./units.js";
 
 const noExam = Boolean(about.bedside && !about.exam);
 const FAINT_HUM_UV = 4;
@@ -53,6 +54,7 @@ function showHealth() {
   setText($("alarm"), alarms.join(" · "));
   if (!status) return;
   learnElectrode(status.electrode);
+  learnRig(status);
   if (!about.patient) setText($("source"), status.source.split("/").at(-1));
   const chips = hasEnded() ? [["Finished", false]] : stale.startsWith("NO CONNECTION") ? [["State unknown", true]] : chipsOf(status);
   $("chips").replaceChildren(...chips.map(([text, bad]) => element("span", bad ? "chip bad" : "chip", text)));
@@ -114,6 +116,7 @@ addEventListener("resize", () => ({ review: drawReview, jitter: drawJitter, stim
 
 function frame() {
   if (view === "live") drawTrace();
+  if (view === "live") drawLiveForce();
   requestAnimationFrame(frame);
 }
 
@@ -131,10 +134,10 @@ document.body.classList.toggle("no-exam", noExam);
 setText($("source"), about.patient?.id ?? (noExam ? "myostream" : ""));
 showView(noExam ? "desk" : about.live ? "live" : about.bedside ? "exam" : "review");
 if (noExam) $("new-exam").elements.id.focus();
-if (about.trouble) Object.assign($("alarm"), { hidden: false, textContent: about.trouble });
+if (about.problem) Object.assign($("alarm"), { hidden: false, textContent: about.problem });
 if (about.bedside) setInterval(followDesk, 1000);
 if (about.live) {
-  live.onSamples = (values, rate, channels) => play(values, rate, channels, 4 * gain());
+  live.onSamples = (values, rate, channels) => play(values.subarray(live.status?.channels ? onShow().columns[0] : 0), rate, channels, 4 * gain());
   live.onEvent = ({ kind, text, side, command, time_s: time }) => {
     if (kind === "site") watchSite();
     // Gaps, alarms and what is asked for have their own places on the page.

@@ -12,8 +12,10 @@ for (const select of document.querySelectorAll(".sides")) fillSelect(select, SID
 $("muscle-names").append(...Object.entries(about.muscles).map(([name, supply]) => new Option(supply.filter(Boolean).join(", "), name)));
 
 const lastStart = (muscle) => muscle.spans.at(-1)[0];
+const isOnShow = (_, k) => document.body.classList.contains("has-groups") && k === $("channels").selectedIndex;
 export const titleOf = ({ muscle, side }) => [muscle || "Unnamed muscle", side].filter(Boolean).join(", ");
-export const inHand = () => exam?.muscles.reduce((a, b) => (lastStart(b) >= lastStart(a) ? b : a));
+export const forceScale = () => exam?.force;
+export const inHand = () => (exam?.muscles.length > 1 && exam.muscles.find(isOnShow)) || exam?.muscles.reduce((a, b) => (lastStart(b) >= lastStart(a) ? b : a));
 
 export function shown({ figures, flags }, name, places) {
   const sd = figures[`${name}_sd`];
@@ -38,7 +40,7 @@ export async function loadMuscles() {
   if (!exam || !about.live) return exam;
   const muscle = inHand();
   const { figures } = muscle;
-  setText($("counts"), onSkin() ? titleOf(figures) : `${titleOf(figures)}: ${figures.potentials} of ${exam.target} potentials, ${figures.pairs} of ${exam.target} pairs`);
+  setText($("counts"), onSkin() ? (document.body.classList.contains("has-groups") ? "" : titleOf(figures)) : `${titleOf(figures)}: ${figures.potentials} of ${exam.target} potentials, ${figures.pairs} of ${exam.target} pairs`);
   $("means").replaceChildren(
     ...[shown(muscle, "duration_ms", 1), " ms · ", shown(muscle, "amplitude", 0), live.status?.amplitude_unit === "uV" ? " µV" : "", " · size index "],
     ...[shown(muscle, "size_index", 2), " · ", shown(muscle, "polyphasic_pct", 0), `% polyphasic · outliers: ${Object.keys(muscle.outliers).length}`],

@@ -109,3 +109,8 @@ export async function undo(what, view, serial) {
 
 export const onSkin = () => document.body.classList.contains("on-skin");
 export const learnElectrode = (electrode) => document.body.classList.toggle("on-skin", electrode === "surface");
+export function learnRig({ groups, force }) {
+  document.body.classList.toggle("has-groups", Boolean(groups) && !("" in groups));
+  document.body.classList.toggle("has-force", (force ?? null) !== null);
+}
+export const channelName = ({ channels, channel_units: units }, column) => channels[column] + (["uV", "counts"].includes(units[column]) ? "" : `, ${units[column]}`);

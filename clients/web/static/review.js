@@ -1,8 +1,9 @@
 // Moving through a capture, and editing its result.
 
 import { begin, box, DIM, extent, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, about, button, clock, colourOf, counted, element, figure, fillSelect, fillTable, get, learnElectrode, learnPolarity, polarity, post, setText, sizeUnit, swatch, toast, undo } from "./page.js";
-import { drawCloseUp, drawRates, drawTimeline, moment, timeAt, unitAt, unitsIn } from "./timeline.js";
+import { chosenPage } from "./modules/channels.js";
+import { $, about, button, clock, colourOf, counted, element, figure, fillSelect, fillTable, get, learnElectrode, learnPolarity, learnRig, polarity, post, setText, sizeUnit, swatch, toast, undo } from "./page.js";
+import { drawCloseUp, drawForceUnder, drawRates, drawTimeline, moment, timeAt, unitAt, unitsIn } from "./timeline.js";
 import { countsOf, durationOf, onTemplate } from "./units.js";
 
 const SHORTEST_S = 0.02;
@@ -10,6 +11,9 @@ let [summary, view, range, chosenUnit, chosenId, drag, asked] = [null, null, nul
 let cursor = NaN;
 
 const nameOf = ({ unit, measures }) => `${unit} ${measures.name ?? ""}`.trim();
+const onShow = () => chosenPage($("review-channels"), summary);
+const showChannelsOf = ({ group }) => ($("review-channels").value = summary.groups[group]?.[0] ?? 0);
+const isOnShow = (number) => !number || summary.units.some(({ unit, group }) => unit === number && group === onShow().group);
 const chosen = () => summary?.units.find(({ unit }) => unit === chosenUnit);
 
 export async function loadReview() {
@@ -17,7 +21,8 @@ export async function loadReview() {
   if (!summary) return;
   learnPolarity(summary.negative);
   learnElectrode(summary.electrode);
-  summary.units.sort((a, b) => b.counted - a.counted || b.valid - a.valid || a.unit - b.unit);
+  learnRig(summary);
+  summary.units.sort((a, b) => a.group.localeCompare(b.group) || b.counted - a.counted || b.valid - a.valid || a.unit - b.unit);
   if (!about.live) {
     if (!about.patient) setText($("source"), summary.source);
     const chips = [summary.finished ? "Finished capture" : "Not closed", clock(summary.duration_s), counted(summary.gaps, "gap")];
@@ -37,7 +42,7 @@ async function show(start, end) {
   const first = Math.min(Math.max(0, start), total - length);
   range = length < total ? [first, first + length] : null;
   const ticket = ++asked;
-  const answer = await get("stretch", { start_s: first, end_s: first + length });
+  const answer = await get("stretch", { start_s: first, end_s: first + length, column: onShow().columns[0] });
   if (!answer || ticket !== asked) return;
   view = answer;
   const places = length < 2 ? 3 : length < 60 ? 1 : 0;
@@ -64,15 +69,17 @@ async function edit(change) {
 function drawTables() {
   const size = sizeUnit(summary.amplitude_unit);
   const relative = summary.units.some(({ measures }) => measures.m_wave_pct);
+  const thresholds = summary.force ? [`Recruitment ${summary.force.unit}`, "Derecruitment"] : [];
   const listed = unitsIn(summary, view);
   if (listed.length && !listed.includes(chosen())) chosenUnit = listed[0].unit;
   const rows = listed.map((unit) => {
     const m = unit.measures;
     const amplitude = figure(m.amplitude) + (relative ? ` (${figure(m.m_wave_pct, 1)}% M)` : "");
     const figures = [`${m.discharges}`, amplitude, figure(m.duration_ms, 1), m.firing === "sporadic" ? "sporadic" : figure(m.rate_hz, 1), figure(m.duty_pct, 1)];
-    return [[swatch(unit.unit), nameOf(unit), unit.edited ? " (edited)" : ""], ...figures, unit.valid ? (unit.counted ? "✓ counted" : "✓ yes") : `✗ ${unit.reason}`];
+    if (summary.force) figures.push(figure(m.recruitment, 2), figure(m.derecruitment, 2));
+    return [[swatch(unit.unit), `${nameOf(unit)} ${unit.group}`.trim(), unit.edited ? " (edited)" : ""], ...figures, unit.valid ? (unit.counted ? "✓ counted" : "✓ yes") : `✗ ${unit.reason}`];
   });
-  fillTable($("units"), ["Unit", "Discharges", `Amplitude ${size}`, "Duration ms", "Rate Hz", "Duty %", "Valid"], rows).forEach((row, k) => {
+  fillTable($("units"), ["Unit", "Discharges", `Amplitude ${size}`, "Duration ms", "Rate Hz", "Duty %", ...thresholds, "Valid"], rows).forEach((row, k) => {
     const { unit, valid } = listed[k];
     row.className = `${unit === chosenUnit ? "chosen" : ""} ${valid ? "" : "muted"}`;
     row.onclick = () => {
@@ -89,7 +96,7 @@ function drawTables() {
   const m = chosen().measures;
   setText($("unit-title"), `Unit ${nameOf(chosen())}: ${durationOf(m)}, ${countsOf(m)}, rise ${figure(m.rise_time_us)} µs`);
   $("unit-name").value = m.name ?? "";
-  fillSelect($("merge"), [["", "unit…"], ...summary.units.filter(({ unit, site }) => unit !== chosenUnit && Math.abs(site - chosen().site) <= 1).map((unit) => [unit.unit, nameOf(unit)])], "");
+  fillSelect($("merge"), [["", "unit…"], ...summary.units.filter(({ unit, site, group }) => unit !== chosenUnit && group === chosen().group && Math.abs(site - chosen().site) <= 1).map((unit) => [unit.unit, nameOf(unit)])], "");
 }
 
 const templateMs = ({ template }, x) => template.start_ms + ((x / $("template").clientWidth) * 1000 * template.samples[0].length) / template.rate_hz;
@@ -106,7 +113,7 @@ function drawTemplate() {
   }
   unit.template.samples.forEach((samples, c) => {
     line(g, samples, (k) => (k * width) / samples.length, (value) => height / 2 + 4 - polarity() * (value - (low + high) / 2) * scale, c ? INK : colourOf(unit.unit), 1.8);
-    if (summary.channels.length > 1) label(g, summary.channels[c], width - 8, 18 + 16 * c, c ? INK : colourOf(unit.unit), "right");
+    if (summary.channels.length > 1) label(g, summary.channels[summary.groups[unit.group][c]], width - 8, 18 + 16 * c, c ? INK : colourOf(unit.unit), "right");
   });
   const bar = roundStep((high - low) / 4);
   scaleBars(g, 8, height - 8, xOf(from + 5), bar * scale, `${bar} ${sizeUnit(summary.amplitude_unit)}, 5 ms`);
@@ -115,6 +122,7 @@ function drawTemplate() {
 export function drawReview() {
   if (!view) return;
   drawTimeline(summary, view, chosenId, drag);
+  drawForceUnder(summary, view);
   drawRates(view, chosenUnit);
   drawCloseUp(summary, view, chosenId, cursor);
   drawTemplate();
@@ -133,7 +141,9 @@ function tap(x, y) {
   const half = summary.electrode === "surface" ? 0.1 : 0.025;
   [chosenId, chosenUnit] = [id, inRow[0][2] || chosenUnit];
   drawTables();
-  return view.parts ? drawReview() : show(at - half, at + half);
+  showChannelsOf(chosen() ?? onShow());
+  if (!view.parts) return show(at - half, at + half);
+  return view.column === onShow().columns[0] ? drawReview() : show(view.start_s, view.end_s);
 }
 
 $("timeline").onpointerdown = (event) => {
@@ -152,7 +162,7 @@ $("timeline").onpointerup = (event) => {
 
 $("close-up").onclick = ({ offsetX }) => {
   cursor = timeAt(view, $("close-up"), offsetX);
-  const near = (view.firings ?? []).filter(([, time]) => Math.abs(time - cursor) < 0.002);
+  const near = (view.firings ?? []).filter(([, time, unit]) => Math.abs(time - cursor) < 0.002 && isOnShow(unit));
   chosenId = near.sort((a, b) => Math.abs(a[1] - cursor) - Math.abs(b[1] - cursor))[0]?.[0] ?? null;
   drawReview();
 };
@@ -199,6 +209,7 @@ async function stepDischarge(step) {
   const next = ahead.at(step > 0 ? 0 : -1);
   if (!next) return;
   [chosenId, cursor] = next;
+  showChannelsOf(chosen());
   await show(cursor - 0.2, cursor + 0.2);
 }
 
@@ -218,6 +229,8 @@ export const reviewKeys = {
 for (const [id, key] of Object.entries({ add: "a", remove: "delete", split: "x", undo: "z", redo: "y" })) $(id).onclick = reviewKeys[key];
 
 $("zoom-all").onclick = () => summary && ((range = null), loadReview());
+$("review-channels").onchange = () => view && show(view.start_s, view.end_s);
+$("mark-maximum").onclick = () => view && edit({ kind: "mvc", start_s: view.start_s, end_s: view.end_s });
 $("zoom-in").onclick = () => zoom(0.25);
 $("zoom-out").onclick = () => zoom(4);
 $("earlier").onclick = () => zoom(1, -0.75);

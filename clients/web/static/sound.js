@@ -1,4 +1,4 @@
-// The EMG sound: the first channel, a little behind the signal so that uneven blocks do not click.
+// The EMG sound: the first channel on show, a little behind the signal so that uneven blocks do not click.
 
 const LEAD_S = 0.08;
 let [context, input, due] = [null, null, 0];
@@ -19,7 +19,7 @@ export function toggleSound() {
 export function play(values, rate, channels, fullScale) {
   if (!context || due > context.currentTime + 4 * LEAD_S) return;
   const repeat = Math.ceil(8000 / rate); // browsers play no lower rate
-  const count = values.length / channels;
+  const count = Math.ceil(values.length / channels);
   const buffer = context.createBuffer(1, count * repeat, rate * repeat);
   const out = buffer.getChannelData(0);
   for (let k = 0; k < out.length; k++) out[k] = values[Math.floor(k / repeat) * channels] / fullScale;

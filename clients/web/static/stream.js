@@ -53,6 +53,18 @@ class Signal {
     this.end = first + count;
   }
 
+  // The mean of each 20 ms since a time, as they are.
+  trace(channel, since) {
+    const [step, ring, found] = [Math.round(0.02 * this.rate), this.channels[channel], { times_s: [], values: [] }];
+    for (let at = step * Math.ceil(Math.max(0, since * this.rate) / step); at + step <= this.end; at += step) {
+      let sum = 0;
+      for (let k = at; k < at + step; k++) sum += ring[k % this.length];
+      found.times_s.push((at + step / 2) / this.rate);
+      found.values.push(sum / step);
+    }
+    return found;
+  }
+
   // Samples less their mean. NaN where there are none.
   read(channel, first, count) {
     const [out, ring] = [new Float32Array(count).fill(NaN), this.channels[channel]];

@@ -1,14 +1,18 @@
 // The review's two drawings of a stretch: units over time, and the signal with its parts.
 
 import { begin, box, DIM, extent, GRID, INK, label, line, roundStep, scaleBars } from "./draw.js";
-import { $, clock, colourOf, polarity, sizeUnit } from "./page.js";
+import { drawForce } from "./modules/force.js";
+import { $, channelName, clock, colourOf, polarity } from "./page.js";
 
 export const LEFT = 78;
 const [RIGHT, AXIS, BAND] = [14, 24, 24];
 const STEPS_S = [15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
 const EVENT_LANES = [["spasm", "Spasms", "#eeeeee"], ["alarm", "Alarms", "#ff7a66"], ["gap", "Gaps", "#ffd24d"], ["artifact", "Artefacts", "#999999"]];
 const laneHeight = (summary, view) => Math.max(summary.electrode === "surface" ? 14 : 3, Math.min(24, Math.floor(260 / rowsOf(summary, view).length)));
-const nameOf = (summary, unit) => (summary.units.find((each) => each.unit === unit)?.kind === "heart" ? "Heart" : unit ? `Unit ${unit}` : "None");
+function nameOf(summary, unit) {
+  const found = summary.units.find((each) => each.unit === unit);
+  return found?.kind === "heart" ? "Heart" : unit ? `${found?.group.slice(0, 6) || "Unit"} ${unit}` : "None";
+}
 
 export const timeAt = (view, canvas, x) => view.start_s + ((x - LEFT) / (canvas.clientWidth - LEFT - RIGHT)) * (view.end_s - view.start_s);
 const scaleOf = (view, width) => (time) => LEFT + ((time - view.start_s) / (view.end_s - view.start_s)) * (width - LEFT - RIGHT);
@@ -97,6 +101,12 @@ export function drawTimeline(summary, view, chosenId, drag) {
   if (drag) box(g, Math.min(...drag), 0, Math.abs(drag[1] - drag[0]), height, "#ffffff33");
 }
 
+export function drawForceUnder(summary, view) {
+  const canvas = view.force && begin($("review-force"));
+  const ramp = view.end_s - view.start_s < 600 ? summary.force?.ramp : null; // more would be a blur
+  if (canvas) drawForce(canvas, { start: view.start_s, end: view.end_s, xOf: scaleOf(view, canvas.width) }, view.force, { ...summary.force, ramp });
+}
+
 // The instantaneous rate of one unit. A missed discharge halves it, and a false one makes it leap.
 export function drawRates(view, unit) {
   $("rates").hidden = !view.firings;
@@ -117,7 +127,7 @@ export function drawCloseUp(summary, view, chosenId, cursor) {
   const layers = view.parts ? ["Signal", "Parts", "Residual"] : ["Signal"];
   const channels = view.signal?.length ?? 0;
   $("close-up").hidden = !channels;
-  $("close-up").style.height = `${view.parts ? 180 + 120 * channels : 130 * channels}px`;
+  $("close-up").style.height = `${view.parts ? 180 + 120 * channels : Math.min(130 * channels, 60 * channels + 140)}px`;
   const canvas = channels && begin($("close-up"));
   if (!canvas) return;
   const { g, width, height } = canvas;
@@ -131,7 +141,7 @@ export function drawCloseUp(summary, view, chosenId, cursor) {
       const top = (c * layers.length + row) * lane;
       const yOf = (value) => top + lane / 2 - polarity() * (value - (low + high) / 2) * scale;
       label(g, name, LEFT - 8, top + 18, INK, "right");
-      if (channels > 1) label(g, summary.channels[c].slice(0, 9), LEFT - 8, top + 34, DIM, "right", 12);
+      if (summary.channels.length > 1) label(g, channelName(summary, view.column + c).slice(0, 11), LEFT - 8, top + 34, DIM, "right", 12);
       const single = { Signal: samples, Residual: view.residual?.[c] }[name];
       if (single) return line(g, single, spread(single), yOf, row ? DIM : INK);
       for (const { id, unit, from, to, samples: shapes } of view.parts.filter((part) => part.samples[c])) {
@@ -143,6 +153,6 @@ export function drawCloseUp(summary, view, chosenId, cursor) {
     });
   });
   if (cursor >= view.start_s && cursor <= view.end_s) box(g, scaleOf(view, width)(cursor), 0, 1, height - AXIS, INK);
-  const bar = roundStep((high - low) / 3);
-  scaleBars(g, 4, height - AXIS, 2, bar * scale, `${bar} ${sizeUnit(summary.amplitude_unit)}`, 13);
+  const [bar, units] = [roundStep((high - low) / 3), new Set(summary.channel_units.slice(view.column, view.column + channels))];
+  scaleBars(g, 4, height - AXIS, 2, bar * scale, `${bar} ${units.size > 1 ? "of each one's unit" : [...units][0].replace("uV", "µV")}`, 13);
 }

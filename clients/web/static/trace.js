@@ -2,7 +2,8 @@
 
 import { begin, box, DIM, GRID, INK, label, scaleBars } from "./draw.js";
 import { filtered } from "./filters.js";
-import { $, colourOf, figure, fillSelect, polarity, post, sizeUnit, toast, UNASSIGNED } from "./page.js";
+import { chosenPage } from "./modules/channels.js";
+import { $, channelName, colourOf, figure, fillSelect, polarity, post, sizeUnit, toast, UNASSIGNED } from "./page.js";
 import { live } from "./stream.js";
 import { drawTriggered, setLevel, trigger } from "./trigger.js";
 
@@ -12,6 +13,7 @@ const VERDICT_S = { needle: 0.04, surface: 0.08 }; // drawn this late, so that e
 const USUAL = { rest: [50, 10], slight: [200, 10], strong: [1000, 100] }; // µV and ms a division
 let [setUpFor, chosenGain, cursors, dragging] = [null, false, null, false];
 
+export const onShow = () => chosenPage($("channels"), live.status);
 export const gain = () => Number($("gain").value) || 200;
 $("gain").addEventListener("change", () => (chosenGain = true));
 
@@ -82,17 +84,17 @@ function fitGain(peak) {
   while (peak > 5 * gain() && $("gain").selectedIndex < $("gain").length - 1) $("gain").selectedIndex++;
 }
 
-function columnColours(width, xOf, from, to) {
+function columnColours(group, width, xOf, from, to) {
   const colours = new Array(width).fill(UNASSIGNED);
   const marks = [];
   for (const { time, unit } of live.firings.values()) {
     const known = live.units.get(unit);
-    if (known && time >= from && time <= to) marks.push({ time, unit, ...known.measures });
+    if (known?.group === group && time >= from && time <= to) marks.push({ time, unit, ...known.measures });
   }
   for (const { time, unit, onset_ms: onset, end_ms: end } of marks.sort((a, b) => (a.amplitude ?? 0) - (b.amplitude ?? 0))) {
     const limit = live.status.electrode === "surface" ? 12 : 5;
     const [first, last] = [xOf(time + Math.max(onset ?? -2, -limit) / 1000), xOf(time + Math.min(end ?? 2, limit) / 1000)];
-    for (let x = Math.floor(first); x <= last; x++) colours[((x % width) + width) % width] = colourOf(unit);
+    for (let x = Math.floor(first); x <= last + (last < first ? width : 0); x++) colours[((x % width) + width) % width] = colourOf(unit);
   }
   return { colours, marks };
 }
@@ -106,18 +108,19 @@ export function drawTrace() {
   const count = Math.round((sweepMs / 100) * signal.rate);
   const end = sweepEnd(live);
   const text = `${$("gain").selectedOptions[0].text.replace("/div", "")}, ${sweepMs} ms`;
-  if (trigger.on) return drawCursors(view, 20 * sweepMs, drawTriggered(view, signal, end, count, gain(), text));
+  const { group, columns } = onShow();
+  if (trigger.on) return drawCursors(view, 20 * sweepMs, drawTriggered(view, signal, columns[0], end, count, gain(), text));
   const origin = live.frozen ? end % count : 0; // a frozen sweep reads from left to right
   const xOf = (time) => (((time * signal.rate - origin + count) % count) / count) * width;
   const [from, to] = [(end - count) / signal.rate, end / signal.rate];
-  const { colours, marks } = columnColours(width, xOf, from, to);
-  const lane = (height - 22) / signal.channels.length;
+  const { colours, marks } = columnColours(group, width, xOf, from, to);
+  const lane = (height - 22) / columns.length;
   const scale = (polarity() * lane) / 8 / gain();
   for (let k = 1; k < 10; k++) box(g, Math.round((k * width) / 10), 0, 1, height, GRID);
 
-  signal.channels.forEach((_, c) => {
-    const middle = 22 + (c + 0.5) * lane;
-    for (let k = -3; k <= 4; k++) box(g, 0, Math.round(middle + (k * lane) / 8), width, 1, GRID);
+  columns.forEach((c, row) => {
+    const middle = 22 + (row + 0.5) * lane;
+    for (let k = lane > 64 ? -3 : 4; k <= 4; k++) box(g, 0, Math.round(middle + (k * lane) / 8), width, 1, GRID);
     const values = filtered(signal, c, end - count, count);
     const turn = count - ((end - origin) % count);
     const at = (index) => values[(index + turn) % count];
@@ -134,7 +137,7 @@ export function drawTrace() {
       box(g, x - 0.5, middle + top - 1, 2, bottom - top + 2, colours[x]);
     }
     fitGain(peak);
-    label(g, live.status.channels[c] ?? "", width - 8, middle + lane / 2 - 8, DIM, "right");
+    label(g, channelName(live.status, c), width - 8, middle + lane / 2 - 8, DIM, "right");
   });
   const labelled = []; // largest first, and none on top of another
   for (const { time, unit } of marks.reverse()) {

@@ -19,9 +19,9 @@ export function setLevel(y, height, gain) {
   trigger.level = (polarity() * (height / 2 - y) * gain * 8) / height;
 }
 
-function sweepsBefore(signal, end, count) {
+function sweepsBefore(signal, column, end, count) {
   const length = Math.round(SEARCH_S * signal.rate) + count;
-  const values = filtered(signal, 0, end - length, length);
+  const values = filtered(signal, column, end - length, length);
   trigger.level ??= 0.6 * values.reduce((most, value) => (Math.abs(value) > Math.abs(most) ? value : most), 0) || null;
   const [level, sign, before, rows] = [trigger.level, Math.sign(trigger.level), Math.round(DELAY * count), []];
   for (let k = before + 1; k < length - count + before; k++) {
@@ -33,9 +33,9 @@ function sweepsBefore(signal, end, count) {
 }
 
 // Returns the amplitude of one pixel.
-export function drawTriggered({ g, width, height }, signal, end, count, gain, text) {
-  const key = [Math.floor((10 * end) / signal.rate), count, trigger.level, $("high-pass").value, $("low-pass").value].join();
-  if (key !== found.key) found = { key, rows: sweepsBefore(signal, end, count) };
+export function drawTriggered({ g, width, height }, signal, column, end, count, gain, text) {
+  const key = [Math.floor((10 * end) / signal.rate), column, count, trigger.level, $("high-pass").value, $("low-pass").value].join();
+  if (key !== found.key) found = { key, rows: sweepsBefore(signal, column, end, count) };
   const [half, scale, step] = [width / 2, (polarity() * height) / 8 / gain, Math.ceil(count / width)];
   for (let k = 1; k < 20; k++) box(g, (k * half) / 10, 0, 1, height, k === 10 ? DIM : GRID);
   found.rows.forEach((row, k) => {

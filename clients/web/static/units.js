@@ -1,15 +1,18 @@
 // A card for each unit, and the raster of their discharges.
 
 import { begin, box, DIM, extent, GRID, label, line, roundStep, scaleBars } from "./draw.js";
+import { drawForce } from "./modules/force.js";
+import { forceScale } from "./muscles.js";
 import { $, about, colourOf, counted, element, figure, polarity, setText, sizeUnit } from "./page.js";
 import { live, now, trains } from "./stream.js";
 
 const RASTER_S = 10;
+const AHEAD_S = 5; // of the force's target
 const TOP_HZ = 25;
 const cards = new Map();
 let turn = 0;
 
-function makeCard(unit) {
+function makeCard({ unit, group }) {
   const parts = {
     rate: element("span"),
     shape: element("canvas"),
@@ -18,7 +21,7 @@ function makeCard(unit) {
     validity: element("p"),
     jitter: element("p", "jitter"),
   };
-  const title = element("h3", "", element("span", "", `Unit ${unit}`), parts.rate);
+  const title = element("h3", "", element("span", "", `Unit ${unit} ${group}`.trim()), parts.rate);
   const plots = element("div", "plots", parts.shape, parts.intervals);
   const card = element("article", "card", title, plots, parts.measures, parts.validity, parts.jitter);
   card.style.borderColor = title.firstChild.style.color = colourOf(unit);
@@ -26,7 +29,7 @@ function makeCard(unit) {
   return { card, ...parts };
 }
 
-function drawShape(canvas, { unit, template, measures }, train, shared) {
+function drawShape(canvas, { unit, group, template, measures }, train, shared) {
   const view = begin(canvas);
   if (!view || !template) return;
   const { g, width, height } = view;
@@ -41,7 +44,7 @@ function drawShape(canvas, { unit, template, measures }, train, shared) {
   const { signal } = live;
   for (const time of signal ? train.slice(-8) : []) {
     const count = Math.round(((to - from) * signal.rate) / 1000);
-    line(g, signal.read(channel, Math.round((time + from / 1000) * signal.rate), count), (k) => (k * width) / count, yOf, "#4b5560");
+    line(g, signal.read((live.status.groups?.[group][0] ?? 0) + channel, Math.round((time + from / 1000) * signal.rate), count), (k) => (k * width) / count, yOf, "#4b5560");
   }
   if (!measures.duration_reason) for (const ms of [measures.onset_ms, measures.end_ms]) box(g, xOf(ms), 0, 1, height, DIM);
   line(g, template.samples[channel], (k) => xOf(template.start_ms + (1000 * k) / template.rate_hz), yOf, colourOf(unit), 2);
@@ -76,12 +79,12 @@ const detailsOf = (m) => `\nrise ${figure(m.rise_time_us)} µs; NF jiggle ${m.nf
 export function updateCards() {
   const [byUnit, needle] = [trains(), live.status?.electrode === "needle"];
   for (const [unit, { card }] of cards) if (!live.units.has(unit)) cards.delete(unit) && card.remove();
-  const ranked = [...live.units.values()].sort((a, b) => a.unit - b.unit);
+  const ranked = [...live.units.values()].sort((a, b) => a.group.localeCompare(b.group) || a.unit - b.unit);
   const shared = Math.max(0, ...ranked.filter((unit) => unit.valid).map((unit) => unit.measures.amplitude ?? 0));
   turn++;
   for (const [k, unit] of ranked.entries()) {
     const fresh = !cards.has(unit.unit);
-    if (fresh) cards.set(unit.unit, makeCard(unit.unit));
+    if (fresh) cards.set(unit.unit, makeCard(unit));
     const [parts, train, m] = [cards.get(unit.unit), byUnit.get(unit.unit) ?? [], unit.measures];
     const home = $(unit.valid || unit.accuracy === null || unit.kind !== "motor_unit" ? "cards" : "other-cards");
     const moved = parts.card.parentNode !== home;
@@ -104,21 +107,37 @@ export function updateCards() {
   drawRaster(ranked, byUnit);
 }
 
+// The raster and the force share one axis of time.
+function spanOf(width) {
+  const [start, end] = [now() - RASTER_S, now() + (forceScale()?.ramp ? AHEAD_S : 0)];
+  const left = document.body.classList.contains("has-groups") ? 100 : 40;
+  return { start, end, xOf: (time) => left + ((time - start) / (end - start)) * (width - left - 8) };
+}
+
+export function drawLiveForce() {
+  const [view, scale] = [begin($("force")), forceScale()];
+  if (!view || !scale || !live.signal) return;
+  const span = spanOf(view.width);
+  const { times_s, values } = live.signal.trace(scale.column, span.start);
+  box(view.g, span.xOf(now()), 0, 1, view.height, DIM);
+  drawForce(view, span, { times_s, values: values.map((value) => (value - scale.rest) * scale.gain) }, scale);
+}
+
 function drawRaster(units, byUnit) {
-  $("raster").style.height = `${Math.max(120, 26 * units.length + 22)}px`;
+  $("raster").style.height = `${forceScale() ? 0.28 * innerHeight : Math.max(120, 26 * units.length + 22)}px`; // the force must hold still
   const view = begin($("raster"));
   if (!view) return;
   const { g, width, height } = view;
   const [lane, end] = [(height - 22) / Math.max(1, units.length), now()];
-  const xOf = (time) => width - 8 - ((end - time) / RASTER_S) * (width - 48);
+  const { start, xOf } = spanOf(width);
   for (let time = Math.max(0, Math.ceil(end - RASTER_S)); time < end; time++) {
     box(g, xOf(time), 0, 1, height - 20, GRID);
     if (time % 2 === 0) label(g, `${time} s`, xOf(time), height - 4, DIM, "center");
   }
-  units.forEach(({ unit }, row) => {
+  units.forEach(({ unit, group }, row) => {
     const [train, base] = [(byUnit.get(unit) ?? []).filter((time) => time > end - RASTER_S), (row + 1) * lane];
-    label(g, unit, 30, base - 5, colourOf(unit), "right", 17);
-    box(g, 40, base, width - 48, 1, GRID);
+    label(g, `${group.slice(0, 7)} ${unit}`, xOf(start) - 10, base - 3, colourOf(unit), "right", Math.min(17, lane));
+    box(g, xOf(start), base, xOf(end) - xOf(start), 1, GRID);
     train.forEach((time, k) => {
       box(g, xOf(time), base - 6, 1.5, 6, colourOf(unit));
       if (k) box(g, xOf(time) - 1, base - (Math.min(TOP_HZ, 1 / (time - train[k - 1])) / TOP_HZ) * (lane - 3) - 3, 3, 3, "#eef1f4");
