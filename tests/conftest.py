@@ -54,6 +54,20 @@ def analysis(_needle_analysis, tmp_path):
     return shutil.copytree(_needle_analysis, tmp_path / "analysis")
 
 
+@pytest.fixture(scope="session")
+def lab_record(tmp_path_factory):
+    """Two muscles, in two ramps of force."""
+    path = tmp_path_factory.mktemp("lab") / "lab"
+    succeed("simulate", "lab", "--out", path, "--duration", 52)
+    succeed("analyze", path.with_suffix(".hea"), "--out", path.parent / "analysis")
+    return path.with_suffix(".hea")
+
+
+@pytest.fixture
+def lab(lab_record, tmp_path):
+    return shutil.copytree(lab_record.parent / "analysis", tmp_path / "lab")
+
+
 @pytest.fixture
 def line(tmp_path):
     made = Line(tmp_path / "port")

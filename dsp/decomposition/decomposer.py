@@ -117,7 +117,7 @@ class Decomposer:
             final = state.start
         elif not last:
             state.match_again(state.doubts(state.start, final))
-        self._publish([state])
+        self._publish([state], np.inf if last else state.end - layout.length)
         self._make_final(state, final)
         edges = self._edges(state.start, whole=not last)
         findings.periods += [period for unit in state.units for period in judge_periods(unit, edges, state)]
@@ -159,14 +159,14 @@ class Decomposer:
                 unit.muaps = unit.muaps.take(unit.muaps.times >= position)
                 new.refit(unit)
         self._close(old)
-        self._publish([old, new])
+        self._publish([old, new], new.end - self.layout.length)
         self._make_final(old, position)
         for unit in old.units:
             findings.periods += judge_periods(unit, self._edges(position, whole=False), old)
         findings.departures += [Departure(unit, closed=True) for unit in old.units]
         findings.new_site = position
 
-    def _publish(self, states: list[State]) -> None:
+    def _publish(self, states: list[State], until: float) -> None:
         """Number the units that have proved themselves, and revise whatever subscribers believe wrongly."""
         findings = self._findings
         for state in states:
@@ -183,7 +183,7 @@ class Decomposer:
             findings.departures += state.departures
             state.departures = []
         units = [unit for state in states for unit in state.units]
-        findings.revisions.append(self.ledger.revise(*self._to_publish(units, states[0].start, np.inf)))
+        findings.revisions.append(self.ledger.revise(*self._to_publish(units, states[0].start, np.inf), until))
 
     def _to_publish(self, units: list[Unit], start: float, end: float) -> tuple[Records, dict[int, int]]:
         """The discharges of a stretch, and the numbers of their keys."""

@@ -69,7 +69,7 @@ async function edit(change) {
 function drawTables() {
   const size = sizeUnit(summary.amplitude_unit);
   const relative = summary.units.some(({ measures }) => measures.m_wave_pct);
-  const thresholds = summary.force ? [`Recruitment ${summary.force.unit}`, "Derecruitment"] : [];
+  const thresholds = summary.force ? [`Starts at ${summary.force.unit}`, "Stops at"] : [];
   const listed = unitsIn(summary, view);
   if (listed.length && !listed.includes(chosen())) chosenUnit = listed[0].unit;
   const rows = listed.map((unit) => {

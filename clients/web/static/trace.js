@@ -77,10 +77,10 @@ function setUp({ amplitude_unit: unit, electrode }) {
   fillSelect($("sweep"), SWEEPS_MS.map((ms) => [ms, `${ms} ms/div`]), electrode === "surface" ? 100 : 20);
 }
 
-// Until the user picks a gain, it steps up to hold the potentials of the first seconds.
+// Until the user picks a gain, it steps up to hold the potentials of the first seconds, or of any ramp of force.
 let fitting = 120;
 function fitGain(peak) {
-  if (chosenGain || fitting-- <= 0) return;
+  if (chosenGain || (fitting-- <= 0 && live.status.force === null)) return;
   while (peak > 5 * gain() && $("gain").selectedIndex < $("gain").length - 1) $("gain").selectedIndex++;
 }
 

@@ -44,8 +44,11 @@ class Ledger:
         old, reach = self._shown, float(self._layout.core)
         return pair_up(old["time"].copy(), old["unit"].copy(), new["time"].copy(), new["unit"].copy(), reach)
 
-    def revise(self, discharges: Records, names: dict[int, int]) -> Records:
-        """Rows of REVISION, with `time_s` still in samples, that turn all that is shown into these assignments."""
+    def revise(self, discharges: Records, names: dict[int, int], until: float) -> Records:
+        """Rows of REVISION, with `time_s` still in samples, that turn what is shown into these assignments.
+
+        They reach to `until`. The live matcher has come further, and what it found there stands.
+        """
         old, new = self._shown, sort_records(assignments_of(discharges, names, self._layout), "time")
         partner = self._partners(new)
         added = partner < 0
@@ -58,6 +61,8 @@ class Ledger:
         differs |= np.abs(was["certainty"] - new["certainty"]) > _CERTAINTY_STEP
         gone = np.ones(len(old), bool)
         gone[partner[~added]] = False
+        ahead = gone & (old["time"] >= until)
+        gone &= ~ahead
         told = join_records(new[differs], old[gone])
         rows = np.zeros(len(told), REVISION)
         rows["id"], rows["time_s"] = told["id"], told["time"]
@@ -66,7 +71,7 @@ class Ledger:
         kept = rows[: differs.sum()]
         kept["unit"], kept["certainty"] = new["unit"][differs], new["certainty"][differs]
         kept["change"] = np.where(added[differs], ADDED, CHANGED)
-        self._shown = sort_records(join_records(was[~differs], new[differs]), "time")
+        self._shown = sort_records(join_records(was[~differs], new[differs], old[ahead]), "time")
         return rows
 
     def withdraw(self, unassign_from: float, remove_from: float) -> Records:
