@@ -1,7 +1,6 @@
 """Live motor unit decomposition and jitter estimation for EMG.
 
-The names listed here, and `myostream.messages`, `myostream.events` and `myostream.sources`, are the public API.
-See docs/api.md.
+The names listed here, and the modules `sources`, `tables` and `plots`, are the public API. See docs/api.md.
 """
 
 import importlib

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -113,7 +114,16 @@ def monitor() -> None:
         demo.wait()
 
 
+def tutorial() -> None:
+    sys.path.append(str(DOCS.parent / "tests"))
+    from support import follow_tutorial
+
+    with tempfile.TemporaryDirectory() as scratch:
+        follow_tutorial(Path(scratch))
+        for name in ("units", "rates"):
+            shutil.copy(f"{scratch}/{name}.png", DOCS / f"tutorial-{name}.png")
+
+
 if __name__ == "__main__":
-    charts()
-    day()
-    monitor()
+    for name in sys.argv[1:] or ("charts", "day", "monitor", "tutorial"):
+        globals()[name]()

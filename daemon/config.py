@@ -150,6 +150,7 @@ class Config:
     m_wave: float | None = _option(
         None, positive, "MV", "peak-to-peak M-wave, to give amplitudes relative to it", "study"
     )
+    units_from: str | None = _option(None, _text, "DIR", "start with the units of this earlier trial", "study")
     mvc: tuple[float, float] | None = _option(
         None, _maximum, "[REST,]MAX", "the force's reading in a maximal effort, to give it in percent of that", "study"
     )
@@ -214,6 +215,7 @@ class Config:
             inputs=self.inputs,
             range_v=self.range,
             amplification=self.amplification,
+            ramp=self.ramp,
         )
 
 

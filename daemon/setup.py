@@ -9,10 +9,11 @@ from typing import Literal
 
 from .. import __version__, dsp
 from ..drivers.source import Gap, SourceInfo
+from ..dsp.earlier import EarlierUnits
 from ..dsp.events import Notice
 from ..dsp.settings import Settings, check_signal
 from ..errors import UserError
-from .codec import build
+from .codec import build, pack
 from .config import OPTIONS, Config
 from .storage.meta import Meta, StoredSettings, stored_channels
 
@@ -43,9 +44,9 @@ def engine_settings(config: Config, info: SourceInfo, live: bool) -> Settings:
     return settings
 
 
-def analysis_digest(settings: Settings) -> str:
+def analysis_digest(settings: Settings, earlier: EarlierUnits | None) -> str:
     """Two runs with the same digest make the same results of the same signal."""
-    digest = hashlib.sha256(repr(settings).encode())
+    digest = hashlib.sha256(repr(settings).encode() + pack(earlier))
     for path in sorted(Path(dsp.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -173,6 +173,7 @@ class SourceOptions:
     inputs: int | None = None  # of an amplifier, how many it sends
     range_v: float = 10.0  # of a DAQ card's inputs
     amplification: float | None = None  # between the electrodes and a DAQ card
+    ramp: tuple[float, ...] | None = None  # the target that a simulated subject follows
     stored: SourceInfo | None = None  # how a capture that exists took this source, which then is not worked out anew
 
     @property

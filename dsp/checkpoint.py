@@ -35,6 +35,7 @@ def _save(unit: Unit, state: State) -> SavedUnit:
         "windows": muaps.windows,
         "levels": muaps.levels,
         "unseen": unit.muaps.never_seen,
+        "match": unit.match,
     }
     return saved | {"discharges": discharges, "tally": whole_tally(unit, state), "apart_from": sorted(unit.apart_from)}
 
@@ -117,6 +118,7 @@ def _restore(state: State, saved: SavedUnit, number: int) -> None:
     if (np.diff(unit.final["time"]) < 0).any() or (unit.final["time"] > 0).any():
         raise BadCheckpoint("their discharges are damaged")
     unit.final["time"] += long_ago
+    unit.match = float(saved.get("match") or 0) or None
     unit.apart_from = {int(number) for number in saved["apart_from"]}
     unit.evidence = unit.template.cost + float(unit.final["margin"].clip(0).sum())
     if "tally" in saved:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import F32, Tape
 from .checkpoint import BadCheckpoint
+from .earlier import Analysed, EarlierUnits
 from .events import Activity, Checkpoint, Event, Final, Notice, Potentials, Quality
 from .evoked.stage import Released, Stimulation
 from .pipeline import Pipeline
@@ -36,7 +37,7 @@ class Engine:
     """Decomposes one stream. The same samples give the same results, however they are cut into blocks.
 
     With an `executor`, learning runs on it while `push` goes on classifying. `resume` is the state
-    of a `Checkpoint`, and `start` the stream position of the first sample.
+    of a `Checkpoint`, and `start` the stream position of the first sample. `units_from` is an earlier trial.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Engine:
         executor: Executor | None = None,
         resume: EngineState | None = None,
         start: int = 0,
+        units_from: Analysed | EarlierUnits | None = None,
     ) -> None:
         self._settings = settings or Settings()
         check_signal(rate_hz, channels, self._settings)
@@ -55,6 +57,11 @@ class Engine:
         self._channels = channels = channels - (self._settings.stimulus == "trigger")
         self._state: EngineState = (resume or {}) | counters_of(resume or {})
         self._told: Told = self._state.pop("told", None) or Told()  # the daemon's outlives any one engine
+        self._earlier = units_from if isinstance(units_from, EarlierUnits | None) else EarlierUnits.of(units_from)
+        if self._earlier:
+            self._earlier.check(1 if self._settings.macro else channels, self._settings.electrode)
+            self._settings = replace(self._settings, electrode=self._settings.electrode or self._earlier.electrode)
+            self._state["next_unit"] = max(self._state["next_unit"], self._earlier.next_unit)
         self._position = start
         self._notices: list[Event] = []  # that wait for the next push
         self._corrections = 0
@@ -135,9 +142,8 @@ class Engine:
         if self._corrections >= _CORRECTIONS:
             settings = replace(settings, electrode=electrode)
         try:
-            pipeline = Pipeline(
-                electrode, self._rate_hz, self._channels, settings, origin, self._state, self._told, self._executor
-            )
+            known = self._state, self._told, self._executor, self._earlier
+            pipeline = Pipeline(electrode, self._rate_hz, self._channels, settings, origin, *known)
         except BadCheckpoint as error:
             text = f"The units learned so far cannot be used, as {error}. They will be learned again, with new numbers."
             self._notices.append(Notice("warning", origin / self._rate_hz, text=text))

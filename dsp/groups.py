@@ -1,7 +1,8 @@
 """A rig's signal through an engine for each group of channels, as one stream of events.
 
 Group g of n gives its k-th unit the number g + 1 + n (k - 1), and numbers its discharges likewise. So numbers are
-unique, and none depends on what another group has found.
+unique, and none depends on what another group has found. After an earlier trial they count on from its last, and each
+engine knows that trial's units of its group as its own first ones.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import F32, I64, Mask
+from .earlier import EarlierUnits
 from .engine import Engine, quick_sizes
 from .events import (
     Activity,
@@ -38,22 +40,29 @@ def _renumbered(event: Event, number: Callable[[int], int]) -> Event:
 
 
 class _Group:
-    def __init__(self, name: str, columns: slice, index: int, count: int) -> None:
+    def __init__(self, name: str, columns: slice, index: int, count: int, earlier: EarlierUnits | None) -> None:
         self.name, self.columns, self._index, self._count = name, columns, index, count
+        self._kept = [each.unit for each in earlier.units if each.group == name] if earlier else []
+        self._first = index + (earlier.next_unit if earlier else 1)  # the number of its first new unit
         self.engine: Engine
         self.state: EngineState = {}  # of its last checkpoint
         self.final_s = 0.0
         self.lost_since: int | None = None  # where one of its channels stopped giving samples
 
     def outer(self, unit: int) -> int:
-        return self._index + 1 + self._count * (unit - 1)
+        """The capture's number for one of its engine's."""
+        kept = self._kept
+        return unit and (kept[unit - 1] if unit <= len(kept) else self._first + self._count * (unit - len(kept) - 1))
 
-    def _outers(self, units: I64) -> I64:
-        return np.where(units > 0, self._index + 1 + self._count * (units - 1), 0)
+    def _outers(self, units: I64) -> list[int]:
+        return [self.outer(unit) for unit in units.tolist()]
+
+    def _first_new_from(self, unit: int) -> int:
+        """Its engine's first number for a new unit that is at least this one of the capture's."""
+        return len(self._kept) + 1 + max(0, -((self._first - unit) // self._count))
 
     def inner(self, unit: int) -> int:
-        """Its own first number that is at least this one of the capture's."""
-        return 1 - (self._index + 1 - unit) // self._count
+        return self._kept.index(unit) + 1 if unit in self._kept else self._first_new_from(unit)
 
     def resumed(self, state: EngineState, told: Told) -> EngineState:
         """Its part of the whole's state, with counters past all that any group has given."""
@@ -62,7 +71,7 @@ class _Group:
         updates = (*told.units.values(), *told.jitter.values())
         own.note(_renumbered(each, self.inner) for each in updates if self.outer(self.inner(each.unit)) == each.unit)
         own.ended = {self.inner(unit) for unit in told.ended if self.outer(self.inner(unit)) == unit}
-        counters["next_unit"] = self.inner(counters["next_unit"])
+        counters["next_unit"] = self._first_new_from(counters["next_unit"])
         counters["next_potential"] = -(-counters["next_potential"] // self._count)
         return self.state | counters | {"told": own}
 
@@ -95,9 +104,10 @@ class Groups:
         executor: Executor | None = None,
         resume: EngineState | None = None,
         start: int = 0,
+        earlier: EarlierUnits | None = None,
     ) -> None:
         self._rate_hz, self._position, self._plain = rate_hz, start, "" in groups
-        self._groups = [_Group(name, columns, k, len(groups)) for k, (name, columns) in enumerate(groups.items())]
+        self._groups = [_Group(*group, k, len(groups), earlier) for k, group in enumerate(groups.items())]
         self._force = ForceMeter(rate_hz, start) if force else None
         state = resume or {}
         self._told: Told = state.get("told") or Told()
@@ -105,7 +115,10 @@ class Groups:
         for group in self._groups:
             own = state if self._plain else group.resumed(state, self._told)
             width = group.columns.stop - group.columns.start
-            group.engine = Engine(rate_hz, width, settings, executor=executor, resume=own, start=start)
+            known = earlier if self._plain or not earlier else earlier.numbered_from_one(group.name)
+            group.engine = Engine(
+                rate_hz, width, settings, executor=executor, resume=own, start=start, units_from=known
+            )
 
     @property
     def time_s(self) -> float:

@@ -12,6 +12,7 @@ class Measures(TypedDict, total=False):
 
     name: str  # the examiner's
     amplitude_unit: str
+    match: float | None  # with the unit of this number in an earlier trial
 
     # The MUAP: `shape_measures`, and the average that it is taken from
     amplitude: float

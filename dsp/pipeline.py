@@ -18,6 +18,8 @@ from .decomposition.decomposer import Findings
 from .decomposition.layout import Layout
 from .decomposition.matching.live import Knowledge, LiveMatcher
 from .decomposition.tracking.ledger import ASSIGNMENT, move_unit
+from .decomposition.tracking.recognition import Recognition
+from .earlier import EarlierUnits
 from .events import Checkpoint, Event, Potentials, Revisions, UnitUpdate, as_revisions
 from .preprocessing.electrode import by_units
 from .preprocessing.highpass import HighPass
@@ -34,6 +36,7 @@ from .update import Updater
 TICK_S = 0.002  # the live matcher runs on whole ticks
 _CHECKPOINT_S = 120.0
 _PERIOD = 0.125  # between updates, as a share of the site's age
+_SOONEST = 800  # samples of the working signal that give a first spectrum
 _DOUBT_S = 300.0  # the longest between two checks of an electrode that was worked out
 
 
@@ -67,6 +70,7 @@ class Pipeline:
         state: EngineState,
         told: Told,
         executor: Executor | None,
+        earlier: EarlierUnits | None,
     ) -> None:
         """Raises `BadCheckpoint` if the state's units do not fit. It keeps `told` up to date."""
         self.layout = layout = Layout(electrode, rate_hz, 1 if settings.macro else channels)
@@ -83,6 +87,15 @@ class Pipeline:
             layout, rate_hz, origin, look_ahead, self._tick, state["next_potential"], settings.waveforms
         )
         restore_units(self._updater, state, told.ended)
+        self._due = self._ticks(layout.parameters.first_update_s)
+        self._delay = self._ticks(layout.parameters.update_delay_s)  # of the next update
+        if earlier and earlier.units:
+            found = told.ended | told.units.keys() | {unit.id or 0 for unit in self._decomposer.state.units}
+            templates = {each.unit: each.template for each in earlier.units}
+            self._decomposer.recognition = Recognition(layout, templates, found)
+            # Nothing is to be learned first but the background, so that is done as soon as it can be.
+            self._due = self._ticks(_SOONEST / layout.rate_hz)
+            self._delay = self._ticks(_SOONEST / 4 / layout.rate_hz)
         if knowledge := self._decomposer.knowledge():
             self._adopt(knowledge)
 
@@ -90,7 +103,6 @@ class Pipeline:
         self._shown = [np.zeros(0, ASSIGNMENT)]
         self._done = 0  # samples that the live matcher has had
         self._handed = 0  # and that an update has had
-        self._due = self._ticks(layout.parameters.first_update_s)
         self._job: Future[_Outcome] | None = None
         self._period_s, self._site_start = layout.parameters.first_update_s, 0
         self._new_site: int | None = None
@@ -144,7 +156,7 @@ class Pipeline:
                 break
             if self._job is None:
                 self._job = self._start_update(last=False)
-                self._due += self._ticks(parameters.update_delay_s)
+                self._due, self._delay = self._due + self._delay, self._ticks(parameters.update_delay_s)
             else:
                 events += self._take_update()
                 self._due = self._handed + self._ticks(self._period_s)

@@ -14,6 +14,7 @@ class SavedUnit(TypedDict, total=False):
     discharges: Mapping[str, Any]  # a column for each field
     tally: Any
     apart_from: list[int]
+    match: float | None
 
 
 class SavedHeart(TypedDict):

@@ -11,11 +11,10 @@ target: int | None = None
 
 def trigger(potential: messages.Potential) -> None:
     """Put your own output here."""
-    late_ms = 1000 * (potential.published_s - potential.time_s)
-    print(f"unit {potential.unit} at {potential.time_s:.4f} s, known {late_ms:.0f} ms later", flush=True)
+    print(f"unit {potential.unit} at {potential.time_s:.4f} s, {1000 * potential.age_s:.0f} ms ago", flush=True)
 
 
-# A late trigger is worse than none, so this takes first assignments alone, and skips any backlog.
+# A late trigger is worse than none, so this takes first assignments alone, and skips any that is over 0.1 s old.
 # To count or plot discharges, use `Trains`, as live_raster.py does.
 with Subscriber(endpoint, topics=["potential", "unit"], max_age_s=0.1) as subscriber:
     for message in subscriber:

@@ -5,6 +5,7 @@ import csv
 import functools
 import http.client
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -280,3 +281,15 @@ def pdf_pages(page, tmp_path):
     assert "ller" not in download.value.suggested_filename
     download.value.save_as(tmp_path / "report.pdf")
     return [sheet.extract_text() for sheet in pypdf.PdfReader(tmp_path / "report.pdf").pages]
+
+
+def follow_tutorial(folder):
+    """Run each block of docs/tutorial.md in a folder. Returns the Python blocks' variables."""
+    variables, sockets = {}, ["--pub", f"ipc://{folder}/pub", "--control", f"ipc://{folder}/control"]
+    with contextlib.chdir(folder):
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL):
+            if language == "python":
+                exec(code, variables)
+            for _, *words in map(str.split, code.splitlines() if language == "sh" else ()):
+                succeed(*words, *sockets * (words[0] == "run"))
+    return variables

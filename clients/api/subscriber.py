@@ -49,8 +49,9 @@ def control_of(pub: str, status: Status) -> str:
 class Subscriber:
     """Iterate over it for messages. It may be made before the daemon starts, and goes on when the daemon restarts.
 
-    With `max_age_s`, a backlog older than that is skipped and counted as missed. It compares the
-    daemon's clock with this machine's. Use one Subscriber from one thread.
+    With `max_age_s`, samples and discharges older than that are skipped and counted as missed, as are other messages
+    that have waited so long. It compares the daemon's clock with this machine's.
+    Use one Subscriber from one thread.
     """
 
     def __init__(
@@ -85,9 +86,11 @@ class Subscriber:
                 self._next = dict.fromkeys(self.missed, 0) if self._run else {}
                 self._run = body["run"]
             expected = self._next.setdefault(topic, body["seq"])
-            if topic not in self.missed or (
-                self._max_age_s is not None and time.time() - body["sent"] > self._max_age_s
-            ):
+            waited_s = max(0.0, time.time() - body["sent"])
+            body["age_s"] = body.get("age_s", 0.0) + waited_s
+            # The other topics are of older signal by their nature, and stay true for longer.
+            age_s = body["age_s"] if topic in ("raw", "potential") else waited_s
+            if topic not in self.missed or (self._max_age_s is not None and age_s > self._max_age_s):
                 continue
             self._next[topic] = body["seq"] + 1
             self.missed[topic] += body["seq"] - expected

@@ -16,11 +16,13 @@ from rich.progress import Progress
 
 from ...daemon.config import make_config, number
 from ...daemon.jobs.analyze import DEFAULT_BLOCK_MS, analyze_exam
-from ...daemon.jobs.batch import analyze_files
+from ...daemon.jobs.batch import analyze_files, output_folders
+from ...daemon.storage.earlier import load_earlier
 from ...daemon.storage.results import Results
 from ...dsp.events import Order
 from ...dsp.text import printable
 from ...errors import UserError
+from ..curation.study import earlier_trial, write_study
 from ..curation.tables import write_tables
 from .options import add_config_flags, typed
 
@@ -70,9 +72,10 @@ def _asked(args: argparse.Namespace) -> list[Order]:
 
 
 def run(args: argparse.Namespace) -> int:
-    config, out, failures = make_config(vars(args), args.config), Path(args.out), 0
+    config, out, failed = make_config(vars(args), args.config), Path(args.out), set[Path]()
     if args.exam and args.dask:
         raise UserError("An exam is analysed in one process. Leave out --dask.")
+    earlier = earlier_trial(config)
     asked, console = _asked(args), Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         if args.exam or (len(args.files) == 1 and not args.dask):
@@ -85,19 +88,24 @@ def run(args: argparse.Namespace) -> int:
                 args.block_ms,
                 lambda done, total: progress.update(task, completed=done, total=total),
                 asked,
+                earlier,
             )
             progress.stop()
             print(_summary(out))
             return 0
         task = progress.add_task("Files", total=len(args.files))
-        for outcome in analyze_files(args.files, out, config, write_tables, args.block_ms, args.jobs, args.dask):
-            failures += outcome.state == "failed"
+        how = args.block_ms, args.jobs, args.dask, earlier
+        for outcome in analyze_files(args.files, out, config, write_tables, *how):
+            failed |= {outcome.path} if outcome.state == "failed" else set()
             print(
                 printable(f"{outcome.state}: {outcome.path} {outcome.error}").strip(),
                 file=sys.stderr if outcome.error else sys.stdout,
             )
             progress.advance(task)
-    return int(failures > 0)
+    done = [folder for path, folder in output_folders(args.files, out).items() if path not in failed]
+    if config.units_from and done:
+        write_study([Path(config.units_from), *done], out / "study.csv")
+    return int(bool(failed))
 
 
 def _summary(out: Path) -> str:
@@ -114,6 +122,8 @@ def _summary(out: Path) -> str:
         gaps = [(notice.end_s or 0) - notice.time_s for notice in results.notices() if notice.kind == "gap"]
     valid = sum(unit.valid for unit in units)
     text = f"{meta['duration_s']:.1f} s: {len(units)} units, {valid} of them valid; {pairs} fibre pairs."
+    if earlier := load_earlier(out):
+        text += f" Recognised: {sum(bool(unit.measures.get('match')) for unit in units)} of {len(earlier.units)}."
     if meta["settings"].get("stimulus"):
         fibres = responses.study(None).counted
         text += f" Stimuli: {len(responses.stimuli)}; trains: {len(responses.trains)}; stimulated fibres: {fibres}."

@@ -1,15 +1,20 @@
 """Write a capture, with its review edits, for other programs.
 
-edf   EDF+, with an annotation for each discharge and event
-wav   the signal alone
-wfdb  one record, with the discharges in NAME.mu
-eaf   EMGLAB annotations
-nwb   signal and units (needs the nwb extra)
-csv   a folder of the usual CSV files
+edf             EDF+, with an annotation for each discharge and event
+wav             the signal alone
+wfdb            one record, with the discharges in NAME.mu
+eaf             EMGLAB annotations
+nwb             signal, units and templates (needs the nwb extra)
+openhdemg       its JSON, with the valid trains and the force
+spikeinterface  a folder that spikeinterface.load opens as a sorting
+bids            a dataset, with the trains as its derivative
+csv             a folder of the usual CSV files
 """
 
 import argparse
 from pathlib import Path
+
+from rich.console import Console
 
 from ...errors import UserError
 from ..curation.anonymous import Anonymous
@@ -29,9 +34,10 @@ def run(args: argparse.Namespace) -> None:
     kind = args.format or (by_suffix.get(args.out.suffix.lower()) if args.out else None)
     if kind is None:
         raise UserError(f"Give --format ({', '.join(FORMATS)}), or an --out that ends in {', '.join(by_suffix)}.")
-    path = args.out or args.folder / f"export{FORMATS[kind]}"
+    path = args.out or args.folder / ("export" + (FORMATS[kind] or f"-{kind}" * (kind != "csv")))
     capture = open_capture(args.folder)
-    written = export(Anonymous(capture) if args.anonymous else capture, kind, path)
+    with Console(stderr=True).status(f"Writing {kind}"):
+        written = export(Anonymous(capture) if args.anonymous else capture, kind, path)
     if len(written) > 1:
         print("The capture is mostly gaps, so each stretch is a file. Its name gives the number of its first sample.")
     for file in written:

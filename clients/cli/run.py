@@ -19,6 +19,7 @@ from typing import IO
 from ...daemon.config import Config, make_config
 from ...daemon.service.daemon import Daemon
 from ...errors import UserError
+from ..curation.study import earlier_trial
 from ..curation.tables import write_tables
 from .options import add_config_flags, when_parent_ends
 
@@ -66,7 +67,7 @@ def _drain(output: IO[str]) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = make_config(vars(args), args.config)
-    daemon = Daemon(config, write_tables)
+    daemon = Daemon(config, write_tables, earlier_trial(config))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: daemon.request_stop())
     if args.with_parent:

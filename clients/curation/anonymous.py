@@ -68,6 +68,7 @@ class Anonymous(Capture):
             "group": None,
             "aux": None,
             "force": None,
+            "units_from": None,
         }
         settings["muscle"] = scrub.muscle(settings.get("muscle") or "") or None
         if settings.get("stimulus") not in (None, "auto"):

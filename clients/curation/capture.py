@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...daemon.storage.earlier import load_earlier
 from ...daemon.storage.meta import Meta, visits_of
 from ...daemon.storage.migrations import edits_upgrade
 from ...daemon.storage.results import FIRING, Results
@@ -16,6 +17,7 @@ from ...dsp.clinical.limits import limits_for
 from ...dsp.clinical.muscles import Exam, Muscle, summarise_muscles
 from ...dsp.clinical.observed import excluded_spans, whole_activity
 from ...dsp.clinical.visits import Asked, Visit, visit_at
+from ...dsp.earlier import EarlierUnits
 from ...dsp.events import FibrePair, JitterUpdate, Notice, UnitUpdate, Validity
 from ...dsp.jitter.series import without_sweep
 from ...dsp.jitter.tracker import MIN_DISCHARGES
@@ -25,6 +27,7 @@ from ...dsp.metrics.average import TemplateAverage
 from ...dsp.metrics.polarity import negative_sign
 from ...dsp.metrics.potential import shape_measures
 from ...dsp.metrics.thresholds import ForceTrace, Ramp, Thresholds, find_ramps, mean_thresholds, thresholds_of
+from ...dsp.settings import Electrode
 from ...errors import UserError
 from ..labels import clock
 from . import edits
@@ -85,6 +88,7 @@ class Capture:
             if not self._trains or self._loaded is not None:
                 self._load(results)
         self.excluded = excluded_spans(self._notices)
+        self.last_number = max(self._units, default=0)  # of any unit, rejected or not
         self.patient = Patient.load(self.folder)
         self.age = self.patient.age if self.patient else None  # it chooses the limits, in an anonymous report too
         self.log = self._read_log()
@@ -108,6 +112,15 @@ class Capture:
             return self._loaded
         with Results(self.folder) as results:
             return self._load(results)
+
+    @property
+    def electrode(self) -> Electrode | None:
+        return self.info.electrode
+
+    @property
+    def earlier(self) -> EarlierUnits | None:
+        """The units that it started with."""
+        return load_earlier(self.folder)
 
     @property
     def needle(self) -> bool:

@@ -1,15 +1,17 @@
 """Views of a capture's signal: a stretch taken apart into its potentials, and a unit's discharges stacked."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...dsp.arrays import F32
-from ...dsp.events import Waveform
+from ...dsp.arrays import F32, F64
+from ...dsp.events import FibrePair, UnitUpdate, Waveform
 from ...dsp.jitter.aligned import mark_fibres
 from ...dsp.preprocessing.resample import cut_windows
 from .capture import Capture
+from .signal import Columns
 from .sweeps import cut_sweeps
 
 _OF_A_PART = 25  # discharges
@@ -52,9 +54,16 @@ def take_apart(capture: Capture, group: str, signal: F32, start: int) -> tuple[l
 
 def stack_discharges(capture: Capture, unit: int, count: int = 20) -> tuple[Waveform, F32 | None]:
     """A unit's last discharges, one a column, with the timed points of its fibre pairs in ms."""
-    train_s, pairs = capture.trains[unit], capture.jitter[unit].pairs if unit in capture.jitter else ()
-    times_s = train_s[-count - 1 : -1 if len(train_s) > 1 else None]
-    stack = cut_sweeps(capture.source_of(unit), capture.info.rate_hz, capture.units[unit], times_s)
+    pairs = capture.jitter[unit].pairs if unit in capture.jitter else ()
+    source, rate_hz = capture.source_of(unit), capture.info.rate_hz
+    return stack_of(source, rate_hz, capture.units[unit], capture.trains[unit][-count - 1 :], pairs)
+
+
+def stack_of(
+    source: Columns, rate_hz: float, unit: UnitUpdate, train_s: F64, pairs: Sequence[FibrePair]
+) -> tuple[Waveform, F32 | None]:
+    times_s = train_s[:-1] if len(train_s) > 1 else train_s  # the signal may end within the last
+    stack = cut_sweeps(source, rate_hz, unit, times_s)
     if not pairs:
         return stack, None
     places_ms = np.array([pair.fibres_ms for pair in pairs]) - stack.start_ms

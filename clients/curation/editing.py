@@ -80,7 +80,8 @@ class EditableCapture(Capture):
                     raise UserError("The force shows no effort in that stretch.")
                 edit.rest, edit.maximum = readings
             case edits.Split():
-                taken = [*self.units, *(each.into for each in self.log.edits if isinstance(each, edits.Split))]
+                taken = [*self.units, self.earlier.next_unit - 1 if self.earlier else 0]
+                taken += [each.into for each in self.log.edits if isinstance(each, edits.Split)]
                 edit.into, edit.ids = max(edits.FIRST_OWN, max(taken) + 1), ids_of_second_shape(self, edit.unit)
             case edits.JudgePair() if update := self.jitter.get(edit.unit):
                 edit.ipi_us = next((pair.ipi_us for pair in update.pairs if pair.pair == edit.pair), edit.ipi_us)

@@ -19,7 +19,7 @@ from ...drivers.files.capture import NOT_RECORDED, Segment, read_gaps, read_segm
 from ...drivers.files.source import FileSource, fingerprint
 from ...drivers.pacing import length_of
 from ...drivers.source import Channel, Counts, Gap, Piece, SourceInfo, SourceOptions
-from ...dsp.arrays import F32
+from ...dsp.arrays import F32, Tape
 from ...errors import UserError
 
 _CHUNK = 1 << 18
@@ -155,7 +155,7 @@ class ExamSignal:
 class Columns(NamedTuple):
     """Some of a signal's channels, such as a group's."""
 
-    signal: Signal | ExamSignal
+    signal: Signal | ExamSignal | Tape
     columns: slice
 
     def read(self, start: int, end: int) -> F32:

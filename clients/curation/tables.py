@@ -4,31 +4,26 @@ import contextlib
 import csv
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TextIO, get_origin, get_type_hints
+from typing import TextIO
 
 from ...daemon.codec import field_names, fields_of
 from ...daemon.storage.folder import private
 from ...daemon.storage.results import Results
 from ...dsp.clinical.at_rest import GRADES
 from ...dsp.clinical.muscles import Figures, Muscle
-from ...dsp.events import Activity, Decrement, JitterEstimate, Notice, Stimulus, Validity
-from ...dsp.measures import Measures
+from ...dsp.events import Activity, Decrement, Notice, Stimulus, Validity
 from ...dsp.metrics.activity import EPOCH_S, epoch_counts
-from ...dsp.metrics.thresholds import Ramp, Thresholds
 from ...dsp.text import printable
 from .capture import Capture
+from .columns import PAIR_COLUMNS, RAMP_COLUMNS, TEMPLATE_COLUMNS, UNIT_COLUMNS, Row, scalars
+from .rows import pair_rows, ramp_rows, template_rows, unit_rows
 
-Row = Mapping[str, object]
-
-_OF_UNIT = ("unit", "discharges", "valid", "accuracy", "reason", "site", "muscle", "side", "kind", "counted", "group")
-_OF_PAIR = ("unit", "ipi_us", *field_names(JitterEstimate), "reason", "pair", "site", "methods", "agree", "comparable")
-_OF_RAMP = ("unit", "group", "valid", "ramp", *Ramp._fields, *Thresholds._fields, "force_unit")
 _OF_PERIOD = ("name", "start_s", "end_s", "unit", "discharges", "on_s", "duty_pct", "per_minute", "rate_hz")
 
 
-def _cell(value: object) -> object:
+def as_cell(value: object) -> object:
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, float):
@@ -56,11 +51,7 @@ def write_table(path: Path, columns: Iterable[str], rows: Iterable[Row]) -> None
     with _creating(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
-
-
-def _scalars(kind: type) -> list[str]:
-    return [name for name, hint in get_type_hints(kind).items() if get_origin(hint) is not list]
+        writer.writerows([as_cell(row.get(name)) for name in columns] for row in rows)
 
 
 def _spans(kind: type) -> list[str]:
@@ -71,32 +62,6 @@ def _spans(kind: type) -> list[str]:
 def _from_start(record: object) -> Row:
     fields = fields_of(record)
     return fields | {"start_s": fields["time_s"]}
-
-
-def unit_rows(capture: Capture, muscles: Sequence[Muscle]) -> Iterator[Row]:
-    homes = {unit: muscle for muscle in muscles for unit in muscle.units}
-    for unit, update in capture.units.items():
-        place = {"muscle": homes[unit].muscle, "side": homes[unit].side, "counted": unit in homes[unit].counted}
-        yield {**fields_of(update), **capture.measures(unit), **place, "discharges": len(capture.trains[unit])}
-
-
-def pair_rows(capture: Capture, muscles: Sequence[Muscle]) -> Iterator[Row]:
-    left_out = {(row.unit, row.pair.pair): row.excluded for muscle in muscles for row in muscle.study.pairs}
-    for unit, update in capture.units.items():
-        about, jitter = {"unit": unit, "site": update.site, "activation": "voluntary"}, capture.jitter.get(unit)
-        pairs = [pair for pair in jitter.pairs if pair.whole] if jitter else []
-        for pair in pairs:
-            why = left_out.get((unit, pair.pair), "its train is not valid")
-            yield about | fields_of(pair) | fields_of(pair.whole) | {"methods": "+".join(pair.methods), "left_out": why}
-        if not pairs:
-            yield about | {"reason": jitter.reason if jitter else "jitter was not estimated"}
-    for site in capture.responses.sites:
-        about = {"activation": "stimulated", "start_s": site.start_s}
-        for number, fibre in enumerate(site.fibres, 1):
-            own = {"ipi_us": fibre.latency_us, "reason": fibre.reason or fibre.warning, "pair": number}
-            yield about | own | (fields_of(fibre.whole) if fibre.whole else {})
-        if not site.fibres:
-            yield about | {"reason": site.reason}
 
 
 def _write_responses(capture: Capture, muscles: Sequence[Muscle], folder: Path) -> None:
@@ -137,34 +102,31 @@ def _write_activity(capture: Capture, folder: Path) -> None:
     write_table(folder / "activity.csv", field_names(Activity), map(fields_of, capture.activity))
 
 
-def ramp_rows(capture: Capture) -> Iterator[Row]:
-    force_unit = capture.force.unit if capture.force else ""
-    for unit, update in capture.units.items():
-        about = {"unit": unit, "group": update.group, "valid": update.valid, "force_unit": force_unit}
-        for number, (ramp, found) in enumerate(zip(capture.ramps, capture.thresholds(unit), strict=True), 1):
-            yield about | {"ramp": number} | ramp._asdict() | found._asdict()
-
-
 def write_summaries(capture: Capture, folder: Path) -> None:
     muscles = capture.muscles()
-    write_table(folder / "units.csv", [*_OF_UNIT, *_scalars(Measures)], unit_rows(capture, muscles))
-    write_table(folder / "jitter.csv", [*_OF_PAIR, "left_out", "activation", "start_s"], pair_rows(capture, muscles))
-    write_table(folder / "muscles.csv", [*_scalars(Figures), *GRADES], ({**m.figures, **m.grades} for m in muscles))
+    write_table(folder / "units.csv", UNIT_COLUMNS, unit_rows(capture, muscles))
+    write_table(folder / "jitter.csv", PAIR_COLUMNS, pair_rows(capture, muscles))
+    write_table(folder / "muscles.csv", [*scalars(Figures), *GRADES], ({**m.figures, **m.grades} for m in muscles))
     notices = [{**_from_start(notice), "channel": notice.channel or None} for notice in capture.notices]
     write_table(folder / "events.csv", _spans(Notice), notices)
     write_table(
         folder / "spasms.csv", ["start_s", "end_s", "size", "group"], (n for n in notices if n["kind"] == "spasm")
     )
-    write_table(folder / "ramps.csv", _OF_RAMP, ramp_rows(capture))
+    write_table(folder / "ramps.csv", RAMP_COLUMNS, ramp_rows(capture))
+    write_table(folder / "templates.csv", TEMPLATE_COLUMNS, template_rows(capture.units))
     _write_responses(capture, muscles, folder)
     _write_activity(capture, folder)
 
 
 def write_firings(capture: Capture, folder: Path) -> None:
     with _creating(folder / "firings.csv") as file:
-        file.write("time_s,unit,certainty\n")
+        file.write("time_s,unit,certainty,valid\n")
+        valid = {number: as_cell(unit.valid) for number, unit in capture.units.items()}
         for batch in capture.firing_batches():
-            file.writelines(f"{time_s:.6f},{unit or ''},{sure:.3f}\n" for _, time_s, unit, sure in batch.tolist())
+            rows = batch.tolist()
+            file.writelines(
+                f"{at_s:.6f},{unit or ''},{sure:.3f},{valid.get(unit, '')}\n" for _, at_s, unit, sure in rows
+            )
 
 
 def write_tables(folder: Path) -> None:

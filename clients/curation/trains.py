@@ -52,7 +52,8 @@ class EditedTrains:
             case Reject():
                 self._give(firings["unit"] == edit.unit, 0)
             case Split() if edit.unit in units:
-                units[edit.into] = dataclasses.replace(units[edit.unit], unit=edit.into)
+                whole = units[edit.unit]  # its match was with the earlier unit of its own number
+                units[edit.into] = dataclasses.replace(whole, unit=edit.into, measures=whole.measures | {"match": None})
                 self.sources[edit.into] = self._sources_of(edit.unit)
                 self.split |= {edit.unit, edit.into}
                 self._give(_named_by(edit, firings) & (firings["unit"] == edit.unit), edit.into)

@@ -12,7 +12,8 @@ from ...errors import UserError
 from ..curation.capture import Capture
 from .samples import Stretch, stretches
 
-FORMATS = {"edf": ".edf", "wav": ".wav", "wfdb": ".hea", "eaf": ".eaf", "nwb": ".nwb", "csv": ""}
+FORMATS = {"edf": ".edf", "wav": ".wav", "wfdb": ".hea", "eaf": ".eaf", "nwb": ".nwb", "openhdemg": ".json"}
+FORMATS |= dict.fromkeys(("csv", "spikeinterface", "bids"), "")  # these are folders
 
 
 def _files(capture: Capture, kind: str, path: Path) -> dict[Path, Capture | Stretch]:

@@ -16,4 +16,7 @@ def write(capture: Capture, path: Path) -> None:
         file.writelines(
             f"{time_s:.6f} {unit} 1\n" for _, time_s, unit, _ in capture.firings[capture.firings["unit"] > 0].tolist()
         )
-        file.write("</emglab_spike_events>\n</emglab_annotation_file>\n")
+        valid = [str(number) for number, unit in capture.units.items() if unit.valid]
+        file.write("</emglab_spike_events>\n<emglab_freeform>\n")
+        file.write(f'<valid_units size="1 {len(valid)}" class="double">{" ".join(valid)}</valid_units>\n')
+        file.write("</emglab_freeform>\n</emglab_annotation_file>\n")

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from ...drivers.files.edf import SIGNAL_FIELD_WIDTHS
-from ...drivers.source import Counts
+from ...drivers.source import Counts, SourceInfo
 from ...dsp.events import Notice
 from .samples import Stretch
 
@@ -33,6 +33,15 @@ def _label(name: str, number: int) -> str:
     """A header is ASCII. A name that cannot be written so is given in an annotation."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     return plain if plain.isascii() and plain.isprintable() else f"EMG {number}"
+
+
+def labels_of(info: SourceInfo) -> list[str]:
+    """As the header holds them. Where that makes two alike, they are numbered."""
+    labels = [_label(channel.name, k)[: SIGNAL_FIELD_WIDTHS[0]].strip() for k, channel in enumerate(info.channels, 1)]
+    return [
+        f"{label[:11]} {k}".strip() if labels.count(label) > 1 or not label else label
+        for k, label in enumerate(labels, 1)
+    ]
 
 
 def _in_eight_characters(value: float, rounding: str) -> str:
@@ -58,6 +67,9 @@ def _annotations(stretch: Stretch, record_s: int, records: int) -> Iterator[byte
     all_firings = stretch.firings()
     edges = np.searchsorted(all_firings["time_s"], np.arange(records + 1) * record_s)
     events: dict[int, str] = {}
+    titles = {
+        number: f"MU {number}" + " not valid" * (not unit.valid) for number, unit in stretch.capture.units.items()
+    }
     names = [c.name for c in stretch.capture.info.channels if _label(c.name, 0) == "EMG 0"]
     for n in (*(Notice("marker", 0.0, text=f"channel {name}") for name in names), *stretch.notices()):
         text = " ".join("".join(c if c.isprintable() else " " for c in f"{n.kind} {n.text}").split())
@@ -66,7 +78,7 @@ def _annotations(stretch: Stretch, record_s: int, records: int) -> Iterator[byte
         events[k] = events.get(k, "") + f"+{n.time_s:.4f}{length}\x14{text}\x14\0"
     for k in range(records):
         firings = all_firings[edges[k] : edges[k + 1]].tolist()
-        discharges = "".join(f"+{time_s:.5f}\x14MU {unit}\x14\0" for _, time_s, unit, _ in firings if unit)
+        discharges = "".join(f"+{time_s:.5f}\x14{titles[unit]}\x14\0" for _, time_s, unit, _ in firings if unit)
         yield f"+{k * record_s}\x14\x14\0{events.get(k, '')}{discharges}".encode()
 
 
@@ -97,8 +109,8 @@ def write(stretch: Stretch, path: Path) -> None:
     limits = [_limits(*ends) for ends in ((np.array([[-32768], [32767]]) * divisor - zeros) / gains).T.tolist()]
     low, high = np.array(limits, float).T
     signals: list[tuple[object, ...]] = [
-        (_label(c.name, k), "", unit, *ends, -32768, 32767, "", samples, "")
-        for k, (c, unit, ends) in enumerate(zip(info.channels, units, limits, strict=True), 1)
+        (label, "", unit, *ends, -32768, 32767, "", samples, "")
+        for label, unit, ends in zip(labels_of(info), units, limits, strict=True)
     ]
     signals.append(("EDF Annotations", "", "", -1, 1, -32768, 32767, "", room, ""))
     known = stretch.began

@@ -9,9 +9,25 @@ import numpy as np
 from ...errors import UserError
 from ..curation.capture import Capture
 from ..curation.documents import Patient
+from ..curation.rows import unit_rows
 from .samples import start_of, stretches
+from .templates import stacked_templates
 
 _CHUNK_S = 10.0
+_NUMBERS = {
+    "accuracy": "the train's own estimate, from 0 to 1",
+    "match": "with the unit of this number in an earlier trial",
+    "recruitment": "the force at which it starts",
+    "derecruitment": "the force at which it stops",
+}
+_OF_UNITS = _NUMBERS | {
+    "valid": "whether the train passed myostream's checks",
+    "reason": "why it did not",
+    "kind": "motor_unit, heart, interference, or the kind of spontaneous activity",
+    "muscle": "with its side",
+    "group": "of the channels that it was found in",
+    "label": "the examiner's name for the unit",
+}
 
 
 def _parts(capture: Capture) -> list[tuple[str, list[int]]]:
@@ -32,6 +48,23 @@ def _add_series(library: Any, file: Any, capture: Capture, name: str, columns: l
         library.TimeSeries(name=name, data=data, unit=unit, conversion=conversion, rate=info.rate_hz, description=names)
     )
     return data
+
+
+def _add_units(library: Any, file: Any, capture: Capture) -> None:
+    stack, calibrated = stacked_templates(capture), capture.info.calibrated
+    about = "Motor unit trains." + (f" Templates start at {stack.start_ms:g} ms from the discharge." if stack else "")
+    file.units = library.misc.Units(name="units", description=about, waveform_rate=stack and float(stack.rate_hz))
+    for name, meaning in _OF_UNITS.items():
+        file.add_unit_column(name, meaning)
+    if stack and not calibrated:  # NWB's own column is in volts
+        file.add_unit_column("template", "the mean waveform, in counts")
+    for k, (row, (number, unit)) in enumerate(zip(unit_rows(capture), capture.units.items(), strict=True)):
+        cells = {name: row[name] for name in ("valid", "reason", "kind", "group")}
+        cells |= {"muscle": f"{row['muscle']} {row['side']}".strip(), "label": unit.measures.get("name", "")}
+        cells |= {name: np.nan if row.get(name) is None else row[name] for name in _NUMBERS}
+        if stack:
+            cells |= {"waveform_mean": 1e-6 * stack.samples[k]} if calibrated else {"template": stack.samples[k]}
+        file.add_unit(id=number, spike_times=capture.trains[number], **cells)
 
 
 def write(capture: Capture, path: Path) -> None:
@@ -55,16 +88,7 @@ def write(capture: Capture, path: Path) -> None:
         (columns, _add_series(library, file, capture, name, columns, length)) for name, columns in _parts(capture)
     ]
     if capture.trains:
-        file.add_unit_column("valid", "whether the train passed myostream's checks")
-        file.add_unit_column("kind", "motor_unit, heart, interference, or the kind of spontaneous activity")
-        file.add_unit_column("muscle", "with its side")
-        file.add_unit_column("group", "of the channels that it was found in")
-        file.add_unit_column("label", "the examiner's name for the unit")
-    muscles = {unit: f"{m.muscle} {m.side}".strip() for m in capture.muscles() for unit in m.units}
-    for number, train in capture.trains.items():
-        update = capture.units[number]
-        about = {"kind": update.kind, "muscle": muscles[number], "label": update.measures.get("name", "")}
-        file.add_unit(id=number, spike_times=train, valid=update.valid, group=update.group, **about)
+        _add_units(library, file, capture)
     for start_s, end_s in capture.excluded.tolist():
         file.add_invalid_time_interval(start_s, end_s)
     for period in capture.periods:

@@ -39,6 +39,9 @@ def write(stretch: Stretch, path: Path) -> None:
     samples = np.round(firings["time_s"] * stretch.capture.info.rate_hz).astype(int).clip(1)  # notes at 0 define terms
     units = firings["unit"].astype(str).tolist()
     if units:
-        wfdb.wrann(path.stem, "mu", samples, [_NOTE] * len(units), aux_note=units, write_dir=str(path.parent))
+        invalid = np.isin(firings["unit"], [n for n, unit in stretch.capture.units.items() if not unit.valid]).astype(
+            int
+        )
+        wfdb.wrann(path.stem, "mu", samples, [_NOTE] * len(units), invalid, aux_note=units, write_dir=str(path.parent))
     else:
         path.with_suffix(".mu").write_bytes(bytes(2))  # only the end mark, which the library does not write alone

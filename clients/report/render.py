@@ -5,9 +5,9 @@ from pathlib import Path
 import jinja2
 import matplotlib
 import msgspec
-import typst
 
 from ...dsp.text import printable
+from ...errors import UserError
 from ..curation.anonymous import Anonymous
 from ..curation.capture import Capture
 from . import charts, day, long_term, muscles, provenance, units
@@ -74,6 +74,10 @@ def render_report(capture: Capture, options: ReportOptions | None = None) -> str
 
 
 def render_pdf(capture: Capture, options: ReportOptions | None = None) -> bytes:
+    try:
+        import typst
+    except ImportError as error:  # it is compiled code, and an exam must not depend on it
+        raise UserError(f"No PDF can be made here, as Typst does not load: {error}. Ask for an .html report.") from None
     inputs = {"report": msgspec.json.encode(_report(capture, options)).decode(), "mark": _PDF_MARK}
     fonts = Path(matplotlib.get_data_path()) / "fonts/ttf"  # the charts' own, which is there on every system
     pdf = typst.compile(str(_TEMPLATES / "report.typ"), font_paths=[str(fonts)], sys_inputs=inputs)

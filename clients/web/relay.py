@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import math
 import struct
+import time
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,8 @@ _ANSWER_S = 6.0  # a daemon that is loading its kernels on a busy machine is slo
 class Relay:
     def __init__(self, pub: str, control: str | None, keys: str | None) -> None:
         self._pub, self._given_control, self._keys = pub, control, keys
-        self._subscriber = Subscriber(pub, keys=keys, max_age_s=None if "127.0.0.1" not in pub else _MAX_AGE_S)
+        self._subscriber = Subscriber(pub, keys=keys)
+        self._longest_wait_s = _MAX_AGE_S if "127.0.0.1" in pub else math.inf  # another machine has another clock
         self._pages: set[asyncio.Queue[str | bytes | None]] = set()
         self._status: Status | None = None
 
@@ -63,7 +66,9 @@ class Relay:
                         behind |= self._status is None or self._status.run != message.run
                         self._status = message
                     behind |= message.missed > 0 and message.topic in ("unit", "jitter", "event")
-                    if self._pages:
+                    if time.time() - message.sent > self._longest_wait_s:
+                        behind = True
+                    elif self._pages:
                         batch += self._pass_on(message)
                 if behind and self._pages:
                     self._broadcast(await self._snapshot())

@@ -24,7 +24,8 @@ from ...errors import UserError
 from ..config import Config
 from ..setup import describe_capture, engine_settings, gap_notice, log_notice, new_capture_id
 from ..storage.closing import close_results
-from ..storage.folder import DATABASE, SIGNAL, VIEWS, Folder, holds_results
+from ..storage.earlier import EarlierTrial, save_earlier
+from ..storage.folder import DATABASE, EARLIER, SIGNAL, VIEWS, Folder, holds_results
 from ..storage.meta import ExamFile, Meta, stored_channels, visits_of
 from ..storage.results import Results
 from ..storage.store import Store
@@ -103,6 +104,7 @@ def analyze_exam(
     block_ms: float = DEFAULT_BLOCK_MS,
     progress: Callable[[float, float | None], None] | None = None,
     asked: Sequence[Order] = (),
+    earlier: EarlierTrial | None = None,
 ) -> None:
     """One file, or several end to end with a site each. `progress` is told the seconds done, and the total if known.
 
@@ -113,15 +115,16 @@ def analyze_exam(
     _check_alike(infos)
     info, lengths = infos[0], [info.length or 0 for info in infos]
     updates, settings = ThreadPoolExecutor(len(info.groups), "update"), engine_settings(config, info, live=False)
-    engine = Groups(info.rate_hz, info.groups, info.force is not None, settings, updates)
+    known = earlier and earlier.fitted_to(info, settings)
+    engine = Groups(info.rate_hz, info.groups, info.force is not None, settings, updates, earlier=known)
     files: list[ExamFile] = []
 
     def analysed() -> Iterator[list[Event]]:
         for path, source, each in zip(paths, sources, infos, strict=True):
             start = round(engine.time_s * info.rate_hz)
-            earlier = [command_marker(0.0, "new-site")] * bool(files) + _markers_of(path)
-            earlier = [command_marker(0.0, effort) for effort in asked[len(files) : len(files) + 1]] + earlier
-            earlier = [notice for notice in earlier if not (notice.kind == "muscle" and config.muscle)]
+            notices = [command_marker(0.0, "new-site")] * bool(files) + _markers_of(path)
+            notices = [command_marker(0.0, effort) for effort in asked[len(files) : len(files) + 1]] + notices
+            notices = [notice for notice in notices if not (notice.kind == "muscle" and config.muscle)]
             files.append(
                 {
                     "source": str(path.resolve()),
@@ -130,12 +133,12 @@ def analyze_exam(
                     "channels": stored_channels(each),
                 }
             )
-            yield from _analyse(source, each, engine, block_ms, earlier, start)
+            yield from _analyse(source, each, engine, block_ms, notices, start)
         yield engine.finish()
 
     with contextlib.ExitStack() as stack:
         stack.callback(Folder(out).release)
-        if (earlier := earlier_analysis(out)) and not earlier["finished"]:
+        if (left := earlier_analysis(out)) and not left["finished"]:
             discard_unfinished(out)
         if holds_results(out):
             raise UserError(
@@ -147,6 +150,8 @@ def analyze_exam(
                 meta = describe_capture("analyze", new_capture_id(), config, info) | {"source": str(paths[0].resolve())}
                 written = writer.submit(store.write, [], meta | {"fingerprint": fingerprint(paths[0])})
                 written.result()
+                if known:
+                    save_earlier(out, known)
                 batch: list[Event] = []
                 for events in analysed():
                     batch += events
@@ -184,5 +189,5 @@ def earlier_analysis(out: Path) -> Meta | None:
 
 def discard_unfinished(out: Path) -> None:
     """Remove what an analysis left when it failed. It can be made again from its source, unlike a capture."""
-    for name in (DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm", *VIEWS):
+    for name in (DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm", EARLIER, *VIEWS):
         (out / name).unlink(missing_ok=True)

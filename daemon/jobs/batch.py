@@ -14,6 +14,7 @@ from ...drivers.files.source import fingerprint
 from ...errors import UserError
 from ..config import Config
 from ..setup import settings_of
+from ..storage.earlier import EarlierTrial
 from ..warmup import compile_kernels
 from .analyze import analyze_exam, earlier_analysis
 
@@ -25,18 +26,27 @@ class Outcome:
     error: str = ""
 
 
-def output_folders(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
-    """A folder named after each file. Files of one name are told apart by their suffix, then their folders."""
+def distinct_names(paths: Sequence[Path], whole: bool = False) -> dict[Path, str]:
+    """Each one's stem, or `whole` name. Those that are alike are told apart by their suffix, then their folders."""
     unique = list(dict.fromkeys(path.resolve() for path in paths))
-    names = {path: path.stem for path in unique}
-    for depth in range(1, max(len(path.parts) for path in unique)):
+    names = {path: path.name if whole else path.stem for path in unique}
+    for depth in range(1, max((len(path.parts) for path in unique), default=0)):
         counts = Counter(names.values())
         names |= {path: "_".join(path.parts[-depth:]) for path, name in names.items() if counts[name] > 1}
-    return {path: out.resolve() / name for path, name in names.items()}
+    return names
+
+
+def output_folders(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
+    return {path: out.resolve() / name for path, name in distinct_names(paths).items()}
 
 
 def _analyze_one(
-    path: Path, out: Path, config: Config, write_tables: Callable[[Path], None], block_ms: float
+    path: Path,
+    out: Path,
+    config: Config,
+    write_tables: Callable[[Path], None],
+    block_ms: float,
+    earlier: EarlierTrial | None,
 ) -> Outcome:
     try:
         if (meta := earlier_analysis(out)) and meta["finished"] and meta["source"] == str(path):
@@ -47,7 +57,7 @@ def _analyze_one(
                 flags = ", ".join(f"--{name.replace('_', '-')}" for name in other)
                 raise UserError(f"The results in {out} were made with another {flags}. Choose another --out.")
             return Outcome(path, "skipped")
-        analyze_exam([path], out, config, write_tables, block_ms)
+        analyze_exam([path], out, config, write_tables, block_ms, earlier=earlier)
     except UserError as error:
         return Outcome(path, "failed", str(error))
     return Outcome(path, "done")
@@ -86,11 +96,12 @@ def analyze_files(
     block_ms: float,
     jobs: int | None,
     cluster: str | None,
+    earlier: EarlierTrial | None,
 ) -> Iterator[Outcome]:
     """Each file's outcome, as it comes."""
     with _executor(jobs, cluster) as executor:
         pending = {
-            executor.submit(_analyze_one, path, folder, config, write_tables, block_ms): path
+            executor.submit(_analyze_one, path, folder, config, write_tables, block_ms, earlier): path
             for path, folder in output_folders(paths, out).items()
         }
         while pending:

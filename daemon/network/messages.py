@@ -34,6 +34,7 @@ class Message:
     run: str = field(kw_only=True)
     seq: int = field(kw_only=True)
     sent: float = field(kw_only=True)
+    age_s: float = field(default=0.0, kw_only=True)  # of its sample, as the subscriber took the message
     missed: int = field(kw_only=True)  # messages of this topic that this subscriber lost just before this one
     train_seq: int = field(default=0, kw_only=True)
 

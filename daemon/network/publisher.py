@@ -5,7 +5,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import zmq
@@ -66,6 +66,7 @@ class Publisher:
         self._prefixes: set[bytes] = set()  # of topics, that someone is subscribed to
         self.waveform_rate_hz = 0.0
         self.final_s = 0.0
+        self.age_of: Callable[[float], float] = lambda time_s: 0.0  # of the sample at a stream time
 
     def name_capture(self, capture: str) -> None:
         self._header["capture"] = capture
@@ -87,6 +88,7 @@ class Publisher:
         """The header is added to `body`."""
         body |= self._header
         body["seq"], body["sent"] = self._sequence[topic], time.time()
+        body["age_s"] = 0.0 if topic == "status" else self.age_of(body["time_s"])
         self._sequence[topic] += 1
         if topic in TRAIN_TOPICS:
             body["train_seq"], self._train_sequence = self._train_sequence, self._train_sequence + 1

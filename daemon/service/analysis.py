@@ -20,6 +20,7 @@ from typing import Any
 from ...drivers.files.capture import NOT_RECORDED, UNWRITTEN
 from ...drivers.files.flac import DAMAGED
 from ...drivers.source import Counts, Gap, SourceInfo
+from ...dsp.earlier import EarlierUnits
 from ...dsp.events import Checkpoint, Event, Notice, Potentials, Revisions, Stimulus, UnitUpdate
 from ...dsp.groups import Groups
 from ...dsp.settings import Settings
@@ -46,9 +47,11 @@ class Analysis(threading.Thread):
         state: EngineState,
         emit: Callable[[list[Event]], None],
         compiling: bool = False,
+        earlier: EarlierUnits | None = None,
     ) -> None:
         super().__init__(name="analysis", daemon=True)
         self._info, self._settings, self.reader, self._state, self._emit = info, settings, reader, state, emit
+        self._earlier = earlier
         self._worker = ThreadPoolExecutor(len(info.groups), "update")  # at a lower priority they would starve
         self._commands: deque[tuple[str, int]] = deque()  # each with the sample at which it was given
         self._paused = False
@@ -77,7 +80,7 @@ class Analysis(threading.Thread):
     def _make_engine(self, learned: bool = True) -> Groups:
         info, state = self._info, self._state if learned else without_units(self._state)
         force, start = info.force is not None, self.reader.position
-        return Groups(info.rate_hz, info.groups, force, self._settings, self._worker, state, start)
+        return Groups(info.rate_hz, info.groups, force, self._settings, self._worker, state, start, self._earlier)
 
     def wake(self) -> None:
         self._woken.set()

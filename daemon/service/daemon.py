@@ -23,6 +23,7 @@ from ..network.protocol import Reply, Request, StatusDetails
 from ..network.publisher import Publisher
 from ..network.security import Guard
 from ..setup import engine_settings, log_notice, new_capture_id
+from ..storage.earlier import EarlierTrial
 from ..storage.folder import SIGNAL, Folder, holds_results
 from ..storage.store import Unwritable, writing_in
 from .alarms import AlarmCommand, Alarms
@@ -41,9 +42,9 @@ _Found = TypeVar("_Found")
 class Daemon:
     """Entering it checks the source, takes the folder and binds the sockets. `run` records."""
 
-    def __init__(self, config: Config, write_tables: Callable[[Path], None]) -> None:
+    def __init__(self, config: Config, write_tables: Callable[[Path], None], earlier: EarlierTrial | None) -> None:
         """`write_tables` makes a finished folder's CSV files."""
-        self._write_tables = write_tables
+        self._write_tables, self._trial = write_tables, earlier
         if not config.source or not config.out:
             raise UserError("Give a SOURCE and --out DIR, on the command line or in the --config file.")
         self._config, self._name, self.folder = config, config.source, Path(config.out)
@@ -63,7 +64,9 @@ class Daemon:
             if not is_device(self._name):
                 self._source = open_source(self._name, config.source_options())
                 if info := self._source.describe(self.stop):
-                    engine_settings(config, info, live=False)
+                    settings = engine_settings(config, info, live=False)
+                    if self._trial:
+                        self._trial.fitted_to(info, settings)
             if config.on_alarm:
                 self._command = stack.enter_context(contextlib.closing(AlarmCommand(config.on_alarm, self.folder)))
             stack.callback(Folder(self.folder).release)
@@ -155,7 +158,7 @@ class Daemon:
             notify("READY=1")
             if info := source.describe(self.stop):
                 self._session = Session(
-                    self._config, self.folder, capture, source, info, self._publisher, self._on_alarm
+                    self._config, self.folder, capture, source, info, self._publisher, self._on_alarm, self._trial
                 )
                 for alarm in self._early:
                     self._session.keep(replace(alarm, time_s=self._session.time_s, end_s=self._session.time_s))

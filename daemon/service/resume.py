@@ -22,11 +22,13 @@ from ...drivers.files.capture import Segment, read_gaps, read_segments, read_str
 from ...drivers.pacing import between, length_of
 from ...drivers.source import Source, SourceInfo
 from ...drivers.sources import is_device
+from ...dsp.earlier import EarlierUnits
 from ...dsp.events import JitterUpdate, Notice, Revisions, UnitUpdate
 from ...dsp.state import EngineState
 from ...errors import UserError
 from ..storage.compress import clear_spares
-from ..storage.folder import DATABASE, JOURNAL, SIGNAL, VIEWS
+from ..storage.earlier import load_earlier, save_earlier
+from ..storage.folder import DATABASE, EARLIER, JOURNAL, SIGNAL, VIEWS
 from ..storage.journal import Calibrated, Damage, Entry, History, NewUnit, Run, Seam, append_entries, read_history
 from ..storage.meta import Meta, info_of
 from ..storage.repair import damage_of_results, describes, mend_headers, set_results_aside
@@ -164,6 +166,20 @@ def _record(folder: Path, history: History, entries: list[Entry]) -> None:
     append_entries(folder, entries)
     for entry in entries:
         history.take(entry)
+
+
+def units_to_start_with(folder: Path, given: EarlierUnits | None) -> tuple[EarlierUnits | None, str]:
+    """A capture that has begun keeps those that it began with. If they are lost, the text says how."""
+    if given and not read_segments(folder / SIGNAL):
+        save_earlier(folder, given)
+        return given, ""
+    if given and not (folder / f"damaged-{EARLIER}").exists():
+        raise UserError(f"The capture in {folder} was begun without --units-from. Choose another --out.")
+    try:
+        return load_earlier(folder), ""
+    except UserError as error:
+        (folder / EARLIER).replace(folder / f"damaged-{EARLIER}")
+        return None, str(error)
 
 
 def take_up(folder: Path, source: Source, info: SourceInfo, meta: Meta, analysis: str) -> Resumption:

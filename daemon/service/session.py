@@ -19,6 +19,7 @@ from ...dsp.clinical.anatomy import muscle_key
 from ...dsp.clinical.visits import Asked, command_marker, is_asking, muscle_name
 from ...dsp.events import ASKED, Event, JitterUpdate, Notice, Potentials, UnitUpdate
 from ...dsp.reporting.told import Told
+from ...dsp.state import without_units
 from ...errors import UserError
 from ..codec import build
 from ..config import Config
@@ -28,6 +29,7 @@ from ..network.publisher import Publisher
 from ..setup import analysis_digest, describe_capture, engine_settings, gap_notice, log_notice
 from ..storage.closing import close_results
 from ..storage.compress import Compressor
+from ..storage.earlier import EarlierTrial
 from ..storage.folder import DATABASE, SIGNAL
 from ..storage.journal import Damage, Entry, NewUnit, Seam, append_entries
 from ..storage.meta import Meta, visits_of
@@ -36,8 +38,9 @@ from ..storage.store import ClockReading, is_passing, writing_in
 from ..warmup import is_compiled
 from .alarms import Alarms, LossMeter
 from .analysis import Analysis
+from .arrivals import Arrivals
 from .backlog import Backlog
-from .resume import take_up
+from .resume import take_up, units_to_start_with
 from .retelling import Retelling
 
 log = logging.getLogger(__name__)
@@ -58,6 +61,7 @@ class Session:
         info: SourceInfo,
         publisher: Publisher,
         on_alarm: Callable[[Notice], None],
+        trial: EarlierTrial | None,
     ) -> None:
         self._on_alarm, self._alarms, self._losses = on_alarm, Alarms(self.emit), LossMeter()
         self._config, self._folder, self._source, self._publisher = config, folder, source, publisher
@@ -66,7 +70,16 @@ class Session:
         self._outlet = LslOutlet(config.lsl_outlet, capture) if config.lsl_outlet else None
         self._asked = describe_capture("run", capture, config, info)
         with writing_in(folder):
-            self._earlier = earlier = take_up(folder, source, info, self._asked, analysis_digest(self._settings))
+            self._known, lost = units_to_start_with(folder, trial and trial.fitted_to(info, self._settings))
+            digest = analysis_digest(self._settings, self._known)
+            self._earlier = earlier = take_up(folder, source, info, self._asked, digest)
+        if lost:  # the checkpoint's numbers went by them
+            warnings = [*earlier.warnings, f"{lost} The units will be learned again, with new numbers."]
+            self._earlier = earlier = dataclasses.replace(
+                earlier, state=without_units(earlier.state), warnings=warnings
+            )
+        self._arrivals = Arrivals(1 if source.live else config.speed or np.inf)
+        publisher.age_of = self._arrivals.age_s
         self._meta, self._start = earlier.meta.copy(), earlier.end
         self._ring = Ring(round(_RING_S * info.rate_hz), len(info.channels), self._start)
         self._signal = SignalRecorder(folder, info, self._ring.reader(), self._wall_of, self.emit)
@@ -96,7 +109,9 @@ class Session:
         told.note(earlier.updates)
         backlog = Backlog(self._ring.reader(), self._folder / SIGNAL, len(self.info.channels), earlier.start)
         state = earlier.state | {"told": told}
-        analysis = Analysis(self.info, self._settings, backlog, state, self._take_results, not is_compiled())
+        analysis = Analysis(
+            self.info, self._settings, backlog, state, self._take_results, not is_compiled(), self._known
+        )
         for command in earlier.commands:
             analysis.command(*command)
         return analysis
@@ -324,6 +339,7 @@ class Session:
             self._skip(Gap(max(1, lost), "the daemon was not running"))
         position = self._ring.write(counts)
         self._latest, self._stopped_at = (position + len(counts), now), None
+        self._arrivals.note(self._latest[0] / rate_hz, now)
         self._publisher.publish(
             RawBlock(position / rate_hz, self.info.physical(counts), position, rate_hz, self.info.unit)
         )

@@ -10,6 +10,7 @@ from .system import is_ours, lock_folder, sync_file, sync_folder
 DATABASE = "results.sqlite"
 SIGNAL = "signal"
 JOURNAL = "journal.jsonl"
+EARLIER = "earlier_units.msgpack"
 VIEWS = (
     "firings.csv",
     "live.csv",
@@ -26,6 +27,7 @@ VIEWS = (
     "decrement.csv",
     "periods.csv",
     "ramps.csv",
+    "templates.csv",
 )
 
 

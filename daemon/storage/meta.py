@@ -43,6 +43,7 @@ class StoredSettings(TypedDict, total=False):
     side: str | None
     limits: tuple[float, float] | None
     m_wave: float | None
+    units_from: str | None
     mvc: tuple[float, float] | None
     ramp: tuple[float, ...] | None
     protocol: str

@@ -58,6 +58,9 @@ def bursts(scene: Scene, rng: np.random.Generator, start_s: float) -> Iterator[t
             time_s += max(0.45, rng.normal(1, scene.interval_cov)) / rate_hz
 
 
+_FIRST_PCT, _LAST_PCT = 3.0, 24.0  # of a maximal effort, the thresholds of recruitment
+
+
 def force_at(scene: Scene, times_s: np.ndarray | float) -> np.ndarray:
     """A rest, and a trapezoid, over and over."""
     peak, rise_s, hold_s, rest_s = scene.ramp or (0, 1, 0, 0)
@@ -67,9 +70,9 @@ def force_at(scene: Scene, times_s: np.ndarray | float) -> np.ndarray:
 
 def following_force(scene: Scene, rng: np.random.Generator, rank: float) -> Iterator[tuple[float]]:
     """`rank` is from 0, for the first unit to be recruited, to 1. Each stops at a little less force than it starts."""
-    threshold, time_s = (scene.ramp or (0,))[0] * (0.1 + 0.7 * rank), 0.0
-    while True:
-        start = threshold * rng.normal(1, 0.05)
+    threshold, time_s, (peak, *_) = _FIRST_PCT + rank * (_LAST_PCT - _FIRST_PCT), 0.0, scene.ramp or (0,)
+    while threshold < 0.9 * peak:
+        start = min(threshold * rng.normal(1, 0.05), 0.95 * peak)
         while force_at(scene, time_s) < start:
             time_s += 0.01
         while (force := float(force_at(scene, time_s))) >= 0.85 * start:

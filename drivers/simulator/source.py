@@ -33,6 +33,8 @@ class SimulatedSource(Source):
         if name not in KINDS:
             raise UserError(f"There is no simulator sim:{name}. Choose from {', '.join('sim:' + s for s in KINDS)}.")
         self._scene = replace(KINDS[name], rate_hz=options.rate_hz or KINDS[name].rate_hz)
+        if self._scene.ramp and options.ramp:
+            self._scene = replace(self._scene, ramp=options.ramp)
         info = describe_scene(f"sim:{name}", self._scene)
         stated = [Choice(k, channel.role, channel.group) for k, channel in enumerate(info.channels)]
         choices = select(info.name, [channel.name for channel in info.channels], options, stated=stated)

@@ -165,7 +165,7 @@ class Heart:
         for channel, shape in enumerate(self.template.T):
             windows = tape.samples[rows, channel].astype(float)
             # A lead that is off gives runs of zeros. Subtracting a buzz leaves single ones.
-            heard = windows.reshape(len(beats), -1, _STEP).any(axis=2).all(axis=1)
+            heard = np.asarray(windows.reshape(len(beats), -1, _STEP).any(axis=2)).all(axis=1)
             left = ((windows - shape) ** 2).mean(axis=1)
             weights = heard / (left + _CLEANEST * np.mean(shape**2) + 1e-30)
             if not weights.any():

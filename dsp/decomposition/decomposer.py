@@ -20,6 +20,7 @@ from .model.background import Reader
 from .model.unit import Unit
 from .tracking.ledger import Ledger, move_unit
 from .tracking.misses import count_misses
+from .tracking.recognition import Recognition
 from .tracking.sites import find_jump
 from .tracking.validity import Period, has_proved_itself, judge_periods
 
@@ -46,6 +47,7 @@ class Decomposer:
         self.state = State(layout, self.fit, 0)
         self.ledger = Ledger(layout, first_potential)
         self.next_unit = first_unit
+        self.recognition = Recognition(layout, {}, set())
         self.may_be_named: Callable[[Unit], bool] = lambda unit: True
         self.unscanned = np.inf  # from here on, no one has looked for artefacts
         self.suspect = np.inf  # and from here on, a burst may yet turn out to be a spasm
@@ -63,9 +65,8 @@ class Decomposer:
         if background.spectrum is None:
             return None
         off = int(background.leads_off(np.array([now := self.fit.whole.end]))[0])
-        return Knowledge(
-            background.whitener(off), model_of(state.units, now, background, self.layout), _names(state.units)
-        )
+        names = {unit.key: unit.expected for unit in state.units if unit.expected} | _names(state.units)
+        return Knowledge(background.whitener(off), model_of(state.units, now, background, self.layout), names)
 
     def take_in(self, read: Reader, changed: int, end: int, new_site: int | None, last: bool) -> None:
         """The signal now reaches to `end`, and is new or different from `changed` on."""
@@ -102,6 +103,7 @@ class Decomposer:
             since, state.seeded = state.start if old.spectrum is None else since, np.zeros(0)
         else:
             fit.write(read, min(since, fit.whole.end), end)
+        self.recognition.seed(state)
         stop = end - (0 if last else self.layout.margin)
         state.end = max(state.end, min(end, fit.match_new(state.units, since, stop)))
         background.measure(fit.residual, min(end, state.end))
@@ -170,10 +172,8 @@ class Decomposer:
         """Number the units that have proved themselves, and revise whatever subscribers believe wrongly."""
         findings = self._findings
         for state in states:
+            self._number_units(state, closing=until == np.inf or state is not self.state)
             count_misses(state)
-            for unit in state.units:
-                if unit.id is None and has_proved_itself(unit, state, self.suspect) and self.may_be_named(unit):
-                    unit.id = self.new_number()
             for gone in state.departures:
                 if gone.unit.id and gone.into and gone.into.id:
                     self.ledger.merge(gone.unit.id, gone.into.id, gone.shift)
@@ -184,6 +184,16 @@ class Decomposer:
             state.departures = []
         units = [unit for state in states for unit in state.units]
         findings.revisions.append(self.ledger.revise(*self._to_publish(units, states[0].start, np.inf), until))
+
+    def _number_units(self, state: State, closing: bool) -> None:
+        self.recognition.wean(state)
+        for unit in state.units.copy():
+            if unit in state.units and (
+                unit.id or (has_proved_itself(unit, state, self.suspect) and self.may_be_named(unit))
+            ):
+                self.recognition.recognise(unit, state)
+                if unit.id is None and (closing or not unit.expected):
+                    unit.id = self.new_number()
 
     def _to_publish(self, units: list[Unit], start: float, end: float) -> tuple[Records, dict[int, int]]:
         """The discharges of a stretch, and the numbers of their keys."""

@@ -149,6 +149,9 @@ class Parameters:
     errors: tuple[float, ...] = (2.75, 1.2, 0.6, 0.2, 0, 1.1)  # that each of the `QualityMetrics` stands for
     clear_doublet: float = 25  # odds; two discharges this clear are a doublet, and not two units
     random_at_rest: bool = False  # a unit may keep no rhythm, but for in an effort
+    same_unit: float = 0.08  # the share by which a unit may differ from itself in an earlier trial, for each channel,
+    most_change: float = 0.15  # and in all. The more channels there are, the less alike two units are by chance
+    clearly_nearer: float = 2  # every other earlier unit must differ so many times more
     moves: bool = True  # the electrode may jump to another site
 
 
@@ -189,6 +192,7 @@ PARAMETERS: dict[Electrode, Parameters] = {
         errors=(1.3, 5, 0.4, 0.4, 2, 0.5),
         clear_doublet=0,
         random_at_rest=True,
+        same_unit=0.03,
         moves=False,
     ),
 }

@@ -35,6 +35,9 @@ class ForceTrace:
         bridged = np.interp(self.times_s, self.times_s[known], self.values[known])
         return uniform_filter1d(bridged, round(over_s * self.rate_hz) | 1)
 
+    def at(self, times_s: F64) -> F64:
+        return np.interp(times_s, self.times_s, self.values)
+
     def scaled(self, rest: float, maximum: float) -> Self:
         return replace(self, values=100 * (self.values - rest) / (maximum - rest), unit="%MVC")
 
@@ -88,10 +91,15 @@ def find_ramps(trace: ForceTrace, direction: int) -> list[Ramp]:
     return [Ramp(*span, direction * float(force[peak])) for span, peak in zip(spans, kept, strict=False)]
 
 
+def runs_of(train_s: F64) -> list[F64]:
+    """The parts of a train in which the unit keeps firing."""
+    runs = np.split(train_s, 1 + np.flatnonzero(np.diff(train_s) > _PAUSE_S))
+    return [run for run in runs if len(run) >= _LEAST_DISCHARGES]
+
+
 def thresholds_of(train_s: F64, trace: ForceTrace, ramps: Sequence[Ramp], unseen_s: F64) -> list[Thresholds]:
     """For each ramp. `unseen_s` has a row for each span in which the unit's discharges could not be seen."""
-    runs = np.split(train_s, 1 + np.flatnonzero(np.diff(train_s) > _PAUSE_S))
-    runs, force = [run for run in runs if len(run) >= _LEAST_DISCHARGES], trace.smoothed()
+    runs, force = runs_of(train_s), trace.smoothed()
     unseen_s = np.vstack([unseen_s.reshape(-1, 2), [(-np.inf, 0), (trace.times_s[-1], np.inf)]])
 
     def at_end_of(run: F64, ramp: Ramp) -> tuple[float | None, float | None]:

@@ -87,7 +87,7 @@ def by_source(rate_hz: float, channels: int) -> Choice | None:
     if rate_hz < MIN_NEEDLE_RATE_HZ:
         return Choice("surface", f"{rate_hz:g} Hz is too slow for a needle")
     if channels >= 2 and rate_hz < _LOGGER_HZ:
-        return Choice("surface", f"{'two' if channels == 2 else channels} channels at {rate_hz:g} Hz are a logger's")
+        return Choice("surface", f"a needle is seldom recorded on {channels} channels at {rate_hz:g} Hz")
     return None
 
 

@@ -217,6 +217,8 @@ class Reporter:
         """The unit's update first, if one is due."""
         assert unit.id
         layout, now, watch = self._layout, findings.end, self._watch(unit)
+        if watch.number != unit.id:  # it is new, or has been recognised as an earlier trial's
+            watch.number, watch.state, watch.told = unit.id, watch.state if watch.number is None else None, -np.inf
         if (locked := self._updater.is_evoked(unit)) is not None:
             watch.evoked = locked
         if layout.electrode == "needle":
@@ -315,7 +317,7 @@ class Reporter:
             not reason,
             accuracy,
             reason,
-            watch.measures(unit),
+            watch.measures(unit) | ({"match": unit.match} if unit.match else {}),
             *watch.waveforms,
             gone.into.id if gone and gone.into else None,
             gone.shift / self._layout.rate_hz if gone else 0.0,

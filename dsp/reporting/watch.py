@@ -52,6 +52,7 @@ class Watch:
         self.jitter = JitterTracker(rate_hz, layout.electrode, settings, origin_s)
         self.measured = -np.inf  # discharges up to here have been taken in
         self.told = self.average_due = -np.inf
+        self.number: int | None = None  # under which it was last told of
         self.state: UnitState | None = None
         self.kind: Kind = "motor_unit"
         self.voluntary = True  # as far as the effort knows

@@ -25,6 +25,8 @@ class Unit:
     fitted: float  # when its template was made
     seen: int  # discharges that its templates have taken in
     id: int | None = None  # the published number, given once it has proved itself
+    expected: int | None = None  # the number of an earlier trial's unit, while its template is that unit's
+    match: float | None = None  # how like that unit it is, once it has been recognised
     leader: "Unit | None" = None  # the unit whose satellite it is
     apart_from: set[int] = field(default_factory=set)  # the numbers of units that it has long fired beside
     lone: bool = False  # it was born of one MUAP

@@ -12,6 +12,8 @@ from myostream.daemon.network import publisher as publishing
 from myostream.daemon.network.protocol import RawBlock
 from myostream.daemon.network.publisher import Publisher
 from myostream.daemon.network.security import Guard
+from myostream.daemon.service.arrivals import Arrivals
+from myostream.dsp.events import POTENTIAL, Final, Potentials
 from support import Running, cli, next_message, succeed, until
 
 HOUR_S = 3600
@@ -132,3 +134,16 @@ def test_only_the_client_key_gets_in(tmp_path):
             with Subscriber(daemon.pub, keys=keys) as stranger, pytest.raises(UserError, match="No daemon answers"):
                 assert stranger.receive(0.5) is None
                 request(daemon.control, "stop", keys=keys, timeout_s=0.5)
+
+
+def test_a_discharge_is_as_old_as_its_sample_however_lately_it_was_sent(publisher):
+    arrivals = Arrivals(pace=1)
+    arrivals.note(10.0, time.time() - 3 * HOUR_S)
+    arrivals.note(20.0, time.time())
+    publisher.age_of = arrivals.age_s
+    with Subscriber(publisher.endpoint, max_age_s=HOUR_S) as subscriber:
+        while not subscriber.receive(0.02):
+            publisher.publish(Final(0.0))
+        publisher.publish(Potentials(np.array([(0, 9.0, 1, 1, 9.0), (2, 15.0, 1, 1, 15.0)], POTENTIAL), None))
+        fresh = next_message(subscriber, lambda message: message.topic == "potential")
+        assert fresh.id == 2 and 5 <= fresh.age_s < HOUR_S
