@@ -7,6 +7,8 @@ from typing import Protocol, Self
 from .events import UnitUpdate, Waveform
 from .settings import Electrode
 
+_LEAST_ACCURACY = 0.8  # a worse train is a mixture, whose blurred template many a unit resembles
+
 
 class Analysed(Protocol):
     """A result or a capture."""
@@ -40,7 +42,7 @@ class EarlierUnits:
         """Its motor units, and those that it started with and did not find."""
         units = {each.unit: each for each in trial.earlier.units} if trial.earlier else {}
         for number, unit in trial.units.items():
-            if unit.kind == "motor_unit" and unit.template:
+            if unit.kind == "motor_unit" and unit.template and (unit.accuracy or 0) >= _LEAST_ACCURACY:
                 first = units[number].origin if number in units else origin
                 units[number] = EarlierUnit(number, unit.template, unit.group, first)
         next_unit = max(trial.earlier.next_unit if trial.earlier else 1, 1 + max(trial.units, default=0))

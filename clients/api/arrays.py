@@ -32,6 +32,7 @@ class Decomposition:
     notices: list[Notice]
     electrode: Electrode | None = None
     calibrated: bool = True
+    duration_s: float = 0.0
     earlier: EarlierUnits | None = None  # that it started with
 
 
@@ -102,6 +103,7 @@ def decompose(
         yield from engine.finish()
 
     result = replace(collect(events()), electrode=engine.electrode, calibrated=settings.calibrated, earlier=earlier)
+    result = replace(result, duration_s=len(samples) / rate_hz)
     for unit, update in result.jitter.items():
         if update.pairs and update.stack is None:
             result.jitter[unit] = _with_sweeps(update, result, samples.reshape(len(samples), -1), rate_hz)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...dsp.clinical.observed import whole_activity
 from ..curation import columns, rows
 from ..curation.capture import Capture
 from ..curation.columns import Row
@@ -35,7 +36,10 @@ def discharges(trial: Trial) -> Table:
 def units(trial: Trial) -> Table:
     if isinstance(trial, Capture):
         return _table(columns.UNIT_COLUMNS, rows.unit_rows(trial))
-    found = (rows.unit_row(unit, unit.measures, trial.trains[number]) for number, unit in trial.units.items())
+    found = []
+    for unit, train in zip(trial.units.values(), trial.trains.values(), strict=True):
+        measures = unit.measures | whole_activity(unit, train, trial.notices, trial.duration_s)
+        found.append(rows.unit_row(unit, measures, train))
     return _table(columns.UNIT_COLUMNS, found)
 
 

@@ -124,7 +124,9 @@ def test_validity_and_templates_go_with_every_export(lab, tmp_path):
         export(capture, kind, tmp_path / name)
     template = capture.units[2].template.samples
 
-    stored = {key: json.loads(value) for key, value in json.loads(gzip.open(tmp_path / "x.json").read()).items()}
+    stored = {
+        key: json.loads(value) for key, value in json.loads(gzip.decompress((tmp_path / "x.json").read_bytes())).items()
+    }
     extras = pd.DataFrame(stored["EXTRAS"]["data"], columns=stored["EXTRAS"]["columns"]).set_index("unit")
     assert extras.index[extras.valid].tolist() == valid and stored["NUMBER_OF_MUS"] == len(valid)
     first = stored["MUPULSES"][int(extras.mu[4])][0]

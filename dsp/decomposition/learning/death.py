@@ -15,8 +15,8 @@ def earnings(discharges: Records, state: State) -> float:
 
 
 def worth(unit: Unit, state: State) -> float:
-    """The log posterior with a unit, less that without it."""
-    return unit.evidence + earnings(unit.open, state) - unit.template.cost
+    """The log posterior with a unit, less that without it. An earlier trial's template has been paid for."""
+    return unit.evidence + earnings(unit.open, state) - (0 if unit.expected else unit.template.cost)
 
 
 def deaths(state: State) -> bool:

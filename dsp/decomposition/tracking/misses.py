@@ -35,7 +35,8 @@ def count_misses(state: State) -> None:
     """Note before each open discharge how many were probably missed, and the same since each unit's last."""
     discharges, origin = state.discharges, state.fit.residual.start
     doubted = discharges.compress(is_unsupported(discharges, state.layout))
-    energies = pair_energies(state.fit.restored(doubted), state.layout.channels)
+    # Of activity on several channels, only the part that lies as the MUAP does across them can hide it.
+    energies = pair_energies(state.fit.restored(doubted), state.layout.channels) / state.layout.channels
     for unit in state.units:
         first = max(0, len(unit.train) - len(unit.open) - 1)
         unit.missed_since = 0.0

@@ -22,6 +22,7 @@ from ..model.unit import Unit
 
 _LAGS_A_SAMPLE = 4
 _USUAL_MUAPS = 50  # in a template
+_CLEAR = 300  # levels. A prior is taken to have been learned in an effort that left its MUAP this much energy
 
 
 def _as_window(template: Waveform, layout: Layout) -> F32:
@@ -53,13 +54,13 @@ class Recognition:
         """Once, as soon as there is a filter. Half of the room is left for units that are new."""
         if self._seeded or not self.sought or state.background.spectrum is None:
             return
-        self._seeded, count = True, round(state.parameters.prior_muaps)
-        times = -10 * state.layout.rate_hz * np.arange(count, 0, -1)
-        levels = state.background.level_at(np.full(count, state.end))
+        self._seeded, count = True, _USUAL_MUAPS
+        times, level = -10 * state.layout.rate_hz * np.arange(count, 0, -1), state.background.least_level
         for number in sorted(self.sought)[-MAX_UNITS // 2 :][: MAX_UNITS - len(state.units)]:
             window = state.background.whitener().whiten(self._windows[self._numbers.index(number)][None])
+            levels = np.full(count, max(level, float(np.sum(window**2)) / _CLEAR))
             unit = state.add(Muaps(times, window.repeat(count, 0), np.ones(count), levels, np.zeros(count, np.int64)))
-            unit.expected, unit.evidence = number, unit.template.cost
+            unit.expected = number
 
     def _unlikeness(self, mean: F32, state: State) -> F64:
         """To each earlier unit. Whitening stresses a MUAP's sharp edges, and the plain signal its slow phases."""
@@ -92,19 +93,20 @@ class Recognition:
             if unit.id:
                 state.departures.append(Departure(replace(unit, key=next(state.keys)), unit))
             self.sought.remove(number)
-            unit.id, unit.expected = number, None
+            unit.id = number
             unit.apart_from |= set(self._numbers) - {number}
-            for waiting in [other for other in state.units if other.expected == number]:
+            for waiting in [other for other in state.units if other.expected == number and not other.id]:
                 state.drop(waiting)
         if number == unit.id:
             unit.match = match
 
     def wean(self, state: State) -> None:
-        """A unit that has as many MUAPs of its own as its prior stood for goes on with those alone."""
-        for unit in state.units if self._numbers else ():
-            if unit.expected and len(unit.train) > len(unit.muaps) - state.parameters.prior_muaps:
+        """Once a unit has enough MUAPs of its own, it goes on with those alone, and is expected only if they agree."""
+        for unit in (unit for unit in state.units if unit.expected):
+            if len(unit.train) > np.count_nonzero(unit.muaps.times >= 0):
                 state.refit(unit)
             own = unit.muaps.times >= 0
-            if unit.expected and np.count_nonzero(own) >= state.parameters.prior_muaps:
+            if np.count_nonzero(own) >= state.parameters.prior_muaps:
                 state.set_muaps(unit, unit.muaps.take(own))
-                unit.expected, unit.evidence = None, 0.0
+                number, _ = self._earlier_self(unit, state) or (0, 0.0)
+                unit.expected = unit.expected if number == unit.expected and not unit.id else None
