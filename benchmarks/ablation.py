@@ -42,7 +42,6 @@ BOTH: dict[str, Switch] = {
     "Links": without("links"),
     "Merges": without("merges"),
     "Splits": without("splits"),
-    "Exchanges": without("exchanges"),
 }
 SWITCHES: dict[str, dict[str, Switch]] = {
     "needle": BOTH

@@ -97,21 +97,29 @@ def day() -> None:
         subprocess.run(["pdftoppm", "-png", "-singlefile", "-r", "80", f"{scratch}/day.pdf", DOCS / "day"], check=True)
 
 
-def monitor() -> None:
-    demo = subprocess.Popen([*COMMAND, "demo", "--no-browser", "--web", "0"], stdout=subprocess.PIPE, text=True)
+def _photograph(kind: list[str], name: str, height: int, wait_ms: int) -> None:
+    demo = subprocess.Popen([*COMMAND, "demo", *kind, "--no-browser", "--web", "0"], stdout=subprocess.PIPE, text=True)
     try:
         address = next(word for row in demo.stdout for word in row.split() if word.startswith("http"))
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-            page = browser.new_page(viewport={"width": 1280, "height": 720})
+            page = browser.new_page(viewport={"width": 1280, "height": height})
             page.goto(address)
             page.get_by_text("● Recording").wait_for()
             page.keyboard.press("2")
-            page.wait_for_timeout(20_000)
-            page.screenshot(path=DOCS / "monitor.png")
+            page.wait_for_timeout(wait_ms)
+            page.screenshot(path=DOCS / name)
     finally:
         demo.terminate()
         demo.wait()
+
+
+def monitor() -> None:
+    _photograph([], "monitor.png", 720, 20_000)
+
+
+def lab() -> None:
+    _photograph(["lab"], "lab.png", 860, 38_000)
 
 
 def tutorial() -> None:
@@ -125,5 +133,5 @@ def tutorial() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("charts", "day", "monitor", "tutorial"):
+    for name in sys.argv[1:] or ("charts", "day", "monitor", "lab", "tutorial"):
         globals()[name]()

@@ -238,3 +238,25 @@ def test_a_token_is_needed_once():
 
     with ThreadPoolExecutor(1) as thread:
         assert thread.submit(asyncio.run, statuses()).result() == [403, 403, 200, 200]
+
+
+def test_a_rigs_force_and_channels_are_reviewed_and_a_maximal_effort_rescales_the_thresholds(page, lab):
+    before = open_capture(lab).measures(9)["recruitment"]
+    with monitor(str(lab)) as address:
+        page.goto(address)
+        row = page.locator("#units tr", has_text="9 VL")
+        expect(row).to_contain_text(f"{before:.2f}")
+        expect(page.locator("#review-force")).to_be_visible()
+        expect(page.locator("#review-channels option")).to_have_text(["VL", "VM", "force"])
+        page.click("#mark-maximum")
+        expect(page.locator("#edits")).to_contain_text("A maximal effort")
+        after = open_capture(lab).measures(9)["recruitment"]
+        assert after == pytest.approx(before / 0.3, abs=0.2)
+        expect(row).to_contain_text(f"{after:.2f}")
+        for _ in range(4):
+            page.click("#zoom-in")
+        for name in ("VM", "force"):
+            page.select_option("#review-channels", label=name)
+            expect(page.locator("#close-up")).to_be_visible()
+        page.keyboard.press("e")
+        assert any(f"{after:.2f}" in sheet for sheet in pdf_pages(page, lab.parent))

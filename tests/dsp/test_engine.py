@@ -12,8 +12,9 @@ from myostream.clients.api.arrays import collect
 from myostream.clients.api.scoring import match_trains, mean_accuracy
 from myostream.drivers.simulator.scene import NEEDLE, SURFACE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.arrays import is_near
 from myostream.dsp.engine import quick_sizes
-from myostream.dsp.events import Activity, Checkpoint, Potentials, Revisions, UnitUpdate
+from myostream.dsp.events import ADDED, REMOVED, Activity, Checkpoint, Potentials, Revisions, UnitUpdate
 from myostream.dsp.update import Updater
 from support import decomposed
 
@@ -170,3 +171,11 @@ def test_one_wild_sample_costs_only_itself_and_is_told(value):
     result = decompose(signal, 10_000)
     assert mean_accuracy(recording.trains, result.trains) > 0.97 and sum(u.valid for u in result.units.values()) == 2
     assert [notice.time_s for notice in result.notices if "far beyond" in notice.text] == [4]
+
+
+def test_a_model_update_leaves_the_newest_live_assignments_alone():
+    engine, signal, rate_hz = Engine(3200, 2), *SIGNALS["surface"]
+    rows = np.concatenate([event.rows for event in engine.push(signal) if isinstance(event, Revisions)])
+    removed = np.sort(rows["time_s"][(rows["change"] == REMOVED) & (rows["previous_unit"] > 0)])
+    added = rows["time_s"][(rows["change"] == ADDED) & (rows["unit"] > 0)]
+    assert len(added) and np.count_nonzero(is_near(added, removed, 2 / rate_hz)) <= 1

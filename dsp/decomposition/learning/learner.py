@@ -6,10 +6,10 @@ from .birth import LONE_WAIT_S, births, lone_births
 from .death import deaths
 from .link import links
 from .merge import merges
-from .split import exchanges, splits
+from .split import splits
 from .state import State
 
-MOVES = (births, links, merges, deaths, splits, exchanges)
+MOVES = (births, links, merges, deaths, splits)
 
 
 def _refresh(state: State) -> None:

@@ -1,19 +1,18 @@
 """Split: one unit becomes two. Its MUAPs are sorted by their shapes, and by who follows whom too closely."""
 
-import itertools
 import math
 
 import numpy as np
 
 from ..._kernels.trains import label_chain
-from ...arrays import F32, F64, Mask, is_near, median
+from ...arrays import F32, F64, Mask, median
 from ..matching.reconstruction import places_of
 from ..model.muaps import Muaps
 from ..model.template import Template
 from ..model.unit import Unit
 from ..model.wave import energies_of, principal_directions
 from .death import make_room
-from .identity import fits_of, joining, label_cost, likeness, odds_of_one_unit, pool, shape_gain
+from .identity import fits_of, joining, label_cost, likeness, odds_of_one_unit, shape_gain
 from .state import State
 
 _DIRECTIONS, _STARTS = 6, 3  # of shape, in which groups are sought; and those of them that a search starts from
@@ -122,48 +121,3 @@ def _try(state: State, unit: Unit) -> bool:
 def splits(state: State) -> bool:
     large = [unit for unit in state.units if len(unit.muaps) >= 2 * state.parameters.least_muaps]
     return any([_try(state, unit) for unit in large if unit in state.units and state.is_due(unit, "split")])
-
-
-def _score(state: State, muaps: Muaps, side: Mask, halves: tuple[Template, Template]) -> float:
-    """Of two units that share out some MUAPs in this way."""
-    parts = zip((muaps.take(~side), muaps.take(side)), halves, strict=True)
-    return sum(fits_of(state, part, half).sum() - half.cost + state.firing_score(part.times) for part, half in parts)
-
-
-def _exchange(state: State, a: Unit, b: Unit) -> bool:
-    delay, alike = likeness(a.template, b.template, state.layout)
-    if alike < 0:
-        return False
-    muaps, now = pool(state, a, b, delay)
-    clashes = _clashes(state, a, muaps.times)
-    if (side := _first_division(state, muaps, a.template, clashes)) is None:
-        return False
-    side = ~side if 2 * np.count_nonzero(side != now) > len(side) else side  # each keeps most of what it has
-    if np.count_nonzero(side != now) < state.parameters.least_muaps:
-        return False
-    side, halves = _refined(state, muaps, side, clashes)
-    present = state.template_of(muaps.take(~now)), state.template_of(muaps.take(now))
-    if _score(state, muaps, side, halves) < _score(state, muaps, now, present) + state.parameters.split_odds:
-        return False
-    places = np.vstack([places_of(unit.open, state.layout) for unit in (a, b)])
-    state.fit.relabel(state.held_by(a) & is_near(state.fit.discharges["time"], muaps.times[side], 1), b.key, delay)
-    state.fit.relabel(
-        state.held_by(b) & is_near(state.fit.discharges["time"] - delay, muaps.times[~side], 1), a.key, -delay
-    )
-    state.set_muaps(a, muaps.take(~side), halves[0])
-    state.set_muaps(b, muaps.take(side).moved(-delay))
-    a.generation, b.generation = a.generation + 1, b.generation + 1
-    state.take_hold(a, b, places=places)
-    return True
-
-
-def exchanges(state: State) -> bool:
-    """Two like units sort their discharges anew, while all of those can still change.
-
-    If each train has changed over to the other unit here and there, both templates are the same mixture. No single
-    assignment then gains by changing, and neither a merge nor a split would help.
-    """
-    large = [unit for unit in state.units if not len(unit.final) and len(unit.muaps) >= state.parameters.least_muaps**2]
-    doubted = [unit for unit in large if unit.open["posterior"].sum() < 0.98 * len(unit.open)]
-    due = [unit for unit in doubted if state.is_due(unit, "exchange")]
-    return any([_exchange(state, a, b) for a, b in itertools.combinations(doubted, 2) if a in due or b in due])
