@@ -25,7 +25,6 @@ from myostream import open_capture
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests"))
 from stand_ins import Otb, numbers_in, pattern  # noqa: E402
-
 from support import answers_plainly, ask_page  # noqa: E402
 
 SUBSCRIBE = """from myostream import Subscriber

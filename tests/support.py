@@ -22,6 +22,7 @@ import pypdf
 import pytest
 import zmq
 
+from forked import Forked
 from myostream import Subscriber, UserError, decompose
 from myostream.clients.api.subscriber import request
 from myostream.drivers.files.source import FileSource
@@ -51,7 +52,11 @@ def need(program):
 
 
 def cli(*words, **options):
-    return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=300, **options)
+    """With any of `subprocess.run`'s options, in a process that starts afresh."""
+    if options:
+        return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=300, **options)
+    with tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as log:
+        return subprocess.CompletedProcess(words, Forked(words, out.name, log.name).wait(300), out.read(), log.read())
 
 
 def succeed(*words, **options):
@@ -142,10 +147,12 @@ class Running:
         self.sockets = sockets or tempfile.mkdtemp()
         self.pub, self.control, self.keys = f"ipc://{self.sockets}/pub", f"ipc://{self.sockets}/control", keys
         words = ["run", source, "--out", out, "--pub", self.pub, "--control", self.control, *flags]
-        self._log = tempfile.TemporaryFile("w+")  # noqa: SIM115
-        self.process = subprocess.Popen(
-            [*command, *map(str, words)], stderr=self._log, stdout=subprocess.PIPE, text=True, **options
-        )
+        self._log = tempfile.NamedTemporaryFile("w+")  # noqa: SIM115
+        if options or command != COMMAND or "--web" in flags:
+            pipes = {"stderr": self._log, "stdout": subprocess.PIPE}
+            self.process = subprocess.Popen([*command, *map(str, words)], text=True, **pipes, **options)
+        else:
+            self.process = Forked(words, os.devnull, self._log.name)
 
     def ask(self, command, text=""):
         return request(self.control, command, text, self.keys, timeout_s=20)

@@ -43,12 +43,13 @@ def serve(
         port = DEFAULT_PORT if config.web is None else config.web
         monitor = Monitor(None, config.pub or DEFAULT_PUB, config.control, config.keys, desk)
         server = asyncio.create_task(monitor.serve("127.0.0.1", port, announce, "--web"))
-        while not (await asyncio.wait([server], timeout=0.2))[0] and not over():
+        while not (await asyncio.wait([server], timeout=0.2))[0] and not (over() or ended):
             pass
         if server.done():
             server.result()
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    ended: list[int] = []  # an exception from the handler could strike within the event loop, and leave it stuck
+    signal.signal(signal.SIGTERM, lambda number, _: ended.append(number))
     try:
         with contextlib.suppress(KeyboardInterrupt):
             asyncio.run(until_over())

@@ -6,7 +6,7 @@ is too quick, and a movement does not keep its shape.
 """
 
 import numpy as np
-from scipy.signal import find_peaks
+from scipy.ndimage import maximum_filter1d
 
 from ..arrays import F32, F64, I64, Tape, median, middle_row
 from ..sampling import Sampling
@@ -40,7 +40,10 @@ def _slow(signal: F32) -> F64:
 
 def _peaks(values: F64, apart: int) -> I64:
     """The highest positive peaks that keep their distance, in time order."""
-    return find_peaks(values, height=np.finfo(float).tiny, distance=apart)[0]
+    # scipy.signal's would do, but importing it takes longer than all else at the daemon's start.
+    heights = np.zeros(len(values))
+    heights[1:-1] = values[1:-1] * ((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+    return np.flatnonzero((heights > 0) & (heights == maximum_filter1d(heights, 2 * int(apart) - 1)))
 
 
 class Heart:

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
 from ..arrays import F64, median
 from ..measures import Measures
@@ -76,6 +75,8 @@ class Thresholds(NamedTuple):
 
 
 def find_ramps(trace: ForceTrace, direction: int) -> list[Ramp]:
+    from scipy.signal import find_peaks  # importing it takes longer than all else that a command needs
+
     force = direction * trace.smoothed()
     least = max(_LEAST_RISE * np.ptp(force), _ABOVE_NOISE * trace.usual_step())
     padded = np.pad(force, 1, constant_values=force.min())  # a ramp may be cut short at either end

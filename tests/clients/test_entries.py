@@ -87,8 +87,8 @@ def test_a_rejection_and_an_impression_outlast_a_kill_and_a_new_site(page, tmp_p
         page.close()
     capture = open_capture(folder)
     (muscle,) = capture.muscles()
-    same = [row for row in muscle.study.pairs if abs(row.pair.ipi_us - rejected.pair.ipi_us) < 15]
-    assert {row.excluded for row in same} == {"rejected"} and muscle.figures["sites"] == 2
+    same = [row for row in muscle.study.pairs if abs(row.pair.ipi_us - rejected.pair.ipi_us) < 50]
+    assert [row.excluded for row in same] == ["rejected"] * 2 and muscle.figures["sites"] == 2
     assert same[0].pair.pair == rejected.pair.pair and same[0].pair.whole.n > rejected.pair.whole.n
     assert [why for why in muscle.left_out.values() if "examiner" in why] == [muscle.left_out[taken_out]] * 2
     assert muscle.flags == {"amplitude": "▲"} and muscle.study.over_limit_pct == 100

@@ -12,7 +12,7 @@ from myostream import open_capture
 from myostream.clients.curation.documents import Impression
 from myostream.clients.labels import clock
 from myostream.clients.web.access import guard
-from support import Running, ask_page, monitor, until
+from support import Running, ask_page, monitor, pdf_pages, until
 
 INK = "id => document.getElementById(id).toDataURL()"
 BLANK = """id => {

@@ -68,7 +68,7 @@ def test_a_bad_edit_is_refused(capture, edit):
 
 def test_the_parts_of_a_stretch_account_for_it(capture):
     signal = conditioned(capture.source, capture.info, 120_000, 132_000)
-    parts, residual = take_apart(capture, signal, 120_000)
+    parts, residual = take_apart(capture, "", signal, 120_000)
     assert len(parts) > 10 and residual.std() < 0.3 * signal.std()
 
 
@@ -93,7 +93,7 @@ def test_exports_read_back_with_their_users_libraries(capture, needle_record, tm
         onsets, _, texts = file.readAnnotations()
         assert file.getSampleFrequency(0) == 24_000 and np.allclose(file.readSignal(0), counts / 5, atol=0.01)
     assert np.allclose(onsets, firings["time_s"], atol=1e-5) and list(texts) == [
-        f"MU {unit}" for unit in firings["unit"]
+        f"MU {unit}" + " not valid" * (not capture.units[unit].valid) for unit in firings["unit"]
     ]
     notes = wfdb.rdann(str(tmp_path / "e"), "mu")
     assert np.allclose(wfdb.rdrecord(str(tmp_path / "e")).p_signal[:, 0], counts / 5000)

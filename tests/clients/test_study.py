@@ -65,9 +65,9 @@ def test_another_persons_units_take_no_number_and_other_channels_are_refused():
 def test_edits_and_groups_are_followed_by_channel_and_a_rejected_number_is_not_given_again(lab):
     first = open_capture(lab)
     first.edit({"kind": "reject", "unit": 10})
-    first.edit({"kind": "merge", "unit": 7, "into": 9})
+    first.edit({"kind": "merge", "unit": 7, "into": 9})  # a mixture, which is no prior
     trial = earlier_trial(make_config({"units_from": str(lab)}))
-    assert [each.unit for each in trial.units.units] == [1, 2, 3, 4, 5, 6, 8, 9] and trial.units.next_unit == 11
+    assert [each.unit for each in trial.units.units] == [1, 2, 3, 4, 5, 6, 8] and trial.units.next_unit == 11
     channels = tuple(replace(first.info.channels[k], group="medialis") for k in (7, 6, 5))
     info = replace(first.info, channels=channels)
     engine = Groups(2048, info.groups, False, Settings(), earlier=trial.fitted_to(info, Settings()))

@@ -21,11 +21,14 @@ from support import COMMAND, Running, answers_plainly, frames, next_message, row
 
 RESULTS = ("firings.csv", "live.csv", "units.csv", "jitter.csv", "validity.csv", "spasms.csv", "events.csv")
 KILL_AT = """
-import os, sys
+import os, sys, time
 from myostream.clients.cli import main
 from myostream.dsp.engine import Engine
 push = Engine.push
-Engine.push = lambda self, block: os.kill(os.getpid(), 9) if self.time_s > {} else push(self, block)
+def kill():
+    time.sleep({1})
+    os.kill(os.getpid(), 9)
+Engine.push = lambda self, block: kill() if self.time_s > {0} else push(self, block)
 sys.exit(main())
 """
 AS_AFTER_DAYS = """
@@ -52,8 +55,9 @@ def refusal(source, out, *flags):
         return daemon.log().splitlines()[-1]
 
 
-def kill_at(time_s, source, out, *flags):
-    with Running(source, out, *flags, command=[sys.executable, "-c", KILL_AT.format(time_s)]) as daemon:
+def kill_at(time_s, source, out, *flags, wait_s=0):
+    """`wait_s` lets the results so far reach the disk."""
+    with Running(source, out, *flags, command=[sys.executable, "-c", KILL_AT.format(time_s, wait_s)]) as daemon:
         assert daemon.process.wait(300) == -9, daemon.log()
 
 
@@ -91,7 +95,7 @@ def day(tmp_path_factory):
     np.save(
         folder / "day.npy", simulate(replace(SURFACE, units=2, sporadic_units=0, spasms_per_hour=60), 520).signal_uv
     )
-    kill_at(490, folder / "day.npy", folder / "killed", *DAY, "--speed", 80)
+    kill_at(490, folder / "day.npy", folder / "killed", *DAY, "--speed", 80, wait_s=2)
     succeed("analyze", folder / "day.npy", "--out", folder / "unbroken", *DAY)
     return folder
 

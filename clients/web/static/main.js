@@ -147,7 +147,7 @@ if (about.live) {
   connect();
   frame();
   setInterval(showHealth, 200);
-  setInterval(() => (view === "live" ? updatePanel() : view === "jitter" && drawJitter()), 150);
+  setInterval(() => live.status && (view === "live" ? updatePanel() : view === "jitter" && drawJitter()), 150);
   setInterval(() => view === "jitter" && !live.frozen && !staleness() && loadStudy(), 2000);
   setInterval(() => view === "stimulation" && !live.frozen && !staleness() && loadStimulation(), 700);
   (async function tally() {

@@ -229,7 +229,7 @@ export const reviewKeys = {
 for (const [id, key] of Object.entries({ add: "a", remove: "delete", split: "x", undo: "z", redo: "y" })) $(id).onclick = reviewKeys[key];
 
 $("zoom-all").onclick = () => summary && ((range = null), loadReview());
-$("review-channels").onchange = () => view && show(view.start_s, view.end_s);
+$("review-channels").onchange = () => summary && show(...(range ?? [0, Infinity]));
 $("mark-maximum").onclick = () => view && edit({ kind: "mvc", start_s: view.start_s, end_s: view.end_s });
 $("zoom-in").onclick = () => zoom(0.25);
 $("zoom-out").onclick = () => zoom(4);

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from stand_ins import Otb, Trigno, crc8_maxim, listen, ni_card, numbers_in, pattern
 
 from myostream import UserError, open_capture
 from myostream.drivers.amplifiers.uncounted import Punctuality, ZeroRuns
 from myostream.drivers.device import Break
 from myostream.drivers.source import Gap, Problem, SourceOptions
 from myostream.drivers.sources import open_source
+from stand_ins import Otb, Trigno, crc8_maxim, listen, ni_card, numbers_in, pattern
 from support import Running, cli, until
 
 THREE = ("1", "2", "3")
