@@ -82,7 +82,7 @@ def read_table(path: Path, options: SourceOptions) -> Table:
         return importlib.import_module(f".{reader}", __package__).read_table(path, options)
     except FileNotFoundError as error:
         raise UserError(
-            f"{error.filename} does not exist. A source is a file, serial:, audio:, lsl: or sim:."
+            f"{error.filename} does not exist. A source is a file, or one of `myostream devices`."
         ) from None
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror or error}.") from None

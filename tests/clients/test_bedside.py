@@ -23,6 +23,7 @@ def wait_for_potentials(page, muscle):
     expect(page.locator("#counts")).not_to_contain_text(": 0 of")
 
 
+@pytest.mark.long
 def test_two_patients_with_two_muscles_each_from_start_to_pdf(page, tmp_path):
     with bedside(tmp_path) as (_, address), Subscriber(f"ipc://{tmp_path}/p", topics=["status", "event"]) as listener:
         page.goto(address)

@@ -66,6 +66,7 @@ def agreement(train_s, other_s):
     return hits / (len(train_s) + len(other_s) - hits)
 
 
+@pytest.mark.long
 def test_a_real_record_through_a_kill_with_private_defaults(default_ports, tmp_path):
     record, out, trains = shared("records/R00108.hea"), tmp_path / "out", Trains()
     words = [*COMMAND, "run", record, "--out", out]

@@ -2,6 +2,7 @@
 
 import socket
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyedflib
@@ -131,7 +132,7 @@ def test_a_laboratorys_own_device_runs_from_its_script_or_an_entry_point(install
         (package / "METADATA").write_text("Name: bench\nVersion: 1\n")
         (package / "entry_points.txt").write_text("[myostream.sources]\nudp = own_device:UdpAmplifier\n")
         monkeypatch.setenv("PYTHONPATH", f"{tmp_path}:{ROOT / 'examples'}")
-        command = [sys.executable, "-m", "myostream"]
+        command = [Path(sys.executable).with_name("myostream")]
     with socket.socket(type=socket.SOCK_DGRAM) as link:
         link.bind(("127.0.0.1", 0))
         place = link.getsockname()

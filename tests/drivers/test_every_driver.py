@@ -120,6 +120,7 @@ def test_samples_are_stored_exactly_and_unplugging_is_a_reported_gap(device, tmp
     assert open_capture(out).gaps()
 
 
+@pytest.mark.long
 def test_a_record_through_a_port_decomposes_as_the_file_does(line, tmp_path):
     recording = simulate(SURFACE, 40)
     counts = np.round(recording.signal_uv * 0.682).astype(np.int32) + 2048

@@ -1,6 +1,6 @@
 """The engine with every index checked.
 
-The mode is fixed when the kernels are compiled, so `.ci/run` gives these a process of their own:
+The mode is fixed when the kernels are compiled, so `.ci/run --all` gives these a process of their own:
 
     MYOSTREAM_CHECKED=1 NUMBA_OPT=1 pytest --noconftest tests/dsp/checked.py
 """

@@ -75,6 +75,7 @@ DAMAGE = {
 
 @settings(max_examples=60)
 @given(st.data(), st.sampled_from(list(DAMAGE)))
+@pytest.mark.long
 def test_no_damage_to_any_part_stops_the_analysis(data, damage):
     holder = state = copy.deepcopy(saved())
     *path, last = data.draw(st.sampled_from(list(places(state))))

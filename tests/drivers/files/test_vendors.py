@@ -181,6 +181,7 @@ def long_c3d(path, frames, stated):
     return values[:, 8:]
 
 
+@pytest.mark.long
 def test_c3d_past_65535_frames(tmp_path):
     expected = long_c3d(path := tmp_path / "a.c3d", 70_000, stated=70_000)
     assert is_read_as(path, expected)

@@ -15,6 +15,7 @@ from support import SKIN_HZ, decomposed, render, shared, tonic, wave
 
 
 @pytest.mark.parametrize("start_s", [270, 272, 690.7], ids=["just before one", "in one", "in the second of two"])
+@pytest.mark.long
 def test_a_recording_may_begin_in_a_spasm(start_s):
     first, name = round(3200 * start_s), shared("records/surface_20min.hea").with_suffix("")
     signal = 1000 * wfdb.rdrecord(name, sampfrom=first, sampto=first + 3200 * 120).p_signal

@@ -8,6 +8,8 @@ from myostream.clients.api.scoring import mean_accuracy
 from myostream.clients.api.trains import read_trains
 from support import shared
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(
     ("name", "least"),

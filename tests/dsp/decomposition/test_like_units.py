@@ -15,6 +15,8 @@ from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.events import Checkpoint, UnitUpdate
 from support import SKIN_HZ, decomposed, render, shared, tonic, wave
 
+pytestmark = pytest.mark.long
+
 
 def accuracies(duration_s, *units):
     found = decompose(render(duration_s, *units), SKIN_HZ, Settings("surface")).trains

@@ -16,6 +16,8 @@ from myostream.drivers.simulator.truth import simulate
 from myostream.dsp.preprocessing.electrode import by_units
 from support import decomposed
 
+pytestmark = pytest.mark.long
+
 FEW = replace(SURFACE, units=4, sporadic_units=0, doublets=0)
 EMPTY = replace(FEW, units=0)
 EFFORTS = ((40, 46), (95, 115), (150, 158))

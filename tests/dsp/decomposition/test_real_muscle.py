@@ -15,6 +15,8 @@ from myostream.dsp.events import Potentials
 from myostream.dsp.jitter.tracker import JitterTracker
 from support import decomposed, shared
 
+pytestmark = pytest.mark.long
+
 SITE = replace(NEEDLE, rate_hz=16_000, units=3, near_fibres=(1, 3), distant_units=2)
 SCENES = {
     "fast drift": replace(SITE, drift=0.1, drift_period_s=20, seed=2),
