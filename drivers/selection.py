@@ -11,6 +11,7 @@ from ..errors import UserError
 from .source import Channel, Role, SourceInfo, SourceOptions
 
 _LISTED = 12
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]{1,8})[)\]]$")  # as in Force (N)
 
 
 class Choice(NamedTuple):
@@ -21,7 +22,8 @@ class Choice(NamedTuple):
     def applied_to(self, channel: Channel) -> Channel:
         if self.role == "force" and channel.calibrated:  # a transducer gives volts, not µV
             channel = replace(channel, gain=1000 * channel.gain, calibrated=False, unit="V")
-        unit = "" if self.role == "emg" or channel.calibrated else channel.unit
+        named = _UNIT.search(channel.name) if self.role == "force" else None
+        unit = "" if self.role == "emg" or channel.calibrated else channel.unit or (named[1] if named else "")
         return replace(channel, role=self.role, group=self.group, unit=unit)
 
 
@@ -38,7 +40,9 @@ def find_channels(source: str, names: Sequence[str], words: Sequence[str], flag:
     """Each word is a name, a number from 1, or a range of numbers such as 5-8."""
     found: list[int] = []
     for word in words:
-        matches = [k for k, name in enumerate(names) if name.strip().lower() == word.strip().lower()]
+        wanted = word.strip().lower()
+        matches = [k for k, name in enumerate(names) if name.strip().lower() == wanted]
+        matches = matches or [k for k, name in enumerate(names) if _UNIT.sub("", name).lower() == wanted]
         numbers = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", word)
         first, last = (int(numbers[1]), int(numbers[2] or numbers[1])) if numbers else (0, 0)
         if len(matches) == 1:

@@ -145,3 +145,12 @@ def test_a_laboratorys_own_device_runs_from_its_script_or_an_entry_point(install
         assert daemon.process.wait(60) == 0, daemon.log()
     expected = np.where(np.arange(20)[:, None, None] == 7, np.nan, counts / 2).reshape(-1, 2)
     assert np.array_equal(open_capture(tmp_path / "out").signal(), expected, equal_nan=True)
+
+
+def test_a_slower_force_in_text_has_its_unit_and_costs_no_emg(tmp_path):
+    emg = np.random.default_rng(0).normal(0, 0.1, 1200).round(4)
+    lines = (f"{k / 2000},{value},{round(k / 7, 3) if k % 20 == 0 else ''}\n" for k, value in enumerate(emg))
+    (tmp_path / "a.csv").write_text("Time (s),EMG (mV),Force (N)\n" + "".join(lines))
+    info, samples = read_file(tmp_path / "a.csv", force="force")
+    assert info.units == ["uV", "N"] and samples[:, 0] == pytest.approx(1000 * emg, abs=0.01)
+    assert samples[:1180, 1] == pytest.approx(np.arange(1180) / 7, abs=0.002)
