@@ -33,7 +33,7 @@ print(json.dumps({unit: (sorting.get_unit_spike_train(unit) / 2048).tolist() for
 
 
 def with_package(package: str, folder: Path, *words: str) -> object:
-    command = [sys.executable, "-m", "uv", "run", "-q", "--isolated", "--no-project", "--with", package, *words]
+    command = [sys.executable, "-m", "uv", "tool", "run", "-q", "--from", package, *words]
     return json.loads(subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True).stdout)
 
 
