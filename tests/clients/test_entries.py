@@ -181,7 +181,8 @@ def test_the_loggers_page_has_no_needle_keys_and_shows_an_outage(page, line, tmp
                 page.goto(address)
                 expect(page.locator("#chips")).to_contain_text("Leads good")
                 keys(page, " ", "1", "m")
-                expect(page.locator("#toast")).to_contain_text("Marker")
+                # Not by its toast, which the analysis's first notices may replace at once.
+                until(lambda: any(notice.kind == "marker" for notice in open_capture(tmp_path / "out").notices))
                 assert not re.search("potentials|pairs|Next site|Slight|Jitter", page.inner_text("body"))
                 fits_a_phone(page)
             finally:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,6 +25,7 @@ for scene, seconds in ((NEEDLE, 6), (SURFACE, 20)):
 """
 
 
+@pytest.mark.long
 def test_no_result_depends_on_memory_that_is_freed_or_was_never_written():
     def digest(byte):  # glibc fills such memory with this byte
         env = os.environ | {"GLIBC_TUNABLES": f"glibc.malloc.perturb={byte}:glibc.malloc.tcache_count=0"}

@@ -2,6 +2,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -22,6 +23,7 @@ RECORDING = simulate(SCENE, 8)
 @example([5.53])  # a site is declared before the jump has been found
 @example([2.25, 5.5])  # and here it never is
 @given(st.lists(st.floats(1.5, 7.9), max_size=2))
+@pytest.mark.long
 def test_nothing_published_vanishes_without_a_revision_whenever_a_site_ends(declared_s):
     engine, events = Engine(SCENE.rate_hz), []
     for part in np.split(RECORDING.signal_uv, sorted(round(s * SCENE.rate_hz) for s in declared_s)):

@@ -97,6 +97,7 @@ def test_jitter_from_the_raw_signal(scene):
             assert pair.comparable == (scene.rate_hz > 3200)
 
 
+@pytest.mark.long
 def test_blocking_is_not_hidden_when_what_is_left_of_several_units_looks_alike():
     estimates = []
     for seed in (1017, 1047):
