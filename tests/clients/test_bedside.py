@@ -169,6 +169,7 @@ def test_an_exam_is_closed_when_the_bedside_ends(how, tmp_path):
     assert open_capture(exams(tmp_path)[0]).meta["finished"]
 
 
+@pytest.mark.long
 def test_a_stimulated_study_from_start_to_pdf(page, tmp_path):
     with (
         bedside(tmp_path, "sim:stimulated", "--stimulus", "auto") as (_, address),

@@ -81,6 +81,7 @@ def cluster():
 
 
 @pytest.mark.parametrize("where", ["here", "dask"])
+@pytest.mark.long
 def test_many_files_with_a_bad_one_and_a_rerun(where, request, tmp_path):
     succeed("simulate", "surface", "--out", tmp_path / "a/emg", "--duration", 8)
     shutil.copytree(tmp_path / "a", tmp_path / "b")

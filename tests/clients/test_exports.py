@@ -75,6 +75,7 @@ def test_a_file_that_has_changed_is_not_shown_beside_old_results(tmp_path):
         capture.signal(0, 1)
 
 
+@pytest.mark.long
 def test_a_rerun_replaces_what_was_interrupted_and_skips_only_the_same_job(tmp_path):
     files = [tmp_path / name for name in ("a.npy", "b\udce9.npy")]
     for path in files:

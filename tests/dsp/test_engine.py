@@ -154,6 +154,7 @@ def test_reviews_use_one_blas_thread_and_the_callers_setting_is_put_back(monkeyp
 
 
 @pytest.mark.parametrize("declared_s", [3.9, 4.0, 4.1])
+@pytest.mark.long
 def test_a_first_template_that_mixes_several_units_is_soon_taken_apart(declared_s):
     recording, engine = simulate(NEEDLE, 8), Engine(NEEDLE.rate_hz)
     before, after = np.split(recording.signal_uv, [round(declared_s * NEEDLE.rate_hz)])

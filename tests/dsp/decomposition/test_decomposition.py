@@ -154,6 +154,7 @@ def test_an_outlier_out_of_rhythm_is_unassigned_and_a_doublet_is_not():
     assert np.abs(found - outliers[:, None]).min() > 0.01
 
 
+@pytest.mark.long
 def test_surface_units_keep_one_id_through_silences_drift_and_spasms():
     scene = replace(SURFACE, seed=3, on_off_s=80, drift=0.2, drift_period_s=900, spasms_per_hour=40, phone_per_hour=25)
     recording = simulate(scene, 450)

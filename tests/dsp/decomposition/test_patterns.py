@@ -25,6 +25,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.long
 def test_units_are_whole_and_valid_and_a_tremor_has_its_frequency(name):
     scene, hz = PATTERNS[name]
     recording, result = decomposed(scene, 10)

@@ -160,6 +160,7 @@ def stimuli_in(signal, rate_hz, electrode):
         replace(TROUBLED, pops_per_hour=900, slips_per_hour=200, phone_per_hour=200, spasms_per_hour=100),
     ],
 )
+@pytest.mark.long
 def test_nothing_else_is_taken_for_a_stimulus(scene):
     signal = simulate(scene, 30 if scene.electrode == "needle" else 200).signal_uv
     assert not stimuli_in(signal, scene.rate_hz, scene.electrode)

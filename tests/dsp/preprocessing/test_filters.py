@@ -43,6 +43,7 @@ def test_resampling_keeps_time_and_stops_aliases():
 
 
 @pytest.mark.parametrize("mains_hz", [49.95, 60.0])
+@pytest.mark.long
 def test_spikes_locked_to_the_mains_are_named_and_plain_hum_is_not(mains_hz):
     def warnings(signal):
         return [notice.text for notice in decompose(signal, RATE).notices if "locked" in notice.text]
