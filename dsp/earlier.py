@@ -40,12 +40,13 @@ class EarlierUnits:
     @classmethod
     def of(cls, trial: Analysed, origin: str = "") -> Self:
         """Its motor units, and those that it started with and did not find."""
-        units = {each.unit: each for each in trial.earlier.units} if trial.earlier else {}
+        earlier = trial.earlier  # a capture reads it from disk
+        units = {each.unit: each for each in earlier.units} if earlier else {}
         for number, unit in trial.units.items():
             if unit.kind == "motor_unit" and unit.template and (unit.accuracy or 0) >= _LEAST_ACCURACY:
                 first = units[number].origin if number in units else origin
                 units[number] = EarlierUnit(number, unit.template, unit.group, first)
-        next_unit = max(trial.earlier.next_unit if trial.earlier else 1, 1 + max(trial.units, default=0))
+        next_unit = max(earlier.next_unit if earlier else 1, 1 + max(trial.units, default=0))
         return cls(tuple(units.values()), next_unit, trial.electrode)
 
     def check(self, channels: int, electrode: Electrode | None) -> None:

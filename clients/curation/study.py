@@ -35,9 +35,8 @@ def study_rows(folders: Sequence[Path]) -> list[Row]:
     for folder, name in distinct_names(folders, whole=True).items():
         capture = Capture(folder)
         names[own := capture.meta["capture"]] = name
-        origins: dict[object, str] = (
-            {each.unit: each.origin for each in capture.earlier.units} if capture.earlier else {}
-        )
+        earlier = capture.earlier
+        origins: dict[object, str] = {each.unit: each.origin for each in earlier.units} if earlier else {}
         about = {"trial": name, "force_unit": capture.force.unit if capture.force else ""}
         rows += [{**row, **about, "origin": origins.get(row["unit"], own)} for row in unit_rows(capture)]
     return [row | {"origin": names.get(row["origin"], row["origin"])} for row in rows]

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ... import __version__
-from ...dsp.text import printable
 from ..curation.capture import Capture
 from ..curation.tables import as_cell, write_firings, write_summaries
 from . import edf
@@ -40,11 +39,10 @@ def _write_run(stretch: Stretch, stem: Path) -> None:
     edf.write(stretch, Path(f"{stem}_emg.edf"))
     muscles = capture.muscles()
     only = muscles[0].muscle if len(muscles) == 1 else ""
-    channels = (
-        (label, "EMG" if channel.role == "emg" else "MISC", "" if unit == "counts" else unit, channel.group or only)
-        for label, channel, unit in zip(edf.labels_of(info), info.channels, info.units, strict=True)
-    )
-    rows = ((*row[:3], row[3] if row[1] == "EMG" else "") for row in channels)
+    rows = []
+    for label, channel, unit in zip(edf.labels_of(info), info.channels, info.units, strict=True):
+        kind, muscle = ("EMG", channel.group or only) if channel.role == "emg" else ("MISC", "")
+        rows.append((label, kind, "" if unit == "counts" else unit, muscle))
     _write_tsv(Path(f"{stem}_channels.tsv"), ("name", "type", "units", "target_muscle"), rows)
     about = {
         "TaskName": _TASK,
@@ -58,7 +56,7 @@ def _write_run(stretch: Stretch, stem: Path) -> None:
     unknown = dict.fromkeys(("EMGReference", "PowerLineFrequency", "SoftwareFilters"), _UNKNOWN)
     _write_json(Path(f"{stem}_emg.json"), about | unknown)
     notices = sorted(stretch.notices(), key=lambda notice: notice.time_s)
-    events = ((n.time_s, n.end_s - n.time_s if n.end_s else 0, n.kind, printable(n.text)) for n in notices)
+    events = ((n.time_s, n.end_s - n.time_s if n.end_s else 0, n.kind, n.text) for n in notices)
     _write_tsv(Path(f"{stem}_events.tsv"), ("onset", "duration", "trial_type", "text"), events)
     _write_json(Path(f"{stem}_events.json"), {"text": {"Description": "The words of a marker, an alarm or a gap"}})
 
