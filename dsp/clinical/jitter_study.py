@@ -1,5 +1,6 @@
 """A jitter study: pairs from all needle sites, held against a muscle's limits. It is a tally, not a diagnosis."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,6 +59,17 @@ def _is_kept(
     return None
 
 
+def _is_among(pair: FibrePair, earlier: Sequence[StudyPair]) -> bool:
+    """Whether it is two of the fibres of a unit that was counted. Three fibres make only two independent pairs."""
+    for unit in {row.unit for row in earlier if not row.excluded}:
+        pairs = [row.pair for row in earlier if row.unit == unit]
+        fibres_ms = {ms for each in pairs for ms in each.fibres_ms}
+        intervals_us = [1000 * abs(a - b) for a, b in itertools.combinations(fibres_ms, 2)]
+        if any(abs(us - pair.ipi_us) < _SAME_IPI_US for us in intervals_us + [each.ipi_us for each in pairs]):
+            return True
+    return False
+
+
 def tally_study(
     jitter: Iterable[JitterUpdate],
     units: Mapping[int, UnitUpdate],
@@ -72,16 +84,12 @@ def tally_study(
         unit = units.get(update.unit)
         if unit is None or unit.state in ("merged", "dropped") or not unit.valid:
             continue
+        # The needle may come back to a unit, or a new site may be declared without its moving.
+        motor_unit = first.get(update.unit, update.unit)
+        earlier = [row for row in rows if first.get(row.unit, row.unit) == motor_unit]
         for pair in (pair for pair in update.pairs if pair.whole):
             kept = _is_kept(update, pair, judgements, first)
-            # The needle may come back to a unit, or a new site may be declared without its moving.
-            twin = kept is None and any(
-                not row.excluded
-                and row.unit != update.unit
-                and abs(row.pair.ipi_us - pair.ipi_us) < _SAME_IPI_US
-                and first.get(row.unit, row.unit) == first.get(update.unit, update.unit)
-                for row in rows
-            )
+            twin = kept is None and _is_among(pair, earlier)
             excluded = "rejected" if kept is False else "not comparable with clinical limits" * (not pair.comparable)
             rows.append(StudyPair(update.site, update.unit, pair, excluded or "already counted" * twin))
     return study_of(rows, [row.pair.whole for row in rows if row.pair.whole and not row.excluded], limits)

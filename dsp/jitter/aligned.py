@@ -9,6 +9,7 @@ from ..arrays import F32, F64
 from ..blas import one_thread
 from ..events import FibrePair
 from ..metrics.acceleration import smoothing_us
+from .choice import independent
 from .criteria import CLINICAL_RATE_HZ, high_passed, least_size, objection_to
 from .ensemble import EDGE, STEPS, Background, Ensemble, cut_sweeps
 from .he import SEARCH_US
@@ -106,7 +107,7 @@ def estimate_jitter(potentials: ArrayLike, rate_hz: float, *, min_discharges: in
     ensemble = _ensemble(rows, rate_hz)
     found = survey(ensemble)
     pairs = []
-    for number, pair in enumerate(found.pairs, 1):
+    for number, pair in enumerate(independent(found.pairs), 1):
         tracked = TrackedPair(number, pair)
         tracked.series.replace(0, np.inf, time_pair(pair, ensemble, np.arange(len(rows), dtype=float)))
         pairs.append(describe_pair(tracked, ensemble.step_us, 0, rate_hz, len(rows), min_discharges))

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -49,7 +48,7 @@ class Pair:
 @dataclass(frozen=True, slots=True)
 class Survey:
     fibre_count: int | None = None
-    pairs: list[Pair] = field(default_factory=list)
+    pairs: list[Pair] = field(default_factory=list)  # all that can be timed; see `independent`
     reason: str = TOO_FEW  # why there is no pair
 
 
@@ -67,24 +66,8 @@ def find_span(template: F32) -> tuple[int, int]:
     return max(EDGE, int(loud[0]) - _MARGIN), min(len(template) - EDGE, int(loud[-1]) + _MARGIN)
 
 
-def _independent(pairs: list[Pair]) -> list[Pair]:
-    """Malanda's step 12: of N fibres only N - 1 pairs are independent. Keep the most reliable."""
-    groups: list[set[float]] = []
-    kept = []
-    for pair in sorted(pairs, key=lambda pair: -pair.reliability):
-        ends = {pair.first.at, pair.second.at}
-        if not any(ends <= group for group in groups):
-            touched = [group for group in groups if group & ends]
-            groups = [group for group in groups if not group & ends] + [ends.union(*touched)]
-            kept.append(pair)
-    return sorted(kept, key=lambda pair: (pair.first.at, pair.second.at))
-
-
-def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = False, votes: float = 0.0) -> Survey:
-    """`known` pairs have been published, and are preferred to their equals.
-
-    `votes` are the other units' for which way up the signal is; see `polarity`.
-    """
+def survey(ensemble: Ensemble, known_sign: float | None = None, calibrated: bool = False, votes: float = 0.0) -> Survey:
+    """`votes` are the other units' for which way up the signal is; see `polarity`."""
     span = find_span(usual_size(ensemble))
     whole = ensemble.clear[:, span[0] + _MARGIN - 6 : span[1] - _MARGIN + 6].all(axis=1)
     if whole.sum() < 5:
@@ -94,7 +77,7 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = Fa
     template = sharp_template(rows, span, int(SEARCH_US / ensemble.step_us))
     signal = None if ensemble.signal is None else ensemble.signal[chosen]
     if signal is None:
-        sign = known[0].sign if known else polarity(template)
+        sign = known_sign or polarity(template)
     else:
         sign = 1.0 if votes + rising(signal[:, span[0] : span[1]], 1e6 / ensemble.step_us) > 0 else -1.0
     rows, template = rows * np.float32(sign), template * np.float32(sign)
@@ -146,15 +129,13 @@ def survey(ensemble: Ensemble, known: Sequence[Pair] = (), calibrated: bool = Fa
         if isinstance(outcome, str):
             reasons.append(outcome)
             continue
-        familiar = any(abs(a.at - pair.first.at) < _MATCH and abs(b.at - pair.second.at) < _MATCH for pair in known)
         quality = sum(segments[c.segment].reliability for c in (a, b) if c.segment is not None)
-        rank = 1e6 * (outcome.agree is not False) + 1e5 * familiar + 1e4 * len(outcome.methods) + quality
         first, second = (replace(f, shape=f.shape * np.float32(sign)) for f in (outcome.first, outcome.second))
-        pairs.append(replace(outcome, first=first, second=second, sign=sign, reliability=rank))
+        pairs.append(replace(outcome, first=first, second=second, sign=sign, reliability=quality))
     reason = TOO_NOISY if TOO_NOISY in reasons else LOW_BANDWIDTH if slow else TOO_CLOSE
     if len(candidates) < 2 and not slow:
         reason = ONE_FIBRE if candidates else NO_FIBRE
-    return Survey(len(tracked), _independent(pairs), reason)
+    return Survey(len(tracked), pairs, reason)
 
 
 def changes_shape(fibre: Fibre, sd: float, variance: float) -> bool:

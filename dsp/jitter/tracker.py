@@ -12,6 +12,7 @@ from ..metrics.acceleration import smoothing_us
 from ..metrics.potential import largest_channel
 from ..settings import Electrode, Settings
 from .blocking import allow_for_missing
+from .choice import Places, are_near, find_again, independent, places_of
 from .criteria import CLINICAL_RATE_HZ
 from .ensemble import STEPS, Ensemble, cut_sweeps
 from .series import MIN_MCD_US, Series, interval_rows
@@ -34,7 +35,7 @@ class TrackedPair:
 
 class _Earlier(NamedTuple):
     id: int
-    ipi_us: float
+    places: Places
     series: Series
 
 
@@ -103,16 +104,14 @@ class JitterTracker:
             if pair.whole and pair.times_s is not None and pair.intervals_us is not None:
                 positions, leeway = (pair.times_s - self._origin_s) * self._rate_hz, self._half * self._step
                 series = Series.going_on_from(pair.whole, pair.ipi_us, positions, pair.intervals_us, leeway)
-            self._earlier.append(_Earlier(pair.pair, pair.ipi_us, series))
+            first, second = (self._half + 1000 * ms / self._step_us for ms in pair.fibres_ms)
+            self._earlier.append(_Earlier(pair.pair, (first, second), series))
         self._next_pair = 1 + max((pair.pair for pair in pairs), default=0)
 
     def hand_over(self, following: "JitterTracker") -> None:
         """The same, when the unit's template has changed so much that its fibres must be surveyed afresh."""
-        own = [_Earlier(each.id, each.series.ipi_us or self._ipi_us(each.pair), each.series) for each in self._pairs]
+        own = [_Earlier(each.id, places_of(each.pair), each.series) for each in self._pairs]
         following._earlier, following._next_pair = own + self._earlier, self._next_pair
-
-    def _ipi_us(self, pair: Pair) -> float:
-        return (pair.second.at - pair.first.at) * self._step_us
 
     @property
     def has_pairs(self) -> bool:
@@ -187,33 +186,32 @@ class JitterTracker:
 
     def _resurvey(self) -> None:
         times, ensemble = self._latest(_KEPT)
-        known = [tracked.pair for tracked in self._pairs if not tracked.withdrawn]
-        self._survey = found = survey(ensemble, known, self._settings.calibrated, self.votes)
+        shown = [tracked.pair for tracked in self._pairs if not tracked.withdrawn]
+        self._survey = found = survey(ensemble, shown[0].sign if shown else None, self._settings.calibrated, self.votes)
         self._next_survey = self._seen + min(max(25, self._seen * 2 // 3), 100 if found.pairs else 300)
+        present = [places_of(pair) for pair in found.pairs]
+        again = find_again([each.places for each in self._earlier], present, _SAME_US / 2 / self._step_us)
+        earlier = {places: self._earlier[k] for places, k in again.items()}
+        familiar = [places_of(pair) for pair in found.pairs if any(self._same(pair, each) for each in shown)]
         for tracked in self._pairs:
             tracked.withdrawn = True
-        for pair in found.pairs:
+        for pair in independent(found.pairs, [*familiar, *earlier]):
             tracked = next((t for t in self._pairs if t.withdrawn and self._same(t.pair, pair)), None)
             if tracked is None:
-                self._pairs.append(tracked := self._track(pair))
+                self._pairs.append(tracked := self._track(pair, earlier.get(places_of(pair))))
             tracked.pair, tracked.withdrawn = pair, False
             self._record(ensemble, times, times[0], np.inf, [tracked])
         self._pairs = sorted(self._pairs, key=lambda tracked: tracked.withdrawn)[:8]
 
-    def _track(self, pair: Pair) -> TrackedPair:
-        """A unit may now be timed by another peak, so its earlier pairs are known by their intervals."""
-        ipi_us = self._ipi_us(pair)
-        old = min(self._earlier, key=lambda each: abs(each.ipi_us - ipi_us), default=None)
-        if old is None or abs(old.ipi_us - ipi_us) > _SAME_US / 2:
+    def _track(self, pair: Pair, earlier: _Earlier | None) -> TrackedPair:
+        if earlier is None:
             self._next_pair += 1
             return TrackedPair(self._next_pair - 1, pair)
-        self._earlier.remove(old)
-        return TrackedPair(old.id, pair, old.series)
+        self._earlier = [each for each in self._earlier if each is not earlier]
+        return TrackedPair(earlier.id, pair, earlier.series)
 
     def _same(self, a: Pair, b: Pair) -> bool:
-        return (
-            max(abs(a.first.at - b.first.at), abs(a.second.at - b.second.at)) * self._step_us < _SAME_US + self._step_us
-        )
+        return are_near(places_of(a), places_of(b), _SAME_US / self._step_us + 1)
 
     def _describe(self, tracked: TrackedPair) -> FibrePair:
         window, (positions, intervals_us) = self._settings.jitter_window, tracked.series.latest()

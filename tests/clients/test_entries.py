@@ -14,8 +14,10 @@ from myostream import open_capture
 from myostream.clients.api.simulation import write_record
 from myostream.clients.curation.documents import Impression, Laboratory, Patient
 from myostream.clients.labels import figure
+from myostream.drivers.serial.logger import ZERO
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.dsp.clinical.limits import Reference
+from myostream.dsp.clinical.twins import first_sightings
 from support import Running, bedside, exams, frames, monitor, pdf_pages, rows, succeed, until
 
 
@@ -30,6 +32,12 @@ def fits_a_phone(page):
         view.click()
         page.wait_for_timeout(150)
         assert page.evaluate("document.documentElement.scrollWidth") <= 390, view.inner_text()
+
+
+def recorded_again(capture, unit):
+    """The pairs of the same motor unit under a later number."""
+    first = first_sightings(capture.units.values())
+    return [row for row in capture.muscles()[0].study.pairs if row.unit != unit and first[row.unit] == unit]
 
 
 def test_a_rejection_and_an_impression_outlast_a_kill_and_a_new_site(page, tmp_path):
@@ -79,7 +87,7 @@ def test_a_rejection_and_an_impression_outlast_a_kill_and_a_new_site(page, tmp_p
         expect(page.locator("#source")).to_have_text("right")
         expect(page.locator("#chips")).to_contain_text("Recording")
         keys(page, " ")  # a new site, with the needle where it was
-        until(lambda: any(row.site == 2 for row in open_capture(folder).muscles()[0].study.pairs))
+        until(lambda: recorded_again(open_capture(folder), rejected.unit))
         fits_a_phone(page)
         page.click("#finish")
         expect(page.locator("#next-patient")).to_be_visible()
@@ -87,9 +95,11 @@ def test_a_rejection_and_an_impression_outlast_a_kill_and_a_new_site(page, tmp_p
         page.close()
     capture = open_capture(folder)
     (muscle,) = capture.muscles()
-    same = [row for row in muscle.study.pairs if abs(row.pair.ipi_us - rejected.pair.ipi_us) < 50]
-    assert [row.excluded for row in same] == ["rejected"] * 2 and muscle.figures["sites"] == 2
-    assert same[0].pair.pair == rejected.pair.pair and same[0].pair.whole.n > rejected.pair.whole.n
+    (same,) = [row for row in muscle.study.pairs if (row.unit, row.pair.pair) == (rejected.unit, rejected.pair.pair)]
+    assert same.excluded == "rejected" and same.pair.whole.n > rejected.pair.whole.n
+    assert abs(same.pair.ipi_us - rejected.pair.ipi_us) < 50 and muscle.figures["sites"] == 2
+    again = recorded_again(capture, rejected.unit)  # which may pair the same fibres otherwise
+    assert again and all(row.excluded for row in again)
     assert [why for why in muscle.left_out.values() if "examiner" in why] == [muscle.left_out[taken_out]] * 2
     assert muscle.flags == {"amplitude": "▲"} and muscle.study.over_limit_pct == 100
     assert capture.patient == Patient("right") and rows(folder / "muscles.csv")[0]["pairs"] == str(muscle.study.counted)
@@ -168,7 +178,7 @@ def test_the_loggers_page_has_no_needle_keys_and_shows_an_outage(page, line, tmp
         Running(f"serial:{line.path}", tmp_path / "out") as daemon,
         monitor("--pub", daemon.pub) as address,
     ):
-        counts = np.random.default_rng(1).integers(-20, 20, (32 * 3000, 2))
+        counts = np.random.default_rng(1).normal(ZERO, 10, (32 * 12_000, 2)).astype(int)
         sending, packets = threading.Event(), iter(frames(counts))
 
         def send():
@@ -179,6 +189,7 @@ def test_the_loggers_page_has_no_needle_keys_and_shows_an_outage(page, line, tmp
             sender.submit(send)
             try:
                 page.goto(address)
+                daemon.reach(2)  # the leads are judged a second at a time
                 expect(page.locator("#chips")).to_contain_text("Leads good")
                 keys(page, " ", "1", "m")
                 # Not by its toast, which the analysis's first notices may replace at once.

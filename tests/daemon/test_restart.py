@@ -63,6 +63,18 @@ def test_as_many_discharges_do():
         assert new.whole.n > old.whole.n and new.pair == old.pair
 
 
+def test_three_fibres_are_paired_after_a_gap_as_they_were_before():
+    scene = replace(NEEDLE, rate_hz=20_000)
+    before, after = across_a_gap(scene, simulate(scene, 32).signal_uv[round(24.5 * scene.rate_hz) :])
+    old, new = (latest(found, events.JitterUpdate) for found in (before, after))
+    threes = [unit for unit in old if len(old[unit].pairs) == 2]
+    assert len(threes) == 2
+    for unit in threes:
+        intervals_us = {pair.pair: pair.ipi_us for pair in old[unit].pairs}
+        assert {pair.pair: pair.ipi_us for pair in new[unit].pairs} == pytest.approx(intervals_us, abs=30)
+        assert new[unit].time_s > 72
+
+
 @pytest.mark.parametrize("moved", [False, True])
 def test_a_needle_that_moved_during_a_gap_is_at_a_new_site(moved):
     scene = replace(NEEDLE, jumps_s=(12,) * moved)

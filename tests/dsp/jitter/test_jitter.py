@@ -12,6 +12,7 @@ from myostream.dsp.clinical.jitter_limits import MUSCLES
 from myostream.dsp.clinical.jitter_study import Judgement, tally_study
 from myostream.dsp.events import FibrePair, JitterEstimate, JitterUpdate, UnitUpdate
 from myostream.dsp.jitter.blocking import blocking_interval
+from myostream.dsp.jitter.choice import find_again
 from myostream.dsp.jitter.isolation import find_isolated
 from myostream.dsp.jitter.tracker import JitterTracker
 from support import decomposed
@@ -172,3 +173,33 @@ def test_a_study_counts_each_pair_once():
     )
     assert tally(updates, [Judgement(1, 1, None, False), Judgement(20, 1, None, True)]).outside_limits is False
     assert tally(updates[:19]).outside_limits is None
+
+
+def test_three_fibres_count_as_two_pairs_however_a_later_site_pairs_them():
+    units = {k: UnitUpdate(0, k, "closed", k, True, 1, "", {}, None) for k in (1, 2, 3)}
+    estimate = JitterEstimate(100, 30, 0, 99, 30, 1, 0, 0, 3)
+
+    def update(unit, *fibres_ms):
+        pairs = [
+            FibrePair(k, 1000 * (second - first), (first, second), ("he",), None, True, estimate, estimate)
+            for k, (first, second) in enumerate(fibres_ms, 1)
+        ]
+        return JitterUpdate(0, unit, unit, tuple(pairs), "", 100, 50)
+
+    updates = [update(1, (0, 3), (0, 1)), update(2, (0, 2), (-1, 0)), update(3, (-3, 0), (0, 4))]
+    study = tally_study(updates, units, None, [Judgement(1, 1, 3000, False)], {2: 1, 3: 1})
+    assert [row.excluded for row in study.pairs] == [
+        "rejected",
+        "",
+        "already counted",
+        "already counted",
+        "rejected",
+        "",
+    ]
+
+
+def test_evenly_spaced_fibres_are_told_apart_by_their_places():
+    present = [(100, 170), (100, 240), (170, 240)]
+    assert find_again([(171, 240)], present, 7) == {(170, 240): 0}
+    assert find_again([(240, 310), (170, 310)], present, 7) == {(170, 240): 0, (100, 240): 1}  # timed by another peak
+    assert find_again([(100, 200)], present, 7) == {}
