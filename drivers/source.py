@@ -202,10 +202,15 @@ class Source(ABC):
 
 def split_missing(values: NDArray[np.float64], reason: str) -> list[Counts | Gap]:
     """Values as counts, with a gap for each run of rows that holds a NaN."""
-    missing = ~np.asarray(np.isfinite(values).all(axis=1))
-    edges = [0, *(np.flatnonzero(np.diff(missing)) + 1).tolist(), len(values)]
+    known = np.isfinite(values)
+    counts = np.round(np.where(known, values, 0)).astype(np.int32)
+    return split_at_gaps(counts, ~np.asarray(known.all(axis=1)), reason)
+
+
+def split_at_gaps(counts: Counts, missing: NDArray[np.bool_], reason: str) -> list[Counts | Gap]:
+    edges = [0, *(np.flatnonzero(np.diff(missing)) + 1).tolist(), len(counts)]
     return [
-        Gap(end - start, reason) if missing[start] else np.round(values[start:end]).astype(np.int32)
+        Gap(end - start, reason) if missing[start] else counts[start:end]
         for start, end in itertools.pairwise(edges)
         if end > start
     ]

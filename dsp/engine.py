@@ -57,11 +57,13 @@ class Engine:
         self._channels = channels = channels - (self._settings.stimulus == "trigger")
         self._state: EngineState = (resume or {}) | counters_of(resume or {})
         self._told: Told = self._state.pop("told", None) or Told()  # the daemon's outlives any one engine
+        self._has_unit = self._state["next_unit"] > 1
         self._earlier = units_from if isinstance(units_from, EarlierUnits | None) else EarlierUnits.of(units_from)
         if self._earlier:
             self._earlier.check(1 if self._settings.macro else channels, self._settings.electrode)
             self._settings = replace(self._settings, electrode=self._settings.electrode or self._earlier.electrode)
             self._state["next_unit"] = max(self._state["next_unit"], self._earlier.next_unit)
+        self._first_new_unit = self._state["next_unit"]
         self._position = start
         self._notices: list[Event] = []  # that wait for the next push
         self._corrections = 0
@@ -170,6 +172,7 @@ class Engine:
             events += self._marked(self._pipeline.finish())
             self._state, self._pipeline = self._pipeline.state(), None
             events.append(Checkpoint(self.time_s, self._state))
+            self._look_for_units(events)
         return [*events, Final(self._position / self._rate_hz)]
 
     def _close_gap(self) -> list[Event]:
@@ -208,9 +211,13 @@ class Engine:
                 self._mains.restart(channel)
             if alarms and self._pipeline:
                 self._pipeline.do_without(self._leads.useless)
-        if events and any(isinstance(event, Checkpoint) and event.state["next_unit"] > 1 for event in events):
-            self._warn_at, self._state["next_unit"] = None, max(2, self._state["next_unit"])
+        self._look_for_units(events)
         return events
+
+    def _look_for_units(self, events: list[Event]) -> None:
+        """One that was given a new number, or recognised from an earlier trial."""
+        for state in (event.state for event in events if isinstance(event, Checkpoint)):
+            self._has_unit |= state["next_unit"] > self._first_new_unit or bool(state.get("units"))
 
     def _take(self, samples: F32, blanked: list[int]) -> list[Event]:
         """Samples within which no lead comes off or back."""
@@ -264,7 +271,7 @@ class Engine:
         return self._marked(events) + self._correct_electrode()
 
     def _warn_if_no_unit(self) -> list[Event]:
-        if self._state["next_unit"] > 1 or self._settings.stimulus:
+        if self._has_unit or self._settings.stimulus:
             return []
         return [Notice("warning", self._position / self._rate_hz, text=NO_UNIT_YET)]
 

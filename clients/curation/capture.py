@@ -187,6 +187,9 @@ class Capture:
                 self.notices = with_muscle(self.visits, self.notices, self._grades, edit)
             elif isinstance(edit, edits.SetEffort):
                 self.notices = with_effort(self.notices, edit)
+        force, readings = self.recorded_force, self.meta["settings"].get("mvc")
+        # In percent of a maximal effort, if that is known.
+        self.force: ForceTrace | None = force.scaled(*readings) if force and readings else force
 
     def _present(self, unit: int) -> UnitUpdate | None:
         """An edit follows its unit when the analysis merges that into another."""
@@ -296,12 +299,6 @@ class Capture:
         relative = 100 * measures["amplitude"] / m_wave if measures.get("amplitude") and m_wave else None
         measures |= mean_thresholds(self.thresholds(unit)) if self.recorded_force else {}
         return measures | {"m_wave_pct": relative, "amplitude_unit": self.meta["amplitude_unit"]}
-
-    @property
-    def force(self) -> ForceTrace | None:
-        """In percent of a maximal effort, if that is known."""
-        force, readings = self.recorded_force, self.meta["settings"].get("mvc")
-        return force.scaled(*readings) if force and readings else force
 
     @property
     def ramps(self) -> list[Ramp]:

@@ -1,4 +1,4 @@
-"""When each sample came, so that a message can say how old its signal is."""
+"""When each sample came, for the stored signal's wall times and each message's age."""
 
 import bisect
 import time
@@ -17,9 +17,12 @@ class Arrivals:
             self._blocks = self._blocks[_KEPT:]  # a new list, as another thread may be reading the old
         self._blocks.append((end_s, wall_s))
 
-    def age_s(self, time_s: float) -> float:
-        """Of the sample at a stream time. It counts its wait for the rest of its block."""
+    def wall_s(self, time_s: float) -> float:
+        """When the sample at a stream time was taken, which is before the rest of its block came."""
         if not (blocks := self._blocks):
-            return 0.0
+            return time.time()
         end_s, wall_s = blocks[min(bisect.bisect_left(blocks, (time_s,)), len(blocks) - 1)]
-        return max(0.0, time.time() - wall_s + (end_s - time_s) / self._pace)
+        return wall_s - (end_s - time_s) / self._pace
+
+    def age_s(self, time_s: float) -> float:
+        return max(0.0, time.time() - self.wall_s(time_s))

@@ -197,7 +197,8 @@ class Daemon:
                 due, told, status = time.monotonic() + _STATUS_S, news, self._status()
                 self._publisher.send_status(status)
                 lines = [f"STATUS={'; '.join(status['alarms']) or status['state']}"]
-                notify("\n".join(lines + ["WATCHDOG=1"] * (self._session is None or self._session.healthy)))
+                stuck = self._session is not None and self._session.health.is_stuck
+                notify("\n".join(lines if stuck else [*lines, "WATCHDOG=1"]))
             self._control.serve(min(0.2, max(0.0, due - time.monotonic())))
         notify("STOPPING=1")
         last = self._status()

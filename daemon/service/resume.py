@@ -27,7 +27,7 @@ from ...dsp.events import JitterUpdate, Notice, Revisions, UnitUpdate
 from ...dsp.state import EngineState
 from ...errors import UserError
 from ..storage.compress import clear_spares
-from ..storage.earlier import load_earlier, save_earlier
+from ..storage.earlier import DamagedUnits, load_earlier, save_earlier
 from ..storage.folder import DATABASE, EARLIER, JOURNAL, SIGNAL, VIEWS
 from ..storage.journal import Calibrated, Damage, Entry, History, NewUnit, Run, Seam, append_entries, read_history
 from ..storage.meta import Meta, info_of
@@ -177,7 +177,7 @@ def units_to_start_with(folder: Path, given: EarlierUnits | None) -> tuple[Earli
         raise UserError(f"The capture in {folder} was begun without --units-from. Choose another --out.")
     try:
         return load_earlier(folder), ""
-    except UserError as error:
+    except DamagedUnits as error:
         (folder / EARLIER).replace(folder / f"damaged-{EARLIER}")
         return None, str(error)
 

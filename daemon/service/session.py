@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ...drivers.device import rate_alarm
 from ...drivers.pacing import between, paced
 from ...drivers.ring import Ring
 from ...drivers.source import GATHER_S, Counts, Gap, Marker, Problem, Source, SourceInfo
@@ -33,13 +32,13 @@ from ..storage.earlier import EarlierTrial
 from ..storage.folder import DATABASE, SIGNAL
 from ..storage.journal import Damage, Entry, NewUnit, Seam, append_entries
 from ..storage.meta import Meta, visits_of
-from ..storage.recorder import ResultRecorder, SignalRecorder, disk_state
+from ..storage.recorder import ResultRecorder, SignalRecorder
 from ..storage.store import ClockReading, is_passing, writing_in
 from ..warmup import is_compiled
-from .alarms import Alarms, LossMeter
 from .analysis import Analysis
 from .arrivals import Arrivals
 from .backlog import Backlog
+from .health import Health
 from .resume import take_up, units_to_start_with
 from .retelling import Retelling
 
@@ -47,8 +46,6 @@ log = logging.getLogger(__name__)
 
 _RING_S = 120.0
 _CLOCK_S = 10.0
-_STUCK_S = 10.0
-_DAMAGE_ALARM_S = 60.0  # the least that it lasts, so that a look once a minute sees it
 
 
 class Session:
@@ -63,7 +60,7 @@ class Session:
         on_alarm: Callable[[Notice], None],
         trial: EarlierTrial | None,
     ) -> None:
-        self._on_alarm, self._alarms, self._losses = on_alarm, Alarms(self.emit), LossMeter()
+        self._on_alarm = on_alarm
         self._config, self._folder, self._source, self._publisher = config, folder, source, publisher
         self._settings = engine_settings(config, info, live=True)
         self.info = info = dataclasses.replace(info, electrode=self._settings.electrode)
@@ -86,17 +83,14 @@ class Session:
         self._compressor = Compressor(folder / SIGNAL) if config.compress else None
         self._results = ResultRecorder(folder, earlier.store, self._current_meta)
         self.analysis = self._make_analysis()
+        self.health = Health(folder, source, info, earlier, self._signal, self._results, self.analysis, self.emit)
         self._retelling = Retelling(earlier.final_s, self.time_s, earlier.withdrawn)
         self._next_unit, self._restarts = earlier.state["next_unit"], 0
         self._stopped_at = earlier.clock if source.live else None  # until the device sends again
         self._latest = (self._start, time.time())  # a stream position, and when it arrived
-        self._began_s, self._clock_due = time.monotonic(), 0.0
-        self._problem = ""
+        self._clock_due = 0.0
         self._paused_s: float | None = None
         self._commanding = threading.Lock()
-        gaps_s = [(notice.end_s or 0) - notice.time_s for notice in earlier.notices if notice.kind == "gap"]
-        self._gaps, self._earlier_gaps = [len(gaps_s), sum(gaps_s)], len(gaps_s)
-        self._low_disk = False
         self._muscle = visits_of(self._meta, earlier.notices)[-1][1:]
         self._effort = Asked(earlier.notices).at(np.inf)
         publisher.waveform_rate_hz, publisher.final_s = info.rate_hz, earlier.final_s
@@ -121,7 +115,7 @@ class Session:
         earlier = self._earlier
         for alarm in earlier.unended:
             self._on_alarm(alarm)
-        self._alarms.update(self._problems(), self.time_s)
+        self.health.update_alarms(self.time_s)
         said = {notice.text for notice in earlier.notices}
         for text in (*(note for note in self.info.notes if note not in said), *earlier.warnings):
             self.emit(Notice("warning", self.time_s, text=text))
@@ -190,10 +184,7 @@ class Session:
         self._paused_s = None
 
     def _wall_of(self, position: int) -> float:
-        latest, wall_s = self._latest
-        return wall_s - (latest - position) / self.info.rate_hz / (
-            1 if self._source.live else self._config.speed or 1000
-        )
+        return self._arrivals.wall_s(position / self.info.rate_hz)
 
     def _current_meta(self) -> Meta:
         measured = self._source.measured_rate_hz or self._meta.get("measured_rate_hz")
@@ -242,17 +233,7 @@ class Session:
         if event.kind == "alarm":
             self._on_alarm(event)
         elif event.kind == "gap":
-            if event.lost_to == "signal":
-                self._losses.add(event.time_s, event.end_s or event.time_s)
-            self._gaps = [self._gaps[0] + 1, self._gaps[1] + (event.end_s or 0) - event.time_s]
-            if self._gaps[0] <= self._earlier_gaps + 20 or self._gaps[0] % 100 == 0:
-                log.warning(
-                    "Gap %d, of %.3f s at %.3f s: %s.",
-                    self._gaps[0],
-                    (event.end_s or 0) - event.time_s,
-                    event.time_s,
-                    event.text,
-                )
+            self.health.count_gap(event)
         elif event.kind == "muscle":
             self._muscle = (event.text, event.side)
         elif is_asking(event):
@@ -278,7 +259,7 @@ class Session:
                 log.info("The signal is stored. Its results will follow when the compiling is done.")
             self.analysis.join()
             self._read_clock()
-            self._alarms.update({}, self.time_s, last=True)
+            self.health.end_alarms(self.time_s)
             self._meta["finished"] = True
             self._results.finish()
         if self._signal.alarm:
@@ -316,12 +297,12 @@ class Session:
                 if marker not in marked:
                     self.emit(marker)
             elif isinstance(piece, Problem):
-                self._problem = piece.text
-                self._alarms.update(self._problems(), self.time_s)  # now, before a gap moves the clock on
+                self.health.source_problem = piece.text
+                self.health.update_alarms(self.time_s)  # now, before a gap moves the clock on
                 self.emit(Notice("warning", self.time_s, text=piece.text or f"{self.info.name} is sending again."))
         if (
             stop.is_set()
-            and (self._problem or self._stopped_at)
+            and (self.health.source_problem or self._stopped_at)
             and (lost := self._position_now() - self._ring.position)
         ):
             self._skip(Gap(lost, "no signal came until the run was stopped"))
@@ -353,70 +334,27 @@ class Session:
             self._clock_due = wall_s + _CLOCK_S
             self._results.add([ClockReading(position / self.info.rate_hz, wall_s, self._source.measured_rate_hz)])
 
-    @property
-    def healthy(self) -> bool:
-        """A restart could not mend a missing device or a full disk, so only a stuck recorder counts against it."""
-        return (
-            time.monotonic() - self._signal.beat_s < _STUCK_S or self._meta["finished"] or self._signal.ending.is_set()
-        )
-
-    def _problems(self) -> dict[str, str]:
-        """The text of each alarm by its cause, but for the leads, which the engine watches."""
-        mending = self.analysis.reader.position < self._start or time.monotonic() - self._began_s < _DAMAGE_ALARM_S
-        return {
-            "damage": self._earlier.alarm if mending else "",
-            "source": self._problem,
-            "signal": self._signal.alarm,
-            "stuck": "" if self.healthy else "The signal is not being recorded: the disk does not answer",
-            "results": self._results.alarm,
-            "analysis": self.analysis.alarm,
-            "rate": rate_alarm(self.info.rate_hz, self._source.measured_rate_hz),
-            "losses": self._losses.alarm(self.time_s),
-        }
-
     def watch(self) -> None:
         """Start and end alarms, and let the source save power if no one is waiting. Call it several times a second."""
-        self._alarms.update(self._problems(), self.time_s)
+        self.health.update_alarms(self.time_s)
         awaited = self._publisher.is_wanted("raw", "potential") or self._outlet is not None
         self._source.unhurried = not awaited and self.analysis.engine.electrode == "surface"
 
     def condition(self) -> StatusDetails:
         """The part of the status whose changes go out at once."""
-        problems = self._problems()
-        state = "compiling" if self.analysis.compiling else "running" if self._paused_s is None else "paused"
-        return {
-            "time_s": 0.0,
-            "state": "stalled" if self._problem else state,
-            "ending": self._signal.ending.is_set(),
-            "recording": not (problems["signal"] or problems["stuck"]),
-            "alarms": [*filter(None, problems.values()), *self.analysis.lead_alarms],
-        }
+        return self.health.condition(self.time_s, paused=self._paused_s is not None)
 
     def status(self) -> StatusDetails:
-        info, engine, disk = self.info, self.analysis.engine, disk_state(self._folder, self.info)
-        if disk["low"] and not self._low_disk:
-            self.emit(
-                Notice("warning", self.time_s, text=f"The disk has room for {disk['hours_left']:.1f} more hours.")
-            )
-        self._low_disk = disk["low"]
         return {
-            **self.condition(),
-            "time_s": self.time_s,
-            "rate_hz": info.rate_hz,
-            "measured_rate_hz": self._source.measured_rate_hz,
-            "channels": [channel.name for channel in info.channels],
-            "channel_units": info.units,
-            "groups": group_columns(info),
-            "force": info.force,
-            "amplitude_unit": info.unit,
-            "electrode": engine.electrode,
+            **self.health.status(self.time_s, paused=self._paused_s is not None),
+            "rate_hz": self.info.rate_hz,
+            "channels": [channel.name for channel in self.info.channels],
+            "channel_units": self.info.units,
+            "groups": group_columns(self.info),
+            "force": self.info.force,
+            "amplitude_unit": self.info.unit,
+            "electrode": self.analysis.engine.electrode,
             "muscle": self._muscle[0],
             "side": self._muscle[1],
-            "recorded_s": self._signal.position / info.rate_hz,
-            "analysis_lag_s": self.time_s - self.analysis.reader.position / info.rate_hz,
             "final_s": self._publisher.final_s,
-            "gaps": self._gaps[0],
-            "gap_s": self._gaps[1],
-            "disk": disk,
-            "quality": engine.quality,
         }

@@ -17,6 +17,10 @@ VERSION = 1
 _BY_PLACE = 2  # channels. So few are of one electrode, whatever each file calls them
 
 
+class DamagedUnits(UserError):
+    """The capture's copy cannot be read."""
+
+
 @dataclass(frozen=True)
 class EarlierTrial:
     name: str
@@ -64,7 +68,7 @@ def load_earlier(folder: Path) -> EarlierUnits | None:
         return None
     try:
         if (stored := unpack(path.read_bytes()))["version"] > VERSION:
-            raise UserError(f"A later version of myostream wrote {path}.")
+            raise UserError(f"A later version of myostream wrote {path}. Upgrade to go on with it.")
         return build(EarlierUnits, stored)
     except (ValueError, TypeError, KeyError, msgspec.ValidationError):
-        raise UserError(f"{path} is damaged.") from None
+        raise DamagedUnits(f"{path} is damaged.") from None

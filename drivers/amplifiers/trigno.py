@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import UserError
 from ..device import Break, Changed, Device
 from ..selection import Choice
-from ..source import MISSING, Channel, Gap, Piece, SourceInfo, SourceOptions
+from ..source import MISSING, Channel, Piece, SourceInfo, SourceOptions, split_at_gaps
 from .link import Rows, dial, host_and_port
 from .uncounted import Punctuality, ZeroRuns
 
@@ -150,9 +150,7 @@ class TrignoDevice(Device):
         known = np.abs(volts) < -MISSING / (1000 * _COUNTS_A_MV)
         counts = np.where(known, np.round(volts * (1000.0 * _COUNTS_A_MV)), MISSING).astype(np.int32)
         lost = ~np.asarray(known[:, self.columns or slice(None)].any(axis=1))
-        starts = np.flatnonzero(np.diff(lost, prepend=~lost[:1])).tolist()
-        parts = zip(starts, np.split(counts, starts[1:]), strict=False)
-        return [Gap(len(part), "the sensors were out of reach") if lost[start] else part for start, part in parts]
+        return [*split_at_gaps(counts, lost, "the sensors were out of reach")]
 
     def close(self) -> None:
         if self._utility:

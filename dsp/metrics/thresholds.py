@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,14 +22,18 @@ _PAUSE_S = 0.5  # a longer IDI ends a unit's firing
 _LEAST_DISCHARGES = 4  # in a row. They give the firing rate at a threshold
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ForceTrace:
     values: F64  # NaN where none was recorded
     times_s: F64
     rate_hz: float
     unit: str
 
-    def smoothed(self, over_s: float = _SMOOTHED_S) -> F64:
+    @cached_property
+    def smooth(self) -> F64:
+        return self.smoothed(_SMOOTHED_S)
+
+    def smoothed(self, over_s: float) -> F64:
         """With its gaps bridged."""
         known = np.isfinite(self.values)
         bridged = np.interp(self.times_s, self.times_s[known], self.values[known])
@@ -42,7 +47,7 @@ class ForceTrace:
 
     def direction(self, trains: Iterable[F64]) -> int:
         """1 if it rises with the effort, or -1. A transducer may be either way round, and the discharges show which."""
-        force, times_s = self.smoothed(), np.concatenate([np.zeros(0), *trains])
+        force, times_s = self.smooth, np.concatenate([np.zeros(0), *trains])
         return -1 if len(times_s) and np.interp(times_s, self.times_s, force).mean() < force.mean() else 1
 
     def maximal_effort(self, start_s: float, end_s: float) -> tuple[float, float] | None:
@@ -54,7 +59,7 @@ class ForceTrace:
         return float(force[0]), float(force[np.abs(force - force[0]).argmax()])
 
     def usual_step(self) -> float:
-        return median(np.abs(np.diff(self.smoothed(), 2, prepend=0, append=0)))
+        return median(np.abs(np.diff(self.smooth, 2, prepend=0, append=0)))
 
 
 class Ramp(NamedTuple):
@@ -77,7 +82,7 @@ class Thresholds(NamedTuple):
 def find_ramps(trace: ForceTrace, direction: int) -> list[Ramp]:
     from scipy.signal import find_peaks  # importing it takes longer than all else that a command needs
 
-    force = direction * trace.smoothed()
+    force = direction * trace.smooth
     least = max(_LEAST_RISE * np.ptp(force), _ABOVE_NOISE * trace.usual_step())
     padded = np.pad(force, 1, constant_values=force.min())  # a ramp may be cut short at either end
     peaks = (find_peaks(padded, prominence=least, width=_SHORTEST_S * trace.rate_hz)[0] - 1).tolist()
@@ -100,7 +105,7 @@ def runs_of(train_s: F64) -> list[F64]:
 
 def thresholds_of(train_s: F64, trace: ForceTrace, ramps: Sequence[Ramp], unseen_s: F64) -> list[Thresholds]:
     """For each ramp. `unseen_s` has a row for each span in which the unit's discharges could not be seen."""
-    runs, force = runs_of(train_s), trace.smoothed()
+    runs, force = runs_of(train_s), trace.smooth
     unseen_s = np.vstack([unseen_s.reshape(-1, 2), [(-np.inf, 0), (trace.times_s[-1], np.inf)]])
 
     def at_end_of(run: F64, ramp: Ramp) -> tuple[float | None, float | None]:

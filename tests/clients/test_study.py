@@ -15,9 +15,13 @@ from myostream import Engine, UserError, decompose, events, open_capture, plots,
 from myostream.clients.api.scoring import mean_accuracy
 from myostream.clients.curation.study import earlier_trial
 from myostream.clients.export import export
+from myostream.daemon.codec import pack
 from myostream.daemon.config import make_config
+from myostream.daemon.service.resume import units_to_start_with
+from myostream.daemon.storage.folder import EARLIER
 from myostream.drivers.simulator.scene import NEEDLE
 from myostream.drivers.simulator.truth import simulate
+from myostream.dsp.engine import NO_UNIT_YET
 from myostream.dsp.groups import Groups
 from myostream.dsp.settings import Settings
 from support import Running, cli, decomposed, follow_tutorial, rows, until
@@ -148,3 +152,22 @@ def test_validity_and_templates_go_with_every_export(lab, tmp_path):
     assert np.allclose(
         shapes[shapes.unit == 2].pivot(index="time_ms", columns="channel").amplitude, template, atol=1e-3
     )
+
+
+def test_a_trial_in_which_no_unit_fires_says_so():
+    first = decomposed(SCENE, 6)[1]
+    for units, warned in ((0, True), (SCENE.units, False)):
+        engine = Engine(24_000, units_from=first)
+        scene = SCENE if units else replace(SCENE, units=0, distant_units=0)
+        told = [*engine.push(simulate(scene, 2).signal_uv), *engine.finish()]
+        assert any(isinstance(event, events.Notice) and event.text == NO_UNIT_YET for event in told) == warned
+
+
+def test_earlier_units_are_set_aside_if_damaged_but_not_if_a_later_version_wrote_them(tmp_path):
+    (path := tmp_path / EARLIER).write_bytes(pack({"version": 99}))
+    with pytest.raises(UserError, match="A later version"):
+        units_to_start_with(tmp_path, None)
+    assert path.exists()
+    path.write_bytes(b"\xc1")
+    assert units_to_start_with(tmp_path, None) == (None, f"{path} is damaged.")
+    assert [each.name for each in tmp_path.iterdir()] == [f"damaged-{EARLIER}"]
