@@ -220,9 +220,11 @@ class SpasmFinder:
 
         One that came before any unit is compared with the units that came after it.
         """
-        spasms, unproven = list[Episode](), self._unjudged_spans()
+        spasms, unproven, longest = list[Episode](), self._unjudged_spans(), self._sampling.samples(_LONGEST_S)
         for burst, unjudged in list(self._on_trial.items()):
-            over = last or tape.end - burst.end > self._sampling.samples(_TRIAL_S)
+            # The bursts that follow it hinder the learning of those units just as it does.
+            latest = min(max(end for _, end in unproven), burst.end + longest) if unjudged else burst.end
+            over = last or tape.end - latest > self._sampling.samples(_TRIAL_S)
             drowning = self._drowning(tape, burst, steepest(burst.start, unproven)) if over and unjudged else []
             effort = not drowning and (over or not unjudged) and is_effort(burst.start, burst.end)
             if over or effort:

@@ -14,7 +14,9 @@ from myostream.drivers.simulator.scene import SURFACE
 from support import SKIN_HZ, decomposed, render, shared, tonic, wave
 
 
-@pytest.mark.parametrize("start_s", [270, 272, 690.7], ids=["just before one", "in one", "in the second of two"])
+@pytest.mark.parametrize(
+    "start_s", [270, 272, 684.82, 690.7], ids=["just before one", "in one", "just before two", "in the second of two"]
+)
 @pytest.mark.long
 def test_a_recording_may_begin_in_a_spasm(start_s):
     first, name = round(3200 * start_s), shared("records/surface_20min.hea").with_suffix("")
