@@ -1,4 +1,4 @@
-"""Missed discharges. An IDI of a few cycles holds some; a longer one only where the signal could hide the MUAP."""
+"""Missed discharges. A long IDI holds them only where the signal could hide the MUAP: a unit may also just pause."""
 
 import numpy as np
 
@@ -24,11 +24,18 @@ def swamped_share(state: State, template: Template, start: float, end: float) ->
     return 1 - float(np.mean(energies < spoiling)) ** 3
 
 
-def _missed(train: F64, mean_idis: F64, loud: F64, longest_miss: float) -> F64:
-    """In each IDI. `loud` has the times of the pairs of cells that could hide a MUAP."""
+def _missed(train: F64, mean_idis: F64, loud: F64, unexplained: F64, state: State) -> F64:
+    """In each IDI. `loud` has the times at which the signal could hold the MUAP, and `unexplained` the residual.
+
+    Over a few cycles the rhythm says how many are due, and another unit may have taken them. Over more it says nothing.
+    """
     cycles = np.diff(train) / mean_idis
-    hidden = np.diff(loud.searchsorted(train)) * _PAIR / mean_idis
-    return np.where(cycles > longest_miss, hidden, np.maximum(0, np.round(cycles) - 1))
+    due = np.maximum(0, np.round(cycles) - 1)
+    room = loud.searchsorted(train[1:] - mean_idis / 2) - loud.searchsorted(train[:-1] + mean_idis / 2)
+    forgotten = train[:-1] < state.fit.whole.start
+    due = np.where(forgotten, due, np.minimum(due, room.clip(0)))
+    hidden = np.diff(unexplained.searchsorted(train)) * _PAIR / mean_idis
+    return np.where(cycles > state.parameters.longest_miss, hidden, due)
 
 
 def count_misses(state: State) -> None:
@@ -37,13 +44,15 @@ def count_misses(state: State) -> None:
     doubted = discharges.compress(is_unsupported(discharges, state.layout))
     # Of activity on several channels, only the part that lies as the MUAP does across them can hide it.
     energies = pair_energies(state.fit.restored(doubted), state.layout.channels) / state.layout.channels
+    whole = pair_energies(state.fit.whole.samples.ravel(), state.layout.channels)
     for unit in state.units:
         first = max(0, len(unit.train) - len(unit.open) - 1)
         unit.missed_since = 0.0
         if unit.firing.state == "tonic" and first < len(unit.train):
             train, mean_idis = np.append(unit.train[first:], state.end), unit.firing.mean_idis[first:]
-            loud = origin + _PAIR * (np.flatnonzero(energies > _hiding_energy(unit.template, state)) + 0.5)
-            missed = _missed(train, mean_idis, loud, state.parameters.longest_miss)
+            least = _hiding_energy(unit.template, state)
+            loud, unexplained = (origin + _PAIR * (np.flatnonzero(each > least) + 0.5) for each in (whole, energies))
+            missed = _missed(train, mean_idis, loud, unexplained, state)
             for outage in state.background.outages:  # a unit may lie under that lead alone
                 missed[(train[1:] > outage.start) & (train[:-1] < outage.end)] = 0
             unit.discharges["missed"][first + 1 :], unit.missed_since = missed[:-1], float(missed[-1])

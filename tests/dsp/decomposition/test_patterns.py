@@ -64,3 +64,15 @@ def test_two_trains_mixed_are_not_taken_for_bursts():
     for _ in range(40):
         mixed = np.concatenate([np.cumsum(rng.normal(mean, 0.12 * mean, 100)) for mean in rng.uniform(900, 1100, 2)])
         assert FiringModel(PARAMETERS["needle"], 10_000).describe(np.sort(mixed[mixed < 90_000])).state != "bursts"
+
+
+def test_a_unit_that_skips_beats_in_a_blank_signal_has_missed_none():
+    recording = simulate(replace(SITE, units=1, distant_units=0), 10)
+    (train,), signal = recording.trains.values(), recording.signal_uv.copy()
+    blank = simulate(replace(SITE, units=0, distant_units=0), 10).signal_uv
+    for time_s in train[4:-1:5]:  # as near its threshold
+        skipped = slice(*(round((time_s + lag_s) * SITE.rate_hz) for lag_s in (-0.02, 0.03)))
+        signal[skipped] = blank[skipped]
+    result = decompose(signal, SITE.rate_hz)
+    (match,) = match_trains({1: np.delete(train, slice(4, -1, 5))}, result.trains)
+    assert match.accuracy > 0.97 and result.units[match.found].valid
