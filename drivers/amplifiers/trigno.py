@@ -127,8 +127,8 @@ class TrignoDevice(Device):
             self._describe(volts := self._first)
         pieces: list[Piece | Break] = []
         for piece in self._punctuality.take(volts, time.monotonic()):
-            if isinstance(piece, Break):
-                pieces += [*self._counts(self._zeros.flush()), piece]
+            if isinstance(piece, Break):  # one that lost nothing must not cut a run of zeros in two
+                pieces += [*self._counts(self._zeros.flush()), piece] if piece.counted else [piece]
             else:
                 pieces += self._counts(self._zeros.take(piece))
         return pieces

@@ -44,24 +44,25 @@ class Punctuality:
         self._rate_hz, self._frame_s = rate_hz, frame_s
         self._due = np.inf  # when the next row would come from a punctual sender
         self._held: list[tuple[float, np.ndarray]] = []  # each with how late it was
-        self._gained = 0.0  # when the sender last made up time
+        self._changed = 0.0  # when the sender last made up time, or fell further behind
 
     def take(self, rows: np.ndarray, now: float) -> list[np.ndarray | Break]:
         if not len(rows):
             return []
         self._due = min(now, self._due + (1 + _DRIFT) * len(rows) / self._rate_hz)
-        late_s, before_s = now - self._due, min((late_s for late_s, _ in self._held), default=np.inf)
-        if late_s < before_s - self._frame_s:
-            self._gained = now
-        if late_s >= _LATE_S and now - self._gained < _CATCH_UP_S:
+        late_s, before_s = now - self._due, [late_s for late_s, _ in self._held]
+        if not before_s or not min(before_s) - self._frame_s <= late_s <= max(before_s) + _LATE_S:
+            self._changed = now
+        if late_s >= _LATE_S and now - self._changed < _CATCH_UP_S:
             self._held.append((late_s, rows))
             return []
         held, self._held = [*self._held, (late_s, rows)], []
         pieces: list[np.ndarray | Break] = [each for _, each in held]
-        lost_s = 0.0 if late_s < _LATE_S else min(late_s, before_s)
+        lost_s = 0.0 if late_s < _LATE_S else min(late_s, float(np.median(before_s)))
         lost_s = round(lost_s / self._frame_s) * self._frame_s
         self._due += lost_s
-        # Rows that had queued were sent before the loss, and the first that are fresh came after it.
-        fresh = (k for k, (s, each) in enumerate(held) if s < lost_s + _LATE_S and len(each) < _QUEUE_S * self._rate_hz)
+        # Rows that had queued, or were less late, were sent before the loss. The first that are fresh came after it.
+        queue = _QUEUE_S * self._rate_hz
+        fresh = (k for k, (s, each) in enumerate(held) if abs(s - lost_s) < _LATE_S and len(each) < queue)
         pieces.insert(next(fresh, len(held)) if lost_s else 0, Break(_DROPPED, round(lost_s * self._rate_hz)))
         return pieces

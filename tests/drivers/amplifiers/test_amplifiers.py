@@ -194,8 +194,9 @@ def test_four_zeros_in_a_row_are_lost_whatever_the_blocks(sending, size):
             [*((k, [k]) for k in range(100)), (200, range(100, 150)), *((k, [k]) for k in range(200, 300))],
             range(150, 200),
         ),
+        ([(k + 4 * (k == 99), [k]) for k in range(300) if not 100 <= k < 120], range(100, 120)),
     ],
-    ids=["dropped", "held up", "catching up", "overrun"],
+    ids=["dropped", "held up", "catching up", "overrun", "late, and then dropped"],
 )
 def test_frames_that_stay_late_were_dropped_and_those_that_catch_up_were_not(reads, lost):
     punctuality, rng, stream = Punctuality(2000, 0.0135), np.random.default_rng(0), []
